@@ -1,0 +1,25 @@
+"""What the benchmarks share. Each runs from the repository's root as `python -m benchmarks.NAME`."""
+
+import time
+
+import jax
+import numpy as np
+
+
+def seconds(call):
+    """The time that `call` takes until its arrays are ready, and what it returned."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def covered(lower, upper, reference, error=0.0):
+    """Whether each interval holds the reference, whose own relative 95 % `error` adds in quadrature."""
+    lower, upper = np.log(np.maximum(lower, 1e-300)), np.log(upper)
+    return np.abs((lower + upper) / 2 - np.log(reference)) <= np.hypot((upper - lower) / 2, error)
+
+
+def print_table(header, rows):
+    """As Markdown, ready for the docs."""
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

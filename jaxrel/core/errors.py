@@ -1,0 +1,51 @@
+"""The two ways a call can fail, and the check behind the first."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+import numpy as np
+
+
+class InputError(ValueError):
+    """The input is wrong. The message names the place and the cause."""
+
+
+class ReliabilityError(RuntimeError):
+    """A method did not reach an answer. `result` holds what it had."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is still unknown, as under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require(condition: Any, message: str) -> None:
+    """Refuse unless `condition` holds everywhere. A traced condition cannot be read, and passes."""
+    if not is_traced(condition) and not np.all(condition):
+        raise InputError(message)
+
+
+def require_count(name: str, value: Any, least: int, most: float) -> int:
+    """`value` as a whole number within limits; 1e6 counts as whole."""
+    whole = isinstance(value, int | float | np.integer | np.floating) and float(value).is_integer()
+    require(whole, f"{name} must be a plain whole number (it sets array sizes), not {value!r}")
+    require(least <= value <= most, f"{name} must be from {least:,} to {most:,.0f}, not {value:,}")
+    return int(value)
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Word a complaint about a name, with the likeliest intended one or the choices."""
+    known = list(known)
+    if not known:
+        return f"unknown {kind} {name!r}: none is defined"
+    close = get_close_matches(str(name), known, n=1, cutoff=0.7)
+    if close:
+        return f"unknown {kind} {name!r}: did you mean {close[0]!r}?"
+    shown = known if len(known) <= 12 else [*known[:6], "...", *known[-2:]]
+    return f"unknown {kind} {name!r}: choose from {', '.join(shown)}"

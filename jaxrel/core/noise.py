@@ -1,0 +1,63 @@
+"""The one source of random numbers: Philox bits turned into normals with whole tails."""
+
+import functools
+import math
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import require
+
+_OFFSET, _TOP = 2.5, 44.0
+
+
+def fast_key(key: Array) -> Array:
+    """A Philox key from any JAX key: on a CPU it gives bits several times faster than Threefry."""
+    require(isinstance(key, jax.Array), f"key must come from jax.random.key(seed), not be {key!r}")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    require(key.shape == (), "key must be a single key: use jax.vmap to run with several")
+    if jax.random.key_impl(key) == "philox4x32":
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
+
+
+@functools.cache
+def _polynomial() -> tuple[float, float, list[float]]:
+    """Phi^-1(1 - p) / (1 - 2p) in sqrt(w + offset), w = -ln 4p(1 - p), after the idea of Giles (2010)."""
+    low, high = math.sqrt(_OFFSET), math.sqrt(_OFFSET + _TOP)
+    centre, half = (high + low) / 2, (high - low) / 2
+
+    def ratio(s: float) -> float:
+        w = (centre + half * s) ** 2 - _OFFSET
+        x = math.sqrt(-math.expm1(-w))
+        return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * x)) / x
+
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 17)
+    return centre, half, np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
+
+
+def normal_from_bits(word: Array, extra: Array) -> Array:
+    """A float32 normal from 64 bits: `word` gives the sign and the quantile, `extra` refines the tail."""
+    steps = (word >> 1).astype(jnp.int32).astype(jnp.float32)
+    fraction = ((extra >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    twice_p = (steps + fraction) * 2.0**-31
+    centre, half, coefficients = _polynomial()
+    s = (jnp.sqrt(_OFFSET - jnp.log(twice_p * (2 - twice_p))) - centre) * (1 / half)
+    size = functools.reduce(lambda total, c: total * s + c, coefficients[1:], coefficients[0]) * (1 - twice_p)
+    return jnp.where(word & 1, size, -size)
+
+
+def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normals of the default float type and of float32 resolution, that reach to 9.
+
+    `jax.random.normal` stops at 5.4 in float32, and is five times slower in float64.
+    """
+    key, tail_key = jax.random.split(fast_key(key))
+    count = math.prod(shape)
+    # These bits matter only beyond 5 sigma, so a shifted Weyl sequence does in place of a second hash.
+    extra = jax.lax.iota(jnp.uint32, count) * np.uint32(0x9E3779B9) + jax.random.key_data(tail_key)[0]
+    return normal_from_bits(jax.random.bits(key, (count,), jnp.uint32), extra).reshape(shape).astype(float)

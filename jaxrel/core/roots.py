@@ -1,0 +1,30 @@
+"""Roots of increasing scalar functions, element by element."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def with_implicit_gradient(f: Callable[[Array], Array], root: Array) -> Array:
+    """`root` of the elementwise `f`, with the derivatives that follow from f(root) = 0."""
+
+    def solve_tangent(linear: Callable[[Array], Array], y: Array) -> Array:
+        return y / linear(jnp.ones_like(y))
+
+    root = jax.lax.stop_gradient(root)
+    return jax.lax.custom_root(f, root, lambda _, found: found, solve_tangent)
+
+
+def bisect(f: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The root of the increasing `f` in [low, high], or the nearer end when there is none."""
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        below = jax.lax.stop_gradient(f(middle)) < 0
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+
+    bracket = jax.lax.stop_gradient((low, high))
+    low, high = jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 10, halve, bracket)
+    return with_implicit_gradient(f, (low + high) / 2)

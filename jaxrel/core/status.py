@@ -1,0 +1,81 @@
+"""How a method ended, and the result type that carries it."""
+
+import enum
+from typing import Self
+
+import equinox as eqx
+from jax import Array
+
+from jaxrel.core.errors import ReliabilityError, is_traced
+
+
+class Status(enum.IntEnum):
+    """An integer, so that it compares with the array of codes that a vmapped call returns."""
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> Self:
+        member = int.__new__(cls, code)
+        member._value_, member.message = code, message
+        return member
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+    OK = 0, "The method reached an answer."
+    NO_FAILURE = (
+        1,
+        (
+            "No failure was found: it is impossible, or rarer than this run could see. Check that failure is "
+            "g <= 0, then use more samples, or subset simulation with more levels."
+        ),
+    )
+    STALLED = (
+        2,
+        (
+            "The levels stalled and no failure was found: the limit state has the same value at every sample. "
+            "Failure is impossible, or lies beyond a plateau: give g a slope towards it, or use more samples."
+        ),
+    )
+    UNDEFINED = (
+        3,
+        (
+            "The model returned NaN for some samples, which count as neither safe nor failed. Keep the "
+            "variables inside its domain (see Truncated), or say with jnp.where what holds outside."
+        ),
+    )
+    IMPOSSIBLE_EVIDENCE = (
+        4,
+        (
+            "The evidence has probability zero, or too small to find: no sample could explain it. Check the "
+            "observations, and give exact ones a measurement error."
+        ),
+    )
+    POSTERIOR_NOT_REACHED = (
+        5,
+        (
+            "The levels ended before they reached the posterior. Check that the likelihood is bounded and that "
+            "prior and data do not conflict, then raise max_levels."
+        ),
+    )
+
+
+class Result(eqx.Module):
+    """A pytree with a status. Where that is not OK the answer is NaN."""
+
+    code: Array
+
+    @property
+    def status(self) -> Status | Array:
+        """A `Status`, or its codes when the result is traced or batched."""
+        return self.code if is_traced(self.code) or self.code.ndim else Status(int(self.code))
+
+    def checked(self, throw: bool) -> Self:
+        """The result itself; but raise when `throw` is set and the status is known to be bad."""
+        status = self.status if throw else Status.OK
+        if isinstance(status, Status) and status != Status.OK:
+            raise ReliabilityError(self._complaint(status), self)
+        return self
+
+    def _complaint(self, status: Status) -> str:
+        return status.message

@@ -1,0 +1,78 @@
+"""What a sampling method returns."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxrel.core.errors import is_traced
+from jaxrel.core.special import normal_quantile
+from jaxrel.core.status import Result, Status
+
+T = TypeVar("T")
+
+
+class Sampled(Result):
+    """A result that counts its model evaluations, and those of them that gave NaN."""
+
+    undefined: Array
+    # Kept as a product: without float64 JAX has no integer past 2^31.
+    batches: Array
+    batch_size: int = eqx.field(static=True)
+
+    @property
+    def evaluations(self) -> int | Array:
+        if is_traced(self.batches) or self.batches.ndim:
+            return self.batches * float(self.batch_size)
+        return int(self.batches) * self.batch_size
+
+    def _complaint(self, status: Status) -> str:
+        if status == Status.UNDEFINED:
+            return f"{status.message} ({int(self.undefined):,} of {self.evaluations:,} evaluations)"
+        return f"{status.message} ({self.evaluations:,} evaluations)"
+
+
+class Estimate(Sampled):
+    """A sampled failure probability, its coefficient of variation and its 95 % interval."""
+
+    log_probability: Array
+    cov: Array
+    interval: Float[Array, " 2"]
+    method: str = eqx.field(static=True)
+
+    @property
+    def probability(self) -> Array:
+        return jnp.exp(self.log_probability)
+
+    @property
+    def beta(self) -> Array:
+        """The generalised reliability index."""
+        return -normal_quantile(self.log_probability)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self, short_arrays=False)
+        if self.status != Status.OK:
+            return f"{self.method}: {self.status}. {self._complaint(self.status)}"
+        return (
+            f"{self.method}: probability {self.probability:.3e} "
+            f"(95 %: {self.interval[0]:.3e} to {self.interval[1]:.3e}), "
+            f"beta {self.beta:.3f}, cov {self.cov:.3f}, {self.evaluations:,} evaluations"
+        )
+
+
+@jax.custom_jvp
+def without_gradient(result: T, probe: Array) -> T:
+    """`result`, which raises when it is differentiated with respect to anything that `probe` depends on."""
+    return result
+
+
+@without_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A sampled result cannot be differentiated: it counts indicators, so its gradient would be a "
+        "meaningless zero. Use jax.lax.stop_gradient on the inputs if none is needed."
+    )

@@ -1,0 +1,24 @@
+"""Marginals and their dependence."""
+
+from jaxrel.variables.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
+from jaxrel.variables.factors import Groups
+from jaxrel.variables.log_concave import Beta, Gamma
+from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.truncated import Truncated
+from jaxrel.variables.vector import RandomVector, Values
+
+__all__ = [
+    "Beta",
+    "Exponential",
+    "Gamma",
+    "Groups",
+    "Gumbel",
+    "Lognormal",
+    "Marginal",
+    "Normal",
+    "RandomVector",
+    "Truncated",
+    "Uniform",
+    "Values",
+    "Weibull",
+]

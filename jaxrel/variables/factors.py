@@ -1,0 +1,82 @@
+"""Dependence among the elements of one variable through shared normals, at a cost linear in their number."""
+
+from collections.abc import Hashable, Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jaxrel.core.errors import require
+from jaxrel.core.special import as_float
+from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
+
+
+class Groups(eqx.Module):
+    """Elements with the same label are correlated by `correlation`; `None` belongs to no group.
+
+    In a list of layers, given from coarse to fine, the correlations that two elements share add up.
+    `correlation` may differ by element: two elements then have the geometric mean, in normal space.
+    """
+
+    correlation: Array
+    labels: tuple[Hashable, ...] | None = eqx.field(static=True)
+
+    def __init__(self, labels: Sequence[Hashable] | None, correlation: ArrayLike) -> None:
+        self.labels = (
+            None if labels is None else tuple(labels.tolist() if hasattr(labels, "tolist") else labels)
+        )
+        self.correlation = as_float(correlation)
+
+
+class Factors(eqx.Module):
+    """Element i is `own[i]` times its own normal, plus `loading[k, i]` times shared normal `index[k, i]`."""
+
+    loading: Float[Array, "layers elements"]
+    index: Int[Array, "layers elements"]
+    own: Float[Array, " elements"]
+    count: int = eqx.field(static=True)
+
+    def common(self, shared: Float[Array, " count"]) -> Float[Array, " elements"]:
+        """The part of each element that the shared normals decide."""
+        if self.count == 1:  # no gather, so that the loop over elements vectorises
+            return self.loading[0] * shared[0]
+        return jnp.sum(self.loading * shared[self.index], axis=0)
+
+    def __call__(self, shared: Float[Array, " count"], own: Float[Array, " elements"]) -> Array:
+        return self.common(shared) + self.own * own
+
+
+def _root(share: Array) -> Array:
+    return jnp.where(share <= 0, 0, jnp.sqrt(jnp.where(share <= 0, 1, share)))
+
+
+def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, physical: bool) -> Factors:
+    """The factors of variable `name`, from correlations of the physical variables or of their normals."""
+    where = f"correlation of {name!r}"
+    require(len(marginal.shape) == 1, f"{where}: it needs a one-dimensional array of variables")
+    (size,) = marginal.shape
+    coefficients = hermite_coefficients(marginal)
+    total = explained = jnp.zeros(size)
+    loadings, indices, count = [], [], 0
+    for groups in layers:
+        labels = (0,) * size if groups.labels is None else groups.labels
+        require(len(labels) == size, f"{where}: {len(labels)} labels for {size} elements")
+        require(groups.correlation.shape in ((), (size,)), f"{where}: give one number, or one an element")
+        require(
+            (groups.correlation >= 0) & (groups.correlation <= 1),
+            f"{where}: shared factors need a value from 0 to 1; give a matrix for a negative one",
+        )
+        numbers = {label: n for n, label in enumerate(dict.fromkeys(x for x in labels if x is not None))}
+        require(len(numbers) > 0, f"{where}: no element belongs to a group")
+        total = total + groups.correlation * np.array([label is not None for label in labels])
+        require(total <= 1 + 1e-6, f"{where}: the layers add up to more than 1")
+        total = jnp.where(total > 1, 1, total)
+        share = solve_correlation(coefficients, coefficients, total)[0] if physical else total
+        loadings.append(_root(share - explained))
+        indices.append([count + numbers.get(label, 0) for label in labels])
+        explained, count = share, count + len(numbers)
+    return Factors(jnp.stack(loadings), jnp.asarray(indices, jnp.int32), _root(1 - explained), count)

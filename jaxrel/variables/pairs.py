@@ -1,0 +1,114 @@
+"""Dependence given pair by pair or as a matrix: one triangular factor over the variables involved."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxrel.core.errors import InputError, is_traced, require
+from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
+
+MAX_PAIRED = 1000
+
+
+class Pair(eqx.Module):
+    """Two variables' correlation, element by element, or the matrix of one variable with itself."""
+
+    first: str
+    second: str
+    value: Array
+    physical: bool
+
+
+class Paired(eqx.Module):
+    """Mixes the normals of the named variables, laid end to end."""
+
+    factor: Float[Array, "paired paired"]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, normals: Mapping[str, Array]) -> dict[str, Array]:
+        parts = [normals[name] for name in self.names]
+        mixed = jnp.matmul(
+            self.factor, jnp.concatenate([part.ravel() for part in parts]), precision="highest"
+        )
+        pieces = jnp.split(mixed, np.cumsum([part.size for part in parts])[:-1])
+        return {
+            name: piece.reshape(normals[name].shape) for name, piece in zip(self.names, pieces, strict=True)
+        }
+
+
+@jax.jit
+def _semidefinite_cholesky(matrix: Array) -> Array:
+    """Cholesky's factor, with a zero column where a variable is decided by those before it."""
+    size = len(matrix)
+    tolerance = 8 * size * jnp.finfo(matrix.dtype).eps
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        free = rest[j, j] > tolerance
+        column = jnp.where(
+            free & (jnp.arange(size) >= j), rest[j] / jnp.sqrt(jnp.where(free, rest[j, j], 1)), 0
+        )
+        return rest - jnp.outer(column, column), column
+
+    rest, columns = jax.lax.scan(eliminate, matrix, jnp.arange(size))
+    return jnp.where(jnp.abs(rest).max() <= 2 * jnp.sqrt(tolerance), columns.T, jnp.nan)
+
+
+def _normal_value(pair: Pair, marginals: Mapping[str, Marginal]) -> Array:
+    first, second, value = marginals[pair.first], marginals[pair.second], pair.value
+    own = pair.first == pair.second
+    where = f"correlation of {pair.first!r}" + ("" if own else f" and {pair.second!r}")
+    require(jnp.abs(value) <= 1 + 1e-6, f"{where}: it must be from -1 to 1")
+    if own:
+        require(len(first.shape) == 1, f"{where}: a matrix needs a one-dimensional array of variables")
+        require(value.shape == first.shape * 2, f"{where}: the matrix must have shape {first.shape * 2}")
+        require(jnp.abs(value - value.T) < 1e-6, f"{where}: the matrix must be symmetric")
+        require(jnp.abs(jnp.diag(value) - 1) < 1e-6, f"{where}: the matrix must have ones on its diagonal")
+    else:
+        require(first.shape == second.shape, f"{where}: their shapes {first.shape} and {second.shape} differ")
+        require(value.shape in ((), first.shape), f"{where}: give one number, or one an element")
+    if not pair.physical:
+        return value
+    left, right = hermite_coefficients(first), hermite_coefficients(second)
+    normal, least, most = solve_correlation(left[:, None] if own else left, right, value)
+    if not is_traced(normal) and np.isnan(normal).any():
+        asked, low, high = (
+            np.broadcast_to(a, normal.shape)[np.isnan(normal)][0] for a in (value, least, most)
+        )
+        raise InputError(
+            f"{where}: {asked:g} cannot exist; these distributions allow {low:.4g} to {high:.4g}"
+        )
+    return normal
+
+
+def pair_up(pairs: Sequence[Pair], marginals: Mapping[str, Marginal]) -> Paired:
+    """The Nataf model of the variables that `pairs` name."""
+    names = tuple(name for name in marginals if any(name in (pair.first, pair.second) for pair in pairs))
+    owners = np.repeat(names, [math.prod(marginals[name].shape) for name in names])
+    require(
+        len(owners) <= MAX_PAIRED,
+        f"pairs and matrices may correlate {MAX_PAIRED:,} variables, not {len(owners):,}: use shared factors",
+    )
+    matrix = jnp.eye(len(owners))
+    for pair in pairs:
+        rows, columns = np.flatnonzero(owners == pair.first), np.flatnonzero(owners == pair.second)
+        value = _normal_value(pair, marginals)
+        if pair.first == pair.second:
+            matrix = matrix.at[rows[:, None], columns].set(value)
+        else:
+            matrix = matrix.at[rows, columns].set(value.ravel()).at[columns, rows].set(value.ravel())
+    factor = _semidefinite_cholesky(matrix)
+    if not is_traced(factor) and np.isnan(factor).any():
+        values, vectors = np.linalg.eigh(np.asarray(matrix, float))
+        involved = dict.fromkeys(owners[np.abs(vectors[:, 0]) > 1e-3].tolist())
+        raise InputError(
+            f"the correlations of {', '.join(map(repr, involved))} cannot exist together: in normal space "
+            f"their matrix is not positive semi-definite (an eigenvalue is {values[0]:.3g})"
+        )
+    return Paired(factor, names)

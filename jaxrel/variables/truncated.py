@@ -1,0 +1,68 @@
+"""Any marginal, kept between two bounds."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require
+from jaxrel.core.special import as_float, log1mexp, log_normal_cdf, normal_from_tails
+from jaxrel.variables.marginal import Marginal
+
+_FAR = 1e4  # a standard normal that stands for a missing bound; infinity would spoil gradients
+
+
+def _log_mass(low: Array, high: Array) -> Array:
+    """ln P(low < U < high), from the tail in which the difference does not cancel."""
+    mirror = low > 0
+    outer, inner = jnp.where(mirror, -high, low), jnp.where(mirror, -low, high)
+    return log_normal_cdf(inner) + log1mexp(log_normal_cdf(outer) - log_normal_cdf(inner))
+
+
+class Truncated(Marginal):
+    """`parent` given that it lies between `low` and `high`. The parent's parameters are those before the cut."""
+
+    parent: Marginal
+    low: Array
+    high: Array
+
+    def __init__(
+        self, parent: Marginal, *, low: ArrayLike | None = None, high: ArrayLike | None = None
+    ) -> None:
+        require(isinstance(parent, Marginal), "Truncated: the first argument must be a distribution")
+        require(low is not None or high is not None, "Truncated: give low, high or both")
+        self.parent = parent
+        self.low = as_float(-jnp.inf if low is None else low)
+        self.high = as_float(jnp.inf if high is None else high)
+        require(self.low < self.high, "Truncated: low must be below high")
+        ends = self._ends()
+        require(ends[0] < ends[1], "Truncated: the distribution has no probability between low and high")
+
+    def _parent_normal(self, x: Array) -> Array:
+        inner = jax.lax.stop_gradient(self.parent.from_normal(0.0))
+        u = self.parent.to_normal(jnp.where(jnp.isinf(x), inner, x))
+        return jnp.clip(jnp.where(jnp.isinf(x), x, u), -_FAR, _FAR)
+
+    def _ends(self) -> tuple[Array, Array]:
+        return self._parent_normal(self.low), self._parent_normal(self.high)
+
+    def from_normal(self, u: ArrayLike) -> Array:
+        u, (low, high) = as_float(u), self._ends()
+        log_mass = _log_mass(low, high)
+        below, above = log_mass + log_normal_cdf(u), log_mass + log_normal_cdf(-u)
+        inner = normal_from_tails(
+            jnp.logaddexp(log_normal_cdf(low), below), jnp.logaddexp(log_normal_cdf(-high), above)
+        )
+        x = self.parent.from_normal(inner)
+        return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+
+    def to_normal(self, x: ArrayLike) -> Array:
+        x, (low, high) = as_float(x), self._ends()
+        inner, log_mass = self._parent_normal(x), _log_mass(low, high)
+        u = normal_from_tails(_log_mass(low, inner) - log_mass, _log_mass(inner, high) - log_mass)
+        return jnp.where(x <= self.low, -jnp.inf, jnp.where(x >= self.high, jnp.inf, u))
+
+    def log_pdf(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        density = self.parent.log_pdf(x) - _log_mass(*self._ends())
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, density)

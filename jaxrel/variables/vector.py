@@ -1,0 +1,137 @@
+"""Named random variables as a function of independent standard normals."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.noise import standard_normal
+from jaxrel.core.special import as_float
+from jaxrel.variables.factors import Factors, Groups, shared_factors
+from jaxrel.variables.marginal import Marginal, parameter
+from jaxrel.variables.pairs import Pair, Paired, pair_up
+
+Values = dict[str, Array]
+Correlation = Mapping[Any, Any]
+
+
+class RandomVector(eqx.Module):
+    """Variables by name. A plain number or array is a constant.
+
+    `correlation` is that of the physical variables, and `normal_correlation` that of their standard
+    normals (for lognormals: of their logarithms). Either maps
+
+    - a pair of names to a number;
+    - the name of an array to a number: its elements are equi-correlated through one shared normal;
+    - the name of an array to `Groups`, to a list of numbers and `Groups` as layers, or to a matrix.
+    """
+
+    marginals: dict[str, Marginal]
+    constants: Values
+    factors: dict[str, Factors]
+    paired: Paired | None
+    names: tuple[str, ...] = eqx.field(static=True)  # as given: JAX sorts a dict's keys
+
+    def __init__(
+        self,
+        variables: Mapping[str, Marginal | ArrayLike],
+        correlation: Correlation | None = None,
+        *,
+        normal_correlation: Correlation | None = None,
+    ) -> None:
+        require(isinstance(variables, Mapping), "RandomVector takes a dict from names to distributions")
+        require(all(isinstance(name, str) for name in variables), "RandomVector: names must be strings")
+        self.names = tuple(variables)
+        self.marginals = {name: v for name, v in variables.items() if isinstance(v, Marginal)}
+        self.constants = {
+            name: parameter(self, f"{name!r}, which is no distribution,", value)
+            for name, value in variables.items()
+            if name not in self.marginals
+        }
+        self.factors, self.paired = _dependence(self.marginals, correlation or {}, normal_correlation or {})
+
+    @property
+    def layout(self) -> dict[str, slice]:
+        """Where each variable's own normals lie in the standard normal vector. The shared ones follow."""
+        sizes = {name: math.prod(self.marginals[name].shape) for name in self.names if name in self.marginals}
+        return _end_to_end(sizes, 0)
+
+    @property
+    def shared_layout(self) -> dict[str, slice]:
+        """Where the normals that a variable's elements share lie."""
+        start = sum(math.prod(marginal.shape) for marginal in self.marginals.values())
+        return _end_to_end(
+            {name: self.factors[name].count for name in self.names if name in self.factors}, start
+        )
+
+    @property
+    def dimension(self) -> int:
+        """The number of independent standard normals."""
+        return sum(part.stop - part.start for part in (*self.layout.values(), *self.shared_layout.values()))
+
+    def from_normal(self, u: Float[Array, " dimension"]) -> Values:
+        """One sample's physical values, from its independent standard normals."""
+        u = as_float(u)
+        require(
+            u.shape == (self.dimension,), f"expected {self.dimension} standard normals, not shape {u.shape}"
+        )
+        normals = {name: u[part].reshape(self.marginals[name].shape) for name, part in self.layout.items()}
+        for name, part in self.shared_layout.items():
+            normals[name] = self.factors[name](u[part], normals[name])
+        if self.paired is not None:
+            normals |= self.paired(normals)
+        values = {name: self.marginals[name].from_normal(z) for name, z in normals.items()} | self.constants
+        return {name: values[name] for name in self.names}
+
+    def sample(self, key: Array, count: int) -> Values:
+        """`count` independent samples, along the first axis of every value."""
+        return jax.vmap(self.from_normal)(standard_normal(key, (count, self.dimension)))
+
+
+def _end_to_end(sizes: Mapping[str, int], start: int) -> dict[str, slice]:
+    parts = {}
+    for name, size in sizes.items():
+        parts[name], start = slice(start, start + size), start + size
+    return parts
+
+
+def _layers(value: Any) -> list[Groups] | None:
+    """`value` as layers of shared factors, or None when it is a matrix."""
+    if isinstance(value, list | tuple) and any(isinstance(layer, Groups) for layer in value):
+        return [layer if isinstance(layer, Groups) else Groups(None, layer) for layer in value]
+    if isinstance(value, Groups):
+        return [value]
+    return None if jnp.ndim(as_float(value)) == 2 else [Groups(None, value)]
+
+
+def _dependence(
+    marginals: Mapping[str, Marginal], correlation: Correlation, normal_correlation: Correlation
+) -> tuple[dict[str, Factors], Paired | None]:
+    factors, pairs, seen = {}, [], set()
+    for given, physical in ((correlation, True), (normal_correlation, False)):
+        require(isinstance(given, Mapping), "correlation must be a dict such as {('r', 's'): 0.3}")
+        for key, value in given.items():
+            names = key if isinstance(key, tuple) else (key,)
+            for name in names:
+                require(name in marginals, f"correlation: {unknown('random variable', name, marginals)}")
+            if isinstance(key, tuple) and (len(key) != 2 or key[0] == key[1]):
+                raise InputError(f"correlation: {key!r} is not a pair of two different names")
+            require(frozenset(names) not in seen, f"the correlation of {key!r} is given twice")
+            seen.add(frozenset(names))
+            if len(names) == 1 and (layers := _layers(value)):
+                factors[key] = shared_factors(key, marginals[key], layers, physical=physical)
+            else:
+                pairs.append(Pair(names[0], names[-1], as_float(value), physical))
+    paired = pair_up(pairs, marginals) if pairs else None
+    for name in paired.names if paired else ():
+        require(
+            name not in factors, f"{name!r} has shared factors and is in a pair: give it a matrix instead"
+        )
+    return factors, paired
