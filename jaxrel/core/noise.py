@@ -47,7 +47,10 @@ def normal_from_bits(word: Array, extra: Array) -> Array:
     twice_p = (steps + fraction) * 2.0**-31
     centre, half, coefficients = _polynomial()
     s = (jnp.sqrt(_OFFSET - jnp.log(twice_p * (2 - twice_p))) - centre) * (1 / half)
-    size = functools.reduce(lambda total, c: total * s + c, coefficients[1:], coefficients[0]) * (1 - twice_p)
+    size = jnp.zeros_like(s)
+    for coefficient in coefficients:
+        size = size * s + coefficient
+    size *= 1 - twice_p
     return jnp.where(word & 1, size, -size)
 
 

@@ -54,8 +54,8 @@ class Status(enum.IntEnum):
     POSTERIOR_NOT_REACHED = (
         5,
         (
-            "The levels ended before they reached the posterior. Check that the likelihood is bounded and that "
-            "prior and data do not conflict, then raise max_levels."
+            "The levels ended before they reached the posterior. Check that the likelihood is bounded and "
+            "that prior and data do not conflict, then raise max_levels."
         ),
     )
 

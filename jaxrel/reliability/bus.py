@@ -28,7 +28,7 @@ from jaxrel.reliability.levels import (
 )
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.subset import chains_and_levels
-from jaxrel.variables import RandomVector, Values
+from jaxrel.variables.vector import RandomVector, Values
 
 
 class Posterior(Sampled):
@@ -55,7 +55,8 @@ class Posterior(Sampled):
             return f"BUS: {self.status}. {self._complaint(self.status)}"
         return (
             f"BUS: posterior samples of {', '.join(self.samples)}; log evidence {self.log_evidence:.3f} "
-            f"(95 %: {self.log_interval[0]:.3f} to {self.log_interval[1]:.3f}), {self.evaluations:,} evaluations"
+            f"(95 %: {self.log_interval[0]:.3f} to {self.log_interval[1]:.3f}), "
+            f"{self.evaluations:,} evaluations"
         )
 
 

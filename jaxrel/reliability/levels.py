@@ -1,6 +1,6 @@
 """One level of subset simulation: choose a threshold, then refill the population below it.
 
-Au and Beck (2001), with the adaptive conditional sampling of Papaioannou, Betz, Zwirglmaier and Straub (2015).
+Au and Beck (2001), with the adaptive conditional sampling of Papaioannou et al. (2015).
 """
 
 from collections.abc import Callable
@@ -136,7 +136,9 @@ def descend(
         return state, (state.u, state.value)
 
     noise = standard_normal(noise_key, (CHAIN_LENGTH - 1, chains, dimension))
-    last, (us, values) = jax.lax.scan(step, population._replace(u=u, value=value), noise)
+    grown: tuple[Array, Array]
+    last, grown = jax.lax.scan(step, population._replace(u=u, value=value), noise)
+    us, values = grown
     return last._replace(
         u=jnp.concatenate([u[None], us]), value=jnp.concatenate([value[None], values])
     ), tally

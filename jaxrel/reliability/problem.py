@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.functions import UserFunction
-from jaxrel.variables import RandomVector, Values
+from jaxrel.variables.vector import RandomVector, Values
 
 Model = Callable[[Values], Any]
 MAX_NUMBERS = 2**28  # in one array of samples: 2 GB in float64

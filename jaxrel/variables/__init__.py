@@ -5,7 +5,7 @@ from jaxrel.variables.factors import Groups
 from jaxrel.variables.log_concave import Beta, Gamma
 from jaxrel.variables.marginal import Marginal
 from jaxrel.variables.truncated import Truncated
-from jaxrel.variables.vector import RandomVector, Values
+from jaxrel.variables.vector import RandomVector
 
 __all__ = [
     "Beta",
@@ -19,6 +19,5 @@ __all__ = [
     "RandomVector",
     "Truncated",
     "Uniform",
-    "Values",
     "Weibull",
 ]

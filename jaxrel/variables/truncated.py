@@ -20,7 +20,7 @@ def _log_mass(low: Array, high: Array) -> Array:
 
 
 class Truncated(Marginal):
-    """`parent` given that it lies between `low` and `high`. The parent's parameters are those before the cut."""
+    """`parent` given that it lies between `low` and `high`. Its parameters are those before the cut."""
 
     parent: Marginal
     low: Array
