@@ -74,7 +74,8 @@ def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, p
         require(len(numbers) > 0, f"{where}: no element belongs to a group")
         total = total + groups.correlation * np.array([label is not None for label in labels])
         require(total <= 1 + 1e-6, f"{where}: the layers add up to more than 1")
-        total = jnp.where(total > 1, 1, total)
+        refused = (groups.correlation < 0) | (total > 1 + 1e-6)  # reached only when traced
+        total = jnp.where(refused, jnp.nan, jnp.where(total > 1, 1, total))
         share = solve_correlation(coefficients, coefficients, total)[0] if physical else total
         loadings.append(_root(share - explained))
         indices.append([count + numbers.get(label, 0) for label in labels])

@@ -15,6 +15,7 @@ from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log_normal_cdf, log_normal_density, normal_quantile
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
+# Hand JAX copies: it remembers a NumPy array in the float type that first read it.
 HERMITE_NODES, HERMITE_WEIGHTS = _NODES, _WEIGHTS / _WEIGHTS.sum()
 
 
@@ -38,11 +39,11 @@ class Marginal(eqx.Module):
 
     @property
     def mean(self) -> Array:
-        return jnp.tensordot(HERMITE_WEIGHTS, self._at_nodes(), 1)
+        return jnp.tensordot(HERMITE_WEIGHTS.copy(), self._at_nodes(), 1)
 
     @property
     def std(self) -> Array:
-        return jnp.sqrt(jnp.tensordot(HERMITE_WEIGHTS, (self._at_nodes() - self.mean) ** 2, 1))
+        return jnp.sqrt(jnp.tensordot(HERMITE_WEIGHTS.copy(), (self._at_nodes() - self.mean) ** 2, 1))
 
     def log_cdf(self, x: ArrayLike) -> Array:
         return log_normal_cdf(self.to_normal(x))
@@ -80,6 +81,8 @@ def parameter(owner: object, name: str, value: Any, *, positive: bool = False) -
         known = np.asarray(value, dtype=array.dtype)
         require(np.isfinite(known), f"{where} must be finite")
         require(not positive or known > 0, f"{where} must be positive, not {known.min(initial=0):g}")
+    elif positive:  # it cannot be refused yet, and a negative spread would mirror the law unnoticed
+        array = jnp.where(array > 0, array, jnp.nan)
     return array
 
 

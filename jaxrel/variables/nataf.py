@@ -4,8 +4,6 @@ By Mehler's formula the physical correlation is a power series in the normal one
 marginals' Hermite coefficients for its terms. That series is solved for.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +16,8 @@ from jaxrel.variables.marginal import HERMITE_NODES, HERMITE_WEIGHTS, Marginal
 _TERMS = 40
 
 
-@functools.cache
 def _projection() -> np.ndarray:
+    # Built afresh: JAX remembers a NumPy array in the float type that first read it.
     norms = np.sqrt(np.cumprod(np.arange(1.0, _TERMS + 1)))
     return (
         np.polynomial.hermite_e.hermevander(HERMITE_NODES, _TERMS)[:, 1:] / norms * HERMITE_WEIGHTS[:, None]

@@ -1,0 +1,89 @@
+"""What every sampler owes to JAX: jit, vmap, one trace, and no false gradient."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrel as rel
+
+SAMPLERS = {
+    "monte_carlo": functools.partial(rel.monte_carlo, samples=20_000),
+    "subset_simulation": rel.subset_simulation,
+}
+shifted = lambda mean: rel.RandomVector({"u": rel.Normal(mean=mean, std=1)})
+each = pytest.mark.parametrize("run", SAMPLERS.values(), ids=SAMPLERS)
+
+
+@each
+def test_jit_and_vmap_over_keys_and_designs(run, key):
+    solve = lambda key, design: run(lambda v: design - v["u"], shifted(0), key=key)
+    designs = jnp.array([1.0, 2.5])
+    result = jax.jit(jax.vmap(jax.vmap(solve, (0, None)), (None, 0)))(jax.random.split(key, 3), designs)
+    chex.assert_shape(result.probability, (2, 3))
+    assert (result.status == rel.Status.OK).all()
+    assert (
+        np.abs(np.log(result.probability / stats.norm.sf(designs)[:, None])) <= 4 * result.cov + 1e-9
+    ).all()
+    assert "Estimate" in repr(result)
+
+
+@pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.bus], ids=[*SAMPLERS, "bus"])
+def test_new_keys_and_parameters_need_no_new_trace(run):
+    traces = []
+
+    def g(v):
+        traces.append(1)
+        return 2 - v["u"] ** 2
+
+    run(g, shifted(0), key=jax.random.key(0))
+    first = len(traces)
+    run(g, shifted(np.float64(0.5)), key=jax.random.key(1))
+    assert len(traces) == first
+
+    chex.clear_trace_counter()
+    outer = jax.jit(chex.assert_max_traces(lambda mean, key: run(g, shifted(mean), key=key).cov, n=1))
+    assert outer(0.0, jax.random.key(0)) != outer(0.1, jax.random.key(1))
+
+
+@pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.bus], ids=[*SAMPLERS, "bus"])
+def test_differentiating_a_sampler_raises(run, key):
+    by_design = lambda design: run(lambda v: design - v["u"], shifted(0), key=key).cov
+    by_mean = lambda mean: run(lambda v: 2 - v["u"], shifted(mean), key=key).cov
+    for function in (by_design, by_mean):
+        with pytest.raises(TypeError, match="cannot be differentiated"):
+            jax.grad(function)(1.0)
+
+
+def test_a_changed_constant_gives_a_new_answer(key):
+    g = lambda v: level - v["u"]
+    for level in (0.0, 1.0):
+        result = rel.monte_carlo(g, shifted(0), key=key, samples=20_000)
+        assert result.probability == pytest.approx(stats.norm.sf(level), rel=4 * float(result.cov))
+
+
+@pytest.mark.parametrize(
+    ("g", "message"),
+    [
+        (lambda v: np.sin(v["u"]), r"cannot trace the limit state.*jaxrel\.external"),
+        (lambda v: 1 if v["u"] < 3 else -1, "cannot trace"),
+        (lambda v: v["w"], "unknown variable 'w'"),
+        (lambda v: jnp.ones(2) * v["u"], "one number"),
+        (lambda v: v["u"] > 3, "true or false"),
+    ],
+)
+def test_a_bad_limit_state_is_named(g, message, key):
+    with pytest.raises(rel.InputError, match=message):
+        rel.monte_carlo(g, shifted(0), key=key)
+
+
+def test_sizes_are_refused_before_allocation(key):
+    wide = shifted(np.zeros(1000))
+    with pytest.raises(rel.InputError, match="held at once"):
+        rel.subset_simulation(lambda v: v["u"][0], wide, key=key, samples=10**6)
+    with pytest.raises(rel.InputError, match="whole number"):
+        rel.monte_carlo(lambda v: v["u"][0], wide, key=key, samples=10.5)
