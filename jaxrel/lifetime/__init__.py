@@ -1,0 +1,17 @@
+"""The deteriorating system, `assess`, and its engines."""
+
+from jaxrel.lifetime.assess import AccuracyWarning, assess
+from jaxrel.lifetime.components import Components
+from jaxrel.lifetime.importance import single_element_importance
+from jaxrel.lifetime.result import Assessment, Band
+from jaxrel.lifetime.system import System
+
+__all__ = [
+    "AccuracyWarning",
+    "Assessment",
+    "Band",
+    "Components",
+    "System",
+    "assess",
+    "single_element_importance",
+]

@@ -1,0 +1,3 @@
+from jaxrel.cli import main
+
+main()

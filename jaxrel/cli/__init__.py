@@ -1,0 +1,5 @@
+"""The command line."""
+
+from jaxrel.cli.commands import main
+
+__all__ = ["main"]

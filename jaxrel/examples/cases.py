@@ -1,0 +1,41 @@
+"""The shipped cases: ordinary case files, which go through the same reader as a user's."""
+
+import shutil
+import tomllib
+from os import PathLike
+from pathlib import Path
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.files import Case, read_case
+
+_FOLDER = Path(__file__).parent / "data"
+
+
+def names() -> dict[str, str]:
+    """Each example's name, with its title."""
+    return {
+        path.stem: tomllib.loads(path.read_text("utf-8"))["name"] for path in sorted(_FOLDER.glob("*.toml"))
+    }
+
+
+def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
+    """An example. A table of `observations` replaces its own."""
+    require(name in names(), unknown("example", name, names()))
+    return read_case(_FOLDER / f"{name}.toml", observations=observations)
+
+
+def copy(name: str, folder: str | PathLike[str]) -> list[Path]:
+    """Write an example's files into `folder`, the case first, as `case.toml`. Nothing is overwritten."""
+    case, *tables = load(name).files
+    targets = {case: Path(folder, "case.toml")} | {table: Path(folder, table.name) for table in tables}
+    try:
+        for target in targets.values():
+            require(
+                not target.exists() and not target.is_symlink(), f"{target} exists: choose another folder"
+            )
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for source, target in targets.items():
+            shutil.copyfile(source, target)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from error
+    return list(targets.values())

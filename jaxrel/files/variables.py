@@ -1,0 +1,142 @@
+"""Distributions and their dependence, as a case file writes them."""
+
+import inspect
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.core.special import as_float
+from jaxrel.files.schema import Context, Section, at, parse
+from jaxrel.structures import Load
+from jaxrel.variables import (
+    Beta,
+    Exponential,
+    Gamma,
+    Groups,
+    Gumbel,
+    Lognormal,
+    Marginal,
+    Normal,
+    Truncated,
+    Uniform,
+    Weibull,
+)
+from jaxrel.variables.vector import RandomVector, Values
+
+DISTRIBUTIONS: dict[str, type[Marginal]] = {
+    kind.__name__.lower(): kind
+    for kind in (Normal, Lognormal, Gumbel, Uniform, Exponential, Gamma, Weibull, Beta)
+}
+_BOUNDS = {"minimum": "low", "maximum": "high"}
+
+
+class _Column(Section):
+    column: str
+
+
+class _Layer(Section):
+    value: Any
+    groups: str | None = None
+
+
+def numbers(value: Any, context: Context | None) -> Any:
+    """A number; or, where there is a `context`, one for each component, as a list or a table's column."""
+    if context is not None and isinstance(value, dict):
+        return np.array(context.numbers(parse(_Column, value).column))
+    listed = context is not None and isinstance(value, list)
+    for item in value if listed else [value]:
+        require(
+            type(item) in (int, float) and np.isfinite(float(item)), f"this must be a number, not {item!r}"
+        )
+    return np.array(value, float) if listed else float(value)
+
+
+def _split(table: dict[str, Any]) -> tuple[type[Marginal], dict[str, Any]]:
+    name = table.get("distribution")
+    require(name is not None, f"the key 'distribution' is missing: choose from {', '.join(DISTRIBUTIONS)}")
+    require(isinstance(name, str) and name in DISTRIBUTIONS, unknown("distribution", name, DISTRIBUTIONS))
+    kind, given = (
+        DISTRIBUTIONS[str(name)],
+        {key: value for key, value in table.items() if key != "distribution"},
+    )
+    known = inspect.signature(kind.__init__).parameters
+    keys = [*list(known)[1:], *_BOUNDS]
+    for key in given:
+        require(key in keys, unknown("key", key, keys))
+    for key in list(known)[1:]:
+        require(
+            key in given or known[key].default is not inspect.Parameter.empty, f"the key {key!r} is missing"
+        )
+    return kind, given
+
+
+def _make(kind: type[Marginal], parameters: dict[str, Any]) -> Marginal:
+    marginal = kind(**{key: value for key, value in parameters.items() if key not in _BOUNDS})
+    bounds = {side: parameters[key] for key, side in _BOUNDS.items() if key in parameters}
+    return Truncated(marginal, **bounds) if bounds else marginal
+
+
+def variable(value: Any, context: Context | None = None) -> Any:
+    """A distribution, or a constant."""
+    if not isinstance(value, dict) or set(value) == {"column"}:
+        return numbers(value, context)
+    kind, given = _split(value)
+    for key in given:
+        with at(key):
+            given[key] = numbers(given[key], context)
+    sizes = {len(v) for v in given.values() if np.ndim(v)}
+    require(len(sizes) <= 1, "its lists of parameters differ in length")
+    return _make(kind, given)
+
+
+def correlated_variable(value: Any, context: Context) -> tuple[Any, Any]:
+    """A variable of every component, and its dependence among them or None."""
+    if not isinstance(value, dict) or "correlation" not in value:
+        return variable(value, context), None
+    given = value["correlation"]
+    with at("correlation"):
+        layers = [_layer(layer, context) for layer in (given if isinstance(given, list) else [given])]
+    rest = {key: item for key, item in value.items() if key != "correlation"}
+    if len(layers) == 1:
+        return variable(rest, context), layers[0]
+    return variable(rest, context), [Groups(None, x) if isinstance(x, float) else x for x in layers]
+
+
+def _layer(value: Any, context: Context) -> Any:
+    if not isinstance(value, dict):
+        return numbers(value, None)
+    layer = parse(_Layer, value)
+    return Groups(
+        None if layer.groups is None else context.labels(layer.groups), numbers(layer.value, context)
+    )
+
+
+class _UncertainDistribution(eqx.Module):
+    """A distribution, some of whose parameters are read from the load's variables."""
+
+    kind: type[Marginal] = eqx.field(static=True)
+    fixed: dict[str, Array]
+
+    def __call__(self, v: Values) -> Marginal:
+        return _make(self.kind, self.fixed | {key: value for key, value in v.items() if key != "permanent"})
+
+
+def load(table: Any) -> Load:
+    """The `[load]` table: a distribution whose parameters may be distributions, and a `permanent` load."""
+    if not isinstance(table, dict):
+        return Load(numbers(table, None))
+    kind, given = _split({key: value for key, value in table.items() if key != "permanent"})
+    for key in [*given, *({"permanent"} & set(table))]:
+        with at(key):
+            given[key] = variable(table[key])
+    lasting = {
+        key: value for key, value in given.items() if isinstance(value, Marginal) or key == "permanent"
+    }
+    fixed = {key: as_float(value) for key, value in given.items() if key not in lasting}
+    variables = RandomVector(lasting) if lasting else None
+    annual = _UncertainDistribution(kind, fixed)
+    typical = annual({key: v.quantile(0.5) for key, v in lasting.items() if isinstance(v, Marginal)})
+    return Load(annual if set(lasting) - {"permanent"} else typical, variables=variables)

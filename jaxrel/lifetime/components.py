@@ -1,0 +1,124 @@
+"""The parts of a structure that deteriorate."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
+from jaxrel.core.special import as_float
+from jaxrel.deterioration.law import Law, UserLaw
+from jaxrel.variables import Marginal
+from jaxrel.variables.spread import spread_over
+from jaxrel.variables.vector import Correlation, RandomVector, Values
+
+MAX_COMPONENTS = 5000
+
+
+class Components(eqx.Module):
+    """Components that deteriorate by one `law`, each with its own draw of `variables`.
+
+    `names` may be a count, which names them 1, 2, ... A variable's parameters are single numbers, or
+    arrays with one for each component. `correlation` maps a variable to its dependence among the
+    components, as for an array in a `RandomVector`.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    law: Law
+    # What all components have alike is held once, with length 1: engines see that even under `grad`.
+    variables: RandomVector
+
+    def __init__(
+        self,
+        names: int | Sequence[str | int],
+        law: Law | Callable[[Values, Array], Array],
+        variables: Mapping[str, Marginal | ArrayLike],
+        correlation: Correlation | None = None,
+    ) -> None:
+        count = names if isinstance(names, int) else len(names)
+        require_count("the number of components", count, 1, MAX_COMPONENTS)
+        self.names = tuple(map(str, range(1, count + 1) if isinstance(names, int) else names))
+        name, times = Counter(self.names).most_common(1)[0]
+        require(times == 1, f"component {name!r} is named twice")
+        self.law = law if isinstance(law, Law) else UserLaw(law)
+        self.law.check(variables)
+        alike = lambda name: _single(variables[name]) and _single((correlation or {}).get(name, 0))
+        spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}
+        self.variables = RandomVector(spread, correlation)
+        require(len(self.random) > 0, "the components need at least one random variable")
+        require(
+            self.variables.paired is None,
+            "components depend on each other through shared factors: give each variable a number, Groups "
+            "or a Field, and tie two variables of one component together in its law",
+        )
+        try:  # so that a wrong name is reported here, and not from inside an engine
+            jax.eval_shape(lambda: self.law.damage(self.values(jnp.zeros(len(self.random)), 0), as_float(1)))
+        except KeyError as error:
+            raise InputError(
+                f"the law asks for an {unknown('variable', error.args[0], variables)}"
+            ) from error
+
+    @property
+    def random(self) -> tuple[str, ...]:
+        """The names of the random variables, in the order of their normals."""
+        return tuple(self.variables.layout)
+
+    @property
+    def shared_layout(self) -> dict[str, slice]:
+        """Where each variable's shared normals lie among all of them."""
+        layout = self.variables.shared_layout
+        start = min((part.start for part in layout.values()), default=0)
+        return {name: slice(part.start - start, part.stop - start) for name, part in layout.items()}
+
+    @property
+    def shared_count(self) -> int:
+        return sum(factors.count for factors in self.variables.factors.values())
+
+    @property
+    def own_share(self) -> Float[Array, "random components"]:
+        """The standard deviation that each variable's normal keeps, given the shared ones."""
+        return self._stack({name: factors.own for name, factors in self.variables.factors.items()}, 1)
+
+    def common(self, shared: Float[Array, " shared"]) -> Float[Array, "random components"]:
+        """The mean of each variable's normal, given the shared ones."""
+        factors = self.variables.factors
+        return self._stack(
+            {name: factors[name].common(shared[s]) for name, s in self.shared_layout.items()}, 0
+        )
+
+    def _stack(self, rows: Mapping[str, Array], default: float) -> Array:
+        return jnp.stack(
+            [jnp.broadcast_to(as_float(rows.get(n, default)), len(self.names)) for n in self.random]
+        )
+
+    def values(self, normals: Float[Array, "random *some"], index: Int[ArrayLike, "*some"]) -> Values:
+        """The physical values of the components at `index`, from their variables' normals."""
+        pick = lambda tree: jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
+        marginals = self.variables.marginals
+        random = {name: pick(marginals[name]).from_normal(normals[k]) for k, name in enumerate(self.random)}
+        return random | {
+            n: jnp.broadcast_to(c, normals.shape[1:]) for n, c in pick(self.variables.constants).items()
+        }
+
+    def kinds(self) -> np.ndarray:
+        """A number for each component, equal where two have the same distributions and dependence."""
+        count = len(self.names)
+        differing = [leaf for leaf in jax.tree.leaves(self.variables) if leaf.shape[-1:] == (count,)]
+        if is_traced(differing):
+            return np.arange(count)
+        columns = np.concatenate(
+            [np.zeros((1, count)), *(np.reshape(leaf, (-1, count)) for leaf in differing)]
+        )
+        return np.unique(columns, axis=1, return_inverse=True)[1].ravel()
+
+
+def _single(value: Any) -> bool:
+    return isinstance(value, Real) or getattr(value, "shape", None) == ()

@@ -1,0 +1,51 @@
+"""The engines behind `assess`, and the choice among them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.lifetime.job import Answer, Job
+from jaxrel.lifetime.sampling import engine as sampling
+from jaxrel.lifetime.system import System
+from jaxrel.observations import Observation
+
+
+class Engine(NamedTuple):
+    name: str
+    solve: Callable[[Job], Answer]
+    obstacle: Callable[[System, Sequence[Observation]], str | None]  # why it cannot take a model, if so
+    merit: str  # why `auto` takes it, when it can
+    target_cov: float
+    splits_at_repairs: bool = False
+
+
+# In the order in which `auto` tries them.
+ENGINES = [
+    Engine(
+        "sampling",
+        sampling.solve,
+        lambda *_: None,
+        "it takes any dependence and any likelihood",
+        sampling.TARGET_COV,
+        True,
+    ),
+]
+
+
+def choose_engine(name: str, system: System, observations: Sequence[Observation]) -> tuple[Engine, str]:
+    """The engine, and why it is the one."""
+    names = ["auto", *(engine.name for engine in ENGINES)]
+    require(name in names, unknown("engine", name, names))
+    obstacles = {engine.name: engine.obstacle(system, observations) for engine in ENGINES}
+    able = [engine for engine in ENGINES if obstacles[engine.name] is None]
+    if name == "auto" and able:
+        passed = ENGINES[: ENGINES.index(able[0])]
+        return able[0], "; ".join([able[0].merit, *(f"not {e.name}: {obstacles[e.name]}" for e in passed)])
+    if name == "auto":
+        raise InputError(
+            "no engine can take this model. " + "; ".join(f"{n}: {o}" for n, o in obstacles.items())
+        )
+    if obstacles[name] is not None:
+        remedy = f"Use the {able[0].name} engine" if able else "Nor can another"
+        raise InputError(f"the {name} engine cannot take this model: {obstacles[name]}. {remedy}")
+    return ENGINES[names.index(name) - 1], "it was asked for"

@@ -1,0 +1,222 @@
+"""The life of the structure in one sample: its damage, its chance to fail each year, and the likelihood."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxrel.core.special import as_float, log1mexp
+from jaxrel.lifetime.record import NEVER, Record, Rows
+from jaxrel.lifetime.system import System, dimension, values_of
+from jaxrel.observations import Condition, Method
+from jaxrel.variables import Marginal
+from jaxrel.variables.vector import Values
+
+# Stands for ln 0, so that tempering can work its way out of a state that breaks several observations.
+IMPOSSIBLE = -1e30
+
+
+class Sample(NamedTuple):
+    """Independent standard normals."""
+
+    shared: Float[Array, " shared"]
+    own: Float[Array, "random lives"]
+    lasting: Float[Array, " lasting"]  # of the structure, then of the load
+    campaigns: dict[str, Float[Array, "campaigns variables"]]
+
+
+class Model(eqx.Module):
+    """A system with its record, as functions of one `Sample`."""
+
+    system: System
+    record: Record
+
+    def method(self, name: str) -> Method:
+        method = self.system.methods[name]
+        assert isinstance(method, Method)  # a gauge has no rows
+        return method
+
+    @property
+    def repaired(self) -> bool:
+        return len(self.record.lives.start) > len(self.system.components.names)
+
+    @property
+    def local_methods(self) -> list[str]:
+        return [name for name in self.record.rows if not self.method(name).whole_structure]
+
+    @property
+    def has_global_evidence(self) -> bool:
+        """Whether the likelihood needs more than the observed components."""
+        by_year = self.record.survived is not None or self.record.observed_load is not None
+        return by_year or len(self.local_methods) < len(self.record.rows)
+
+    @property
+    def dimension(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self._shapes()))
+
+    def _shapes(self) -> Sample:
+        system = self.system
+        return Sample(
+            jnp.empty(system.components.shared_count),
+            jnp.empty((len(system.components.random), len(self.record.lives.start))),
+            jnp.empty(dimension(system.structure.variables) + dimension(system.load.variables)),
+            {
+                m: jnp.empty((n, dimension(self.method(m).campaign_variables)))
+                for m, n in self.record.campaigns
+            },
+        )
+
+    def samples(self, u: Float[Array, "count dimension"]) -> Sample:
+        """Rows of standard normals, laid out as samples."""
+        leaves, tree = jax.tree.flatten(self._shapes())
+        parts = jnp.split(u, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        return jax.tree.unflatten(
+            tree, [part.reshape(len(u), *leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        )
+
+    def observed_lives(self) -> Bool[Array, " lives"]:
+        observed = jnp.zeros(len(self.record.lives.start), bool)
+        for rows in (self.record.rows[name] for name in self.local_methods):
+            observed = observed.at[rows.life].max(rows.year != NEVER)
+        return observed
+
+    def of_lives(self, by_component: Float[Array, "random components"]) -> Float[Array, "random lives"]:
+        return by_component[:, self.record.lives.component] if self.repaired else by_component
+
+    def life_values(self, sample: Sample, lives: Int[Array, " some"] | None = None) -> Values:
+        """The variables of some lives; by default of all."""
+        components, owner = self.system.components, self.record.lives.component
+        normals = (
+            self.of_lives(components.common(sample.shared)) + self.of_lives(components.own_share) * sample.own
+        )
+        return (
+            components.values(normals, owner)
+            if lives is None
+            else components.values(normals[:, lives], owner[lives])
+        )
+
+    def lasting_values(self, sample: Sample) -> tuple[Values, Values]:
+        """The variables of the structure, and those of the load."""
+        structure, load = self.system.structure.variables, self.system.load.variables
+        split = dimension(structure)
+        return values_of(structure, sample.lasting[:split]), values_of(load, sample.lasting[split:])
+
+    def ages(self, years: Float[Array, " times"]) -> Float[Array, "times #lives"]:
+        """Each life's age; -1 outside it."""
+        if not self.repaired:
+            return years[:, None]
+        lives, years = self.record.lives, years[:, None]
+        return jnp.where((years > lives.start) & (years <= lives.end), years - lives.start, -1)
+
+    def current_lives(self, year: Array) -> Int[Array, " components"]:
+        lives, count = self.record.lives, len(self.system.components.names)
+        begun = jnp.where(lives.start < year, jnp.arange(len(lives.start)), 0)
+        return jax.ops.segment_max(begun, lives.component, count)
+
+    def capacities(
+        self, values: Values, failure_age: Array, ages: Array, lasting: Values
+    ) -> Float[Array, " times"]:
+        structure, members = self.system.structure, self.record.member_lives
+        alone = structure.members is None and not self.repaired
+        worst = lambda by_life: by_life if alone else by_life[..., members].max(-1)
+        if structure.continuous:
+            damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
+            at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
+            state = worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
+        elif self.repaired:
+            state = worst((failure_age <= ages) & (ages >= 0))
+        else:
+            state = -worst(-failure_age) <= ages
+        return jax.vmap(lambda members: structure.capacity(members, lasting))(state)
+
+    def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
+        """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
+        method, rows, lives = self.method(name), self.record.rows[name], self.record.lives
+        law, years = self.system.components.law, as_float(jnp.minimum(rows.year, self.system.years))
+
+        def term(condition: Condition, row: Rows) -> Array:
+            if method.campaign_variables is not None:
+                own = method.campaign_variables.from_normal(sample.campaigns[name][row.campaign])
+                condition = condition._replace(variables=condition.variables | own)
+            return method.log_likelihood(condition, row.outcome)
+
+        def one(values: Values, age: Array) -> Condition:
+            return Condition(law.damage(values, age), law.failed(values, age), values)
+
+        def whole(year: Array) -> Condition:
+            assert failure_age is not None
+            now = self.current_lives(year) if self.repaired else slice(None)
+            values, age = jax.tree.map(lambda a: a[now], (self.life_values(sample), year - lives.start))
+            lasting, load = self.lasting_values(sample)
+            return Condition(
+                jax.vmap(law.damage)(values, age), failure_age[now] <= age, values | lasting | load
+            )
+
+        if method.whole_structure:
+            conditions = jax.vmap(whole)(years)
+        else:
+            conditions = jax.vmap(one)(self.life_values(sample, rows.life), years - lives.start[rows.life])
+        return jnp.where(rows.year == NEVER, 0, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE))
+
+    def local_log_likelihood(self, sample: Sample) -> Float[Array, " lives"]:
+        """Of the observations of single components, by life."""
+        total = jnp.zeros(len(self.record.lives.start))
+        for name in self.local_methods:
+            total = total.at[self.record.rows[name].life].add(self.row_terms(name, sample))
+        return total
+
+    def follow(self, sample: Sample, extra_ages: Float[Array, "extra #lives"] | None = None) -> "History":
+        """The sample's history. `extra_ages` add times, after the years, for `log_failure`."""
+        system, years = self.system, self.system.years
+        values, (lasting, load) = self.life_values(sample), self.lasting_values(sample)
+        failure_age = jax.vmap(system.components.law.failure_age)(values)
+        ages = self.ages(as_float(jnp.arange(1, years + 1)))
+        ages = ages if extra_ages is None else jnp.concatenate([ages, extra_ages])
+        capacity = self.capacities(values, failure_age, ages, lasting)
+        log_failure, year_terms = load_years(system, self.record, capacity, load)
+        whole = [name for name in self.record.rows if name not in self.local_methods]
+        return History(
+            failure_age, log_failure, year_terms, {m: self.row_terms(m, sample, failure_age) for m in whole}
+        )
+
+
+class History(NamedTuple):
+    failure_age: Float[Array, " lives"]
+    log_failure: Float[Array, " times"]
+    year_terms: Float[Array, " times"]  # log-likelihood of survival, proof loads and observed loads
+    row_terms: dict[str, Float[Array, " rows"]]  # of the whole-structure methods
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self.year_terms.sum() + sum(terms.sum() for terms in self.row_terms.values())
+
+
+def load_years(
+    system: System, record: Record, capacity: Float[Array, "*states times"], load: Values
+) -> tuple[Array, Array]:
+    """ln of the chance to fail in each year, and the log-likelihood of what is known of that year's load.
+
+    The times begin with the years; nothing is known of any that follow.
+    """
+    padded = lambda by_year, nothing: jnp.pad(
+        by_year, (0, capacity.shape[-1] - len(by_year)), constant_values=nothing
+    )
+    observed = jnp.nan if record.observed_load is None else padded(record.observed_load, jnp.nan)
+    log_failure, terms = system.load.log_exceedance(capacity, load, observed), jnp.zeros_like(capacity)
+    if record.survived is not None:
+        stood = padded(record.stood(system.years), False)
+        terms += jnp.where(stood, log1mexp(log_failure), 0)
+        log_failure = jnp.where(stood, -jnp.inf, log_failure)
+    if record.proof_load is not None:
+        terms += jnp.where(
+            padded(record.proof_load, jnp.nan) >= capacity - load.get("permanent", 0), IMPOSSIBLE, 0
+        )
+    annual = system.load.distribution(load)
+    if record.observed_load is not None and isinstance(annual, Marginal):
+        unseen = jnp.isnan(observed)
+        terms += jnp.where(unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed)))
+    return log_failure, jnp.maximum(terms, IMPOSSIBLE)

@@ -1,0 +1,59 @@
+"""What an engine is asked for, and the loop that replicates until the answer is good enough."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.errors import InputError, is_traced
+from jaxrel.core.status import Status
+from jaxrel.lifetime.pool import Bands
+from jaxrel.lifetime.system import System
+from jaxrel.observations import Observation
+
+T = TypeVar("T")
+
+
+class Job(NamedTuple):
+    """One posterior: that given the evidence up to year `until`, wanted for the years `first` to `last`."""
+
+    system: System
+    observations: Sequence[Observation]  # checked; all of them, so that every job has the same shapes
+    first: int
+    last: int
+    until: int
+    key: Array
+    target_cov: Array
+    budget: float  # times the engine's own
+    report: Callable[[float], None]  # takes the share that is done
+    throw: bool  # whether to refuse an impossible record by name, or only to return the status
+
+    @property
+    def known(self) -> list[Observation]:
+        return [row for row in self.observations if row.year <= self.until or row.result == "repaired"]
+
+    def refuse(self, complaint: str | None, code: Array) -> Array:
+        """The status code, given what is wrong with the record, if anything."""
+        if complaint and self.throw:
+            raise InputError(complaint)
+        return jnp.full_like(code, Status.IMPOSSIBLE_EVIDENCE) if complaint else code
+
+
+class Answer(NamedTuple):
+    """`bands` run over all years, and need only be right in the job's."""
+
+    bands: Bands
+    code: Array
+    effective_samples: Array | None = None
+
+
+def repeat(job: Job, step: Callable[[T], T], progress: Callable[[T], Any], state: T) -> T:
+    """Apply `step` until `progress` reaches 1: on the host, where it can be shown, unless it is traced."""
+    if is_traced(state):
+        return jax.lax.while_loop(lambda state: progress(state) < 1, step, state)
+    while (done := float(progress(state))) < 1:
+        job.report(done)
+        state = step(state)
+    return state

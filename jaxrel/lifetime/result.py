@@ -1,0 +1,131 @@
+"""What `assess` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import is_traced
+from jaxrel.core.special import normal_quantile
+from jaxrel.core.status import Result, Status
+
+FORMAT = 1
+
+
+class Band(eqx.Module):
+    """A probability, or an array of them over the years, with its 95 % interval. Kept as logarithms."""
+
+    log_probability: Array
+    log_lower: Array
+    log_upper: Array
+    cov: Array
+
+    @property
+    def probability(self) -> Array:
+        return jnp.exp(self.log_probability)
+
+    @property
+    def lower(self) -> Array:
+        return jnp.exp(self.log_lower)
+
+    @property
+    def upper(self) -> Array:
+        return jnp.exp(self.log_upper)
+
+    @property
+    def beta(self) -> Array:
+        return -normal_quantile(self.log_probability)
+
+    def __getitem__(self, index: Any) -> "Band":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.cov, Array) or is_traced(self) or self.cov.ndim:
+            return eqx.tree_pformat(self)
+        return f"{self.probability:.3e} (95 %: {self.lower:.3e} to {self.upper:.3e})"
+
+    def to_dict(self) -> dict[str, Any]:
+        logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
+        return {name: np.exp(np.asarray(log, float)).tolist() for name, log in logs.items()}
+
+
+class Assessment(Result):
+    """Curves over `years`, index 0 being year 1.
+
+    - `annual`: the year's largest load reaches the capacity at its end, whatever happened earlier;
+    - `cumulative`: the structure fails in any year up to this one;
+    - `hazard`: it fails in this year, given that it stood until then;
+    - `components[name]`: that component has failed;
+    - `evidence`: the probability, or density, of all the observations.
+
+    `worst_cov` is the largest coefficient of variation of the evidence, `annual` and `cumulative`.
+    """
+
+    annual: Band
+    cumulative: Band
+    hazard: Band
+    evidence: Band
+    all_components: Band  # over components, then years
+    target_cov: Array
+    names: tuple[str, ...] = eqx.field(static=True)
+    smoothed: bool = eqx.field(static=True)
+    engine: str = eqx.field(static=True)
+    reason: str = eqx.field(static=True)
+    effective_samples: Array | None = None  # of likelihood weighting: the least over the years
+
+    @property
+    def years(self) -> np.ndarray:
+        return np.arange(1, self.annual.cov.shape[-1] + 1)
+
+    @property
+    def components(self) -> dict[str, Band]:
+        stacked = self.all_components if is_traced(self) else jax.device_get(self.all_components)
+        return {name: jax.tree.map(jnp.asarray, stacked[..., i, :]) for i, name in enumerate(self.names)}
+
+    @property
+    def worst_cov(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.annual.cov, self.cumulative.cov).max(-1), self.evidence.cov)
+
+    @property
+    def target_met(self) -> Array:
+        return self.worst_cov <= self.target_cov
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers and lists, as `jaxrel run --json` prints them."""
+        stacked = jax.device_get(self.all_components)
+        weighting = (
+            {} if self.effective_samples is None else {"effective_samples": float(self.effective_samples)}
+        )
+        return {
+            "format": FORMAT,
+            "engine": self.engine,
+            "reason": self.reason,
+            "smoothed": self.smoothed,
+            "target_cov": float(self.target_cov),
+            "worst_cov": float(self.worst_cov),
+            "target_met": bool(self.target_met),
+            **weighting,
+            "years": self.years.tolist(),
+            "annual": self.annual.to_dict(),
+            "cumulative": self.cumulative.to_dict(),
+            "hazard": self.hazard.to_dict(),
+            "evidence": self.evidence.to_dict() | {"log_probability": float(self.evidence.log_probability)},
+            "components": {name: stacked[i].to_dict() for i, name in enumerate(self.names)},
+        }
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status) or is_traced(self):
+            return eqx.tree_pformat(self)
+        if self.status != Status.OK:
+            return f"Assessment: {self.status}. {self.status.message}"
+        return (
+            f"Assessment by the {self.engine} engine, {'smoothed' if self.smoothed else 'filtered'}\n"
+            f"  annual, year {self.years[-1]}:     {self.annual[-1]}\n"
+            f"  cumulative, year {self.years[-1]}: {self.cumulative[-1]}\n"
+            f"  evidence:            {self.evidence}\n"
+            f"  worst cov {self.worst_cov:.3f}: the target of {self.target_cov:g} is "
+            + ("met" if self.target_met else "NOT met")
+        )

@@ -1,0 +1,1 @@
+"""The sampling engine: any dependence and any likelihood."""

@@ -1,0 +1,111 @@
+"""Replicates of the sampler, until their spread meets the target."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import is_traced
+from jaxrel.core.special import as_float, safe_log
+from jaxrel.core.status import Status
+from jaxrel.lifetime.history import Model
+from jaxrel.lifetime.job import Answer, Job, repeat
+from jaxrel.lifetime.misfit import misfit
+from jaxrel.lifetime.pool import Bands, Pool, log_add
+from jaxrel.lifetime.record import evidence_years, lay_out, peers
+from jaxrel.lifetime.result import Band
+from jaxrel.lifetime.sampling.guides import Window, guide_count
+from jaxrel.lifetime.sampling.replicate import CHAIN_LENGTH, Replicate, replicate
+from jaxrel.reliability.estimate import without_gradient
+
+TARGET_COV = 0.03
+BUDGET = 2e7  # samples for one posterior
+_LEAST_REPLICATES = 12
+
+
+class _Run(NamedTuple):
+    pool: Pool
+    log_means: Array
+    stages: Array
+    code: Array
+
+
+def chain_count(model: Model) -> int:
+    """As many as keep a population within about 100 MB."""
+    numbers = (len(model.system.components.random) + 2) * len(model.record.lives.start)
+    return int(np.clip(2 ** math.floor(math.log2(2**20 / numbers)), 64, 512))
+
+
+def pilot(job: Job) -> tuple[Model, Array, Replicate]:
+    """The job's model and first power of the likelihood, and a first run, which shows the record possible."""
+    model = Model(job.system, lay_out(job.system, job.observations).known_until(job.until))
+    power = as_float(not evidence_years(job.known))
+    unknown = jnp.full(job.system.years + guide_count(model), jnp.nan, float)
+    window = Window(jnp.asarray(job.first), jnp.asarray(job.last))
+    first = replicate(model, jax.random.fold_in(job.key, 0), window, unknown, power, chain_count(model))
+    measured = any(row.result == "measured" for row in job.known)
+    if not is_traced(first) and (
+        first.code == Status.IMPOSSIBLE_EVIDENCE or (measured and first.code == Status.OK)
+    ):
+        first = first._replace(code=job.refuse(misfit(model, job.observations, first.posterior), first.code))
+    return model, power, first
+
+
+def solve(job: Job) -> Answer:
+    model, power, first = pilot(job)
+    window, chains = Window(jnp.asarray(job.first), jnp.asarray(job.last)), chain_count(model)
+    # Like components share their estimate, unless evidence of the whole structure tells them apart.
+    count = len(job.system.components.names)
+    alike = jnp.asarray(np.arange(count) if model.has_global_evidence else peers(job.system, job.known))
+
+    def step(run: _Run) -> _Run:
+        key = jax.random.fold_in(job.key, run.stages + 1)
+        return _add(run, replicate(model, key, window, run.log_means, power, chains), alike)
+
+    most = as_float(job.budget * BUDGET / (chains * CHAIN_LENGTH))
+    progress = lambda run: _progress(run, window, job.target_cov, most)
+    run = repeat(
+        job, step, progress, _Run(Pool.empty(first.integrals), first.log_means, first.stages * 0, first.code)
+    )
+    bands = _bands(run.pool, run.pool.size * chains * jnp.where(power == 1, CHAIN_LENGTH, 4), model)
+    probe = [leaf for leaf in jax.tree.leaves(job.system) if eqx.is_inexact_array(leaf)], first.log_means
+    return Answer(without_gradient(bands, probe), run.code)
+
+
+@jax.jit
+def _add(run: _Run, new: Replicate, alike: Array) -> _Run:
+    evidence, count = new.integrals.evidence, len(alike)
+    chance = jnp.exp(new.integrals.components - evidence)
+    mean = jax.ops.segment_sum(chance, alike, count)[alike] / jnp.bincount(alike, length=count)[alike, None]
+    pool = run.pool.add(new.integrals._replace(components=evidence + safe_log(mean)))
+    log_means = log_add(run.log_means + jnp.log(pool.size), new.log_means) - jnp.log(pool.size + 1)
+    return _Run(pool, log_means, run.stages + new.stages, new.code)
+
+
+@jax.jit
+def _progress(run: _Run, window: Window, target_cov: Array, most_stages: Array) -> Array:
+    bands = run.pool.bands()
+    accuracy = (target_cov / bands.worst_cov(window.years(len(bands.annual.cov)))) ** 2
+    enough = jnp.minimum(run.pool.size / _LEAST_REPLICATES, jnp.where(run.pool.size < 2, 1, accuracy))
+    spent = jnp.minimum(run.pool.size / 4, run.stages / most_stages)
+    return jnp.where(run.code == Status.OK, jnp.maximum(enough, spent), 1)
+
+
+@eqx.filter_jit
+def _bands(pool: Pool, independent: Array, model: Model) -> Bands:
+    """The pooled bands, with room above for an event that `independent` samples might have missed."""
+    bands, unseen = pool.bands(), jnp.log(3 / independent)
+
+    def with_room(band: Band, where: Array) -> Band:
+        room = jnp.hypot(band.upper - band.probability, jnp.exp(unseen))
+        upper = jnp.where(where, jnp.log(band.probability + room).clip(max=0), band.log_upper)
+        return Band(band.log_probability, band.log_lower, upper, band.cov)
+
+    # The levels look for the structure's failures, so there it is needed only if they found none at all.
+    open_years = ~model.record.stood(model.system.years)
+    curves = (with_room(band, open_years & (band.log_probability == -jnp.inf)) for band in bands[1:4])
+    return Bands(bands.evidence, *curves, with_room(bands.components, jnp.asarray(True)))  # type: ignore[call-arg]

@@ -1,0 +1,89 @@
+"""The Markov moves of the sampling engine.
+
+A proposal is a preconditioned Crank-Nicolson step, which keeps the prior. Observations of single
+components then accept or refuse it component by component, so that one sharp measurement does not
+freeze the other components. What comes out is reversible for those observations, and the caller
+accepts it by the rest of the target (Liu 2001, surrogate transitions).
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxrel.lifetime.history import Model, Sample
+
+T = TypeVar("T")
+_ACCEPTANCE = 0.35
+_SHARP = 0.3  # a life whose step must be shorter than this is held still while the shared normals move
+
+
+class Steps(NamedTuple):
+    """Logarithms of the step lengths. The last two only ever shorten the first."""
+
+    overall: Float[Array, " 2"]  # of even and of odd moves
+    shared: Float[Array, ""]
+    own: Float[Array, " lives"]
+
+
+def choose(accept: Array, new: T, old: T) -> T:
+    """Chain by chain, along the first axis."""
+    return jax.tree.map(lambda a, b: jnp.where(accept.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old)
+
+
+def steer(log_step: Array, accept: Array) -> Array:
+    """Lengthen a step that is accepted too often, and shorten one that is not."""
+    return jnp.clip(log_step + 0.6 * (accept.mean(0, dtype=float) - _ACCEPTANCE), -14, 0)
+
+
+def _nudge(u: Any, noise: Any, log_step: Array) -> Any:
+    step = jnp.exp(log_step)
+    return jax.tree.map(lambda u, noise: jnp.sqrt(1 - step**2) * u + step * noise, u, noise)
+
+
+def propose(
+    model: Model,
+    chains: Sample,
+    local: Float[Array, "chains lives"],
+    noise: Sample,
+    log_uniform: Float[Array, "chains lives"],
+    power: Array,
+    steps: Steps,
+    number: Array,
+) -> tuple[Sample, Array, Steps]:
+    """Move `number` of every chain, which keeps prior x local likelihood ^ `power`. Move 0 only evaluates.
+
+    Odd moves shift the observed lives, each accepted by itself. Even ones shift the shared normals.
+    """
+    stay, apart = number == 0, number % 2 == 1
+    overall = jnp.where(stay, -jnp.inf, steps.overall[number % 2])
+    if not model.local_methods:
+        return _nudge(chains, noise, overall), local, steps
+
+    components, observed = model.system.components, model.observed_lives()
+    own_step = jnp.where(observed, jnp.where(apart, jnp.minimum(overall, steps.own), -jnp.inf), overall)
+    shared_step = jnp.where(apart, -jnp.inf, jnp.minimum(overall, steps.shared))
+    shared, campaigns = _nudge(
+        (chains.shared, chains.campaigns), (noise.shared, noise.campaigns), shared_step
+    )
+    share = model.of_lives(components.own_share)
+    hold = jnp.where((share > 0.05) & (steps.own < jnp.log(_SHARP)), 1 / share, 0)
+    back = hold * jax.vmap(lambda change: model.of_lives(components.common(change)))(shared - chains.shared)
+    lasting = _nudge(chains.lasting, noise.lasting, overall)
+    new = Sample(shared, _nudge(chains.own, noise.own, own_step) - back, lasting, campaigns)
+    new_local = jax.vmap(model.local_log_likelihood)(new)
+
+    prior_gain = back * (chains.own - back / 2)
+    gain = sum((prior_gain[:, k] for k in range(len(share))), power * (new_local - local))
+    each, together = log_uniform < gain, stay | (log_uniform[:, 0] < gain.sum(1))
+    # NaN is let through, for the caller to report.
+    by_life = jnp.where(apart, each, together[:, None]) | ~observed | jnp.isnan(new_local)
+    shared, campaigns = choose(together, (shared, campaigns), (chains.shared, chains.campaigns))
+    moved = Sample(shared, jnp.where(by_life[:, None], new.own, chains.own), lasting, campaigns)
+    steps = steps._replace(
+        own=jnp.where(apart, steer(steps.own, each), steps.own),
+        shared=jnp.where(apart | stay, steps.shared, steer(steps.shared, together)),
+    )
+    return moved, jnp.where(by_life, new_local, local), steps

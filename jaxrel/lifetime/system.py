@@ -1,0 +1,79 @@
+"""A deteriorating structure: its components, its capacity, its load and the ways to inspect it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import InputError, require, require_count, unknown
+from jaxrel.lifetime.components import Components
+from jaxrel.observations import Likelihood, LoadGauge, Method
+from jaxrel.structures import Capacity, Load, Structure
+from jaxrel.variables import Marginal
+from jaxrel.variables.vector import RandomVector, Values
+
+MAX_YEARS = 500
+
+
+class System(eqx.Module):
+    """A structure over `years` of life. It fails in a year whose largest load reaches its capacity.
+
+    `structure` may be a plain function of which components have failed, and a method a plain
+    log-likelihood; see `Capacity` and `Likelihood`. With no `load`, it fails when its capacity is zero.
+    """
+
+    components: Components
+    structure: Structure
+    load: Load
+    methods: dict[str, Method | LoadGauge]
+    years: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        components: Components,
+        structure: Structure | Callable[[Array], Array],
+        load: Load | Marginal | ArrayLike = 0.0,
+        *,
+        years: int,
+        methods: Mapping[str, Method | LoadGauge | Callable[..., Array]] | None = None,
+    ) -> None:
+        require(isinstance(components, Components), "System: the first argument must be Components")
+        self.components = components
+        self.structure = structure if isinstance(structure, Structure) else Capacity(structure)
+        self.load = load if isinstance(load, Load) else Load(load)
+        self.methods = {
+            name: method if isinstance(method, Method | LoadGauge) else Likelihood(method)
+            for name, method in (methods or {}).items()
+        }
+        self.years = require_count("years", years, 1, MAX_YEARS)
+
+    def __check_init__(self) -> None:
+        members, needed = len(self.member_components), self.structure.size
+        require(needed in (None, members), f"the structure has {needed} members, but {members} are given")
+
+    @property
+    def member_components(self) -> list[list[int]]:
+        """The indices of each member's components."""
+        index = {name: i for i, name in enumerate(self.components.names)}
+        if self.structure.members is None:
+            return [[i] for i in index.values()]
+        owner: dict[str, str] = {}
+        for member, parts in self.structure.members:
+            for part in parts:
+                if part not in index:
+                    raise InputError(f"member {member!r}: {unknown('component', part, index)}")
+                require(
+                    part not in owner, f"component {part!r} is in members {owner.get(part)!r} and {member!r}"
+                )
+                owner[part] = member
+        return [[index[part] for part in parts] for _, parts in self.structure.members]
+
+
+def dimension(variables: RandomVector | None) -> int:
+    return 0 if variables is None else variables.dimension
+
+
+def values_of(variables: RandomVector | None, u: Any) -> Values:
+    return {} if variables is None else variables.from_normal(u)

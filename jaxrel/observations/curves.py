@@ -1,0 +1,82 @@
+"""Probability-of-detection curves."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require
+from jaxrel.core.functions import UserFunction
+from jaxrel.core.special import as_float, safe_log
+from jaxrel.variables.marginal import parameter
+
+
+class Curve(eqx.Module):
+    @abc.abstractmethod
+    def log_miss(self, depth: Array) -> Array:
+        """ln(1 - PoD)."""
+
+
+class ExponentialCurve(Curve):
+    """PoD = 1 - exp(-depth / scale)."""
+
+    scale: Array
+
+    def __init__(self, *, scale: ArrayLike) -> None:
+        self.scale = parameter(self, "scale", scale, positive=True)
+
+    def log_miss(self, depth: Array) -> Array:
+        return -depth.clip(0) / self.scale
+
+
+class LogLogisticCurve(Curve):
+    """PoD = 1 - 1 / (1 + (depth / median)^slope)."""
+
+    median: Array
+    slope: Array
+
+    def __init__(self, *, median: ArrayLike, slope: ArrayLike) -> None:
+        self.median = parameter(self, "median", median, positive=True)
+        self.slope = parameter(self, "slope", slope, positive=True)
+
+    def log_miss(self, depth: Array) -> Array:
+        log_odds = self.slope * jnp.log(jnp.where(depth <= 0, 1, depth / self.median))
+        return jnp.where(depth <= 0, 0, -jax.nn.softplus(log_odds))
+
+
+class TabulatedCurve(Curve):
+    """PoD linear between the given depths, from zero at depth zero, and level past the last."""
+
+    depths: Array
+    probabilities: Array
+
+    def __init__(self, *, depths: ArrayLike, probabilities: ArrayLike) -> None:
+        depths, values = parameter(self, "depths", depths), parameter(self, "probabilities", probabilities)
+        paired = depths.ndim == 1 and depths.size > 0 and depths.shape == values.shape
+        require(paired, "TabulatedCurve: give two lists of the same length")
+        require(
+            jnp.all(jnp.diff(depths) > 0) & (depths[0] >= 0), "TabulatedCurve: depths must rise from zero up"
+        )
+        require((values >= 0) & (values <= 1), "TabulatedCurve: probabilities must be from 0 to 1")
+        self.depths, self.probabilities = depths, values
+
+    def log_miss(self, depth: Array) -> Array:
+        first = jnp.where(self.depths[0] > 0, 0, self.probabilities[0])
+        return safe_log(
+            1 - jnp.interp(depth, jnp.append(0, self.depths), jnp.append(first, self.probabilities))
+        )
+
+
+class UserCurve(Curve):
+    function: UserFunction
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = UserFunction(function, "detection curve")
+
+    def log_miss(self, depth: Array) -> Array:
+        probability = as_float(self.function(depth))
+        return jnp.where((probability < 0) | (probability > 1), jnp.nan, safe_log(1 - probability))

@@ -1,0 +1,90 @@
+"""Methods that report whether a component is damaged."""
+
+import abc
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require
+from jaxrel.core.special import log1mexp, safe_log
+from jaxrel.observations.curves import Curve, UserCurve
+from jaxrel.observations.method import Condition, Method, Outcome, indication
+from jaxrel.variables import Marginal
+from jaxrel.variables.marginal import parameter
+from jaxrel.variables.vector import RandomVector
+
+
+def probability(owner: object, name: str, value: ArrayLike) -> Array:
+    array = parameter(owner, name, value)
+    require((array >= 0) & (array <= 1), f"{type(owner).__name__}: {name} must be from 0 to 1")
+    return array
+
+
+class YesOrNo(Method):
+    """A method with the results `none` and `found`."""
+
+    @abc.abstractmethod
+    def log_none(self, condition: Condition) -> Array:
+        """ln of the probability of `none`."""
+
+    def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
+        log_none = self.log_none(condition)
+        return jnp.where(outcome.found, log1mexp(log_none), log_none)
+
+    def draw(self, key: Array, condition: Condition) -> Outcome:
+        return indication(jax.random.uniform(key) >= jnp.exp(self.log_none(condition)))
+
+
+class Detection(YesOrNo):
+    """Finds damage with the probability that `curve` gives; a failed component is always found.
+
+    `false_calls` is the probability of an indication where it would have missed. `quality`, if given,
+    multiplies the depth that the curve sees, and is the same for all inspections of a year.
+    """
+
+    curve: Curve
+    false_calls: Array
+    variables: RandomVector | None
+
+    def __init__(
+        self,
+        curve: Curve | Callable[[Array], Array],
+        *,
+        false_calls: ArrayLike = 0.0,
+        quality: Marginal | None = None,
+    ) -> None:
+        self.curve = curve if isinstance(curve, Curve) else UserCurve(curve)
+        self.false_calls = probability(self, "false_calls", false_calls)
+        self.variables = None if quality is None else RandomVector({"detection_quality": quality})
+
+    def log_none(self, condition: Condition) -> Array:
+        depth = condition.damage
+        if self.variables is not None:
+            depth = depth * condition.variables["detection_quality"]
+        return jnp.where(
+            condition.failed, -jnp.inf, self.curve.log_miss(depth) + safe_log(1 - self.false_calls)
+        )
+
+    @property
+    def campaign_variables(self) -> RandomVector | None:
+        return self.variables
+
+
+class Indicator(YesOrNo):
+    """Reports `found` with probability `hits` once the component has failed, and `false_calls` before.
+
+    With a corrosion law, whose components fail when they begin to corrode, this is a half-cell reading.
+    """
+
+    hits: Array
+    false_calls: Array
+
+    def __init__(self, *, hits: ArrayLike, false_calls: ArrayLike) -> None:
+        self.hits = probability(self, "hits", hits)
+        self.false_calls = probability(self, "false_calls", false_calls)
+
+    def log_none(self, condition: Condition) -> Array:
+        return safe_log(1 - jnp.where(condition.failed, self.hits, self.false_calls))

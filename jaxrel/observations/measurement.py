@@ -1,0 +1,82 @@
+"""Methods that measure one component, with a normal error."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.core.noise import standard_normal
+from jaxrel.core.special import LOG_SQRT_2PI
+from jaxrel.observations.detection import Detection
+from jaxrel.observations.method import Condition, Method, Outcome, reading
+from jaxrel.variables.marginal import parameter
+from jaxrel.variables.vector import RandomVector
+
+
+class Measurement(Method):
+    """Measures the component's `variable`, such as its cover, with an error of standard deviation `std`."""
+
+    std: Array
+    variable: str = eqx.field(static=True)
+
+    def __init__(self, variable: str, *, std: ArrayLike) -> None:
+        self.std, self.variable = parameter(self, "std", std, positive=True), variable
+
+    def true_value(self, condition: Condition) -> Array:
+        known = condition.variables
+        require(self.variable in known, f"Measurement: {unknown('variable', self.variable, known)}")
+        return known[self.variable]
+
+    def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
+        return self.log_peak - 0.5 * ((outcome.value - self.true_value(condition)) / self.std) ** 2
+
+    def draw(self, key: Array, condition: Condition) -> Outcome:
+        return reading(self.true_value(condition) + self.std * standard_normal(key, ()))
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        return ("measured",)
+
+    @property
+    def log_peak(self) -> Array:
+        return -jnp.log(self.std) - LOG_SQRT_2PI
+
+
+class Sizing(Measurement):
+    """Measures the damage. With a `detection`, it sizes only what that finds, and may report `none`."""
+
+    detection: Detection | None
+
+    def __init__(self, *, std: ArrayLike, detection: Detection | None = None) -> None:
+        super().__init__("damage", std=std)
+        require(
+            detection is None or isinstance(detection, Detection), "Sizing: detection must be a Detection"
+        )
+        self.detection = detection
+
+    def true_value(self, condition: Condition) -> Array:
+        return condition.damage
+
+    def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
+        size = super().log_likelihood(condition, outcome)
+        if self.detection is None:
+            return size
+        return self.detection.log_likelihood(condition, outcome) + jnp.where(outcome.measured, size, 0)
+
+    def draw(self, key: Array, condition: Condition) -> Outcome:
+        size_key, detection_key = jax.random.split(key)
+        size = super().draw(size_key, condition)
+        if self.detection is None:
+            return size
+        found = self.detection.draw(detection_key, condition).found
+        return Outcome(found, found, jnp.where(found, size.value, 0))
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        return ("measured",) if self.detection is None else ("none", "found", "measured")
+
+    @property
+    def campaign_variables(self) -> RandomVector | None:
+        return None if self.detection is None else self.detection.campaign_variables

@@ -1,0 +1,124 @@
+"""What an inspection or monitoring method offers."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.errors import InputError, require
+from jaxrel.core.functions import UserFunction
+from jaxrel.core.special import as_float
+from jaxrel.variables.vector import RandomVector, Values
+
+
+class Condition(NamedTuple):
+    """What a method looks at: one component, or, for a whole-structure method, arrays over all of them.
+
+    `variables` also holds the method's own, which are drawn once for each year in which it is used.
+    """
+
+    damage: Array
+    failed: Array
+    variables: Values
+
+
+class Outcome(NamedTuple):
+    """`found` is false only for the result `none`. `value` is zero unless `measured` is true."""
+
+    found: Array
+    measured: Array
+    value: Array
+
+
+class Method(eqx.Module):
+    """A subclass gives the likelihood of an outcome, and draws one."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
+        """ln of the outcome's probability, or of its density if it is measured."""
+
+    @abc.abstractmethod
+    def draw(self, key: Array, condition: Condition) -> Outcome:
+        """A random outcome."""
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        """The results that it can report."""
+        return "none", "found"
+
+    @property
+    def whole_structure(self) -> bool:
+        return False
+
+    @property
+    def counts_failures(self) -> bool:
+        """Whether it sees nothing of the whole structure but how many components have failed."""
+        return False
+
+    @property
+    def campaign_variables(self) -> RandomVector | None:
+        """What is uncertain about the method itself, and shared by all its uses within a year."""
+        return None
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def log_peak(self) -> Array:
+        """The log-likelihood of a measurement that fits perfectly; -inf when unknown. Finds misfits."""
+        return as_float(-jnp.inf)
+
+
+def indication(found: Array) -> Outcome:
+    return Outcome(found, jnp.zeros_like(found), jnp.zeros(found.shape))
+
+
+def reading(value: Array) -> Outcome:
+    return Outcome(jnp.asarray(True), jnp.asarray(True), value)
+
+
+class Likelihood(Method):
+    """A plain function `log_likelihood(condition, outcome)`, and optionally `draw(key, condition)`."""
+
+    function: UserFunction
+    sampler: UserFunction | None
+    variables: RandomVector | None
+    whole: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        log_likelihood: Callable[[Condition, Outcome], Array],
+        *,
+        draw: Callable[[Array, Condition], Outcome] | None = None,
+        whole_structure: bool = False,
+        campaign_variables: RandomVector | None = None,
+    ) -> None:
+        self.function = UserFunction(log_likelihood, "log-likelihood")
+        self.sampler = None if draw is None else UserFunction(draw, "draw function")
+        self.variables, self.whole = campaign_variables, whole_structure
+
+    def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
+        value = as_float(self.function(condition, outcome))
+        require(value.shape == (), f"the log-likelihood must be one number, not shape {value.shape}")
+        return value
+
+    def draw(self, key: Array, condition: Condition) -> Outcome:
+        if self.sampler is None:
+            raise InputError("this Likelihood cannot draw an outcome: give it a draw function")
+        return self.sampler(key, condition)
+
+    @property
+    def results(self) -> tuple[str, ...]:
+        return "none", "found", "measured"
+
+    @property
+    def whole_structure(self) -> bool:
+        return self.whole
+
+    @property
+    def campaign_variables(self) -> RandomVector | None:
+        return self.variables

@@ -1,0 +1,57 @@
+"""The ductile Daniels (1945) system."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require_count
+from jaxrel.structures.structure import Members, Structure, member_list
+from jaxrel.variables import Marginal, Normal
+from jaxrel.variables.spread import spread_over
+from jaxrel.variables.vector import RandomVector, Values
+
+
+class Daniels(Structure):
+    """Parallel bars that share the load: the capacity is the sum of the intact bars' strengths.
+
+    The strengths last for life, and are equi-correlated by `correlation`.
+    """
+
+    variables: RandomVector
+    bars: int
+    alike: bool
+
+    def __init__(
+        self,
+        bars: int,
+        *,
+        strength: Marginal | ArrayLike,
+        correlation: ArrayLike | None = None,
+        members: Members | None = None,
+    ) -> None:
+        self.bars = require_count("Daniels: bars", bars, 1, 1e5)
+        self.members = member_list(members)
+        self.variables = RandomVector(
+            {"strength": spread_over("strength", strength, self.bars)},
+            None if correlation is None else {"strength": correlation},
+        )
+        single = strength.shape == () if isinstance(strength, Marginal) else jnp.ndim(strength) == 0
+        summable = isinstance(strength, Normal) or not isinstance(strength, Marginal)
+        self.alike = single and summable and (correlation is None or jnp.ndim(correlation) == 0)
+
+    def capacity(self, state: Array, v: Values) -> Array:
+        return jnp.sum(jnp.where(state, 0, v["strength"]))
+
+    @property
+    def size(self) -> int:
+        return self.bars
+
+    def by_count(self, intact: Array, own: Array) -> Array | None:
+        if not self.alike:
+            return None
+        if not self.variables.marginals:
+            return intact * self.variables.constants["strength"][0] + 0 * own
+        strength, factors = self.variables.marginals["strength"], self.variables.factors.get("strength")
+        shared = 0 if factors is None else factors.loading[0, 0] ** 2
+        spread = jnp.sqrt(jnp.maximum(intact * (1 - shared) + intact**2 * shared, 1e-30))
+        return intact * strength.mean[0] + spread * strength.std[0] * own

@@ -1,0 +1,49 @@
+"""The largest load of each year."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require
+from jaxrel.core.functions import UserFunction
+from jaxrel.core.special import as_float
+from jaxrel.variables import Marginal
+from jaxrel.variables.vector import RandomVector, Values
+
+
+class Load(eqx.Module):
+    """`annual` is drawn afresh each year; a plain number is the same load every year.
+
+    `variables` are uncertain but fixed for life. `annual` may be a function from their values to a
+    distribution, and one of them named `permanent` is added to the annual load.
+    """
+
+    annual: Marginal | UserFunction | Array
+    variables: RandomVector | None
+
+    def __init__(
+        self,
+        annual: Marginal | Callable[[Values], Marginal] | ArrayLike,
+        *,
+        variables: RandomVector | None = None,
+    ) -> None:
+        if isinstance(annual, Marginal):
+            self.annual = annual
+        else:
+            self.annual = UserFunction(annual, "load") if callable(annual) else as_float(annual)
+        require(callable(annual) or self.annual.shape == (), "the annual load must be one variable")  # type: ignore[union-attr]
+        require(variables is not None or not callable(annual), "a load that is a function needs variables")
+        self.variables = variables
+
+    def distribution(self, v: Values) -> Marginal | Array:
+        return self.annual(v) if isinstance(self.annual, UserFunction) else self.annual
+
+    def log_exceedance(self, capacity: Array, v: Values, observed: ArrayLike = jnp.nan) -> Array:
+        """ln P(a year's load reaches `capacity`). Where it was `observed` (not NaN), that is 0 or -inf."""
+        spare, annual = capacity - v.get("permanent", 0), self.distribution(v)
+        known = lambda load: jnp.where(load >= spare, 0, jnp.where(jnp.isnan(spare), jnp.nan, -jnp.inf))
+        unobserved = annual.log_sf(spare) if isinstance(annual, Marginal) else known(annual)
+        return jnp.where(jnp.isnan(observed), unobserved, known(observed))

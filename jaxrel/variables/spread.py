@@ -1,0 +1,21 @@
+"""One variable for each of several elements."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxrel.core.errors import InputError, require
+from jaxrel.core.special import as_float
+from jaxrel.variables.marginal import Marginal
+
+
+def spread_over(name: str, variable: Any, count: int) -> Any:
+    """A marginal or a constant with all its parameters of shape `(count,)`."""
+    if not isinstance(variable, Marginal):
+        try:
+            variable = as_float(variable)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name!r} must be a distribution or a number, not {variable!r}") from error
+    require(variable.shape in ((), (count,)), f"{name!r} has shape {variable.shape}: give one, or {count}")
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count,)), variable)
