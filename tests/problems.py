@@ -5,10 +5,13 @@ quadrature or Monte Carlo; `error` is the relative uncertainty that their roundi
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.stats import chi2, ncx2, norm
 
 import jaxrel as rel
 
@@ -103,3 +106,96 @@ PROBLEMS = {
         1.262e-4,
     ),
 }
+
+
+def _choose(v):
+    """Many limit states of two variables as one function, so that they share a compiled kernel."""
+    a, b = v["a"], v["b"]
+    named = [lambda g=problem.g: g({"a": a, "b": b}) for problem in _PLAIN.values()]
+    return v["unit"] * jax.lax.switch(
+        v["which"].astype(int), [*named, *(partial(g, a, b) for g, _ in TRAPS.values())]
+    )
+
+
+def _both(first, second):
+    return first + second - first * second
+
+
+def _over_a(probability_given_a):
+    a = np.linspace(-12, 12, 240_001)
+    return float(np.trapezoid(norm.pdf(a) * probability_given_a(a), a))
+
+
+# Limit states of two standard normals that trip methods, with their exact probabilities.
+TRAPS = {
+    "mean fails": (lambda a, b: 3 + a - (5 + b), norm.cdf(2**0.5)),
+    "certain": (lambda a, b: a - 5000, 1.0),
+    "impossible": (lambda a, b: 1 + a**2, 0.0),
+    "bounded": (lambda a, b: 2 + jax.scipy.special.ndtr(a) - jax.scipy.special.ndtr(b), 0.0),
+    "leaves the domain": (lambda a, b: jnp.sqrt(4 + a) - 0.5, np.nan),
+    "saddle": (lambda a, b: 3 - b - 0.25 * a**2, _over_a(lambda a: norm.sf(3 - 0.25 * a**2))),
+    "curved": (lambda a, b: 3 - b + 0.1 * a**2, _over_a(lambda a: norm.sf(3 + 0.1 * a**2))),
+    "plateau": (lambda a, b: jnp.where(a < 3, 1.0, -1.0), norm.sf(3)),
+    "far plateaus": (lambda a, b: jnp.where((a < 6) & (b > -6.1), 1.0, 0.0), norm.sf(6) + norm.sf(6.1)),
+    "far": (lambda a, b: 9 - a, norm.sf(9)),
+    "band": (lambda a, b: (a - 2) * (a - 2.5) * jnp.exp(a / 2 - 0.2 * b), norm.sf(2) - norm.sf(2.5)),
+    "thin band": (lambda a, b: jnp.abs(a - 3) - 0.001, norm.sf(2.999) - norm.sf(3.001)),
+    "corner": (lambda a, b: jnp.maximum(3 - a, 3.5 - b), norm.sf(3) * norm.sf(3.5)),
+    "ring": (lambda a, b: 25 - a**2 - b**2, np.exp(-12.5)),
+    "hidden island": (
+        lambda a, b: jnp.where((a + 3) ** 2 + b**2 < 0.25, -1.0, 3.2 - a),
+        norm.sf(3.2) + ncx2.cdf(0.25, 2, 9),
+    ),
+    "mixed units": (
+        lambda a, b: jnp.minimum(1e-6 * (5 - a), 1e6 * (4 + b)),
+        _both(norm.sf(5), norm.sf(4)),
+    ),
+    "harmless NaN": (lambda a, b: 3 - a + 0 * jnp.sqrt(b + 7), norm.sf(3)),
+}
+_PLAIN = {name: PROBLEMS[name] for name in ("RP22", "RP28", "RP31", "RP53", "RP75", "RP110", "four branches")}
+PAIRS = [*_PLAIN, *TRAPS]
+
+
+def pair(name, unit=1.0):
+    """The limit state, variables and probability of a problem of two normals. All share one limit state."""
+    variables = (_PLAIN[name].variables if name in _PLAIN else standard("a", "b"))().marginals
+    x = rel.RandomVector({**variables, "which": PAIRS.index(name), "unit": unit})
+    return _choose, x, _PLAIN[name].probability if name in _PLAIN else TRAPS[name][1]
+
+
+def _choose_wide(v):
+    return jax.lax.switch(v["which"].astype(int), [g for g, _ in WIDE.values()], v["x"])
+
+
+def _over_chi2(degrees, probability_given):
+    return float(np.mean(probability_given(chi2.ppf((np.arange(200_000) + 0.5) / 200_000, degrees))))
+
+
+# The same for a hundred standard normals. Sums over 50 or 100 of them are scaled to be standard too.
+_half = lambda x, k: x[50 * k : 50 * k + 50].sum() / 50**0.5
+WIDE = {
+    "RP63": (lambda x: PROBLEMS["RP63"].g({"x": x}), PROBLEMS["RP63"].probability),
+    "two sides": (lambda x: 4.5 - jnp.abs(x.sum()) / 10, 2 * norm.sf(4.5)),
+    "a hundred modes": (lambda x: 5 - x.max(), 1 - norm.cdf(5) ** 100),
+    "false lead": (
+        lambda x: _rp110({"a": _half(x, 0), "b": _half(x, 1)}),
+        _both(norm.sf(4), norm.sf(5)),
+    ),
+    "wide plateau": (lambda x: jnp.where(jnp.abs(x.sum()) < 42, 1.0, -1.0), 2 * norm.sf(4.2)),
+    "hidden plateau": (
+        lambda x: jnp.where(_half(x, 0) > 3.8, -1.0, 4 - _half(x, 1)),
+        _both(norm.sf(3.8), norm.sf(4)),
+    ),
+    "wide corner": (lambda x: jnp.max(2 - x[:3]), norm.sf(2) ** 3),
+    "sphere": (lambda x: 170 - jnp.sum(x**2), chi2.sf(170, 100)),
+    "bowl": (
+        lambda x: 2 - x[0] + 0.02 * jnp.sum(x[1:] ** 2),
+        _over_chi2(99, lambda s: norm.sf(2 + 0.02 * s)),
+    ),
+    "ridge": (lambda x: 4 - x[0] - 0.12 * x[1] ** 2, _over_a(lambda a: norm.sf(4 - 0.12 * a**2))),
+}
+
+
+def wide(name):
+    x = rel.RandomVector({"x": rel.Normal(mean=np.zeros(100), std=1), "which": list(WIDE).index(name)})
+    return _choose_wide, x, WIDE[name][1]

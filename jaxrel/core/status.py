@@ -33,8 +33,8 @@ class Status(enum.IntEnum):
     STALLED = (
         2,
         (
-            "The levels stalled and no failure was found: the limit state has the same value at every sample. "
-            "Failure is impossible, or lies beyond a plateau: give g a slope towards it, or use more samples."
+            "The levels stalled and no failure was found: the limit state is the same at every sample. "
+            "Failure is impossible, or lies beyond a plateau: use failure_probability, or more samples."
         ),
     )
     UNDEFINED = (
@@ -56,6 +56,73 @@ class Status(enum.IntEnum):
         (
             "The levels ended before they reached the posterior. Check that the likelihood is bounded and "
             "that prior and data do not conflict, then raise max_levels."
+        ),
+    )
+    NO_DESIGN_POINT = (
+        6,
+        (
+            "The search for a design point did not converge. The limit state may have a kink or noise "
+            "there: raise max_steps or tolerance, try another start, or use failure_probability."
+        ),
+    )
+    NO_SURFACE = (
+        7,
+        (
+            "No failure was found: the search never reached g = 0. Check that failure is g <= 0 and is "
+            "possible, then try another start, or use failure_probability."
+        ),
+    )
+    NO_SLOPE = (
+        8,
+        (
+            "The search stalled and no failure was found: the gradient of g is zero or not finite at the "
+            "start. Try another start, or use failure_probability, which needs no gradient."
+        ),
+    )
+    UNDEFINED_START = (
+        9,
+        ("The model returned NaN where the search starts. Check its parameters, or give another start."),
+    )
+    TOO_CURVED = (
+        10,
+        (
+            "The surface bends towards the origin too sharply for a second-order formula. Use "
+            "failure_probability."
+        ),
+    )
+    TARGET_NOT_REACHED = (
+        11,
+        (
+            "No design was found that gives the target index. Check that the design can reach it, and start "
+            "nearer."
+        ),
+    )
+    BUDGET_SPENT = (
+        12,
+        (
+            "The evaluations ran out before the accuracy asked for was reached. Raise max_evaluations, or "
+            "ask for less."
+        ),
+    )
+    POORLY_COVERED = (
+        13,
+        (
+            "The samples do not cover the failure domain well enough for an estimate. Use more samples, or "
+            "failure_probability."
+        ),
+    )
+    JUMP = (
+        14,
+        (
+            "The limit state jumps across zero, so its derivatives do not tell how the probability changes. "
+            "Make g continuous there, or difference two runs of failure_probability."
+        ),
+    )
+    NOT_MONOTONE = (
+        15,
+        (
+            "The limit state rises with time for some samples, so failure by a time is not failure at that "
+            "time. Use interval_bounds or first_passage."
         ),
     )
 

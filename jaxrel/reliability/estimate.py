@@ -74,5 +74,5 @@ def without_gradient(result: T, probe: Array) -> T:
 def _refuse_gradient(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "A sampled result cannot be differentiated: it counts indicators, so its gradient would be a "
-        "meaningless zero. Use jax.lax.stop_gradient on the inputs if none is needed."
+        "meaningless zero. Use probability_gradient or form, or jax.lax.stop_gradient on the inputs."
     )

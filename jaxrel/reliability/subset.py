@@ -16,6 +16,7 @@ from jaxrel.reliability.estimate import Estimate, without_gradient
 from jaxrel.reliability.levels import (
     CHAIN_LENGTH,
     Population,
+    Score,
     Tally,
     count_level,
     descend,
@@ -59,9 +60,10 @@ def chains_and_levels(problem: Problem, samples: int, max_levels: int) -> tuple[
     return -(-samples // CHAIN_LENGTH), require_count("max_levels", max_levels, 1, 1000)
 
 
-@eqx.filter_jit
-def _subset(problem: Problem, key: Array, chains: int, max_levels: int) -> SubsetEstimate:
-    key = fast_key(key)
+def descend_to_zero(
+    score: Score, key: Array, population: Population, tally: Tally, max_levels: int
+) -> _State:
+    """Go down from this first level until the samples at or below zero can be counted."""
 
     def unfinished(state: _State) -> Array:
         population = state.population
@@ -71,14 +73,21 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int) -> Subse
 
     def advance(state: _State) -> _State:
         level_key = jax.random.fold_in(key, state.level)
-        population, tally = descend(problem, level_key, state.population, state.tally, state.threshold)
+        population, tally = descend(score, level_key, state.population, state.tally, state.threshold)
         history = state.history.at[state.level - 1].set(jnp.stack([state.threshold, tally.log_probability]))
         return _State(population, tally, next_threshold(population.value), state.level + 1, history)
 
-    population, tally = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension)
     history = jnp.full((max_levels, 2), jnp.nan, float)
     start = _State(population, tally, next_threshold(population.value), jnp.asarray(1), history)
-    population, tally, threshold, levels, history = jax.lax.while_loop(unfinished, advance, start)
+    return jax.lax.while_loop(unfinished, advance, start)
+
+
+@eqx.filter_jit
+def _subset(problem: Problem, key: Array, chains: int, max_levels: int) -> SubsetEstimate:
+    key = fast_key(key)
+
+    start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension)
+    population, tally, threshold, levels, history = descend_to_zero(problem, key, *start, max_levels)
 
     failed = population.value <= 0
     count = as_float(failed.sum())

@@ -1,6 +1,7 @@
 """Marginals and their dependence."""
 
 from jaxrel.variables.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
+from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.factors import Groups
 from jaxrel.variables.log_concave import Beta, Gamma
 from jaxrel.variables.marginal import Marginal
@@ -9,6 +10,7 @@ from jaxrel.variables.vector import RandomVector
 
 __all__ = [
     "Beta",
+    "Conditional",
     "Exponential",
     "Gamma",
     "Groups",

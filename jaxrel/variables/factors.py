@@ -59,7 +59,7 @@ def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, p
     where = f"correlation of {name!r}"
     require(len(marginal.shape) == 1, f"{where}: it needs a one-dimensional array of variables")
     (size,) = marginal.shape
-    coefficients = hermite_coefficients(marginal)
+    coefficients = hermite_coefficients(marginal) if physical else None
     total = explained = jnp.zeros(size)
     loadings, indices, count = [], [], 0
     for groups in layers:

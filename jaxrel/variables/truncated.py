@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float, log1mexp, log_normal_cdf, normal_from_tails
 from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.tabulated import as_marginal
 
 _FAR = 1e4  # a standard normal that stands for a missing bound; infinity would spoil gradients
 
@@ -29,6 +30,7 @@ class Truncated(Marginal):
     def __init__(
         self, parent: Marginal, *, low: ArrayLike | None = None, high: ArrayLike | None = None
     ) -> None:
+        parent = as_marginal(parent, "Truncated")
         require(isinstance(parent, Marginal), "Truncated: the first argument must be a distribution")
         require(low is not None or high is not None, "Truncated: give low, high or both")
         self.parent = parent
@@ -37,6 +39,10 @@ class Truncated(Marginal):
         require(self.low < self.high, "Truncated: low must be below high")
         ends = self._ends()
         require(ends[0] < ends[1], "Truncated: the distribution has no probability between low and high")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.parent.shape, self.low.shape, self.high.shape)
 
     def _parent_normal(self, x: Array) -> Array:
         inner = jax.lax.stop_gradient(self.parent.from_normal(0.0))

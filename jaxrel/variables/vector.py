@@ -14,16 +14,18 @@ from jaxtyping import Float
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
+from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.factors import Factors, Groups, shared_factors
 from jaxrel.variables.marginal import Marginal, parameter
 from jaxrel.variables.pairs import Pair, Paired, pair_up
+from jaxrel.variables.tabulated import as_marginal
 
 Values = dict[str, Array]
 Correlation = Mapping[Any, Any]
 
 
 class RandomVector(eqx.Module):
-    """Variables by name. A plain number or array is a constant.
+    """Variables by name. A plain number or array is a constant; a frozen SciPy distribution works too.
 
     `correlation` is that of the physical variables, and `normal_correlation` that of their standard
     normals (for lognormals: of their logarithms). Either maps
@@ -49,12 +51,18 @@ class RandomVector(eqx.Module):
         require(isinstance(variables, Mapping), "RandomVector takes a dict from names to distributions")
         require(all(isinstance(name, str) for name in variables), "RandomVector: names must be strings")
         self.names = tuple(variables)
+        variables = {name: as_marginal(value, repr(name)) for name, value in variables.items()}
         self.marginals = {name: v for name, v in variables.items() if isinstance(v, Marginal)}
         self.constants = {
             name: parameter(self, f"{name!r}, which is no distribution,", value)
             for name, value in variables.items()
             if name not in self.marginals
         }
+        shapes: dict[str, tuple[int, ...]] = {}
+        for name in self.names:
+            if isinstance(marginal := self.marginals.get(name), Conditional):
+                self.marginals[name] = marginal.shaped(name, shapes)
+            shapes[name] = (self.constants if marginal is None else self.marginals)[name].shape
         self.factors, self.paired = _dependence(self.marginals, correlation or {}, normal_correlation or {})
 
     @property
@@ -78,6 +86,10 @@ class RandomVector(eqx.Module):
 
     def from_normal(self, u: Float[Array, " dimension"]) -> Values:
         """One sample's physical values, from its independent standard normals."""
+        return self.physical(self.normals(u))
+
+    def normals(self, u: Float[Array, " dimension"]) -> Values:
+        """Each variable's own standard normal, after the correlations are mixed in."""
         u = as_float(u)
         require(
             u.shape == (self.dimension,), f"expected {self.dimension} standard normals, not shape {u.shape}"
@@ -87,8 +99,17 @@ class RandomVector(eqx.Module):
             normals[name] = self.factors[name](u[part], normals[name])
         if self.paired is not None:
             normals |= self.paired(normals)
-        values = {name: self.marginals[name].from_normal(z) for name, z in normals.items()} | self.constants
-        return {name: values[name] for name in self.names}
+        return normals
+
+    def physical(self, normals: Values) -> Values:
+        """The values at which the variables have these standard normals."""
+        values: Values = {}
+        for name in self.names:
+            marginal = self.marginals.get(name)
+            if isinstance(marginal, Conditional):
+                marginal = marginal.given(name, values)
+            values[name] = self.constants[name] if marginal is None else marginal.from_normal(normals[name])
+        return values
 
     def sample(self, key: Array, count: int) -> Values:
         """`count` independent samples, along the first axis of every value."""

@@ -1,0 +1,240 @@
+"""The first-order reliability method (Hasofer and Lind 1974; Rackwitz and Fiessler 1978)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
+from jaxrel.core.roots import with_implicit_gradient
+from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
+from jaxrel.core.status import Result, Status
+from jaxrel.reliability.problem import Model, Problem, problem_of
+from jaxrel.reliability.search import (
+    Point,
+    Search,
+    default_start,
+    default_tolerance,
+    differentiable,
+    search,
+    tangent,
+)
+from jaxrel.variables.vector import RandomVector, Values
+
+MAX_STEPS = 200
+
+
+class Form(Result):
+    """A design point: `design_point` in physical values, and `u = beta * alpha` in standard normals.
+
+    `importance` holds each variable's share of the variance of the linearised g, and adds up to 1.
+    `evaluations` counts those of g with its gradient; for an external model, every one of its runs.
+    """
+
+    beta: Array
+    design_point: Values
+    importance: Values
+    u: Float[Array, " dimension"]
+    alpha: Float[Array, " dimension"]
+    evaluations: Array
+
+    @property
+    def probability(self) -> Array:
+        return normal_cdf(-self.beta)
+
+    @property
+    def log_probability(self) -> Array:
+        return log_normal_cdf(-self.beta)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self, short_arrays=False)
+        if self.status != Status.OK:
+            return f"FORM: {self.status}. {self.status.message}"
+        shares = sorted(((float(share.sum()), name) for name, share in self.importance.items()), reverse=True)
+        return (
+            f"FORM: beta {self.beta:.4f}, probability {self.probability:.3e}, {self.evaluations:,} evaluations; "
+            f"importance: {', '.join(f'{name} {share:.0%}' for share, name in shares[:6])}"
+        )
+
+
+def form(
+    g: Model,
+    x: RandomVector,
+    *,
+    start: ArrayLike | None = None,
+    tolerance: float | None = None,
+    max_steps: int = MAX_STEPS,
+    throw: bool = True,
+) -> Form:
+    """The design point that a search from `start` (standard normals; by default the medians) leads to.
+
+    It is a local one: see `design_points` for several. The result can be differentiated and vmapped.
+    """
+    problem = Problem(g, x)
+    if start is not None:
+        start = as_float(start)
+        require(start.shape == (x.dimension,), f"start must be {x.dimension} standard normals")
+    require(tolerance is None or tolerance > 0, f"tolerance must be positive, not {tolerance}")
+    return _form(problem, start, tolerance, require_count("max_steps", max_steps, 1, 1e6)).checked(throw)
+
+
+@eqx.filter_jit
+def _form(problem: Problem, start: Point | None, tolerance: float | None, max_steps: int) -> Form:
+    start = default_start(problem.dimension) if start is None else start
+    return describe(
+        problem, search(problem, start, problem.side(), tolerance or default_tolerance(), max_steps)
+    )
+
+
+def solve_form(problem: Problem) -> Form:
+    """`form` with its defaults, for other kernels."""
+    return _form(problem, None, None, MAX_STEPS)
+
+
+def describe(problem: Problem, found: Search) -> Form:
+    """The result of a search, differentiable in the problem's parameters."""
+    at = tangent(problem, differentiable(problem, found.at.u))
+    variables = problem.variables
+    if variables.factors or variables.paired is not None:
+        # By each variable's own normal, so that the order of correlated variables does not matter.
+        slopes = problem.gradient_in_normals(variables.normals(at.u))
+        slopes = {name: slope / at.slope for name, slope in slopes.items()}
+    else:
+        slopes = variables.normals(at.alpha)
+    total = sum(jnp.sum(slope**2) for slope in slopes.values())
+    # A factor, not a selection, so that the gradient of a failed search is NaN too.
+    answer = lambda value: value * jnp.where(found.code == Status.OK, 1, jnp.nan)
+    u = at.beta * at.alpha
+    return Form(
+        code=found.code,
+        beta=answer(at.beta),
+        design_point=jax.tree.map(answer, variables.from_normal(u)),
+        importance={name: answer(slope**2 / total) for name, slope in slopes.items()},
+        u=answer(u),
+        alpha=answer(at.alpha),
+        evaluations=1 + (found.evaluations + 1) * problem.gradient_cost,
+    )
+
+
+def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = True) -> Form:
+    """The distinct design points that searches from `starts` scattered points find, nearest first.
+
+    They run along the first axis of the result. Under `jit` or `vmap` that has `starts` entries, of which
+    the unused ones are NaN, with a status that is not OK.
+    """
+    problem = Problem(g, x)
+    starts = require_count("starts", starts, 1, 4096)
+    problem.require_room(starts)
+    points = find_design_points(problem, starts)
+    if is_traced(points):
+        return points
+    count = int(np.sum(np.asarray(points.code) == Status.OK))
+    if count == 0 and throw:
+        raise ReliabilityError(Status(int(points.code[0])).message, points)
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[: max(count, 1)]), points)
+
+
+@eqx.filter_jit
+def find_design_points(problem: Problem, starts: int) -> Form:
+    scattered = 2.5 * np.random.default_rng(0).standard_normal((starts // 2, 1, problem.dimension))
+    mirrored = (scattered * np.array([[1], [-1]])).reshape(-1, problem.dimension)
+    origins = jnp.concatenate([default_start(problem.dimension)[None], as_float(mirrored)])[:starts]
+    side = problem.side()
+    found = jax.vmap(lambda start: search(problem, start, side, default_tolerance(), MAX_STEPS))(origins)
+    good, u = found.code == Status.OK, found.at.u
+    squares = jnp.sum(u**2, axis=1)
+    apart = squares + squares[:, None] - 2 * jnp.matmul(u, u.T, precision="highest")
+    repeated = jnp.any(jnp.tril((apart < 0.01 * (1 + 0.01 * squares)) & good, -1), axis=1)
+    order = jnp.argsort(jnp.where(good & ~repeated, squares, jnp.inf))
+    found = found._replace(code=jnp.where(good & repeated, Status.NO_DESIGN_POINT, found.code))
+    # Unused entries are described at the best point, where they cannot spoil its gradient.
+    kept = found.code[order] == Status.OK
+    best = jax.tree.map(lambda leaf: leaf[jnp.where(kept, order, order[0])], found)
+    points = jax.vmap(lambda one: describe(problem, one))(
+        best._replace(evaluations=jnp.full(starts, found.evaluations.sum()))
+    )
+    blank = lambda leaf: jnp.where(kept.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.nan)
+    points = jax.tree.map(lambda leaf: blank(leaf) if eqx.is_inexact_array(leaf) else leaf, points)
+    return eqx.tree_at(lambda result: result.code, points, found.code[order])
+
+
+class InverseForm(Result):
+    """The `design` at which the reliability index is the target, and FORM's result there."""
+
+    design: Array
+    form: Form
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self, short_arrays=False)
+        if self.status != Status.OK:
+            return f"Inverse FORM: {self.status}. {self.status.message}"
+        return f"Inverse FORM: design {self.design:.6g}. {self.form}"
+
+
+class _Newton(NamedTuple):
+    design: Array
+    miss: Array
+    step: Array
+    count: Array
+
+
+def inverse_form(
+    problem: Callable[[Array], tuple[Model, RandomVector]],
+    *,
+    beta: ArrayLike,
+    start: ArrayLike,
+    throw: bool = True,
+) -> InverseForm:
+    """The number `design`, searched from `start`, for which `form(*problem(design))` gives `beta`."""
+    beta, start = as_float(beta), as_float(start)
+    require(
+        beta.shape == start.shape == (), "beta and start must be single numbers: use jax.vmap for several"
+    )
+    return _inverse_form(problem_of(problem), beta, start).checked(throw)
+
+
+@eqx.filter_jit
+def _inverse_form(build: Callable[[Any], Problem], target: Array, start: Array) -> InverseForm:
+    tolerance = default_tolerance()
+
+    def index(design: Array, u: Point) -> Array:
+        """Beta near a design point `u`, whose own movement is of second order."""
+        at = jax.lax.stop_gradient(tangent(build(design), u))
+        return at.beta + (build(design)(u) - at.value) / at.slope
+
+    def advance(carry: tuple[_Newton, Search]) -> tuple[_Newton, Search]:
+        state, kept = carry
+        design = state.design + state.step
+        problem = build(design)
+        found = search(problem, default_start(problem.dimension), problem.side(), tolerance, MAX_STEPS)
+        beta, slope = jax.jvp(lambda d: index(d, found.at.u), (design,), (jnp.ones_like(design),))
+        miss, slope = jax.lax.stop_gradient((beta - target, slope))
+        better = (found.code == Status.OK) & (jnp.abs(miss) < jnp.abs(state.miss))
+        onward = _Newton(design, miss, -miss / slope, state.count + 1), found
+        back = state._replace(step=state.step / 2, count=state.count + 1), kept
+        return jax.tree.map(lambda a, b: jnp.where(better | (state.count == 0), a, b), onward, back)
+
+    def unfinished(carry: tuple[_Newton, Search]) -> Array:
+        state, found = carry
+        return (jnp.abs(state.miss) > tolerance) & (state.count < 60) & (found.code == Status.OK)
+
+    shapes = jax.eval_shape(lambda d: search(build(d), jnp.zeros(build(d).dimension), d, 1, 1), start)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    first = _Newton(jax.lax.stop_gradient(start), as_float(jnp.inf), as_float(0), jnp.int32(0))
+    state, found = jax.lax.while_loop(unfinished, advance, (first, blank))
+    missed = (found.code == Status.OK) & ~(jnp.abs(state.miss) <= tolerance)
+    found = found._replace(code=jnp.where(missed, Status.TARGET_NOT_REACHED, found.code))
+    design = with_implicit_gradient(lambda d: describe(build(d), found).beta - target, state.design)
+    return InverseForm(
+        code=found.code,
+        design=design * jnp.where(found.code == Status.OK, 1, jnp.nan),
+        form=describe(build(design), found),
+    )

@@ -1,0 +1,132 @@
+"""A mixture of normals to sample from, in place of the standard normal.
+
+Each component has one variance along the ray to its centre and one across it: few enough parameters to be
+fitted in hundreds of variables. The last component is centred on the origin and never fitted, and keeps the
+weights bounded. Samples run along the last axis.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float
+
+from jaxrel.core.noise import standard_normal
+from jaxrel.core.special import as_float, normal_cdf
+
+Points = Float[Array, "dimension samples"]
+DEFENSIVE = 0.1  # the share of the last component
+_EVEN = 0.15  # of the rest, spread evenly whatever the fit says
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _polar(centres: Float[Array, "components dimension"]) -> tuple[Array, Array]:
+    distance = jnp.sqrt(jnp.sum(centres**2, axis=1))
+    any_axis = jnp.arange(centres.shape[1]) == 0
+    return jnp.where(distance[:, None] > 1e-6, centres / distance[:, None], any_axis), distance
+
+
+class Mixture(NamedTuple):
+    share: Float[Array, " components"]
+    axis: Float[Array, "components dimension"]
+    distance: Float[Array, " components"]
+    along: Float[Array, " components"]
+    across: Float[Array, " components"]
+
+    def draw(self, key: Array, count: int) -> Points:
+        noise = standard_normal(key, (self.axis.shape[1] + 1, count))
+        z, edges = noise[1:], jnp.cumsum(self.share)[:-1, None]
+        which = jnp.sum(normal_cdf(noise[0]) >= edges, axis=0, dtype="int32")
+        axis, across = self.axis.T[:, which], jnp.sqrt(self.across)[which]
+        extra = (jnp.sqrt(self.along)[which] - across) * jnp.sum(axis * z, axis=0)
+        return across * z + axis * (self.distance[which] + extra)
+
+    def log_parts(self, u: Points) -> Float[Array, "components samples"]:
+        """Each component's part of the density, over the standard normal's."""
+        t, square = _product(self.axis, u), jnp.sum(u * u, axis=0)
+        offset = jnp.log(self.share) - (jnp.log(self.along) + (len(u) - 1) * jnp.log(self.across)) / 2
+        lengthwise = t * t - (t - self.distance[:, None]) ** 2 / self.along[:, None]
+        return offset[:, None] + (lengthwise + (square - t * t) * (1 - 1 / self.across[:, None])) / 2
+
+    def log_weight(self, u: Points) -> Float[Array, " samples"]:
+        return -logsumexp(self.log_parts(u), axis=0)
+
+
+def around(centres: Array, share: Array, spread: Array, across: Array | float = 1.0) -> Mixture:
+    """Components at `centres` with shares in proportion to `share`, and a last one of variance `spread`."""
+    axis, distance = _polar(jnp.pad(jnp.where(share[:, None] > 0, centres, 0), ((0, 1), (0, 0))))
+    total = share.sum()
+    share = jnp.where(total > 0, (1 - DEFENSIVE) * share / total, 0)
+    one = jnp.ones(len(share))
+    return Mixture(
+        jnp.append(share, 1 - share.sum()),
+        axis,
+        distance,
+        jnp.append(one, spread),
+        jnp.append(one * across, spread),
+    )
+
+
+def spread_for(beta_squared: Array | float, dimension: int) -> Array:
+    """The variance about the origin that best reaches a point at this distance, whatever its direction."""
+    return 1 + jnp.maximum(beta_squared, 4.0) / dimension
+
+
+def least_across(dimension: int) -> float:
+    """Narrowing pays only in many variables, and below a half the weights have no variance."""
+    return max(0.55, 1 - dimension / 40)
+
+
+def trusted(shift: Float[Array, "components dimension"], samples: Array | float) -> Array:
+    """`shift`, a mean over this many samples, shrunk by the part that is noise (James and Stein 1961)."""
+    dimension = shift.shape[1]
+    noise = (dimension + 3 * (2 * dimension) ** 0.5) / samples
+    return shift * jnp.maximum(1 - noise / (jnp.sum(shift**2, axis=1) + 1e-12), 0)[:, None]
+
+
+def refit(mixture: Mixture, u: Points, log_target: Float[Array, " samples"]) -> Mixture:
+    """One step of expectation-maximisation on samples `u` of weight `log_target`, damped against noise."""
+    dimension, count = u.shape
+    weight = jnp.exp(log_target - log_target.max())
+    weight = jnp.minimum(weight, weight.sum() / count**0.5)  # so that no one sample decides (Ionides 2008)
+    owned = (jax.nn.softmax(mixture.log_parts(u), axis=0) * weight)[:-1]
+    mass = owned.sum(1)
+    owned /= mass[:, None] + 1e-30
+    # A component that owns next to nothing of its samples has learnt nothing from them.
+    samples = jnp.minimum(1 / (jnp.sum(owned**2, axis=1) + 1e-30), 1e3 * mass / weight.max()) + 1e-6
+    axis, distance, across = mixture.axis[:-1], mixture.distance[:-1], mixture.across[:-1]
+
+    mean = _product(owned, u.T)
+    reach = jnp.sum(mean * axis, axis=1)
+    distance += (reach - distance) * samples / (samples + 5)
+    centres = distance[:, None] * axis + trusted(mean - reach[:, None] * axis, samples)
+    sideways = jnp.sum(owned * (jnp.sum(u * u, axis=0) - _product(_polar(centres)[0], u) ** 2), axis=1)
+    across = (samples * sideways + 200 * across) / (samples * (dimension - 1) + 200)
+
+    # The square root keeps a minor region sampled well enough to be measured.
+    alive = as_float(mixture.share[:-1] > 0)
+    share = (1 - _EVEN) * jnp.sqrt(mass) / jnp.sqrt(mass).sum() + _EVEN * alive / alive.sum()
+    fitted = around(centres, share, mixture.along[-1], jnp.clip(across, least_across(dimension), 4))
+    return jax.tree.map(lambda new, old: jnp.where(mass.sum() > 0, new, old), fitted, mixture)
+
+
+def pick_apart(
+    points: Points, valid: Bool[Array, " samples"], count: int
+) -> tuple[Float[Array, "count dimension"], Bool[Array, " count"]]:
+    """Up to `count` centres among `points`: each time the one that would add most variance if left out."""
+    square = jnp.sum(points**2, axis=0)
+
+    def pick(log_weight: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmax(log_weight - square / 2)
+        lead = square[best] / 2 - _product(points[:, best], points)
+        near = square + 2 * lead < 1
+        return jnp.where(near, -jnp.inf, jnp.minimum(log_weight, lead)), (best, log_weight[best] > -jnp.inf)
+
+    chosen: tuple[Array, Array]
+    _, chosen = jax.lax.scan(pick, jnp.where(valid, as_float(0), -jnp.inf), length=count)
+    return points.T[chosen[0]], chosen[1]

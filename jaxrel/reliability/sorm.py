@@ -1,0 +1,98 @@
+"""The second-order reliability method, from the exact Hessian at the design point."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxrel.core.errors import require
+from jaxrel.core.special import log1mexp, log_normal_cdf, log_normal_density, normal_quantile
+from jaxrel.core.status import Result, Status
+from jaxrel.reliability.form import Form, solve_form
+from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.search import tangent
+from jaxrel.variables.vector import RandomVector
+
+MAX_VARIABLES = 4000
+
+
+class Sorm(Result):
+    """The probability by Breitung (1984), Hohenbichler and Rackwitz (1988) and Tvedt (1983).
+
+    `probability` and `beta` are Hohenbichler's. A formula that does not hold for these curvatures is NaN.
+    A curvature is positive where the surface bends away from the safe side.
+    """
+
+    log_probability: Array
+    breitung: Array
+    tvedt: Array
+    curvatures: Float[Array, " dimension-1"]
+    form: Form
+
+    @property
+    def probability(self) -> Array:
+        return jnp.exp(self.log_probability)
+
+    @property
+    def hohenbichler(self) -> Array:
+        return self.probability
+
+    @property
+    def beta(self) -> Array:
+        return -normal_quantile(self.log_probability)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self, short_arrays=False)
+        if self.status != Status.OK:
+            return f"SORM: {self.status}. {self.status.message}"
+        return (
+            f"SORM: beta {self.beta:.4f}; probability {self.hohenbichler:.3e} (Hohenbichler), "
+            f"{self.breitung:.3e} (Breitung), {self.tvedt:.3e} (Tvedt), {self.form.probability:.3e} (FORM)"
+        )
+
+
+def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = True) -> Sorm:
+    """FORM corrected for the surface's curvatures, at its own design point or the one given as `at`."""
+    problem = Problem(g, x)
+    require(x.dimension <= MAX_VARIABLES, f"SORM takes {MAX_VARIABLES:,} variables, not {x.dimension:,}")
+    require(
+        at is None or (isinstance(at, Form) and at.u.shape == (x.dimension,)),
+        "at must be one result of FORM on these variables: use jax.vmap for several",
+    )
+    return _sorm(problem, solve_form(problem) if at is None else at).checked(throw)
+
+
+@eqx.filter_jit
+def _sorm(problem: Problem, first: Form) -> Sorm:
+    # The derivative of the unit normal is the shape operator, in which the units of g have cancelled.
+    turning = -jax.jacfwd(lambda u: tangent(problem, u).alpha)(first.u)
+    mirror = first.alpha.at[0].add(jnp.where(first.alpha[0] < 0, -1, 1))
+    basis = (jnp.eye(problem.dimension) - 2 * jnp.outer(mirror, mirror) / jnp.sum(mirror**2))[1:]
+    shape = jnp.einsum("ij,jk,lk->il", basis, turning, basis, precision="highest")
+    curvatures = jnp.linalg.eigvalsh(shape) if len(shape) else jnp.zeros(0)
+
+    # The formulas are for the side that lacks the origin, which is the safe one when beta is negative.
+    sign = jnp.where(first.beta < 0, -1, 1)
+    beta, bends = sign * first.beta, sign * curvatures
+    log_tail = log_normal_cdf(-beta)
+    hazard = jnp.exp(log_normal_density(beta) - log_tail)
+    log_factor = lambda scale: -0.5 * jnp.sum(jnp.log(1 + scale * bends))
+    relative = lambda scale: jnp.real(jnp.exp(log_factor(scale) - log_factor(beta)))
+    tvedt = 1 + (beta - hazard) * (1 - relative(beta + 1) + (beta + 1) * (1 - relative(beta + 1j)))
+
+    def log_failure(log_correction: Array) -> Array:
+        log_p = log_tail + log_correction
+        return jnp.where(log_p < 0, jnp.where(sign < 0, log1mexp(log_p), log_p), jnp.nan)
+
+    log_probability = log_failure(log_factor(hazard))
+    too_curved = (first.code == Status.OK) & jnp.isnan(log_probability)
+    return Sorm(
+        code=jnp.where(too_curved, Status.TOO_CURVED, first.code),
+        log_probability=log_probability,
+        breitung=jnp.exp(log_failure(log_factor(beta))),
+        tvedt=jnp.exp(log_failure(log_factor(beta) + jnp.log(tvedt))),
+        curvatures=curvatures,
+        form=first,
+    )
