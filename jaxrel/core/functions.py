@@ -50,7 +50,8 @@ class UserFunction(eqx.Module):
 def refreshed(tree: Any) -> Any:
     """`tree` with its user functions' constants read again."""
     is_function = lambda node: isinstance(node, UserFunction)
-    return jax.tree.map(lambda f: UserFunction(f, f.role) if is_function(f) else f, tree, is_leaf=is_function)
+    again = lambda f: UserFunction(refreshed(f.function), f.role) if is_function(f) else f
+    return jax.tree.map(again, tree, is_leaf=is_function)
 
 
 class _Same:

@@ -59,6 +59,13 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(zero, -jnp.inf, jnp.where(near, small, large))
 
 
+def log_normal_mass(low: Array, high: Array) -> Array:
+    """ln P(low < U < high), from the tail in which the difference does not cancel."""
+    mirror = low > 0
+    outer, inner = jnp.where(mirror, -high, low), jnp.where(mirror, -low, high)
+    return log_normal_cdf(inner) + log1mexp(log_normal_cdf(outer) - log_normal_cdf(inner))
+
+
 def safe_log(x: Array) -> Array:
     """ln x, and -inf with gradient zero for x <= 0. NaN stays NaN."""
     empty = x <= 0

@@ -42,7 +42,7 @@ _WIDEST = 4.0  # spread of the scouts
 _ATTEMPTS = 8  # batches of scouts before giving up
 _CAP = 150.0  # on a weight, over the probability
 _REPLICATES = 8  # the fewest subset simulations from which a variance is taken
-_MARGIN = 0.85  # of the target: the cov is itself an estimate
+MARGIN = 0.85  # of the target: the cov is itself an estimate
 
 
 class AutomaticEstimate(Estimate):
@@ -57,11 +57,9 @@ class AutomaticEstimate(Estimate):
         text = super().__repr__()
         if not isinstance(self.code, Array) or self.status is not Status.OK:
             return text
-        text += f", {self.exploration:,} of them to look for failure regions and choose the method"
+        text += f"; {self.exploration:,} evaluations went to look for failure regions and choose the method"
         if self.strategy == SPLIT:
             text += f"; subset simulation gave {self.subset_share:.0%} of the probability"
-        if self.undefined > 0:
-            text += f"; {self.undefined:,} gave NaN, too far out to matter, and count as failed"
         return text
 
 
@@ -150,7 +148,7 @@ def _when(needed: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def _audit(state: State, deciding: Array, target: Array) -> State:
-    """Weigh the subset simulations' failures by the mixture: first to decide on a split, then to measure it."""
+    """Weigh the subset simulations' failures by the mixture: to decide on a split, and then to measure it."""
     runs = state.runs
     weight = jnp.exp(jax.vmap(state.mixture.log_weight)(runs.u) - state.log_reference)
     mass = runs.failed * jnp.exp(runs.log_mass - state.log_reference)[:, None]
@@ -182,7 +180,7 @@ def _answer(state: State, target: Array) -> Answer:
     chosen = jnp.argmax(jnp.where(clear, lead, 0))
     total = jnp.where(split, weights.mean[1] + means[chosen], weights.mean[0])
     variance = jnp.where(split, weights.variance[1] + variances[chosen], weights.variance[0])
-    allowed = (_MARGIN * target * total) ** 2
+    allowed = (MARGIN * target * total) ** 2
     undecided = split & (means - means[chosen] > 1.5 * target * total)
     by_runs = split & (chosen < guides)
     few = split & (replicates.count < _REPLICATES)

@@ -20,6 +20,7 @@ from jaxrel.reliability.estimate import Sampled, without_gradient
 from jaxrel.reliability.levels import (
     CHAIN_LENGTH,
     Population,
+    Score,
     Tally,
     descend,
     first_level,
@@ -32,7 +33,7 @@ from jaxrel.variables.vector import RandomVector, Values
 
 
 class Posterior(Sampled):
-    """Equally weighted, correlated posterior samples, and the evidence with its cov and 95 % interval."""
+    """Equally weighted posterior samples, and the evidence with its cov and 95 % interval."""
 
     samples: Values
     log_evidence: Array
@@ -77,15 +78,15 @@ def bus(
     max_levels: int = 100,
     throw: bool = True,
 ) -> Posterior:
-    """`samples` from the posterior of `x`, and the evidence. The likelihood may have any scale."""
+    """Correlated `samples` from the posterior of `x`, and the evidence. The likelihood may have any scale."""
     problem = Problem(log_likelihood, x, "log-likelihood")
     return _bus(problem, key, *chains_and_levels(problem, samples, max_levels)).checked(throw)
 
 
-@eqx.filter_jit
-def _bus(problem: Problem, key: Array, chains: int, max_levels: int) -> Posterior:
-    key = fast_key(key)
-    score = lambda u: log_normal_cdf(u[-1]) - problem(u[:-1])
+def reach_posterior(
+    score: Score, key: Array, population: Population, tally: Tally, max_levels: int
+) -> tuple[_State, Array]:
+    """Go down from this first level of `score`, which is ln p - ln L, to the posterior; and the status."""
     largest = lambda population: jnp.max(log_normal_cdf(population.u[..., -1]) - population.value)
 
     def reached(state: _State) -> Array:
@@ -105,7 +106,6 @@ def _bus(problem: Problem, key: Array, chains: int, max_levels: int) -> Posterio
             population, tally, threshold, jnp.maximum(state.ceiling, largest(population)), state.level + 1
         )
 
-    population, tally = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension + 1)
     start = _State(population, tally, as_float(jnp.inf), largest(population), jnp.asarray(1))
     state = jax.lax.while_loop(unfinished, advance, start)
 
@@ -114,6 +114,15 @@ def _bus(problem: Problem, key: Array, chains: int, max_levels: int) -> Posterio
         [Status.UNDEFINED, Status.IMPOSSIBLE_EVIDENCE, Status.POSTERIOR_NOT_REACHED],
         Status.OK,
     )
+    return state, code
+
+
+@eqx.filter_jit
+def _bus(problem: Problem, key: Array, chains: int, max_levels: int) -> Posterior:
+    key = fast_key(key)
+    score = lambda u: log_normal_cdf(u[-1]) - problem(u[:-1])
+    start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension + 1)
+    state, code = reach_posterior(score, key, *start, max_levels)
     answer = lambda value: jnp.where(code == Status.OK, value, jnp.nan)
     cov, interval = log_interval(state.tally)
     u = state.population.u.reshape(chains * CHAIN_LENGTH, -1)[:, :-1]

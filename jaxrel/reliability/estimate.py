@@ -61,7 +61,7 @@ class Estimate(Sampled):
             f"{self.method}: probability {self.probability:.3e} "
             f"(95 %: {self.interval[0]:.3e} to {self.interval[1]:.3e}), "
             f"beta {self.beta:.3f}, cov {self.cov:.3f}, {self.evaluations:,} evaluations"
-        )
+        ) + (f" ({self.undefined:,} gave NaN, too far out to matter)" if self.undefined > 0 else "")
 
 
 @jax.custom_jvp

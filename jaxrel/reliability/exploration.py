@@ -1,6 +1,6 @@
 """Finding every region in which a limit state fails, by means that have different blind spots.
 
-- Scouts are samples with up to four times the spread. They ask only whether g fails, so no slope misleads them.
+- Scouts are samples with up to four times the spread. They ask only whether g fails: no slope misleads them.
 - Subset simulation guided by g finds narrow regions, as long as g leads there.
 - Subset simulation guided by the spread starts from inflated variables and shrinks them back. It needs no
   slope either, and unlike the scouts it yields typical failures in many variables.

@@ -58,9 +58,10 @@ class Form(Result):
         if self.status != Status.OK:
             return f"FORM: {self.status}. {self.status.message}"
         shares = sorted(((float(share.sum()), name) for name, share in self.importance.items()), reverse=True)
+        largest = [f"{name} {share:.0%}" for share, name in shares[:6]]
         return (
-            f"FORM: beta {self.beta:.4f}, probability {self.probability:.3e}, {self.evaluations:,} evaluations; "
-            f"importance: {', '.join(f'{name} {share:.0%}' for share, name in shares[:6])}"
+            f"FORM: beta {self.beta:.4f}, probability {self.probability:.3e}, "
+            f"{self.evaluations:,} evaluations; importance: {', '.join(largest)}"
         )
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.core.functions import UserFunction
+from jaxrel.core.functions import UserFunction, refreshed
 from jaxrel.reliability.external import External
 from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.vector import RandomVector, Values
@@ -29,7 +29,7 @@ class Problem(eqx.Module):
     def __init__(self, function: Model, variables: RandomVector, role: str = "limit state") -> None:
         require(isinstance(variables, RandomVector), f"the {role} must be followed by a RandomVector")
         require(len(variables.marginals) > 0, "the RandomVector holds only constants")
-        self.function, self.variables = UserFunction(function, role), variables
+        self.function, self.variables = UserFunction(refreshed(function), role), variables
         conditionals = [law for law in variables.marginals.values() if isinstance(law, Conditional)]
         self.laws = tuple(UserFunction(each.law, "distribution").constants for each in conditionals)
 

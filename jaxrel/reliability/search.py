@@ -86,7 +86,7 @@ class _State(NamedTuple):
 def search(
     problem: Problem, start: Point, side: Array, tolerance: Array | float, most: Array | int
 ) -> Search:
-    """The design point that `start` leads to in `most` evaluations. `side` has the sign of g at the origin."""
+    """The design point that `start` leads to in `most` evaluations. `side` is the sign of g(0)."""
     rounding = 30 * jnp.finfo(start.dtype).eps
 
     def advance(state: _State) -> _State:

@@ -6,18 +6,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
-from jaxrel.core.special import as_float, log1mexp, log_normal_cdf, normal_from_tails
+from jaxrel.core.special import as_float, log_normal_cdf, log_normal_mass, normal_from_tails
 from jaxrel.variables.marginal import Marginal
 from jaxrel.variables.tabulated import as_marginal
 
 _FAR = 1e4  # a standard normal that stands for a missing bound; infinity would spoil gradients
-
-
-def _log_mass(low: Array, high: Array) -> Array:
-    """ln P(low < U < high), from the tail in which the difference does not cancel."""
-    mirror = low > 0
-    outer, inner = jnp.where(mirror, -high, low), jnp.where(mirror, -low, high)
-    return log_normal_cdf(inner) + log1mexp(log_normal_cdf(outer) - log_normal_cdf(inner))
 
 
 class Truncated(Marginal):
@@ -54,7 +47,7 @@ class Truncated(Marginal):
 
     def from_normal(self, u: ArrayLike) -> Array:
         u, (low, high) = as_float(u), self._ends()
-        log_mass = _log_mass(low, high)
+        log_mass = log_normal_mass(low, high)
         below, above = log_mass + log_normal_cdf(u), log_mass + log_normal_cdf(-u)
         inner = normal_from_tails(
             jnp.logaddexp(log_normal_cdf(low), below), jnp.logaddexp(log_normal_cdf(-high), above)
@@ -64,11 +57,11 @@ class Truncated(Marginal):
 
     def to_normal(self, x: ArrayLike) -> Array:
         x, (low, high) = as_float(x), self._ends()
-        inner, log_mass = self._parent_normal(x), _log_mass(low, high)
-        u = normal_from_tails(_log_mass(low, inner) - log_mass, _log_mass(inner, high) - log_mass)
+        inner, log_mass = self._parent_normal(x), log_normal_mass(low, high)
+        u = normal_from_tails(log_normal_mass(low, inner) - log_mass, log_normal_mass(inner, high) - log_mass)
         return jnp.where(x <= self.low, -jnp.inf, jnp.where(x >= self.high, jnp.inf, u))
 
     def log_pdf(self, x: ArrayLike) -> Array:
         x = as_float(x)
-        density = self.parent.log_pdf(x) - _log_mass(*self._ends())
+        density = self.parent.log_pdf(x) - log_normal_mass(*self._ends())
         return jnp.where((x < self.low) | (x > self.high), -jnp.inf, density)

@@ -1,0 +1,220 @@
+"""Limit states `g(v, t)` that change with time, and what follows from the probability of failure by a time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.core.functions import UserFunction
+from jaxrel.core.special import as_float, log_normal_density, normal_cdf
+from jaxrel.core.status import Result, Status
+from jaxrel.reliability.form import form, solve_form
+from jaxrel.reliability.problem import Model, Problem
+from jaxrel.variables.vector import RandomVector, Values
+
+__all__ = ["FailureCurve", "first_passage", "interval_bounds", "monotone", "point_in_time"]
+TimeModel = Callable[[Values, Array], Any]
+Method = Callable[[Model, RandomVector], Any]
+_NOTHING_FOUND = (Status.NO_FAILURE, Status.STALLED, Status.NO_SURFACE, Status.NO_SLOPE)
+_PROBES = 256  # samples on which monotony is checked
+_NODES = 4  # of the quadrature between two times
+
+
+def _times(times: ArrayLike) -> Array:
+    times = as_float(times)
+    require(times.ndim == 1 and times.size > 0, "times must be a list of numbers")
+    require(jnp.isfinite(times) & (jnp.diff(times, prepend=-jnp.inf) > 0), "times must be finite, and rise")
+    return times
+
+
+class FailureCurve(Result):
+    """`cumulative[i]` is the probability of failure by `times[i]`. Densities are per unit of time."""
+
+    times: Float[Array, " times"]
+    cumulative: Float[Array, " times"]
+
+    def __init__(self, times: ArrayLike, cumulative: ArrayLike, code: ArrayLike = Status.OK) -> None:
+        self.times, self.cumulative, self.code = (
+            _times(times),
+            as_float(cumulative),
+            jnp.asarray(code, "int32"),
+        )
+        require(self.cumulative.shape == self.times.shape, "give one probability a time")
+        require(~((self.cumulative < 0) | (self.cumulative > 1)), "probabilities must be from 0 to 1")
+        require(
+            ~(jnp.diff(self.cumulative) < -1e-6 * self.cumulative[1:]), "a cumulative probability cannot fall"
+        )
+
+    @property
+    def reliability(self) -> Float[Array, " times"]:
+        return 1 - self.cumulative
+
+    @property
+    def density(self) -> Float[Array, " times-1"]:
+        """The mean density of the time to failure between one time and the next."""
+        return jnp.diff(self.cumulative) / jnp.diff(self.times)
+
+    @property
+    def hazard(self) -> Float[Array, " times-1"]:
+        """The same, given that the structure stood at the earlier time."""
+        return self.density / self.reliability[:-1]
+
+    def risk(self, cost: ArrayLike, discount_rate: ArrayLike = 0.0) -> Array:
+        """The expected `cost` of failure, discounted to time 0 from the end of the step in which it comes."""
+        require(as_float(discount_rate) > -1, "discount_rate must be above -1")
+        steps = jnp.diff(self.cumulative, prepend=0)
+        return jnp.sum(as_float(cost) * steps * (1 + as_float(discount_rate)) ** -self.times)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self)
+        if self.status != Status.OK:
+            return f"Failure curve: {self.status}. {self.status.message}"
+        return (
+            f"Failure curve: {self.cumulative[0]:.3e} by {self.times[0]:g}, "
+            f"{self.cumulative[-1]:.3e} by {self.times[-1]:g}"
+        )
+
+
+def _at(g: Callable[..., Any], time: Array) -> Model:
+    return jax.tree_util.Partial(lambda t, v: g(v, t), time)
+
+
+def point_in_time(g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Method = form) -> Any:
+    """The results of `method(g at t, x)` for all `times`, along their first axis, each with its status.
+
+    When `x` holds the largest load of an interval and t is its end, these are the interval probabilities.
+    """
+    return _point_in_time(UserFunction(g, "limit state"), x, _times(times), UserFunction(method, "method"))
+
+
+@eqx.filter_jit
+def _point_in_time(g: UserFunction, x: RandomVector, times: Array, method: UserFunction) -> Any:
+    return jax.lax.map(lambda time: method(_at(g, time), x), times)
+
+
+def _first_fault(codes: Array) -> Array:
+    return codes[jnp.argmax(codes != Status.OK)]
+
+
+def monotone(
+    g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Method = form, throw: bool = True
+) -> FailureCurve:
+    """The failure curve when what has failed stays failed, so that failure by t is failure at t.
+
+    That is checked on a few hundred widely spread samples. Leading times at which `method` finds no failure
+    get probability 0, and sampling noise is kept from making the curve fall.
+    """
+    times, results = _times(times), point_in_time(g, x, times, method=method)
+    failed = _failed_probes(UserFunction(g, "limit state"), x, times)
+    nothing = jnp.isin(results.code, jnp.array(_NOTHING_FOUND)) & ~failed.any(1)
+    early = (jnp.cumprod(nothing) == 1) & ~nothing.all()
+    code = _first_fault(jnp.where(early, Status.OK, results.code))
+    code = jnp.where(jnp.any(failed[:-1] & ~failed[1:]), Status.NOT_MONOTONE, code)
+    cumulative = jax.lax.cummax(jnp.where(early, 0, results.probability))
+    return FailureCurve(times, jnp.where(code == Status.OK, cumulative, jnp.nan), code).checked(throw)
+
+
+@eqx.filter_jit
+def _failed_probes(g: UserFunction, x: RandomVector, times: Array) -> Array:
+    noise = np.random.default_rng(0).standard_normal((_PROBES, x.dimension))
+    u = as_float(noise * np.linspace(1, 4, _PROBES)[:, None])
+    values = jax.lax.map(lambda time: jax.vmap(Problem(_at(g, time), x))(u), times)
+    return (values <= 0) & ~jnp.isnan(values).any(0)
+
+
+def interval_bounds(
+    times: ArrayLike, probabilities: ArrayLike, *, positive: bool = True
+) -> tuple[FailureCurve, FailureCurve]:
+    """The lower and upper failure curve, from the probabilities of the intervals that end at `times`.
+
+    The upper one takes the intervals to be `positive`ly dependent, as they are when they share a capacity
+    and their loads are independent; otherwise it adds their probabilities.
+    """
+    p = as_float(probabilities)
+    require(p.ndim == 1, "give one probability a time")
+    require((p >= 0) & (p <= 1), "probabilities must be from 0 to 1")
+    upper = -jnp.expm1(jnp.cumsum(jnp.log1p(-p))) if positive else jnp.minimum(jnp.cumsum(p), 1)
+    return FailureCurve(times, jax.lax.cummax(p)), FailureCurve(times, upper)
+
+
+class FirstPassage(FailureCurve):
+    """`cumulative` is the upper bound: failure at the start plus the expected number of outcrossings.
+
+    `lower` is the largest point-in-time probability so far, and `rate` the outcrossing rate.
+    """
+
+    lower: Float[Array, " times"]
+    rate: Float[Array, " times"]
+
+    def __init__(self, times: Array, cumulative: Array, code: Array, lower: Array, rate: Array) -> None:
+        super().__init__(times, cumulative, code)
+        self.lower, self.rate = lower, rate
+
+
+def first_passage(
+    g: TimeModel,
+    x: RandomVector,
+    times: ArrayLike,
+    *,
+    processes: Mapping[str, Callable[[Array], Array]],
+    throw: bool = True,
+) -> FirstPassage:
+    """Failure from `times[0]` on, by the outcrossing rate of PHI2 (Andrieu-Renaud, Sudret and Lemaire 2004).
+
+    `processes` maps variables of `x` to the autocorrelation of their standard normal, a smooth function of
+    the lag; the other variables last for life. The rate is the limit for a vanishing time step (Sudret 2008),
+    taken by differentiating FORM in time, and is integrated by four Gauss points between two times.
+    """
+    Problem(g, x)
+    require(isinstance(processes, Mapping), "processes must be a dict from names to autocorrelations")
+    frequencies = jnp.zeros(x.dimension)  # squared: the variance of each standard normal's velocity
+    for name, autocorrelation in processes.items():
+        require(name in x.marginals, f"processes: {unknown('random variable', name, x.marginals)}")
+        require(
+            name not in x.factors and (x.paired is None or name not in x.paired.names),
+            f"processes: {name!r} must not be correlated with other variables",
+        )
+        function = UserFunction(autocorrelation, f"autocorrelation of {name!r}")
+        curve = lambda lag, function=function: as_float(function(lag))
+        value, slope = jax.value_and_grad(curve)(0.0)
+        bend = jax.grad(jax.grad(curve))(0.0)
+        smooth = (jnp.abs(value - 1) < 1e-6) & (slope == 0) & (bend <= 0) & jnp.isfinite(bend)
+        require(
+            smooth,
+            f"the autocorrelation of {name!r} must have a smooth maximum of 1 at lag 0, as exp(-(lag / length)"
+            "**2) has: with a kink there, the process crosses a level infinitely often",
+        )
+        frequencies = frequencies.at[x.layout[name]].set(jnp.where(smooth, -bend, jnp.nan))
+    return _first_passage(UserFunction(g, "limit state"), x, _times(times), frequencies).checked(throw)
+
+
+@eqx.filter_jit
+def _first_passage(g: UserFunction, x: RandomVector, times: Array, frequencies: Array) -> FirstPassage:
+    def crossing(time: Array) -> tuple[Array, Array, Array]:
+        solve = lambda t: solve_form(Problem(_at(g, t), x))
+        now, change = jax.jvp(solve, (time,), (jnp.ones_like(time),))
+        square = jnp.sum(frequencies * now.alpha**2 + change.alpha**2)
+        speed = jnp.sqrt(jnp.where(square == 0, 1, square))
+        lead = change.beta / speed
+        excess = speed * (jnp.exp(log_normal_density(lead)) - lead * normal_cdf(-lead))
+        excess = jnp.maximum(jnp.where(square == 0, -change.beta, excess), 0)
+        return jnp.exp(log_normal_density(now.beta)) * excess, now.probability, now.code
+
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    count, steps = len(times), jnp.diff(times)
+    between = times[:-1, None] + steps[:, None] * (nodes + 1) / 2
+    rates, probabilities, codes = jax.vmap(crossing)(jnp.append(times, between))
+    expected = jnp.cumsum(steps / 2 * (rates[count:].reshape(-1, _NODES) @ weights))
+    code = _first_fault(codes)
+    answer = lambda value: jnp.where(code == Status.OK, value, jnp.nan)
+    lower = jax.lax.cummax(probabilities[:count])
+    upper = jnp.clip(probabilities[0] + jnp.append(0, expected), lower, 1)
+    return FirstPassage(times, answer(upper), code, answer(lower), answer(rates[:count]))
