@@ -66,24 +66,24 @@ class AutomaticEstimate(Estimate):
 class _Sums(NamedTuple):
     """Of quantities in units of the reference probability."""
 
-    count: Array
+    size: Array
     first: Array
     second: Array
 
     def add(self, values: Array) -> "_Sums":
         return _Sums(
-            self.count + values.shape[-1], self.first + values.sum(-1), self.second + (values**2).sum(-1)
+            self.size + values.shape[-1], self.first + values.sum(-1), self.second + (values**2).sum(-1)
         )
 
     @property
     def mean(self) -> Array:
-        return self.first / jnp.maximum(self.count, 1)
+        return self.first / jnp.maximum(self.size, 1)
 
     @property
     def variance(self) -> Array:
         """Of the mean."""
         return jnp.maximum(self.second - self.first * self.mean, 0) / jnp.maximum(
-            self.count * (self.count - 1), 1
+            self.size * (self.size - 1), 1
         )
 
 
@@ -183,7 +183,7 @@ def _answer(state: State, target: Array) -> Answer:
     allowed = (MARGIN * target * total) ** 2
     undecided = split & (means - means[chosen] > 1.5 * target * total)
     by_runs = split & (chosen < guides)
-    few = split & (replicates.count < _REPLICATES)
+    few = split & (replicates.size < _REPLICATES)
     undefined = weights.mean[3] + jnp.where(
         by_runs, replicates.mean[guides + jnp.minimum(chosen, guides - 1)], 0
     )
@@ -191,14 +191,14 @@ def _answer(state: State, target: Array) -> Answer:
         total=total,
         variance=variance,
         degrees=jnp.where(
-            by_runs, (replicates.count - 1) * (variance / (variances[chosen] + 1e-30)) ** 2, jnp.inf
+            by_runs, (replicates.size - 1) * (variance / (variances[chosen] + 1e-30)) ** 2, jnp.inf
         ),
         subset_share=jnp.where(by_runs, means[chosen] / total, 0),
         undefined_share=undefined / total,
         wants_runs=few | undecided[:guides].any() | (by_runs & (variances[chosen] > allowed / 2)),
         done=(total > 0)
         & (variance <= allowed)
-        & (weights.count >= state.least_samples)
+        & (weights.size >= state.least_samples)
         & ~few
         & ~undecided.any(),
     )
@@ -305,7 +305,7 @@ def _failure_probability(problem: Problem, key: Array, target: Array, budget: Ar
     hits = state.weights.first[0]
     interval = jnp.where(
         state.strategy == PLAIN,
-        binomial_interval(hits, state.weights.count - hits),
+        binomial_interval(hits, state.weights.size - hits),
         jnp.exp(log_probability + student_95(answer.degrees) * cov * as_float([-1, 1])).clip(max=1),
     )
     # When the budget ran out, the interval still tells how far the run got.

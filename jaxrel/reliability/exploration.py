@@ -123,7 +123,7 @@ def first_mixture(problem: Problem, scouts: Points, failed: Array, runs: Runs) -
         typical = jnp.where(at.usable, at.alpha.T * jnp.sum(at.alpha * at.u, axis=1), typical)
     spare = len(valid) - len(reached)
     kinds = jnp.stack([jnp.pad(ends.T, ((0, 0), (0, spare))), typical])
-    centres, used = jax.vmap(lambda *kind: pick_apart(*kind, _PICKS))(
+    centres, used = jax.vmap(lambda points, good: pick_apart(points, good, _PICKS))(
         kinds, jnp.stack([jnp.pad(reached, (0, spare)), valid])
     )
 

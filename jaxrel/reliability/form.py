@@ -184,7 +184,7 @@ class _Newton(NamedTuple):
     design: Array
     miss: Array
     step: Array
-    count: Array
+    tries: Array
 
 
 def inverse_form(
@@ -219,13 +219,13 @@ def _inverse_form(build: Callable[[Any], Problem], target: Array, start: Array) 
         beta, slope = jax.jvp(lambda d: index(d, found.at.u), (design,), (jnp.ones_like(design),))
         miss, slope = jax.lax.stop_gradient((beta - target, slope))
         better = (found.code == Status.OK) & (jnp.abs(miss) < jnp.abs(state.miss))
-        onward = _Newton(design, miss, -miss / slope, state.count + 1), found
-        back = state._replace(step=state.step / 2, count=state.count + 1), kept
-        return jax.tree.map(lambda a, b: jnp.where(better | (state.count == 0), a, b), onward, back)
+        onward = _Newton(design, miss, -miss / slope, state.tries + 1), found
+        back = state._replace(step=state.step / 2, tries=state.tries + 1), kept
+        return jax.tree.map(lambda a, b: jnp.where(better | (state.tries == 0), a, b), onward, back)
 
     def unfinished(carry: tuple[_Newton, Search]) -> Array:
         state, found = carry
-        return (jnp.abs(state.miss) > tolerance) & (state.count < 60) & (found.code == Status.OK)
+        return (jnp.abs(state.miss) > tolerance) & (state.tries < 60) & (found.code == Status.OK)
 
     shapes = jax.eval_shape(lambda d: search(build(d), jnp.zeros(build(d).dimension), d, 1, 1), start)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

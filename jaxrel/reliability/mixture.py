@@ -10,11 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float
 
 from jaxrel.core.noise import standard_normal
-from jaxrel.core.special import as_float, normal_cdf
+from jaxrel.core.special import as_float
 
 Points = Float[Array, "dimension samples"]
 DEFENSIVE = 0.1  # the share of the last component
@@ -40,21 +39,31 @@ class Mixture(NamedTuple):
 
     def draw(self, key: Array, count: int) -> Points:
         noise = standard_normal(key, (self.axis.shape[1] + 1, count))
-        z, edges = noise[1:], jnp.cumsum(self.share)[:-1, None]
-        which = jnp.sum(normal_cdf(noise[0]) >= edges, axis=0, dtype="int32")
+        edges = 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * jnp.cumsum(self.share)[:-1] - 1, -1, 1))
+        z, which = noise[1:], sum(((noise[0] >= edge).astype("int32") for edge in edges), jnp.int32(0))
         axis, across = self.axis.T[:, which], jnp.sqrt(self.across)[which]
         extra = (jnp.sqrt(self.along)[which] - across) * jnp.sum(axis * z, axis=0)
         return across * z + axis * (self.distance[which] + extra)
 
     def log_parts(self, u: Points) -> Float[Array, "components samples"]:
-        """Each component's part of the density, over the standard normal's."""
-        t, square = _product(self.axis, u), jnp.sum(u * u, axis=0)
+        """Each component's part of the density, over the standard normal's; float32 is plenty for a weight."""
         offset = jnp.log(self.share) - (jnp.log(self.along) + (len(u) - 1) * jnp.log(self.across)) / 2
-        lengthwise = t * t - (t - self.distance[:, None]) ** 2 / self.along[:, None]
-        return offset[:, None] + (lengthwise + (square - t * t) * (1 - 1 / self.across[:, None])) / 2
+        terms = jnp.stack(
+            [
+                offset - self.distance**2 / (2 * self.along),
+                self.distance / self.along,
+                (1 / self.across - 1 / self.along) / 2,
+                (1 - 1 / self.across) / 2,
+            ]
+        ).astype("float32")[..., None]
+        u = u.astype("float32")
+        t = _product(self.axis.astype("float32"), u)
+        return terms[0] + t * (terms[1] + t * terms[2]) + terms[3] * jnp.sum(u * u, axis=0)
 
     def log_weight(self, u: Points) -> Float[Array, " samples"]:
-        return -logsumexp(self.log_parts(u), axis=0)
+        parts = self.log_parts(u)
+        largest = parts.max(0)
+        return -as_float(largest + jnp.log(jnp.exp(parts - largest).sum(0)))
 
 
 def around(centres: Array, share: Array, spread: Array, across: Array | float = 1.0) -> Mixture:

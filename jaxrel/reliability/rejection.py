@@ -38,7 +38,7 @@ def bus_rejection(
     max_evaluations: int = 10**8,
     throw: bool = True,
 ) -> Posterior:
-    """Independent `samples` from the posterior of `x`, and the evidence. For weak evidence; else use `bus`."""
+    """Independent `samples` from the posterior of `x`, and the evidence. It suits weak evidence."""
     problem = Problem(log_likelihood, x, "log-likelihood")
     samples = require_count("samples", samples, 1, 1e7)
     size = max(4 * samples, 4096)

@@ -6,6 +6,7 @@ falls, which unlike the usual merit function lets full steps follow a curved sur
 linear in the number of variables, and nothing depends on the units of g.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -153,7 +154,7 @@ def differentiable(problem: Problem, u: Point) -> Point:
         at = tangent(problem, u)
         return u - at.beta * at.alpha
 
-    def solve(linear: jax.tree_util.Partial, right: Point) -> Point:
+    def solve(linear: Callable[[Point], Point], right: Point) -> Point:
         # The ridge matters only on a sphere of design points, where beta has a derivative and u has none.
         ridge = 8 * jnp.finfo(u.dtype).eps * jnp.eye(len(u))
         return jnp.linalg.solve(jax.jacfwd(linear)(right) + ridge, right)

@@ -1,4 +1,4 @@
-"""Limit states `g(v, t)` that change with time, and what follows from the probability of failure by a time."""
+"""Limit states `g(v, t)` that change with time, and the curve of the probability of failure by a time."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -170,10 +170,10 @@ def first_passage(
     """Failure from `times[0]` on, by the outcrossing rate of PHI2 (Andrieu-Renaud, Sudret and Lemaire 2004).
 
     `processes` maps variables of `x` to the autocorrelation of their standard normal, a smooth function of
-    the lag; the other variables last for life. The rate is the limit for a vanishing time step (Sudret 2008),
-    taken by differentiating FORM in time, and is integrated by four Gauss points between two times.
+    the lag; the other variables last for life. The rate is the limit for a vanishing step (Sudret 2008),
+    taken by differentiating FORM in time. It is integrated by four Gauss points between two times.
     """
-    Problem(g, x)
+    require(isinstance(x, RandomVector), "the limit state must be followed by a RandomVector")
     require(isinstance(processes, Mapping), "processes must be a dict from names to autocorrelations")
     frequencies = jnp.zeros(x.dimension)  # squared: the variance of each standard normal's velocity
     for name, autocorrelation in processes.items():
@@ -189,8 +189,8 @@ def first_passage(
         smooth = (jnp.abs(value - 1) < 1e-6) & (slope == 0) & (bend <= 0) & jnp.isfinite(bend)
         require(
             smooth,
-            f"the autocorrelation of {name!r} must have a smooth maximum of 1 at lag 0, as exp(-(lag / length)"
-            "**2) has: with a kink there, the process crosses a level infinitely often",
+            f"the autocorrelation of {name!r} must have a smooth maximum of 1 at lag 0, as "
+            "exp(-lag**2) has: with a kink there, the process crosses a level infinitely often",
         )
         frequencies = frequencies.at[x.layout[name]].set(jnp.where(smooth, -bend, jnp.nan))
     return _first_passage(UserFunction(g, "limit state"), x, _times(times), frequencies).checked(throw)

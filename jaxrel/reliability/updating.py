@@ -131,7 +131,7 @@ def _one_run(problem: Problem, likelihoods: list[Problem], key: Array, chains: i
 
 class _Repeats(NamedTuple):
     moments: Moments
-    count: Array
+    runs: Array
     code: Array
     evaluations: Array
 
@@ -144,24 +144,24 @@ def _updated(
 
     def advance(state: _Repeats) -> _Repeats:
         log_p, code, undefined, spent = _one_run(
-            problem, likelihoods, jax.random.fold_in(key, state.count), chains
+            problem, likelihoods, jax.random.fold_in(key, state.runs), chains
         )
         # The safe side gets a weight above any probability, so that it is never the one reported.
         moments = state.moments.add(jnp.stack([log_p, 1, -jnp.inf])[:, None], undefined)
         code = jnp.where(undefined > 0, Status.UNDEFINED, code)
         return _Repeats(
-            moments, state.count + 1, code.astype("int32"), state.evaluations + spent.astype("int32")
+            moments, state.runs + 1, code.astype("int32"), state.evaluations + spent.astype("int32")
         )
 
     def finished(state: _Repeats) -> Array:
         first, second = state.moments.first[0], state.moments.second[0]
-        accurate = state.count * second - first**2 <= (state.count - 1) * (MARGIN * target * first) ** 2
-        return (state.count >= _REPEATS) & accurate
+        accurate = state.runs * second - first**2 <= (state.runs - 1) * (MARGIN * target * first) ** 2
+        return (state.runs >= _REPEATS) & accurate
 
     unfinished = lambda state: (state.code == Status.OK) & ~finished(state) & (state.evaluations < budget)
     state = jax.lax.while_loop(unfinished, advance, _Repeats(Moments.empty(), *jnp.zeros(3, "int32")))
     code = jnp.where((state.code == Status.OK) & ~finished(state), Status.BUDGET_SPENT, state.code)
     result = weighted_estimate(
-        state.moments, state.count, code, state.evaluations, "Posterior failure probability"
+        state.moments, state.runs, code, state.evaluations, "Posterior failure probability"
     )
     return without_gradient(result, problem.probe() + sum(each.probe() for each in likelihoods))

@@ -22,7 +22,7 @@ def chunking(samples: int, numbers: int) -> tuple[int, int]:
 
 
 class Moments(NamedTuple):
-    """Sums of the weights that failure, safety and NaN got, in units of exp(log_unit), and of their squares."""
+    """Sums of the weights of failure, safety and NaN, in units of exp(log_unit), and of their squares."""
 
     log_unit: Float[Array, " 3"]
     first: Float[Array, " 3"]
