@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.lifetime.conditional.solve import TARGET_COV as CONDITIONAL_TARGET_COV
+from jaxrel.lifetime.hierarchical import engine as hierarchical
 from jaxrel.lifetime.job import Answer, Job
 from jaxrel.lifetime.sampling import engine as sampling
 from jaxrel.lifetime.system import System
@@ -21,6 +23,13 @@ class Engine(NamedTuple):
 
 # In the order in which `auto` tries them.
 ENGINES = [
+    Engine(
+        "hierarchical",
+        hierarchical.solve,
+        hierarchical.obstacle,
+        "the components are independent given a few shared factors",
+        CONDITIONAL_TARGET_COV,
+    ),
     Engine(
         "sampling",
         sampling.solve,

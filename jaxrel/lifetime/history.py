@@ -117,20 +117,34 @@ class Model(eqx.Module):
         begun = jnp.where(lives.start < year, jnp.arange(len(lives.start)), 0)
         return jax.ops.segment_max(begun, lives.component, count)
 
+    def by_component(self, by_age: Float[Array, "lives years"]) -> Float[Array, "components years"]:
+        """Values by each life's age, as values by year for the life that each component then has."""
+        if not self.repaired:
+            return by_age
+        years = jnp.arange(1, self.system.years + 1)
+        now = jax.vmap(self.current_lives, out_axes=1)(years)
+        return by_age[now, years - self.record.lives.start[now] - 1]
+
+    def _worst(self, by_life: Array) -> Array:
+        """The largest in each member, along the last axis."""
+        alone = self.system.structure.members is None and not self.repaired
+        return by_life if alone else by_life[..., self.record.member_lives].max(-1)
+
+    def lost_members(self, failure_age: Array, ages: Array) -> Bool[Array, "times members"]:
+        if self.repaired:
+            return self._worst((failure_age <= ages) & (ages >= 0))
+        return -self._worst(-failure_age) <= ages
+
     def capacities(
         self, values: Values, failure_age: Array, ages: Array, lasting: Values
     ) -> Float[Array, " times"]:
-        structure, members = self.system.structure, self.record.member_lives
-        alone = structure.members is None and not self.repaired
-        worst = lambda by_life: by_life if alone else by_life[..., members].max(-1)
+        structure = self.system.structure
         if structure.continuous:
             damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
             at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
-            state = worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
-        elif self.repaired:
-            state = worst((failure_age <= ages) & (ages >= 0))
+            state = self._worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
         else:
-            state = -worst(-failure_age) <= ages
+            state = self.lost_members(failure_age, ages)
         return jax.vmap(lambda members: structure.capacity(members, lasting))(state)
 
     def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:

@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxrel.core.errors import InputError, is_traced
 from jaxrel.core.status import Status
+from jaxrel.lifetime.history import Model
 from jaxrel.lifetime.pool import Bands
+from jaxrel.lifetime.record import lay_out
 from jaxrel.lifetime.system import System
 from jaxrel.observations import Observation
 
@@ -33,6 +35,9 @@ class Job(NamedTuple):
     @property
     def known(self) -> list[Observation]:
         return [row for row in self.observations if row.year <= self.until or row.result == "repaired"]
+
+    def model(self) -> Model:
+        return Model(self.system, lay_out(self.system, self.observations).known_until(self.until))
 
     def refuse(self, complaint: str | None, code: Array) -> Array:
         """The status code, given what is wrong with the record, if anything."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.lifetime.history import IMPOSSIBLE, Model, Sample
+from jaxrel.lifetime.record import NEVER
 from jaxrel.observations import LoadGauge, Observation
 
 MISFIT = 8.0**2 / 2  # a measurement that the posterior still misses by 8 errors contradicts the model
@@ -60,3 +61,27 @@ def complaint(observations: Sequence[Observation], row: Observation, shortfall: 
         f"{row.source}: the model makes {row.result!r} for {subject} in year {row.year} impossible{company}: "
         f"{cause}. Check the row, its units, and whether a repair is missing"
     )
+
+
+def suspect(
+    model: Model, observations: Sequence[Observation], best_fit: Array, impossible: bool
+) -> str | None:
+    """A complaint about the life whose record fits worst, if the fit is poor enough to doubt it.
+
+    `best_fit` is the largest log-likelihood of each life's whole record, over the shared normals.
+    """
+    fit, last = np.array(best_fit, float), np.full(len(best_fit), -1)
+    shortfall = np.where(fit < IMPOSSIBLE / 2, -fit, 0)
+    for name in model.local_methods:
+        rows, peak = jax.device_get((model.record.rows[name], model.method(name).log_peak))
+        known = rows.year != NEVER
+        np.maximum.at(last, rows.life[known], rows.number[known])
+        measured = rows.life[known & rows.outcome.measured]
+        if np.isfinite(peak):
+            np.subtract.at(fit, measured, peak)
+            shortfall[measured] = -fit[measured]
+    worst = int(np.argmax(shortfall))
+    if shortfall[worst] > MISFIT:
+        return complaint(observations, observations[last[worst]], shortfall[worst])
+    whole = [row for row in observations if row.component is None]
+    return complaint(observations, whole[-1], -IMPOSSIBLE) if impossible and whole else None

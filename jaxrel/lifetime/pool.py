@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.core.special import as_float, student_95
+from jaxrel.core.special import as_float, safe_log, student_95
 from jaxrel.lifetime.result import Band
+
+# The least cov of an estimate: replicates that all missed a rare, small contribution agree too well.
+_RESOLUTION = 2e-4
 
 
 class Integrals(NamedTuple):
@@ -41,6 +44,36 @@ class Bands(NamedTuple):
         return jnp.max(
             jnp.maximum(self.annual.cov, self.cumulative.cov), where=years, initial=self.evidence.cov
         )
+
+    def with_room(self, unseen: Array, stood: Array, *, components: bool) -> "Bands":
+        """With room above for an event of probability `unseen`, which every sample may have missed.
+
+        A curve needs that only where it came out as zero. The `components` need it throughout if the
+        samples did not look for their failures.
+        """
+
+        def widen(band: Band, where: Array) -> Band:
+            room = jnp.hypot(band.upper - band.probability, unseen)
+            upper = jax.lax.stop_gradient(jnp.log(band.probability + room).clip(max=0))
+            return Band(
+                band.log_probability, band.log_lower, jnp.where(where, upper, band.log_upper), band.cov
+            )
+
+        zero = lambda band: band.log_probability == -jnp.inf
+        annual, cumulative, hazard = (widen(band, zero(band) & ~stood) for band in self[1:4])
+        return Bands(
+            self.evidence,
+            annual,
+            cumulative,
+            hazard,
+            widen(self.components, zero(self.components) | components),
+        )
+
+
+def log_sum(terms: Array) -> Array:
+    """`logsumexp` over the first axis, with a gradient of zero and not NaN where all are -inf."""
+    top = jax.lax.stop_gradient(terms.max(0)).clip(-1e37)
+    return top + safe_log(jnp.exp(terms - top).sum(0))
 
 
 def log_add(a: Array, b: Array) -> Array:
@@ -76,7 +109,7 @@ class Pool(NamedTuple):
             # With nothing left standing the hazard is 0 / 0: failure is certain.
             estimate = jnp.where(d == -jnp.inf, 0, jnp.where(never, -jnp.inf, n - d + shift)).clip(max=most)
             variance = jnp.exp(nn - 2 * n) - 2 * jnp.exp(nd - n - d) + jnp.exp(dd - 2 * d)
-            variance = jnp.where(never, 0, variance.clip(0) * self.size / (self.size - 1))
+            variance = jnp.where(never, 0, (variance * self.size / (self.size - 1)).clip(_RESOLUTION**2))
             cov = jax.lax.stop_gradient(jnp.sqrt(variance))
             half = student_95(self.size - 1) * cov
             return Band(estimate, estimate - half, (estimate + half).clip(max=most), cov)

@@ -133,25 +133,23 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
     return None
 
 
+def life_table(system: System, observations: Sequence[Observation]) -> tuple[list[list[int]], list[int]]:
+    """Each life's component, start and end; and the life that each of the checked `observations` concerns."""
+    now = {name: i for i, name in enumerate(system.components.names)}
+    lives, life_of = [[i, 0, NEVER] for i in now.values()], [0] * len(observations)
+    # Within a year, inspections come before repairs.
+    for number, row in sorted(enumerate(observations), key=lambda n: (n[1].year, n[1].result == "repaired")):
+        if row.component is not None:
+            life_of[number] = life = now[str(row.component)]
+            if row.result == "repaired" and lives[life][1] < row.year:
+                lives[life][2], now[str(row.component)] = row.year, len(lives)
+                lives.append([lives[life][0], row.year, NEVER])
+    return lives, life_of
+
+
 def lay_out(system: System, observations: Sequence[Observation]) -> Record:
     """The record of checked `observations`."""
-    index = {name: i for i, name in enumerate(system.components.names)}
-    lives = [[i, 0, NEVER] for i in index.values()]
-    history = {name: [i] for name, i in index.items()}
-    for row in observations:
-        if row.result == "repaired" and lives[history[str(row.component)][-1]][1] < row.year:
-            past = history[str(row.component)]
-            lives[past[-1]][2] = row.year
-            past.append(len(lives))
-            lives.append([past[0], row.year, NEVER])
-
-    def life_of(row: Observation) -> int:
-        return (
-            0
-            if row.component is None
-            else next(i for i in history[str(row.component)] if row.year <= lives[i][2])
-        )
-
+    lives, life_of = life_table(system, observations)
     rows, campaigns, loads = {}, [], np.full(system.years, np.nan)
     for name, method in system.methods.items():
         own = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in RESULTS[:3]]
@@ -162,7 +160,7 @@ def lay_out(system: System, observations: Sequence[Observation]) -> Record:
                 )
                 loads[row.year - 1] = np.asarray(row.value).item()
         elif own:
-            rows[name] = _rows(own, [life_of(row) for _, row in own], method.value_shape, len(observations))
+            rows[name] = _rows(own, [life_of[n] for n, _ in own], method.value_shape, len(observations))
             if method.campaign_variables is not None:
                 campaigns.append((name, len({row.year for _, row in own})))
     survived, proof = np.zeros(system.years, bool), np.full(system.years, np.nan)
@@ -170,8 +168,10 @@ def lay_out(system: System, observations: Sequence[Observation]) -> Record:
         if row.result == "survived":
             survived[row.year - 1] = True
             proof[row.year - 1] = np.fmax(proof[row.year - 1], np.asarray(row.value, float).item())
-    names = system.components.names
-    members = [[life for i in parts for life in history[names[i]]] for parts in system.member_components]
+    history: list[list[int]] = [[] for _ in system.components.names]
+    for life, (component, _, _) in enumerate(lives):
+        history[component].append(life)
+    members = [[life for i in parts for life in history[i]] for parts in system.member_components]
     widest = max(map(len, members))
     return Record(
         rows=rows,
@@ -184,9 +184,9 @@ def lay_out(system: System, observations: Sequence[Observation]) -> Record:
     )
 
 
-def padded_size(count: int) -> int:
-    """The next of 8, 12, 16, 24, 32, 48, ..."""
-    power = max(8, 1 << (count - 1).bit_length())
+def padded_size(count: int, least: int = 8) -> int:
+    """The next of 1, 2, 4, 8, 12, 16, 24, 32, 48, ..., from `least` on."""
+    power = max(least, 1 << (count - 1).bit_length())
     return power * 3 // 4 if power > 8 and count <= power * 3 // 4 else power
 
 

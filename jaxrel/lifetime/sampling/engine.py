@@ -16,8 +16,7 @@ from jaxrel.lifetime.history import Model
 from jaxrel.lifetime.job import Answer, Job, repeat
 from jaxrel.lifetime.misfit import misfit
 from jaxrel.lifetime.pool import Bands, Pool, log_add
-from jaxrel.lifetime.record import evidence_years, lay_out, peers
-from jaxrel.lifetime.result import Band
+from jaxrel.lifetime.record import evidence_years, peers
 from jaxrel.lifetime.sampling.guides import Window, guide_count
 from jaxrel.lifetime.sampling.replicate import CHAIN_LENGTH, Replicate, replicate
 from jaxrel.reliability.estimate import without_gradient
@@ -40,24 +39,37 @@ def chain_count(model: Model) -> int:
     return int(np.clip(2 ** math.floor(math.log2(2**20 / numbers)), 64, 512))
 
 
-def pilot(job: Job) -> tuple[Model, Array, Replicate]:
-    """The job's model and first power of the likelihood, and a first run, which shows the record possible."""
-    model = Model(job.system, lay_out(job.system, job.observations).known_until(job.until))
-    power = as_float(not evidence_years(job.known))
+def _window(job: Job) -> Window:
+    return Window(jnp.asarray(job.first), jnp.asarray(job.last))
+
+
+def _power(job: Job) -> Array:
+    return as_float(not evidence_years(job.known))
+
+
+def first_run(job: Job, model: Model, number: int = 0) -> Replicate:
+    """A replicate that knows nothing of the answers yet."""
     unknown = jnp.full(job.system.years + guide_count(model), jnp.nan, float)
-    window = Window(jnp.asarray(job.first), jnp.asarray(job.last))
-    first = replicate(model, jax.random.fold_in(job.key, 0), window, unknown, power, chain_count(model))
-    measured = any(row.result == "measured" for row in job.known)
-    if not is_traced(first) and (
-        first.code == Status.IMPOSSIBLE_EVIDENCE or (measured and first.code == Status.OK)
-    ):
-        first = first._replace(code=job.refuse(misfit(model, job.observations, first.posterior), first.code))
-    return model, power, first
+    key = jax.random.fold_in(job.key, number)
+    return replicate(model, key, _window(job), unknown, _power(job), chain_count(model))
+
+
+def explain(job: Job) -> str | None:
+    """What, if anything, makes the job's record impossible."""
+    model = job.model()
+    return misfit(model, job.observations, first_run(job._replace(first=job.last + 1), model).posterior)
+
+
+def checked_first_run(job: Job, model: Model) -> Replicate:
+    first, measured = first_run(job, model), any(row.result == "measured" for row in job.known)
+    if is_traced(first) or first.code == Status.UNDEFINED or (first.code == Status.OK and not measured):
+        return first
+    return first._replace(code=job.refuse(misfit(model, job.observations, first.posterior), first.code))
 
 
 def solve(job: Job) -> Answer:
-    model, power, first = pilot(job)
-    window, chains = Window(jnp.asarray(job.first), jnp.asarray(job.last)), chain_count(model)
+    model, power, window = job.model(), _power(job), _window(job)
+    first, chains = checked_first_run(job, model), chain_count(model)
     # Like components share their estimate, unless evidence of the whole structure tells them apart.
     count = len(job.system.components.names)
     alike = jnp.asarray(np.arange(count) if model.has_global_evidence else peers(job.system, job.known))
@@ -97,15 +109,4 @@ def _progress(run: _Run, window: Window, target_cov: Array, most_stages: Array) 
 
 @eqx.filter_jit
 def _bands(pool: Pool, independent: Array, model: Model) -> Bands:
-    """The pooled bands, with room above for an event that `independent` samples might have missed."""
-    bands, unseen = pool.bands(), jnp.log(3 / independent)
-
-    def with_room(band: Band, where: Array) -> Band:
-        room = jnp.hypot(band.upper - band.probability, jnp.exp(unseen))
-        upper = jnp.where(where, jnp.log(band.probability + room).clip(max=0), band.log_upper)
-        return Band(band.log_probability, band.log_lower, upper, band.cov)
-
-    # The levels look for the structure's failures, so there it is needed only if they found none at all.
-    open_years = ~model.record.stood(model.system.years)
-    curves = (with_room(band, open_years & (band.log_probability == -jnp.inf)) for band in bands[1:4])
-    return Bands(bands.evidence, *curves, with_room(bands.components, jnp.asarray(True)))  # type: ignore[call-arg]
+    return pool.bands().with_room(3 / independent, model.record.stood(model.system.years), components=True)

@@ -23,7 +23,7 @@ from jaxrel.lifetime.history import IMPOSSIBLE, Model, Sample
 from jaxrel.lifetime.pool import Integrals, log_add
 from jaxrel.lifetime.sampling.guides import Window, guide_ages, guide_count, log_score
 from jaxrel.lifetime.sampling.moves import Steps, choose, propose, steer
-from jaxrel.lifetime.sampling.weighted import integrate, resample
+from jaxrel.lifetime.weighted import integrate, resample
 
 CHAIN_LENGTH = 16
 _MAX_STAGES = 500
@@ -175,7 +175,7 @@ def replicate(
         rarest = jnp.min(rough[:years], where=needed, initial=0).clip(_RAREST)
         done = state.log_mass <= rarest + jnp.log(30.0)
         log_weight = log_share + jnp.where(done, 0, jnp.log(-jnp.expm1(passed(level))))
-        sums = integrate(model, window.first, log_weight, population.log_failure, population.failure_age)
+        sums = integrate(model, log_weight, population.log_failure, population.failure_age)
         first = target.level == 0
         broken = first & (jnp.max(last.local.sum(1) + last.whole) < IMPOSSIBLE / 2)
         state = state._replace(
@@ -205,7 +205,7 @@ def replicate(
     )
     sample, zeros = model.samples(u[:, 1:]), lambda *shape: jnp.zeros((chains, *shape))
     seeds = _Chains(sample, u[:, 0], zeros(lives), zeros(), zeros(times), zeros(lives))
-    shapes = jax.eval_shape(lambda: integrate(model, window.first, zeros(), zeros(times), zeros(lives)))
+    shapes = jax.eval_shape(lambda: integrate(model, zeros(), zeros(times), zeros(lives)))
     start = _State(
         seeds=seeds,
         target=_Target(as_float(power), as_float(0), log_means),

@@ -20,16 +20,15 @@ def resample(key: Array, log_weight: Float[Array, " samples"], count: int) -> In
 
 def integrate(
     model: Model,
-    year: Array,
     log_weight: Float[Array, " samples"],
     log_failure: Float[Array, "samples times"],
     failure_age: Float[Array, "samples lives"],
 ) -> tuple[Integrals, Float[Array, " times"]]:
-    """The weighted sums, with the components in the lives that they have in `year`; and each time's sum."""
-    years, top = model.system.years, log_weight.max()
+    """The weighted sums of the years' quantities, and that of the chance to fail at each time."""
+    years, top = model.system.years, jax.lax.stop_gradient(log_weight.max())
     weight = jnp.exp(log_weight - top)
     # Each year is scaled by its largest term, so that no chance is too small to count.
-    scale = log_failure.max(0).clip(-1e30)
+    scale = jax.lax.stop_gradient(log_failure.max(0)).clip(-1e30)
     chances = jnp.exp(log_failure - scale)
 
     def one_year(standing: Array, year: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -41,13 +40,10 @@ def integrate(
     _, (first, standing) = jax.lax.scan(one_year, weight, (chances.T[:years], scale[:years]))
     by_time = top + scale + safe_log(weight @ chances)
 
-    if model.repaired:
-        now = model.current_lives(year)
-        failure_age = failure_age[:, now].clip(1) + model.record.lives.start[now]
     count = failure_age.shape[1]
     bins = jnp.ceil(failure_age.clip(1, years + 1)).astype("int32") - 1 + (years + 1) * jnp.arange(count)
     failing = jax.ops.segment_sum(jnp.repeat(weight, count), bins.ravel(), count * (years + 1))
-    components = top + safe_log(jnp.cumsum(failing.reshape(count, -1)[:, :years], axis=1))
+    components = top + safe_log(model.by_component(jnp.cumsum(failing.reshape(count, -1)[:, :years], axis=1)))
     integrals = Integrals(
         logsumexp(log_weight),
         by_time[:years],

@@ -1,0 +1,1 @@
+"""The hierarchical engine: each distinct model and record is integrated once, given the shared normals."""
