@@ -46,7 +46,7 @@ class Mixture(NamedTuple):
         return across * z + axis * (self.distance[which] + extra)
 
     def log_parts(self, u: Points) -> Float[Array, "components samples"]:
-        """Each component's part of the density, over the standard normal's; float32 is plenty for a weight."""
+        """Each component's part of the density over the standard normal's, in float32."""
         offset = jnp.log(self.share) - (jnp.log(self.along) + (len(u) - 1) * jnp.log(self.across)) / 2
         terms = jnp.stack(
             [
