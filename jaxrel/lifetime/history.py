@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.lifetime.record import NEVER, Record, Rows
 from jaxrel.lifetime.system import System, dimension, values_of
 from jaxrel.observations import Condition, Method
+from jaxrel.structures.load import log_reached
+from jaxrel.structures.structure import state_index
 from jaxrel.variables import Marginal
 from jaxrel.variables.vector import Values
 
@@ -34,6 +36,11 @@ class Model(eqx.Module):
 
     system: System
     record: Record
+    # ln of the chance to fail with each set of lost members, where they are few and nothing else matters.
+    failure_table: Array | None
+
+    def __init__(self, system: System, record: Record) -> None:
+        self.system, self.record, self.failure_table = system, record, _failure_table(system)
 
     def method(self, name: str) -> Method:
         method = self.system.methods[name]
@@ -135,17 +142,38 @@ class Model(eqx.Module):
             return self._worst((failure_age <= ages) & (ages >= 0))
         return -self._worst(-failure_age) <= ages
 
-    def capacities(
-        self, values: Values, failure_age: Array, ages: Array, lasting: Values
-    ) -> Float[Array, " times"]:
-        structure = self.system.structure
-        if structure.continuous:
-            damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
-            at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
-            state = self._worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
+    def member_states(self, values: Values, failure_age: Array, ages: Array) -> Shaped[Array, "times members"]:
+        """What the structure takes: which members are lost, or their damage."""
+        if not self.system.structure.continuous:
+            return self.lost_members(failure_age, ages)
+        damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
+        at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
+        return self._worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
+
+    def load_years(self, state: Array, capacity: Float[Array, "*states times"], load: Values) -> tuple[Array, Array]:
+        """ln of the chance to fail at each time, and the log-likelihood of what is known of its load.
+
+        The times begin with the years; nothing is known of any that follow.
+        """
+        system, record, terms = self.system, self.record, jnp.zeros_like(capacity)
+        padded = lambda by_year, nothing: jnp.pad(by_year, (0, capacity.shape[-1] - system.years), constant_values=nothing)
+        if self.failure_table is None:
+            log_failure = system.load.log_exceedance(capacity, load)
         else:
-            state = self.lost_members(failure_age, ages)
-        return jax.vmap(lambda members: structure.capacity(members, lasting))(state)
+            log_failure = self.failure_table[state_index(state)]
+        annual, spare = system.load.distribution(load), capacity - load.get("permanent", 0)
+        if record.observed_load is not None and isinstance(annual, Marginal):
+            observed = padded(record.observed_load, jnp.nan)
+            unseen = jnp.isnan(observed)
+            terms += jnp.where(unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed)))
+            log_failure = jnp.where(unseen, log_failure, log_reached(observed, spare))
+        if record.survived is not None:
+            stood = padded(record.stood(system.years), False)
+            terms += jnp.where(stood, log1mexp(log_failure), 0)
+            log_failure = jnp.where(stood, -jnp.inf, log_failure)
+        if record.proof_load is not None:
+            terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
+        return log_failure, jnp.maximum(terms, IMPOSSIBLE)
 
     def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
         """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
@@ -190,8 +218,9 @@ class Model(eqx.Module):
         failure_age = jax.vmap(system.components.law.failure_age)(values)
         ages = self.ages(as_float(jnp.arange(1, years + 1)))
         ages = ages if extra_ages is None else jnp.concatenate([ages, extra_ages])
-        capacity = self.capacities(values, failure_age, ages, lasting)
-        log_failure, year_terms = load_years(system, self.record, capacity, load)
+        state = self.member_states(values, failure_age, ages)
+        capacity = jax.vmap(lambda members: system.structure.capacity(members, lasting))(state)
+        log_failure, year_terms = self.load_years(state, capacity, load)
         whole = [name for name in self.record.rows if name not in self.local_methods]
         return History(
             failure_age, log_failure, year_terms, {m: self.row_terms(m, sample, failure_age) for m in whole}
@@ -209,28 +238,11 @@ class History(NamedTuple):
         return self.year_terms.sum() + sum(terms.sum() for terms in self.row_terms.values())
 
 
-def load_years(
-    system: System, record: Record, capacity: Float[Array, "*states times"], load: Values
-) -> tuple[Array, Array]:
-    """ln of the chance to fail in each year, and the log-likelihood of what is known of that year's load.
-
-    The times begin with the years; nothing is known of any that follow.
-    """
-    padded = lambda by_year, nothing: jnp.pad(
-        by_year, (0, capacity.shape[-1] - len(by_year)), constant_values=nothing
-    )
-    observed = jnp.nan if record.observed_load is None else padded(record.observed_load, jnp.nan)
-    log_failure, terms = system.load.log_exceedance(capacity, load, observed), jnp.zeros_like(capacity)
-    if record.survived is not None:
-        stood = padded(record.stood(system.years), False)
-        terms += jnp.where(stood, log1mexp(log_failure), 0)
-        log_failure = jnp.where(stood, -jnp.inf, log_failure)
-    if record.proof_load is not None:
-        terms += jnp.where(
-            padded(record.proof_load, jnp.nan) >= capacity - load.get("permanent", 0), IMPOSSIBLE, 0
-        )
-    annual = system.load.distribution(load)
-    if record.observed_load is not None and isinstance(annual, Marginal):
-        unseen = jnp.isnan(observed)
-        terms += jnp.where(unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed)))
-    return log_failure, jnp.maximum(terms, IMPOSSIBLE)
+@eqx.filter_jit
+def _failure_table(system: System) -> Array | None:
+    structure, members = system.structure, len(system.member_components)
+    if structure.continuous or members > 16 or dimension(structure.variables) + dimension(system.load.variables):
+        return None
+    states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
+    capacity = jax.vmap(lambda state: structure.capacity(state, values_of(structure.variables, jnp.zeros(0))))(states)
+    return system.load.log_exceedance(capacity, values_of(system.load.variables, jnp.zeros(0)))

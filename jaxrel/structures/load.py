@@ -41,9 +41,12 @@ class Load(eqx.Module):
     def distribution(self, v: Values) -> Marginal | Array:
         return self.annual(v) if isinstance(self.annual, UserFunction) else self.annual
 
-    def log_exceedance(self, capacity: Array, v: Values, observed: ArrayLike = jnp.nan) -> Array:
-        """ln P(a year's load reaches `capacity`). Where it was `observed` (not NaN), that is 0 or -inf."""
+    def log_exceedance(self, capacity: Array, v: Values) -> Array:
+        """ln P(a year's load reaches `capacity`)."""
         spare, annual = capacity - v.get("permanent", 0), self.distribution(v)
-        known = lambda load: jnp.where(load >= spare, 0, jnp.where(jnp.isnan(spare), jnp.nan, -jnp.inf))
-        unobserved = annual.log_sf(spare) if isinstance(annual, Marginal) else known(annual)
-        return jnp.where(jnp.isnan(observed), unobserved, known(observed))
+        return annual.log_sf(spare) if isinstance(annual, Marginal) else log_reached(annual, spare)
+
+
+def log_reached(load: Array, capacity: Array) -> Array:
+    """ln of the chance that a known load reaches the capacity: 0 or -inf."""
+    return jnp.where(load >= capacity, 0, jnp.where(jnp.isnan(capacity), jnp.nan, -jnp.inf))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jaxrel.core.errors import require
 from jaxrel.core.functions import UserFunction
@@ -44,6 +44,11 @@ class Structure(eqx.Module):
         `own` is one standard normal that stands for all of `variables`, the same for life.
         """
         return None
+
+
+def state_index(lost: Bool[Array, "*states members"]) -> Array:
+    """The number whose bit i is set when member i is lost."""
+    return sum((lost[..., i].astype("int32") << i for i in range(1, lost.shape[-1])), lost[..., 0].astype("int32"))
 
 
 def member_list(members: Members | None) -> MemberList | None:

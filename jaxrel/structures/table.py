@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import as_float
-from jaxrel.structures.structure import Members, Structure, member_list
+from jaxrel.structures.structure import Members, Structure, member_list, state_index
 from jaxrel.variables.vector import Values
 
 MAX_MEMBERS = 22
@@ -46,6 +45,4 @@ class CapacityTable(Structure):
         self.table = as_float(np.where(np.isnan(listed), bound, listed))
 
     def capacity(self, state: Array, v: Values) -> Array:
-        return self.table[
-            jnp.sum(jnp.where(state, 1 << np.arange(len(state), dtype="int32"), 0), dtype="int32")
-        ]
+        return self.table[state_index(state)]

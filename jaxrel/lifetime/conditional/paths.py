@@ -15,7 +15,7 @@ from jaxrel.core.sobol import sobol_words, uniform_of_word
 from jaxrel.core.special import as_float, log1mexp, safe_log
 from jaxrel.lifetime.conditional.nodes import Node, counts, node_capacity, node_load, split_node
 from jaxrel.lifetime.conditional.proposal import Lessons, Proposal, draw_nodes, refit
-from jaxrel.lifetime.history import IMPOSSIBLE, Model, load_years
+from jaxrel.lifetime.history import IMPOSSIBLE, Model
 from jaxrel.lifetime.pool import Integrals, log_sum
 from jaxrel.lifetime.record import NEVER
 from jaxrel.lifetime.weighted import integrate
@@ -113,33 +113,31 @@ def _at_node(
     fixed = jax.lax.stop_gradient(cdf)
     limit = (jnp.minimum(proposal.year[:, None], lives.end) - lives.start).clip(0)
     natural = _by_age(fixed, limit)
-    floor = jnp.where(natural > 1e-30, proposal.floor, 0)
+    floor = jnp.where(natural > 1e-30, proposal.floors(), 0)
     uniform = uniform_of_word(sobol_words(len(cdf), paths).T ^ shift)
-    age = jax.lax.optimization_barrier(_draw_ages(fixed, limit[scenario], floor[scenario], uniform))
+    age = _draw_ages(fixed, limit[scenario], floor[scenario], uniform)
 
-    lost = as_float(age <= limit[:, None])
+    lost = (age <= limit[:, None]).astype(jnp.float32)
     if_spared = jnp.log1p(-floor)
     if_lost = jnp.log1p(floor * (1 - natural) / natural.clip(1e-30))
-    log_ratio = jnp.einsum("kpl,kl->pk", lost, if_lost - if_spared, precision="highest") + if_spared.sum(1)
+    log_ratio = jnp.einsum("kpl,kl->pk", lost, (if_lost - if_spared).astype(jnp.float32), precision="highest") + if_spared.sum(1)
     log_weight = _score(cdf, age) - logsumexp(log_density + log_ratio, axis=1) - np.log(paths).item()
 
     ages = model.ages(jnp.arange(1, system.years + 1, dtype="int32"))
     state = jax.vmap(lambda age: model.lost_members(age, ages))(age)
     load = node_load(system, node)
-    log_failure, terms = load_years(system, model.record, node_capacity(system, node, state), load)
+    follow = lambda state: model.load_years(state, node_capacity(system, node, state), load)
+    log_failure, terms = follow(state)
     if model.has_global_evidence:
         log_weight += terms.sum(1) + jax.vmap(lambda age: _monitoring_terms(model, node, age))(age)
 
     # The intact structure's chance needs no scenario, so the others aim at what damage adds to it.
-    intact = node_capacity(system, node, jnp.zeros(state.shape[1:], bool))
-    chance, base = (
-        a[..., proposal.year - 1] for a in (log_failure, load_years(system, model.record, intact, load)[0])
-    )
+    chance, base = (a[..., proposal.year - 1] for a in (log_failure, follow(jnp.zeros(state.shape[1:], bool))[0]))
     excess = jnp.where(chance > base, chance + log1mexp(base - chance), -jnp.inf).at[:, 0].set(0)
     aim = jax.lax.stop_gradient(log_weight[:, None] + excess)
     total = logsumexp(aim, axis=0)
     share = jnp.where(total > -jnp.inf, jnp.exp(aim - total), 0)
-    return log_weight, log_failure, age, Lessons(total, jnp.einsum("pk,kpl->kl", share, lost), natural)
+    return log_weight, log_failure, age, Lessons(total, jnp.einsum("pk,kpl->kl", share.astype(jnp.float32), lost), natural)
 
 
 @eqx.filter_jit

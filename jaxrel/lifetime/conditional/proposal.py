@@ -31,6 +31,13 @@ class Proposal(NamedTuple):
     floor: Float[Array, "scenarios lives"]  # the chance to be made to fail by `year`, if it would not have
     experience: Float[Array, " scenarios"]  # effective nodes behind the fit so far
 
+    def floors(self) -> Float[Array, "scenarios lives"]:
+        """The fitted floors, evened out: a lesser way to fail, left to chance, would bring most of the noise."""
+        near = self.floor.at[1:-1].max(0.2 * self.floor[2:]).at[2:].max(0.2 * self.floor[1:-1])
+        even = jnp.sqrt(near * near.max(1, keepdims=True))
+        least = min(0.02, 0.3 / self.floor.shape[1]) * (self.floor.max(1, keepdims=True) > 0)
+        return jnp.maximum(even * jnp.minimum(1, 1.3 * self.floor.sum(1, keepdims=True) / even.sum(1, keepdims=True).clip(1e-30)), least)
+
 
 class Lessons(NamedTuple):
     """What each node showed of each scenario's aim."""
@@ -125,10 +132,13 @@ def refit(
     )
     lost, natural = (pooled(jnp.einsum("nk,nkl->kl", weight, part)) for part in lessons[1:])
     floor = blend(proposal.floor, (lost - natural) / (1 - natural).clip(1e-6), 0.8 * pull)
-    floor = floor.clip(min(0.03, 0.5 / lives), 0.9)
+    floor = floor.clip(1e-6, 0.9)
 
-    need = jnp.where(seen, jnp.exp(log_need).clip(0.03, 1), 0.1)
-    share = jnp.append(0.15, 0.85 * need[1:] / need[1:].sum())
+    # Nodes go where a year's error is largest: where the aim makes up most of it, and is hardest to hit.
+    hardness = jnp.where(seen, jnp.exp(log_need).clip(max=1) / jnp.sqrt(effective(relative)), 0)[1:]
+    wanted = (proposal.share[1:] * hardness).clip(1e-30) ** 0.5
+    share = jnp.append(0.15, 0.85 * (0.85 * wanted / wanted.sum() + 0.15 / len(wanted)))
+    minor = jnp.append(False, hardness < 0.05)
     fitted = Proposal(
         proposal.year,
         share,
@@ -137,4 +147,4 @@ def refit(
         floor if forced else floor.at[0].set(0),
         jnp.where(settled | (past > 0), 0.8 * past + gained, 0),
     )
-    return fitted, jnp.all(settled | (past > 0) | ~seen | (log_need < np.log(0.02)))
+    return fitted, jnp.all(settled | (past > 0) | ~seen | minor)

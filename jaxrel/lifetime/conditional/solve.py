@@ -25,7 +25,7 @@ TARGET_COV = 0.01
 BUDGET = 200  # replicates for one posterior
 _LEAST_REPLICATES, _TRACED_REPLICATES = 10, 16
 _LEAST_FITS, _MOST_FITS, _TRACED_FITS = 3, 12, 5
-_YEARLY_SCENARIOS = 11
+_YEARLY_SCENARIOS = 13
 
 
 class _Run(NamedTuple):
@@ -39,7 +39,7 @@ def _scenario_years(job: Job) -> np.ndarray:
     repairs = sorted({row.year for row in job.observations if row.result == "repaired"})
     stood = max((row.year for row in job.known if row.result == "survived"), default=0)
     first = min(max(1 if repairs else job.first, stood + 1), job.last)
-    years = np.rint(np.geomspace(first + 2, job.last + 2, _YEARLY_SCENARIOS) - 2)
+    years = np.rint(np.geomspace(first + 4, job.last + 4, _YEARLY_SCENARIOS) - 4)
     at_repairs = np.resize(repairs, min(padded_size(len(repairs), 2), 12) if repairs else 0).clip(
         first, job.last
     )

@@ -103,9 +103,7 @@ class Integral(Source):
         def at_node(node: tuple[Array, Array, Any]) -> Any:
             shift, shared, campaigns = node
             centre = components.common(shared)[:, task.component, None]
-            turn = lambda rotated: sum(
-                (axes[:, k, None] * row for k, row in enumerate(rotated)), jnp.zeros(())
-            )
+            turn = lambda rotated: jnp.matmul(axes, rotated, precision="highest")
             normals = lambda own: centre + own_share[:, None] * own
             if is_sharp:
                 height = lambda rotated: self._log_likelihood(
@@ -120,8 +118,8 @@ class Integral(Source):
                     rotated.reshape(len(axes), -1),
                     jax.nn.log_softmax(log_weight, axis=1) - jnp.log(2),
                 )
-            own = turn(jax.lax.optimization_barrier(rotated))
-            v = jax.lax.optimization_barrier(values(normals(own)))
+            own = turn(rotated)
+            v = values(normals(own))
             key = jax.random.wrap_key_data(shift[:, 0], impl="philox4x32")
             return reduce(
                 task,
