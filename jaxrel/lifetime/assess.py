@@ -16,7 +16,7 @@ from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines import choose_engine
 from jaxrel.lifetime.job import Answer, Job
-from jaxrel.lifetime.record import checked_observations, windows
+from jaxrel.lifetime.record import checked_observations, evidence_years, windows
 from jaxrel.lifetime.result import Assessment
 from jaxrel.lifetime.system import System
 
@@ -61,6 +61,8 @@ def assess(
         answers.append(chosen.solve(job))
     span_of_year = np.repeat(np.arange(len(spans)), [last - first + 1 for first, last, _ in spans])
     bands, code, effective = _join(answers[::-1], span_of_year)
+    if not evidence_years(rows):  # certain, though an engine's weights only average to one
+        bands = bands._replace(evidence=jax.tree.map(lambda a: 0 * a, bands.evidence))
     result = Assessment(
         code=code,
         annual=bands.annual,

@@ -142,7 +142,9 @@ class Model(eqx.Module):
             return self._worst((failure_age <= ages) & (ages >= 0))
         return -self._worst(-failure_age) <= ages
 
-    def member_states(self, values: Values, failure_age: Array, ages: Array) -> Shaped[Array, "times members"]:
+    def member_states(
+        self, values: Values, failure_age: Array, ages: Array
+    ) -> Shaped[Array, "times members"]:
         """What the structure takes: which members are lost, or their damage."""
         if not self.system.structure.continuous:
             return self.lost_members(failure_age, ages)
@@ -150,13 +152,17 @@ class Model(eqx.Module):
         at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
         return self._worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
 
-    def load_years(self, state: Array, capacity: Float[Array, "*states times"], load: Values) -> tuple[Array, Array]:
+    def load_years(
+        self, state: Array, capacity: Float[Array, "*states times"], load: Values
+    ) -> tuple[Array, Array]:
         """ln of the chance to fail at each time, and the log-likelihood of what is known of its load.
 
         The times begin with the years; nothing is known of any that follow.
         """
         system, record, terms = self.system, self.record, jnp.zeros_like(capacity)
-        padded = lambda by_year, nothing: jnp.pad(by_year, (0, capacity.shape[-1] - system.years), constant_values=nothing)
+        padded = lambda by_year, nothing: jnp.pad(
+            by_year, (0, capacity.shape[-1] - system.years), constant_values=nothing
+        )
         if self.failure_table is None:
             log_failure = system.load.log_exceedance(capacity, load)
         else:
@@ -165,7 +171,9 @@ class Model(eqx.Module):
         if record.observed_load is not None and isinstance(annual, Marginal):
             observed = padded(record.observed_load, jnp.nan)
             unseen = jnp.isnan(observed)
-            terms += jnp.where(unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed)))
+            terms += jnp.where(
+                unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed))
+            )
             log_failure = jnp.where(unseen, log_failure, log_reached(observed, spare))
         if record.survived is not None:
             stood = padded(record.stood(system.years), False)
@@ -241,8 +249,14 @@ class History(NamedTuple):
 @eqx.filter_jit
 def _failure_table(system: System) -> Array | None:
     structure, members = system.structure, len(system.member_components)
-    if structure.continuous or members > 16 or dimension(structure.variables) + dimension(system.load.variables):
+    if (
+        structure.continuous
+        or members > 16
+        or dimension(structure.variables) + dimension(system.load.variables)
+    ):
         return None
     states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
-    capacity = jax.vmap(lambda state: structure.capacity(state, values_of(structure.variables, jnp.zeros(0))))(states)
+    capacity = jax.vmap(
+        lambda state: structure.capacity(state, values_of(structure.variables, jnp.zeros(0)))
+    )(states)
     return system.load.log_exceedance(capacity, values_of(system.load.variables, jnp.zeros(0)))

@@ -48,7 +48,9 @@ class Structure(eqx.Module):
 
 def state_index(lost: Bool[Array, "*states members"]) -> Array:
     """The number whose bit i is set when member i is lost."""
-    return sum((lost[..., i].astype("int32") << i for i in range(1, lost.shape[-1])), lost[..., 0].astype("int32"))
+    return sum(
+        (lost[..., i].astype("int32") << i for i in range(1, lost.shape[-1])), lost[..., 0].astype("int32")
+    )
 
 
 def member_list(members: Members | None) -> MemberList | None:

@@ -1,7 +1,8 @@
 """One replicate: nodes by randomised quasi-Monte Carlo, and at each a few paths of failures through life."""
 
 import abc
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,25 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.sobol import sobol_words, uniform_of_word
 from jaxrel.core.special import as_float, log1mexp, safe_log
 from jaxrel.lifetime.conditional.nodes import Node, counts, node_capacity, node_load, split_node
 from jaxrel.lifetime.conditional.proposal import Lessons, Proposal, draw_nodes, refit
+from jaxrel.lifetime.conditional.twins import Gaps, log_correction, merge, pair_sum
 from jaxrel.lifetime.history import IMPOSSIBLE, Model
 from jaxrel.lifetime.pool import Integrals, log_sum
 from jaxrel.lifetime.record import NEVER
 from jaxrel.lifetime.weighted import integrate
 from jaxrel.observations import Condition
 
-NODES = 512
+NODES = 256
 
 
 class Source(eqx.Module):
     """What single components do, given the shared normals. Lives of one class have one model and record."""
 
     class_of_life: Int[Array, " lives"]
+
+    @property
+    def noisy(self) -> Bool[Array, " classes"] | None:
+        """The classes whose tables have random errors, fresh at each node, that lives share."""
+        return None
 
     @abc.abstractmethod
     def __call__(
@@ -60,8 +67,8 @@ def _score_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 def path_count(model: Model) -> int:
     """At each node. Where only the count matters, the paths of a node hardly differ."""
-    budget = 1600 if counts(model.system) else 3000
-    return int(np.clip(2 ** int(np.log2(budget / len(model.record.lives.start))), 8, 128))
+    budget = 3300 if counts(model.system) else 6000
+    return int(np.clip(2 ** int(np.log2(budget / len(model.record.lives.start))), 8, 256))
 
 
 def _draw_ages(cdf: Array, limit: Array, floor: Array, uniform: Array) -> Int[Array, "paths lives"]:
@@ -105,10 +112,9 @@ def _monitoring_terms(model: Model, node: Node, failure_age: Array) -> Array:
     return total
 
 
-def _at_node(
-    model: Model, proposal: Proposal, u: Array, scenario: Array, log_density: Array, cdf: Array, shift: Array
-) -> tuple[Array, Array, Array, Lessons]:
+def _at_node(model: Model, proposal: Proposal, at: "Nodes") -> tuple[Array, Array, Array, Lessons]:
     """The paths' log-weights, chances to fail and ages at failure, and what they teach the proposal."""
+    u, scenario, log_density, _, cdf, _, shift = at
     system, lives, node, paths = model.system, model.record.lives, split_node(model, u), path_count(model)
     fixed = jax.lax.stop_gradient(cdf)
     limit = (jnp.minimum(proposal.year[:, None], lives.end) - lives.start).clip(0)
@@ -120,7 +126,9 @@ def _at_node(
     lost = (age <= limit[:, None]).astype(jnp.float32)
     if_spared = jnp.log1p(-floor)
     if_lost = jnp.log1p(floor * (1 - natural) / natural.clip(1e-30))
-    log_ratio = jnp.einsum("kpl,kl->pk", lost, (if_lost - if_spared).astype(jnp.float32), precision="highest") + if_spared.sum(1)
+    log_ratio = jnp.einsum(
+        "kpl,kl->pk", lost, (if_lost - if_spared).astype(jnp.float32), precision="highest"
+    ) + if_spared.sum(1)
     log_weight = _score(cdf, age) - logsumexp(log_density + log_ratio, axis=1) - np.log(paths).item()
 
     ages = model.ages(jnp.arange(1, system.years + 1, dtype="int32"))
@@ -132,50 +140,98 @@ def _at_node(
         log_weight += terms.sum(1) + jax.vmap(lambda age: _monitoring_terms(model, node, age))(age)
 
     # The intact structure's chance needs no scenario, so the others aim at what damage adds to it.
-    chance, base = (a[..., proposal.year - 1] for a in (log_failure, follow(jnp.zeros(state.shape[1:], bool))[0]))
+    chance, base = (
+        a[..., proposal.year - 1] for a in (log_failure, follow(jnp.zeros(state.shape[1:], bool))[0])
+    )
     excess = jnp.where(chance > base, chance + log1mexp(base - chance), -jnp.inf).at[:, 0].set(0)
     aim = jax.lax.stop_gradient(log_weight[:, None] + excess)
     total = logsumexp(aim, axis=0)
     share = jnp.where(total > -jnp.inf, jnp.exp(aim - total), 0)
-    return log_weight, log_failure, age, Lessons(total, jnp.einsum("pk,kpl->kl", share.astype(jnp.float32), lost), natural)
+    return (
+        log_weight,
+        log_failure,
+        age,
+        Lessons(total, jnp.einsum("pk,kpl->kl", share.astype(jnp.float32), lost), natural),
+    )
+
+
+def _bias_sums(
+    model: Model, gaps: Gaps, log_weight: Array, log_failure: Array, age: Array
+) -> tuple[Array, Array]:
+    """At one node, each year's weighted chance to fail, as a logarithm, and its relative bias."""
+    lives, few = model.record.lives, max(len(age) // 8, 4)  # a small correction needs few paths
+    limit = (jnp.minimum(jnp.arange(1, model.system.years + 1)[:, None], lives.end) - lives.start).clip(0)
+    spared = jnp.where(limit > 0, _by_age(gaps.spared, limit), gaps.likelihood)
+    gap = jnp.where(age[:few, None] <= limit, _by_age(gaps.lost, limit), spared).astype(jnp.float32)
+    terms = jax.lax.stop_gradient(log_weight[:few, None] + log_failure[:few]).clip(-1e37)
+    return logsumexp(terms, 0), jnp.sum(jax.nn.softmax(terms, 0) * pair_sum(gap), 0) - pair_sum(
+        gaps.likelihood
+    )
+
+
+class Nodes(NamedTuple):
+    u: Float[Array, "nodes dimension"]
+    scenario: Int[Array, " nodes"]
+    log_density: Float[Array, "nodes scenarios"]
+    log_likelihood: Float[Array, " nodes"]  # over the number of nodes
+    cdf: Float[Array, "nodes classes years"]
+    gaps: Gaps
+    shift: Array  # randomises the paths
+
+
+def _nodes(model: Model, source: Source, proposal: Proposal, key: Array) -> tuple[Nodes, Array]:
+    """The nodes with their tables, and each life's best log-likelihood, which is NaN if anything is."""
+    node_key, source_key, path_key = jax.random.split(key, 3)
+    classes, noisy = source.class_of_life, source.noisy
+    u, scenario, log_density = draw_nodes(proposal, node_key, NODES)
+    parts = jax.vmap(lambda u: split_node(model, u))(u if noisy is None else jnp.repeat(u, 2, axis=0))
+    fit, cdf = source(source_key, parts.shared, parts.campaigns)
+    fit, cdf = fit.clip(IMPOSSIBLE), cdf.clip(0, 1)
+    best_fit = jnp.max(fit + 0 * cdf[..., -1], axis=0)[classes]
+    gaps = Gaps(jnp.zeros_like(fit), jnp.zeros_like(cdf), jnp.zeros_like(cdf))
+    if noisy is not None:
+        fit, cdf, gaps = merge(fit, cdf, noisy)
+    log_likelihood = (
+        fit[:, classes].sum(1) + log_correction(pair_sum(gaps.likelihood[:, classes])) - math.log(NODES)
+    )
+    shift = jax.random.bits(path_key, (NODES, len(classes)), "uint32")
+    return Nodes(u, scenario, log_density, log_likelihood, cdf, gaps, shift), best_fit
 
 
 @eqx.filter_jit
 def replicate(model: Model, source: Source, proposal: Proposal, key: Array, number: Array) -> Replicate:
-    node_key, source_key, path_key = jax.random.split(jax.random.fold_in(key, number), 3)
-    lives, years, classes = model.record.lives, model.system.years, source.class_of_life
-    u, scenario, log_density = draw_nodes(proposal, node_key, NODES)
-    nodes = jax.vmap(lambda u: split_node(model, u))(u)
-    class_fit, class_cdf = source(source_key, nodes.shared, nodes.campaigns)
-    undefined = jnp.isnan(class_fit[:, classes]).any() | jnp.isnan(class_cdf[:, :, -1][:, classes]).any()
-    class_fit, class_cdf = class_fit.clip(IMPOSSIBLE), class_cdf.clip(0, 1)
-    log_likelihood = class_fit[:, classes].sum(1) - np.log(NODES).item()
+    years, classes = model.system.years, source.class_of_life
+    nodes, best_fit = _nodes(model, source, proposal, jax.random.fold_in(key, number))
 
-    def chunk(part: tuple[Array, ...]) -> tuple[Integrals, Lessons]:
-        u, scenario, log_density, cdf, shift, log_likelihood = part
-        log_weight, log_failure, age, lessons = jax.vmap(_at_node, (None, None, 0, 0, 0, 0, 0))(
-            model, proposal, u, scenario, log_density, cdf[:, classes], shift
+    def at_node(node: Nodes) -> tuple[Any, ...]:
+        log_weight, log_failure, age, lessons = _at_node(
+            model, proposal, node._replace(cdf=node.cdf[classes])
         )
-        log_weight += log_likelihood[:, None]
-        flat = lambda a: a.reshape(log_weight.size, -1)
-        return integrate(model, log_weight.ravel(), flat(log_failure), as_float(flat(age)))[0], lessons
+        gaps, log_weight = jax.tree.map(lambda a: a[classes], node.gaps), log_weight + node.log_likelihood
+        return log_weight, log_failure, age, lessons, _bias_sums(model, gaps, log_weight, log_failure, age)
 
-    shifts = jax.random.bits(path_key, (NODES, len(classes)), "uint32")
+    def chunk(some: Nodes) -> tuple[Integrals, Any]:
+        log_weight, log_failure, age, *rest = jax.vmap(at_node)(some)
+        flat = lambda a: a.reshape(log_weight.size, -1)
+        return integrate(model, log_weight.ravel(), flat(log_failure), as_float(flat(age)))[0], rest
+
     size = int(np.clip(2 ** int(np.log2(2**22 / (path_count(model) * years * len(classes)) + 1)), 1, 32))
-    parts = jax.tree.map(
-        lambda a: a.reshape(-1, size, *a.shape[1:]),
-        (u, scenario, log_density, class_cdf, shifts, log_likelihood),
-    )
-    integrals, lessons = jax.lax.map(jax.checkpoint(chunk), parts)
+    chunks = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), nodes)
+    integrals, by_node = jax.lax.map(jax.checkpoint(chunk), chunks)
     integrals = jax.tree.map(log_sum, integrals)
-    lessons = jax.tree.map(lambda a: a.reshape(NODES, *a.shape[2:]), lessons)
-    aim = lessons.log_weight + jax.lax.stop_gradient(log_likelihood)[:, None]
+    lessons, (share, bias) = jax.tree.map(lambda a: a.reshape(NODES, *a.shape[2:]), by_node)
+    aim = lessons.log_weight + nodes.log_likelihood[:, None]
     log_need = logsumexp(aim, axis=0) - integrals.annual[proposal.year - 1].at[0].set(integrals.evidence)
+    if source.noisy is not None:
+        correction = log_correction(jnp.sum(jax.nn.softmax(share, 0) * bias, 0))
+        integrals = integrals._replace(
+            annual=integrals.annual + correction, first_failure=integrals.first_failure + correction
+        )
 
     if not model.has_global_evidence:  # then the evidence and the components need no paths
-        log_weight = log_likelihood - logsumexp(log_density, axis=1)
+        log_weight = nodes.log_likelihood - logsumexp(nodes.log_density, axis=1)
         evidence = log_sum(log_weight)
-        by_age = jnp.einsum("n,nct->ct", jnp.exp(log_weight - evidence), class_cdf, precision="highest")[
+        by_age = jnp.einsum("n,nct->ct", jnp.exp(log_weight - evidence), nodes.cdf, precision="highest")[
             classes
         ]
         integrals = jax.tree.map(lambda a: a + (evidence - integrals.evidence), integrals)
@@ -190,8 +246,7 @@ def replicate(model: Model, source: Source, proposal: Proposal, key: Array, numb
         (lessons._replace(log_weight=aim), jnp.nan_to_num(log_need, nan=-99))
     )
     proposal, settled = refit(
-        proposal, u, lessons, log_need, alike % len(lives.start), model.has_global_evidence
+        proposal, nodes.u, lessons, log_need, alike % len(classes), model.has_global_evidence
     )
-    return Replicate(
-        integrals, proposal, settled, class_fit.max(0)[classes], undefined | jnp.isnan(integrals.annual).any()
-    )
+    undefined = jnp.isnan(best_fit).any() | jnp.isnan(integrals.annual).any()
+    return Replicate(integrals, proposal, settled, best_fit, undefined)

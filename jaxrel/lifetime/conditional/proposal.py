@@ -36,7 +36,11 @@ class Proposal(NamedTuple):
         near = self.floor.at[1:-1].max(0.2 * self.floor[2:]).at[2:].max(0.2 * self.floor[1:-1])
         even = jnp.sqrt(near * near.max(1, keepdims=True))
         least = min(0.02, 0.3 / self.floor.shape[1]) * (self.floor.max(1, keepdims=True) > 0)
-        return jnp.maximum(even * jnp.minimum(1, 1.3 * self.floor.sum(1, keepdims=True) / even.sum(1, keepdims=True).clip(1e-30)), least)
+        return jnp.maximum(
+            even
+            * jnp.minimum(1, 1.3 * self.floor.sum(1, keepdims=True) / even.sum(1, keepdims=True).clip(1e-30)),
+            least,
+        )
 
 
 class Lessons(NamedTuple):

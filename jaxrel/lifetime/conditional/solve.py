@@ -22,7 +22,7 @@ from jaxrel.lifetime.pool import Bands, Pool
 from jaxrel.lifetime.record import evidence_years, padded_size
 
 TARGET_COV = 0.01
-BUDGET = 200  # replicates for one posterior
+BUDGET = 300  # replicates for one posterior
 _LEAST_REPLICATES, _TRACED_REPLICATES = 10, 16
 _LEAST_FITS, _MOST_FITS, _TRACED_FITS = 3, 12, 5
 _YEARLY_SCENARIOS = 13

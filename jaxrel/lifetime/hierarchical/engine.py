@@ -29,7 +29,7 @@ def integral(job: Job, model: Model) -> Integral:
     smooth, sharp, class_of_life = plan(job.system, job.observations, job.until)
     # An error in one class's likelihood is raised to the number of lives that share it.
     observed = len({row.component for row in job.observations})
-    size = 512 if observed <= 32 and len(class_of_life) <= 32 else 1024 if observed <= 64 else 4096
+    size = 1024 if observed <= 64 else 4096
     return Integral(class_of_life, model, smooth, sharp, size)
 
 

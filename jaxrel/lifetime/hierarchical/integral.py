@@ -56,6 +56,15 @@ class Integral(Source):
         log_likelihood, failed = self._map(self._tables, key, shared, campaigns)
         return log_likelihood, failed
 
+    @property
+    def noisy(self) -> Array | None:
+        if self.smooth is None:
+            return None
+        return (
+            jnp.arange(sum(tasks.size.size for tasks in (self.smooth, self.sharp) if tasks))
+            < self.smooth.size.size
+        )
+
     def draw(self, key: Array, shared: Array, campaigns: dict[str, Array], most: int) -> tuple[Array, Array]:
         """Each class's log-likelihood, and `most` draws of its own normals from their posterior."""
 
@@ -78,7 +87,7 @@ class Integral(Source):
         ):
             if tasks is not None:
                 size = len(tasks.component), len(shared)
-                shifts = jax.random.bits(group_key, (*size, 2, len(components.random)), "uint32")
+                shifts = jax.random.bits(group_key, (*size, len(components.random)), "uint32")
                 each = lambda part, is_sharp=is_sharp: self._task(reduce, is_sharp, *part, shared, campaigns)
                 results = jax.lax.map(each, (tasks, shifts))
                 parts.append(
@@ -110,17 +119,13 @@ class Integral(Source):
                     task, values(normals(turn(rotated))), campaigns
                 )[0]
                 rotated, log_weight = points.lines(
-                    shift[0], lambda rotated: jax.lax.stop_gradient(height(rotated))
+                    shift, lambda rotated: jax.lax.stop_gradient(height(rotated))
                 )
             else:
-                rotated, log_weight = jax.vmap(points.cloud, (0, None), (1, 0))(shift, self.cloud_size // 2)
-                rotated, log_weight = (
-                    rotated.reshape(len(axes), -1),
-                    jax.nn.log_softmax(log_weight, axis=1) - jnp.log(2),
-                )
+                rotated, log_weight = points.cloud(shift, self.cloud_size)
             own = turn(rotated)
             v = values(normals(own))
-            key = jax.random.wrap_key_data(shift[:, 0], impl="philox4x32")
+            key = jax.random.wrap_key_data(jnp.resize(shift, 2), impl="philox4x32")
             return reduce(
                 task,
                 own,
@@ -155,17 +160,11 @@ class Integral(Source):
     def _tables(
         self, task: Tasks, own: Array, log_weight: Array, log_likelihood: Array, age: Array, key: Array
     ) -> Any:
-        log_terms = log_weight.ravel() + log_likelihood
+        log_terms = log_weight + log_likelihood
         top = jax.lax.stop_gradient(log_terms.max(1))
         weight = jnp.exp(log_terms - top[:, None])
         failed = _failed_by_age(weight.T, age, self.model.system.years).T
         fit = top + safe_log(failed[:, -1])
-        if log_weight.ndim == 2:
-            # The classes of a task share their points, so the errors in a product of them do not cancel.
-            # The two independent halves of the points measure that bias, to second order.
-            halves = weight.reshape(len(weight), 2, -1).sum(-1)
-            error = jax.lax.stop_gradient((halves[:, 0] - halves[:, 1]) / halves.sum(1))
-            fit -= (error * (task.size @ error - error) / 2).clip(-0.1, 0.1)
         observed = sum((terms.times.sum(1) for terms in task.terms.values()), jnp.zeros(len(fit))) > 0
         return jnp.where(jnp.isnan(age).any(), jnp.nan, jnp.where(observed, fit, 0)), failed[:, :-1] / failed[
             :, -1:

@@ -39,9 +39,9 @@ def cloud(shift: UInt32[Array, " random"], count: int) -> Points:
     z = normal_of_word(sobol_words(len(shift), count) ^ shift[:, None])
     root = jnp.sqrt((z[0] - 0.8) ** 2 + 0.5)
     ramp = (z[0] - 0.8 + root) / 2  # a smooth max(z - 0.8, 0)
-    along, slope = 1.2 * z[0] + 0.6 * ramp**2, 1.2 + 1.2 * ramp**2 / root
+    along, slope = 0.5 + 1.25 * z[0] + 0.5 * ramp**2, 1.25 + ramp**2 / root
     log_weight = (z[0] ** 2 - along**2) / 2 + jnp.log(slope.astype(jnp.float32))
-    return jnp.where(np.arange(len(shift))[:, None] == 0, along, z), log_weight
+    return jnp.where(np.arange(len(shift))[:, None] == 0, along, z), jax.nn.log_softmax(log_weight)
 
 
 def lines(shift: UInt32[Array, " random"], log_likelihood: Callable[[Array], Array]) -> Points:
