@@ -1,5 +1,6 @@
 """What the benchmarks share. Each runs from the repository's root as `python -m benchmarks.NAME`."""
 
+import itertools
 import time
 
 import jax
@@ -21,5 +22,5 @@ def covered(lower, upper, reference, error=0.0):
 
 def print_table(header, rows):
     """As Markdown, ready for the docs."""
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,6 +1,7 @@
 """What an engine is asked for, and the loop that replicates until the answer is good enough."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -62,3 +63,21 @@ def repeat(job: Job, step: Callable[[T], T], progress: Callable[[T], Any], state
         job.report(done)
         state = step(state)
     return state
+
+
+def side_by_side(replicate: Callable[[int], T], state: Any) -> list[T]:
+    """Replicates 0 and 1 in two threads, since one alone leaves a CPU core half idle; under a trace, one.
+
+    The number is fixed, so that a seed gives the same result on any machine.
+    """
+    if is_traced(state):
+        return [replicate(0)]
+    double, device = jnp.zeros(()).dtype == jnp.float64, jnp.zeros(()).device
+
+    def run(number: int) -> T:
+        with jax.enable_x64(double), jax.default_device(device):  # settings are per thread
+            return jax.block_until_ready(replicate(number))
+
+    with ThreadPoolExecutor(1) as other:
+        second = other.submit(run, 1)
+        return [jax.block_until_ready(replicate(0)), second.result()]

@@ -1,6 +1,7 @@
 """Replicates until their spread meets the target, after a few that only fit the proposal."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jaxrel.lifetime.conditional.nodes import node_dimension
 from jaxrel.lifetime.conditional.paths import NODES, Replicate, Source, path_count, replicate
 from jaxrel.lifetime.conditional.proposal import Proposal, first_proposal
 from jaxrel.lifetime.history import IMPOSSIBLE, Model
-from jaxrel.lifetime.job import Answer, Job, repeat
+from jaxrel.lifetime.job import Answer, Job, repeat, side_by_side
 from jaxrel.lifetime.misfit import suspect
 from jaxrel.lifetime.pool import Bands, Pool
 from jaxrel.lifetime.record import evidence_years, padded_size
@@ -76,9 +77,9 @@ def solve(job: Job, model: Model, source: Source, explain: Callable[[], str | No
         code = job.refuse(doubt if explain is None else explain(), code)
 
     def step(run: _Run) -> _Run:
-        return _add(
-            run, replicate(model, source, run.proposal, job.key, _MOST_FITS + run.pool.size.astype("int32"))
-        )
+        number = _MOST_FITS + run.pool.size.astype("int32")
+        one = lambda offset: replicate(model, source, run.proposal, job.key, number + offset)
+        return reduce(_add, side_by_side(one, run), run)
 
     run, years = (
         _Run(Pool.empty(last.integrals), last.proposal, last.undefined),

@@ -1,6 +1,7 @@
 """Replicates of the sampler, until their spread meets the target."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxrel.core.errors import is_traced
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.core.status import Status
 from jaxrel.lifetime.history import Model
-from jaxrel.lifetime.job import Answer, Job, repeat
+from jaxrel.lifetime.job import Answer, Job, repeat, side_by_side
 from jaxrel.lifetime.misfit import misfit
 from jaxrel.lifetime.pool import Bands, Pool, log_add
 from jaxrel.lifetime.record import evidence_years, peers
@@ -75,8 +76,9 @@ def solve(job: Job) -> Answer:
     alike = jnp.asarray(np.arange(count) if model.has_global_evidence else peers(job.system, job.known))
 
     def step(run: _Run) -> _Run:
-        key = jax.random.fold_in(job.key, run.stages + 1)
-        return _add(run, replicate(model, key, window, run.log_means, power, chains), alike)
+        key = lambda offset: jax.random.fold_in(job.key, run.stages + 1 + offset)
+        one = lambda offset: replicate(model, key(offset), window, run.log_means, power, chains)
+        return reduce(lambda run, new: _add(run, new, alike), side_by_side(one, run), run)
 
     most = as_float(job.budget * BUDGET / (chains * CHAIN_LENGTH))
     progress = lambda run: _progress(run, window, job.target_cov, most)
@@ -95,7 +97,7 @@ def _add(run: _Run, new: Replicate, alike: Array) -> _Run:
     mean = jax.ops.segment_sum(chance, alike, count)[alike] / jnp.bincount(alike, length=count)[alike, None]
     pool = run.pool.add(new.integrals._replace(components=evidence + safe_log(mean)))
     log_means = log_add(run.log_means + jnp.log(pool.size), new.log_means) - jnp.log(pool.size + 1)
-    return _Run(pool, log_means, run.stages + new.stages, new.code)
+    return _Run(pool, log_means, run.stages + new.stages + 1, jnp.maximum(run.code, new.code))
 
 
 @jax.jit
