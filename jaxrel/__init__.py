@@ -4,6 +4,7 @@ The public names are those in each package's `__all__`.
 """
 
 from jaxrel import examples as examples
+from jaxrel import networks as networks
 from jaxrel.core.errors import InputError as InputError
 from jaxrel.core.errors import ReliabilityError as ReliabilityError
 from jaxrel.core.status import Status as Status

@@ -1,0 +1,68 @@
+"""A picture of a declared or a compiled network."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.networks.graph import layout, names_of
+from jaxrel.networks.model import Model
+from jaxrel.networks.network import Network
+
+_STYLES = {
+    "hidden": {"boxstyle": "round,pad=0.35,rounding_size=0.8", "facecolor": "white", "linestyle": "--"},
+    "continuous": {"boxstyle": "round,pad=0.35,rounding_size=0.8", "facecolor": "#cfe3f5"},
+    "discrete": {"boxstyle": "round,pad=0.35,rounding_size=0.8", "facecolor": "#fbe0b5"},
+    "decision": {"boxstyle": "square,pad=0.35", "facecolor": "#d3ebd0"},
+    "utility": {"boxstyle": "darrow,pad=0.2", "facecolor": "#f3cfd4"},
+}
+
+
+def draw(network: Model | Network, nodes: Sequence[str] | None = None, *, axes: Any = None) -> Any:
+    """Draw all the nodes, or only `nodes` and the arcs among them. Returns the Matplotlib axes.
+
+    Continuous nodes are blue, or white if they are integrated out; discrete ones orange; decisions green
+    boxes; utilities red and pointed.
+    """
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("drawing needs Matplotlib: pip install 'jaxrel[plot]'") from error
+    require(isinstance(network, Model | Network), "draw takes a Model or a Network")
+    graph = _graph(network)
+    shown = list(graph) if nodes is None else names_of(nodes, "nodes")
+    require(len(shown) > 0, "there are no nodes to draw")
+    for name in shown:
+        require(name in graph, unknown("node", name, graph))
+    parents = {name: [parent for parent in graph[name][1] if parent in shown] for name in shown}
+    places = layout(parents)
+    width, height = (max(place[n] for place in places.values()) + 1 for n in (0, 1))
+    if axes is None:
+        spacing = 0.5 + 0.07 * max(map(len, shown))
+        axes = plt.subplots(figsize=(min(spacing * width + 1, 30), min(0.8 * height + 0.3, 30)))[1]
+    boxes = {
+        name: axes.text(*place, name, ha="center", va="center", fontsize=9, bbox=_STYLES.get(graph[name][0]))
+        for name, place in places.items()
+    }
+    for name, above in parents.items():
+        for parent in above:
+            # An arc that skips a row is bent, to pass the nodes between.
+            bend = 0.25 * (places[name][1] - places[parent][1] > 1)
+            ends = {"patchA": boxes[parent].get_bbox_patch(), "patchB": boxes[name].get_bbox_patch()}
+            arrow = {"arrowstyle": "-|>", "color": "0.35", "connectionstyle": f"arc3,rad={bend}", **ends}
+            axes.annotate("", places[name], places[parent], arrowprops=arrow)
+    axes.set(xlim=(-0.7, width - 0.3), ylim=(height - 0.5, -0.5))
+    axes.set_axis_off()
+    return axes
+
+
+def _graph(network: Model | Network) -> dict[str, tuple[str, tuple[str, ...]]]:
+    """Each node's style and parents."""
+    if isinstance(network, Network):
+        style = lambda node: "continuous" if node.name in network._grids else node.kind
+        styled = {name: (style(node), node.parents) for name, node in network.nodes.items()}
+    else:
+        style = lambda node: "hidden" if node.kind == "continuous" and not node.observable else node.kind
+        styled = dict.fromkeys(network._inputs, ("input", ()))
+        styled |= {name: (style(node), node.parents) for name, node in network._nodes.items()}
+    same = {"chance": "discrete", "limit state": "discrete", "input": "hidden"}
+    return {name: (same.get(kind, kind), parents) for name, (kind, parents) in styled.items()}

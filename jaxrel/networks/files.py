@@ -1,0 +1,75 @@
+"""Networks from and to files. The name's ending gives the format."""
+
+import os
+import uuid
+from pathlib import Path
+
+import numpy as np
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.networks.archive import read_archive, write_archive
+from jaxrel.networks.bif import read_bif, write_bif
+from jaxrel.networks.network import Network
+from jaxrel.networks.xdsl import read_xdsl, write_xdsl
+
+MAX_BYTES = 2**28
+_ENDINGS, _DIALECTS = (".bif", ".xdsl", ".npz"), ("genie", "pyagrum")
+
+
+def load(path: str | os.PathLike[str], *, dialect: str | None = None) -> Network:
+    """Read a .bif, .xdsl or .npz file. It is only ever data: it runs no code and opens no other file.
+
+    An XDSL file says whether pyAgrum wrote it; `dialect`, "genie" or "pyagrum", overrules that.
+    """
+    path, ending = _named(path, dialect)
+    try:
+        require(path.is_file(), "there is no such file")
+        require(path.stat().st_size <= MAX_BYTES, f"it is larger than the limit of {MAX_BYTES:,} bytes")
+        content = path.read_bytes()
+        if ending == ".npz":
+            return read_archive(content)
+        return Network(*(read_bif(content) if ending == ".bif" else read_xdsl(content, dialect)))
+    except (InputError, OSError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save(
+    network: Network, path: str | os.PathLike[str], *, overwrite: bool = False, dialect: str | None = None
+) -> None:
+    """Write a .bif, .xdsl or .npz file, whole or not at all.
+
+    Only .npz keeps a continuous node as such; in the others it is a discrete one, with states bin0, bin1...
+    XDSL is written for GeNIe. pyAgrum orders the parents differently, and needs `dialect="pyagrum"`.
+    """
+    require(isinstance(network, Network), "save takes a Network and then a path; a Model must be compiled")
+    path, ending = _named(path, dialect)
+    require(overwrite or not path.exists(), f"{path}: the file exists; pass overwrite=True to replace it")
+    if ending == ".npz":
+        content = write_archive(network)
+    else:
+        nodes = network.nodes
+        for name in network._grids:
+            nodes[name] = nodes[name]._replace(
+                states=tuple(f"bin{n}" for n in range(len(nodes[name].states)))
+            )
+        tables = {name: np.asarray(table) for name, table in network.tables.items()}
+        content = write_bif(nodes, tables) if ending == ".bif" else write_xdsl(nodes, tables, dialect)
+    require(len(content) <= MAX_BYTES, f"{path}: it would be larger than the limit of {MAX_BYTES:,} bytes")
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be written: {error.strerror}") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _named(path: str | os.PathLike[str], dialect: str | None) -> tuple[Path, str]:
+    require(isinstance(path, str | os.PathLike), f"expected the path of a file, not {type(path).__name__}")
+    path = Path(path)
+    ending = path.suffix.lower()
+    require(ending in _ENDINGS, f"{path}: {unknown('ending', ending, _ENDINGS)}")
+    require(dialect in (None, *_DIALECTS), unknown("dialect", dialect, _DIALECTS))
+    return path, ending

@@ -1,0 +1,124 @@
+"""GeNIe's XDSL: chance, deterministic, decision and utility nodes.
+
+GeNIe lists a table with the last parent changing fastest. pyAgrum (3.3) reads and writes the first fastest,
+and signs its files: that is the dialect "pyagrum".
+"""
+
+import math
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+from xml.parsers import expat
+
+import numpy as np
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.networks.graph import Node, layout, names_of, table_shape
+
+_KINDS: dict[str, Any] = {
+    "cpt": "chance",
+    "deterministic": "chance",
+    "decision": "decision",
+    "utility": "utility",
+}
+
+
+def _parse(content: bytes) -> Element:
+    """Entities, which can name other files or grow without bound, need a DOCTYPE: that is refused."""
+
+    def refuse(*_: Any) -> None:
+        raise InputError("an XDSL file must have no DOCTYPE")
+
+    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartDoctypeDeclHandler = refuse
+    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.CharacterDataHandler = builder.data
+    try:
+        parser.Parse(content, True)
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        raise InputError(f"it is not valid XML: {error}") from None
+    return builder.close()
+
+
+def read_xdsl(content: bytes, dialect: str | None) -> tuple[list[Node], dict[str, np.ndarray]]:
+    root = _parse(content)
+    require(root.tag == "smile", f"expected the element <smile>, not <{root.tag}>")
+    require(root.find("dynamic") is None, "GeNIe's temporal plates are not read: unroll the network there")
+    signed = any(genie.get("app", "").startswith("aGrUM") for genie in root.findall("extensions/genie"))
+    order = -1 if dialect == "pyagrum" or (dialect is None and signed) else 1
+    elements = root.findall("nodes/*")
+    nodes = []
+    for element in elements:
+        name = element.get("id", "")
+        require(element.tag in _KINDS, f"node {name!r} is of an {unknown('type', element.tag, _KINDS)}")
+        states = tuple(state.get("id", "") for state in element.findall("state"))
+        require(states != () or element.tag == "utility", f"node {name!r} has no states")
+        nodes.append(
+            Node(name, states, tuple(element.findtext("parents", "").split()[::order]), _KINDS[element.tag])
+        )
+    by_name = dict(zip(names_of([node.name for node in nodes], "nodes"), nodes, strict=True))
+    tabled = [
+        (element, node) for element, node in zip(elements, nodes, strict=True) if node.kind != "decision"
+    ]
+    entries = sum(math.prod(table_shape(node, by_name)) for _, node in tabled)
+    require(entries <= 2**27, f"the tables hold {entries:,} entries, past the limit of {2**27:,}")
+    return nodes, {node.name: _table(element, node, table_shape(node, by_name)) for element, node in tabled}
+
+
+def _words(element: Element, tag: str, count: int) -> list[str]:
+    words = element.findtext(tag, "").split()
+    require(len(words) == count, f"<{tag}> of {element.get('id')!r} needs {count} entries, not {len(words)}")
+    return words
+
+
+def _numbers(element: Element, tag: str, shape: tuple[int, ...]) -> np.ndarray:
+    words = _words(element, tag, math.prod(shape))
+    try:
+        return np.array(words, float).reshape(shape)
+    except ValueError as error:
+        raise InputError(f"<{tag}> of {element.get('id')!r}: {error}") from None
+
+
+def _table(element: Element, node: Node, shape: tuple[int, ...]) -> np.ndarray:
+    if element.tag != "deterministic":
+        return _numbers(element, "utilities" if node.kind == "utility" else "probabilities", shape)
+    results = _words(element, "resultingstates", math.prod(shape[:-1]))
+    for state in set(results).difference(node.states):
+        raise InputError(f"node {node.name!r} results in an {unknown('state', state, node.states)}")
+    return (np.array(results)[:, None] == np.array(node.states)).astype(float).reshape(shape)
+
+
+def write_xdsl(nodes: dict[str, Node], tables: dict[str, np.ndarray], dialect: str | None) -> bytes:
+    root = Element("smile", version="1.0", id="unnamed")
+    order, app = (-1, "aGrUM dialect, by jaxrel") if dialect == "pyagrum" else (1, "jaxrel")
+    listed = SubElement(root, "nodes")
+    for node in nodes.values():
+        require(node.name.split() == [node.name], f"XDSL cannot hold the name {node.name!r}: use .npz")
+        for name in (node.name, *node.states):
+            require(name.isprintable(), f"XDSL cannot hold the name {name!r}: use .npz")
+        element = SubElement(listed, "cpt" if node.kind == "chance" else node.kind, id=node.name)
+        for state in node.states:
+            SubElement(element, "state", id=state)
+        if node.parents:
+            SubElement(element, "parents").text = " ".join(node.parents[::order])
+        if node.kind != "decision":
+            numbers = SubElement(element, "probabilities" if node.kind == "chance" else "utilities")
+            numbers.text = " ".join(map(repr, tables[node.name].ravel().tolist()))
+    _add_layout(root, nodes, app)
+    ElementTree.indent(root)
+    return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True) + b"\n"
+
+
+def _add_layout(root: Element, nodes: dict[str, Node], app: str) -> None:
+    genie = SubElement(SubElement(root, "extensions"), "genie", version="1.0", app=app, name="unnamed")
+    for name, (x, y) in layout({name: node.parents for name, node in nodes.items()}).items():
+        element = SubElement(genie, "node", id=name)
+        SubElement(element, "name").text = name
+        SubElement(element, "interior", color="e5f6f7")
+        SubElement(element, "outline", color="000080")
+        SubElement(element, "font", color="000000", name="Arial", size="8")
+        left, top = round(20 + 120 * x), round(20 + 80 * y)
+        SubElement(element, "position").text = f"{left} {top} {left + 90} {top + 40}"
