@@ -6,7 +6,8 @@ from typing import NamedTuple
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.lifetime.conditional.solve import TARGET_COV as CONDITIONAL_TARGET_COV
 from jaxrel.lifetime.hierarchical import engine as hierarchical
-from jaxrel.lifetime.job import Answer, Job
+from jaxrel.lifetime.history import Model
+from jaxrel.lifetime.job import Answer, Draws, Job
 from jaxrel.lifetime.sampling import engine as sampling
 from jaxrel.lifetime.system import System
 from jaxrel.observations import Observation
@@ -19,6 +20,7 @@ class Engine(NamedTuple):
     merit: str  # why `auto` takes it, when it can
     target_cov: float
     splits_at_repairs: bool = False
+    draw: Callable[[Job, Model, int], Draws] | None = None
 
 
 # In the order in which `auto` tries them.
@@ -29,6 +31,7 @@ ENGINES = [
         hierarchical.obstacle,
         "the components are independent given a few shared factors",
         CONDITIONAL_TARGET_COV,
+        draw=hierarchical.draw,
     ),
     Engine(
         "sampling",
@@ -36,7 +39,8 @@ ENGINES = [
         lambda *_: None,
         "it takes any dependence and any likelihood",
         sampling.TARGET_COV,
-        True,
+        splits_at_repairs=True,
+        draw=sampling.draw,
     ),
 ]
 

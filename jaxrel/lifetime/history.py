@@ -56,10 +56,14 @@ class Model(eqx.Module):
         return [name for name in self.record.rows if not self.method(name).whole_structure]
 
     @property
+    def whole_methods(self) -> list[str]:
+        return [name for name in self.record.rows if self.method(name).whole_structure]
+
+    @property
     def has_global_evidence(self) -> bool:
         """Whether the likelihood needs more than the observed components."""
         by_year = self.record.survived is not None or self.record.observed_load is not None
-        return by_year or len(self.local_methods) < len(self.record.rows)
+        return by_year or bool(self.whole_methods)
 
     @property
     def dimension(self) -> int:
@@ -229,9 +233,11 @@ class Model(eqx.Module):
         state = self.member_states(values, failure_age, ages)
         capacity = jax.vmap(lambda members: system.structure.capacity(members, lasting))(state)
         log_failure, year_terms = self.load_years(state, capacity, load)
-        whole = [name for name in self.record.rows if name not in self.local_methods]
         return History(
-            failure_age, log_failure, year_terms, {m: self.row_terms(m, sample, failure_age) for m in whole}
+            failure_age,
+            log_failure,
+            year_terms,
+            {m: self.row_terms(m, sample, failure_age) for m in self.whole_methods},
         )
 
 

@@ -10,13 +10,15 @@ from jax import Array
 
 from jaxrel.core.errors import InputError, is_traced
 from jaxrel.core.status import Status
-from jaxrel.lifetime.history import Model
+from jaxrel.lifetime.history import Model, Sample
 from jaxrel.lifetime.pool import Bands
 from jaxrel.lifetime.record import lay_out
 from jaxrel.lifetime.system import System
 from jaxrel.observations import Observation
 
 T = TypeVar("T")
+# Independent runs of one size: posterior samples, and their log-weights on a common scale.
+Draws = list[tuple[Sample, Array]]
 
 
 class Job(NamedTuple):

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,14 +15,14 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.sobol import sobol_words, uniform_of_word
 from jaxrel.core.special import as_float, log1mexp, safe_log
-from jaxrel.lifetime.conditional.nodes import Node, counts, node_capacity, node_load, split_node
+from jaxrel.lifetime.conditional.nodes import counts, node_capacity, node_load, split_node
 from jaxrel.lifetime.conditional.proposal import Lessons, Proposal, draw_nodes, refit
 from jaxrel.lifetime.conditional.twins import Gaps, log_correction, merge, pair_sum
 from jaxrel.lifetime.history import IMPOSSIBLE, Model
 from jaxrel.lifetime.pool import Integrals, log_sum
 from jaxrel.lifetime.record import NEVER
 from jaxrel.lifetime.weighted import integrate
-from jaxrel.observations import Condition
+from jaxrel.observations import Condition, Outcome
 
 NODES = 256
 
@@ -40,7 +41,7 @@ class Source(eqx.Module):
     def __call__(
         self, key: Array, shared: Float[Array, "nodes shared"], campaigns: dict[str, Array]
     ) -> tuple[Float[Array, "nodes classes"], Float[Array, "nodes classes years"]]:
-        """The log-likelihood of each class's record, and its chance, given that, to have failed by each age."""
+        """The log-likelihood of each class's record, and its chance then to have failed by each age."""
 
 
 class Replicate(NamedTuple):
@@ -96,20 +97,16 @@ def _by_age(
     return jnp.where(age > 0, cdf[jnp.arange(len(cdf)), (age - 1).clip(0)], 0)
 
 
-def _monitoring_terms(model: Model, node: Node, failure_age: Array) -> Array:
-    """The log-likelihood of the methods that count failures, for one path."""
-    total = as_float(0)
-    for name in (name for name in model.record.rows if name not in model.local_methods):
-        rows, method = model.record.rows[name], model.method(name)
+def _monitoring_term(model: Model, name: str, failure_age: Array) -> Array:
+    """For one path, the log-likelihood of a method that counts failures."""
+    rows, method = model.record.rows[name], model.method(name)
 
-        def term(year: Array, outcome: Array, method=method) -> Array:  # type: ignore[no-untyped-def]  # noqa: ANN001
-            now = model.current_lives(year) if model.repaired else slice(None)
-            failed = (failure_age <= year - model.record.lives.start)[now]
-            return method.log_likelihood(Condition(as_float(failed), failed, {}), outcome)
+    def term(year: Array, outcome: Outcome) -> Array:
+        now = model.current_lives(year) if model.repaired else slice(None)
+        failed = (failure_age <= year - model.record.lives.start)[now]
+        return method.log_likelihood(Condition(as_float(failed), failed, {}), outcome)
 
-        terms = jax.vmap(term)(rows.year, rows.outcome).clip(IMPOSSIBLE)
-        total += jnp.where(rows.year == NEVER, 0, terms).sum()
-    return total
+    return jnp.where(rows.year == NEVER, 0, jax.vmap(term)(rows.year, rows.outcome).clip(IMPOSSIBLE)).sum()
 
 
 def _at_node(model: Model, proposal: Proposal, at: "Nodes") -> tuple[Array, Array, Array, Lessons]:
@@ -137,7 +134,9 @@ def _at_node(model: Model, proposal: Proposal, at: "Nodes") -> tuple[Array, Arra
     follow = lambda state: model.load_years(state, node_capacity(system, node, state), load)
     log_failure, terms = follow(state)
     if model.has_global_evidence:
-        log_weight += terms.sum(1) + jax.vmap(lambda age: _monitoring_terms(model, node, age))(age)
+        log_weight += terms.sum(1) + sum(
+            jax.vmap(partial(_monitoring_term, model, m))(age) for m in model.whole_methods
+        )
 
     # The intact structure's chance needs no scenario, so the others aim at what damage adds to it.
     chance, base = (

@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
     experience: Float[Array, " scenarios"]  # effective nodes behind the fit so far
 
     def floors(self) -> Float[Array, "scenarios lives"]:
-        """The fitted floors, evened out: a lesser way to fail, left to chance, would bring most of the noise."""
+        """Evened out: a lesser way to fail, left to chance, would bring most of the noise."""
         near = self.floor.at[1:-1].max(0.2 * self.floor[2:]).at[2:].max(0.2 * self.floor[1:-1])
         even = jnp.sqrt(near * near.max(1, keepdims=True))
         least = min(0.02, 0.3 / self.floor.shape[1]) * (self.floor.max(1, keepdims=True) > 0)

@@ -47,11 +47,12 @@ def _scenario_years(job: Job) -> np.ndarray:
     return np.array([max(evidence_years(job.known), default=job.last), *years, *at_repairs])
 
 
-def fit(job: Job, model: Model, source: Source) -> Replicate:
-    """The last of the replicates that fit the proposal."""
+def _fit(job: Job, model: Model, source: Source) -> Replicate:
     proposal = first_proposal(_scenario_years(job), node_dimension(model), len(model.record.lives.start))
     if is_traced(model, source, job.key):
-        fixed = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, (model, source))
+        fixed: tuple[Model, Source] = jax.tree.map(
+            lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, (model, source)
+        )
         step = lambda proposal, number: ((new := replicate(*fixed, proposal, job.key, number)).proposal, new)
         fits = jax.lax.scan(step, proposal, jnp.arange(_TRACED_FITS, dtype="int32"))[1]
         return jax.tree.map(lambda a: a[-1], fits)
@@ -64,17 +65,22 @@ def fit(job: Job, model: Model, source: Source) -> Replicate:
     return last
 
 
-def solve(job: Job, model: Model, source: Source, explain: Callable[[], str | None] | None = None) -> Answer:
-    """`explain` is asked what is wrong with a record that looks impossible; None means nothing after all."""
-    last = fit(job, model, source)
+Explain = Callable[[], str | None]  # what is wrong with a record that looks impossible; None for nothing
+
+
+def checked_fit(job: Job, model: Model, source: Source, explain: Explain | None) -> tuple[Replicate, Array]:
+    """The last replicate that fitted the proposal, and the status so far."""
+    last = _fit(job, model, source)
     impossible = last.integrals.evidence < IMPOSSIBLE / 2
     code = jnp.select([last.undefined, impossible], [Status.UNDEFINED, Status.IMPOSSIBLE_EVIDENCE], Status.OK)
-    if (
-        not is_traced(last)
-        and not last.undefined
-        and (doubt := suspect(model, job.observations, last.best_fit, bool(impossible)))
-    ):
-        code = job.refuse(doubt if explain is None else explain(), code)
+    if is_traced(last) or last.undefined:
+        return last, code
+    doubt = suspect(model, job.observations, last.best_fit, bool(impossible))
+    return last, job.refuse(explain() if doubt and explain else doubt, code)
+
+
+def solve(job: Job, model: Model, source: Source, explain: Explain | None = None) -> Answer:
+    last, code = checked_fit(job, model, source, explain)
 
     def step(run: _Run) -> _Run:
         number = _MOST_FITS + run.pool.size.astype("int32")

@@ -2,13 +2,26 @@
 
 from collections.abc import Sequence
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from jaxrel.core.noise import standard_normal
+from jaxrel.core.status import Result
 from jaxrel.lifetime import conditional
+from jaxrel.lifetime.conditional.nodes import counts, split_node
+from jaxrel.lifetime.conditional.paths import NODES
+from jaxrel.lifetime.conditional.proposal import Proposal, draw_nodes
+from jaxrel.lifetime.conditional.solve import checked_fit
 from jaxrel.lifetime.hierarchical.integral import Integral
 from jaxrel.lifetime.hierarchical.tasks import plan, sort_lives
-from jaxrel.lifetime.history import Model
-from jaxrel.lifetime.job import Answer, Job
+from jaxrel.lifetime.history import Model, Sample
+from jaxrel.lifetime.job import Answer, Draws, Job
 from jaxrel.lifetime.sampling.engine import explain
-from jaxrel.lifetime.system import System
+from jaxrel.lifetime.system import System, dimension
 from jaxrel.observations import Observation
 
 MAX_TASKS = 200
@@ -36,3 +49,38 @@ def integral(job: Job, model: Model) -> Integral:
 def solve(job: Job) -> Answer:
     model = job.model()
     return conditional.solve(job, model, integral(job, model), lambda: explain(job))
+
+
+def draw(job: Job, model: Model, samples: int) -> Draws:
+    source, runs = integral(job, model), 16
+    last, code = checked_fit(job, model, source, lambda: explain(job))
+    Result(code).checked(True)
+    classes = np.asarray(source.class_of_life)
+    rank = np.empty_like(classes)  # of each life in its class, so that each gets draws of its own
+    rank[np.argsort(classes, kind="stable")] = np.concatenate([np.arange(n) for n in np.bincount(classes)])
+    slots = rank + (rank.max() + 1) * np.arange(-(-samples // (runs * NODES)))[:, None]
+    return [
+        _states(source, last.proposal, key, slots, int(slots.max()) + 1)
+        for key in jax.random.split(job.key, runs)
+    ]
+
+
+@eqx.filter_jit
+def _states(
+    source: Integral, proposal: Proposal, key: Array, slots: Array, most: int
+) -> tuple[Sample, Array]:
+    node_key, own_key, lasting_key = jax.random.split(key, 3)
+    model, classes = source.model, source.class_of_life
+    u, _, log_density = draw_nodes(proposal, node_key, NODES)
+    nodes = jax.vmap(lambda u: split_node(model, u))(u)
+    fit, own = source.draw(own_key, nodes.shared, nodes.campaigns, most)
+    own = own[:, classes, slots].swapaxes(-1, -2).reshape(NODES * len(slots), -1, len(classes))
+    nodes, log_weight = jax.tree.map(
+        lambda a: jnp.repeat(a, len(slots), axis=0),
+        (nodes, fit[:, classes].sum(1) - logsumexp(log_density, axis=1)),
+    )
+    # A node may hold one normal in place of all the structure's variables.
+    size = dimension(model.system.structure.variables)
+    structure = standard_normal(lasting_key, (len(own), size)) if counts(model.system) else nodes.structure
+    sample = Sample(nodes.shared, own, jnp.concatenate([structure, nodes.load], axis=1), nodes.campaigns)
+    return sample, log_weight + jax.vmap(lambda one: model.follow(one).log_likelihood)(sample)

@@ -88,7 +88,9 @@ class Integral(Source):
             if tasks is not None:
                 size = len(tasks.component), len(shared)
                 shifts = jax.random.bits(group_key, (*size, len(components.random)), "uint32")
-                each = lambda part, is_sharp=is_sharp: self._task(reduce, is_sharp, *part, shared, campaigns)
+                each = lambda part, is_sharp=is_sharp: self._task(
+                    reduce, is_sharp, part[0], part[1], shared, campaigns
+                )
                 results = jax.lax.map(each, (tasks, shifts))
                 parts.append(
                     jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(len(shared), -1, *a.shape[3:]), results)
@@ -125,7 +127,7 @@ class Integral(Source):
                 rotated, log_weight = points.cloud(shift, self.cloud_size)
             own = turn(rotated)
             v = values(normals(own))
-            key = jax.random.wrap_key_data(jnp.resize(shift, 2), impl="philox4x32")
+            key = jax.random.wrap_key_data(jnp.resize(shift, (2,)), impl="philox4x32")
             return reduce(
                 task,
                 own,

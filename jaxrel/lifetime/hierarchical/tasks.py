@@ -73,7 +73,7 @@ def sort_lives(system: System, observations: Sequence[Observation]) -> tuple[lis
 
 def plan(system: System, observations: Sequence[Observation], until: int) -> Plan:
     """Observations after the year `until` count zero times, so that every job has the same shapes."""
-    groups, number, class_of_life = sort_lives(system, observations), 0, {}
+    groups, number, class_of_life = sort_lives(system, observations), 0, dict[int, int]()
     laid_out: list[Tasks | None] = []
     for tasks, least in zip(groups, (2, 1), strict=True):
         width = padded_size(max((len(classes) for _, classes in tasks), default=1), least)

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxrel.core.errors import is_traced
 from jaxrel.core.special import as_float, safe_log
-from jaxrel.core.status import Status
+from jaxrel.core.status import Result, Status
 from jaxrel.lifetime.history import Model
-from jaxrel.lifetime.job import Answer, Job, repeat, side_by_side
+from jaxrel.lifetime.job import Answer, Draws, Job, repeat, side_by_side
 from jaxrel.lifetime.misfit import misfit
 from jaxrel.lifetime.pool import Bands, Pool, log_add
 from jaxrel.lifetime.record import evidence_years, peers
@@ -112,3 +112,12 @@ def _progress(run: _Run, window: Window, target_cov: Array, most_stages: Array) 
 @eqx.filter_jit
 def _bands(pool: Pool, independent: Array, model: Model) -> Bands:
     return pool.bands().with_room(3 / independent, model.record.stood(model.system.years), components=True)
+
+
+def draw(job: Job, model: Model, samples: int) -> Draws:
+    job = job._replace(first=job.last + 1)  # with no year to answer for, a replicate ends at the posterior
+    chains, first = chain_count(model), checked_first_run(job, model)
+    runs = [first, *(first_run(job, model, number) for number in range(1, max(-(-samples // chains), 8)))]
+    for run in runs:
+        Result(run.code).checked(True)
+    return [(run.posterior, jnp.full(chains, run.integrals.evidence)) for run in runs]
