@@ -1,6 +1,7 @@
 """The ductile Daniels (1945) system."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -37,7 +38,8 @@ class Daniels(Structure):
         )
         single = strength.shape == () if isinstance(strength, Marginal) else jnp.ndim(strength) == 0
         summable = isinstance(strength, Normal) or not isinstance(strength, Marginal)
-        self.alike = single and summable and (correlation is None or jnp.ndim(correlation) == 0)
+        plain = correlation is None or np.isscalar(correlation) or getattr(correlation, "shape", None) == ()
+        self.alike = single and summable and plain
 
     def capacity(self, state: Array, v: Values) -> Array:
         return jnp.sum(jnp.where(state, 0, v["strength"]))

@@ -3,6 +3,7 @@
 from jaxrel.variables.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
 from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.factors import Groups
+from jaxrel.variables.field import Field
 from jaxrel.variables.log_concave import Beta, Gamma
 from jaxrel.variables.marginal import Marginal
 from jaxrel.variables.truncated import Truncated
@@ -12,6 +13,7 @@ __all__ = [
     "Beta",
     "Conditional",
     "Exponential",
+    "Field",
     "Gamma",
     "Groups",
     "Gumbel",

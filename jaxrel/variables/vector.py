@@ -16,6 +16,7 @@ from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.factors import Factors, Groups, shared_factors
+from jaxrel.variables.field import field_factors, has_field
 from jaxrel.variables.marginal import Marginal, parameter
 from jaxrel.variables.pairs import Pair, Paired, pair_up
 from jaxrel.variables.tabulated import as_marginal
@@ -32,7 +33,7 @@ class RandomVector(eqx.Module):
 
     - a pair of names to a number;
     - the name of an array to a number: its elements are equi-correlated through one shared normal;
-    - the name of an array to `Groups`, to a list of numbers and `Groups` as layers, or to a matrix.
+    - the name of an array to `Groups` or a `Field`, to a list of those and numbers as layers, or to a matrix.
     """
 
     marginals: dict[str, Marginal]
@@ -146,7 +147,9 @@ def _dependence(
                 raise InputError(f"correlation: {key!r} is not a pair of two different names")
             require(frozenset(names) not in seen, f"the correlation of {key!r} is given twice")
             seen.add(frozenset(names))
-            if len(names) == 1 and (layers := _layers(value)):
+            if len(names) == 1 and has_field(value):
+                factors[key] = field_factors(key, marginals[key], value, physical=physical)
+            elif len(names) == 1 and (layers := _layers(value)):
                 factors[key] = shared_factors(key, marginals[key], layers, physical=physical)
             else:
                 pairs.append(Pair(names[0], names[-1], as_float(value), physical))
