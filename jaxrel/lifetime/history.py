@@ -138,7 +138,9 @@ class Model(eqx.Module):
 
     def _worst(self, by_life: Array) -> Array:
         """The largest in each member, along the last axis."""
-        alone = self.system.structure.members is None and not self.repaired
+        members, names = self.system.structure.members, self.system.components.names
+        one_each = members is None or [parts for _, parts in members] == [(name,) for name in names]
+        alone = one_each and not self.repaired
         return by_life if alone else by_life[..., self.record.member_lives].max(-1)
 
     def lost_members(self, failure_age: Array, ages: Array) -> Bool[Array, "times members"]:

@@ -1,8 +1,25 @@
 """The capacity of a damaged structure, and the load on it."""
 
 from jaxrel.structures.daniels import Daniels
+from jaxrel.structures.frame import Frame
+from jaxrel.structures.girder import Girder
+from jaxrel.structures.limit_analysis import Bar
 from jaxrel.structures.load import Load
+from jaxrel.structures.logic import CutSets, KOutOfN, Parallel, Series
 from jaxrel.structures.structure import Capacity, Structure
 from jaxrel.structures.table import CapacityTable
 
-__all__ = ["Capacity", "CapacityTable", "Daniels", "Load", "Structure"]
+__all__ = [
+    "Bar",
+    "Capacity",
+    "CapacityTable",
+    "CutSets",
+    "Daniels",
+    "Frame",
+    "Girder",
+    "KOutOfN",
+    "Load",
+    "Parallel",
+    "Series",
+    "Structure",
+]

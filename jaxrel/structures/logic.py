@@ -1,0 +1,97 @@
+"""Structures that keep their whole capacity until certain members are lost, and then have none."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require, require_count, unknown
+from jaxrel.structures.structure import Members, Structure, member_list
+from jaxrel.variables.marginal import parameter
+from jaxrel.variables.vector import Values
+
+MAX_CUT_SETS = 10_000
+
+
+def _full(owner: Structure, capacity: ArrayLike) -> Array:
+    value = parameter(owner, "capacity", capacity, positive=True)
+    require(value.shape == (), f"{type(owner).__name__}: capacity must be one number")
+    return value
+
+
+class KOutOfN(Structure):
+    """It has its `capacity` while at least `needed` of its `count` members are intact."""
+
+    full: Array
+    needed: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)
+
+    def __init__(
+        self, needed: int, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None
+    ) -> None:
+        self.count = require_count(f"{type(self).__name__}: the number of members", count, 1, 1e5)
+        self.needed = require_count(f"{type(self).__name__}: needed", needed, 1, self.count)
+        self.full, self.members, self.variables = _full(self, capacity), member_list(members), None
+
+    def capacity(self, state: Array, v: Values) -> Array:
+        return jnp.where(jnp.sum(state, dtype="int32") <= self.count - self.needed, self.full, 0)
+
+    @property
+    def size(self) -> int:
+        return self.count
+
+    def by_count(self, intact: Array, own: Array) -> Array:
+        return jnp.where(intact >= self.needed, self.full, 0) + 0 * own
+
+
+class Series(KOutOfN):
+    """It needs all of its `count` members."""
+
+    def __init__(self, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None) -> None:
+        super().__init__(count, count, capacity=capacity, members=members)
+
+
+class Parallel(KOutOfN):
+    """It needs any one of its `count` members. For members that share a load, see `Daniels`."""
+
+    def __init__(self, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None) -> None:
+        super().__init__(1, count, capacity=capacity, members=members)
+
+
+class CutSets(Structure):
+    """It has its `capacity` until all the members of one of the `cuts` are lost.
+
+    Without `members`, the cuts name components.
+    """
+
+    full: Array
+    incidence: Array  # 1 where a cut holds a member
+
+    def __init__(
+        self,
+        cuts: Sequence[Sequence[str | int]],
+        *,
+        capacity: ArrayLike = 1.0,
+        members: Members | None = None,
+    ) -> None:
+        require_count("CutSets: the number of cuts", len(cuts), 1, MAX_CUT_SETS)
+        for number, cut in enumerate(cuts, 1):
+            listed = not isinstance(cut, str | int) and len(cut) > 0
+            require(listed, f"CutSets: cut {number} must be a list of at least one member, not {cut!r}")
+        named: Members = {str(name): [name] for cut in cuts for name in cut}
+        self.members = member_list(named if members is None else members)
+        index = {name: i for i, (name, _) in enumerate(self.members or ())}
+        for name in named:
+            require(name in index, f"CutSets: {unknown('member', name, index)}")
+        incidence = np.zeros((len(cuts), len(index)), "float32")
+        for row, cut in zip(incidence, cuts, strict=True):
+            row[[index[str(name)] for name in cut]] = 1
+        self.full, self.incidence, self.variables = _full(self, capacity), jnp.asarray(incidence), None
+
+    def capacity(self, state: Array, v: Values) -> Array:
+        standing = jax.lax.stop_gradient(self.incidence) @ jnp.logical_not(state).astype("float32")
+        return jnp.where(standing.min() > 0, self.full, 0)
