@@ -19,6 +19,7 @@ from jaxrel.lifetime.job import Answer, Job
 from jaxrel.lifetime.record import checked_observations, evidence_years, windows
 from jaxrel.lifetime.result import Assessment
 from jaxrel.lifetime.system import System
+from jaxrel.lifetime.weighting import COLLAPSED
 
 
 class AccuracyWarning(UserWarning):
@@ -77,7 +78,16 @@ def assess(
         reason=reason,
         effective_samples=effective,
     ).checked(throw)
-    if not is_traced(result) and result.status == Status.OK and not result.target_met:
+    if is_traced(result) or result.status != Status.OK:
+        return result
+    if effective is not None and effective < COLLAPSED:
+        warnings.warn(
+            f"likelihood weighting has collapsed to {effective:.3g} effective samples, so neither its answer "
+            "nor its intervals can be trusted: use the sampling engine",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    elif not result.target_met:
         warnings.warn(
             f"the {chosen.name} engine spent its budget at a coefficient of variation of "
             f"{result.worst_cov:.3g}, short of the target of {target:.3g}: raise the budget, or the target",

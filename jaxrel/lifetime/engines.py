@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.lifetime import weighting
 from jaxrel.lifetime.conditional.solve import TARGET_COV as CONDITIONAL_TARGET_COV
 from jaxrel.lifetime.hierarchical import engine as hierarchical
 from jaxrel.lifetime.history import Model
@@ -42,6 +43,8 @@ ENGINES = [
         splits_at_repairs=True,
         draw=sampling.draw,
     ),
+    # It takes what sampling takes and stands behind it, so `auto` never comes to it.
+    Engine("weighting", weighting.solve, lambda *_: None, "", weighting.TARGET_COV),
 ]
 
 
