@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrel.core.errors import InputError, require, require_count
+from jaxrel.deterioration import Chloride
 from jaxrel.files import variables
 from jaxrel.files.laws import LAWS
 from jaxrel.files.methods import METHODS
@@ -18,6 +19,7 @@ from jaxrel.lifetime import System
 from jaxrel.lifetime.components import MAX_COMPONENTS
 from jaxrel.lifetime.system import MAX_YEARS
 from jaxrel.observations import Observation
+from jaxrel.structures import Girder
 
 FORMAT = 1
 
@@ -104,4 +106,6 @@ def _system(case: _Case, context: Context) -> System:
             methods[name] = parse_kind(METHODS, table).build()
     with at("structure"):
         structure = parse_kind(STRUCTURES, case.structure).build(context)
+        suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
+        require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
         return System(components, structure, load, years=case.years, methods=methods)

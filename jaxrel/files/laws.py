@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxrel import deterioration
-from jaxrel.files.schema import Context, Section, at
+from jaxrel.files.schema import Context, Section, at, parse
 from jaxrel.files.variables import correlated_variable
 from jaxrel.lifetime import Components
 
@@ -19,9 +19,10 @@ class _Deterioration(Section):
         for name, value in self.variables.items():
             with at("variables", name):
                 variables[name], correlation[name] = correlated_variable(value, context)
+        law = self.law()
         with at("variables"):
             return Components(
-                context.names, self.law(), variables, {n: c for n, c in correlation.items() if c is not None}
+                context.names, law, variables, {n: c for n, c in correlation.items() if c is not None}
             )
 
 
@@ -30,4 +31,35 @@ class _Paris(_Deterioration):
         return deterioration.Paris()
 
 
-LAWS: dict[str, Any] = {"paris": _Paris}
+class _Geometry(Section):
+    depths: list[float]
+    factors: list[float]
+
+
+class _NumericalParis(_Deterioration):
+    geometry: Any = None
+    steps: int = 48
+
+    def law(self) -> deterioration.Law:
+        with at("geometry"):
+            table = None if self.geometry is None else parse(_Geometry, self.geometry)
+        geometry: Any = None if table is None else (table.depths, table.factors)
+        return deterioration.NumericalParis(geometry, steps=self.steps)
+
+
+class _Miner(_Deterioration):
+    def law(self) -> deterioration.Law:
+        return deterioration.Miner()
+
+
+class _Chloride(_Deterioration):
+    def law(self) -> deterioration.Law:
+        return deterioration.Chloride()
+
+
+LAWS: dict[str, Any] = {
+    "paris": _Paris,
+    "numerical-paris": _NumericalParis,
+    "miner": _Miner,
+    "chloride": _Chloride,
+}

@@ -3,9 +3,10 @@
 from typing import Any
 
 from jaxrel import structures
-from jaxrel.files.schema import Context, Name, Section, at
+from jaxrel.core.errors import require
+from jaxrel.files.schema import Context, Name, Section, at, parse
 from jaxrel.files.tables import read_capacities
-from jaxrel.files.variables import correlated_variable
+from jaxrel.files.variables import correlated_variable, plain_numbers
 
 
 class _WithMembers(Section):
@@ -35,4 +36,110 @@ class _Table(_WithMembers):
             return read_capacities(context.file(self.capacities), self.grouped(context))
 
 
-STRUCTURES: dict[str, Any] = {"daniels": _Daniels, "table": _Table}
+class _Logic(_WithMembers):
+    capacity: float = 1.0
+
+    def options(self) -> dict[str, Any]:
+        return {"capacity": self.capacity, "members": self.members}
+
+
+class _Series(_Logic):
+    def build(self, context: Context) -> structures.Structure:
+        return structures.Series(len(self.grouped(context)), **self.options())
+
+
+class _Parallel(_Logic):
+    def build(self, context: Context) -> structures.Structure:
+        return structures.Parallel(len(self.grouped(context)), **self.options())
+
+
+class _KOutOfN(_Logic):
+    needed: int
+
+    def build(self, context: Context) -> structures.Structure:
+        return structures.KOutOfN(self.needed, len(self.grouped(context)), **self.options())
+
+
+class _CutSets(_Logic):
+    cuts: list[list[Name]]
+
+    def build(self, context: Context) -> structures.Structure:
+        return structures.CutSets(self.cuts, **self.options())
+
+
+class _Part(Section):
+    sagging: float = 0.0
+    hogging: float = 0.0
+
+
+class _Girder(_WithMembers):
+    spans: list[float]
+    section_length: float
+    sagging: Any
+    hogging: Any
+    dead_load: float = 0.0
+    parts: dict[str, Any]
+
+    def build(self, context: Context) -> structures.Structure:
+        given: dict[str, Any] = dict(self) | {"parts": {}}
+        for key in ("sagging", "hogging"):
+            with at(key):
+                given[key] = plain_numbers(given[key])
+        for name, table in self.parts.items():
+            with at("parts", name):
+                part = parse(_Part, table)
+            given["parts"][name] = part.sagging, part.hogging
+        girder = structures.Girder(**given)
+        _require_all_used(girder, context)
+        return girder
+
+
+class _Bar(Section):
+    start: Name
+    end: Name
+    moment: Any = 0.0
+    hogging: Any = None
+    tension: float | None = None
+    compression: float | None = None
+
+    def build(self) -> structures.Bar:
+        given = dict(self)
+        for key in self.model_fields_set & {"moment", "hogging"}:
+            with at(key):
+                given[key] = plain_numbers(given[key])
+        return structures.Bar(**given)
+
+
+class _Frame(_WithMembers):
+    nodes: dict[str, list[float]]
+    bars: dict[str, Any]
+    supports: dict[str, str]
+    load: dict[str, list[float]] | list[dict[str, list[float]]]
+    permanent: dict[str, list[float]] | None = None
+
+    def build(self, context: Context) -> structures.Structure:
+        given = dict(self) | {"bars": {}, "members": self.grouped(context)}
+        for name, table in self.bars.items():
+            with at("bars", name):
+                given["bars"][name] = parse(_Bar, table).build()
+        frame = structures.Frame(**given)
+        _require_all_used(frame, context)
+        return frame
+
+
+def _require_all_used(structure: structures.Structure, context: Context) -> None:
+    used = {part for _, parts in structure.members or () for part in parts}
+    for name in context.names if used <= set(context.names) else ():
+        require(name in used, f"component {name!r} is in no member, so its damage would not count")
+
+
+STRUCTURES: dict[str, Any] = {
+    "series": _Series,
+    "parallel": _Parallel,
+    "k-out-of-n": _KOutOfN,
+    "cut-sets": _CutSets,
+    "daniels": _Daniels,
+    "table": _Table,
+    "frame": _Frame,
+    "girder": _Girder,
+}

@@ -14,6 +14,7 @@ from jaxrel.structures import Load
 from jaxrel.variables import (
     Beta,
     Exponential,
+    Field,
     Gamma,
     Groups,
     Gumbel,
@@ -40,6 +41,25 @@ class _Column(Section):
 class _Layer(Section):
     value: Any
     groups: str | None = None
+
+
+class _Field(Section):
+    coordinates: list[str]
+    length: Any
+    function: str = "exponential"
+    value: float = 1.0
+
+    def build(self, context: Context) -> Field:
+        with at("coordinates"):
+            places = np.transpose([context.numbers(column) for column in self.coordinates])
+        with at("length"):
+            length = plain_numbers(self.length)
+        return Field(places, length=length, function=self.function, correlation=self.value)
+
+
+def plain_numbers(value: Any) -> Any:
+    """A number, or a list of any length."""
+    return [numbers(item, None) for item in value] if isinstance(value, list) else numbers(value, None)
 
 
 def numbers(value: Any, context: Context | None) -> Any:
@@ -108,6 +128,8 @@ def correlated_variable(value: Any, context: Context) -> tuple[Any, Any]:
 def _layer(value: Any, context: Context) -> Any:
     if not isinstance(value, dict):
         return numbers(value, None)
+    if value.keys() & {"coordinates", "length", "function"}:
+        return parse(_Field, value).build(context)
     layer = parse(_Layer, value)
     return Groups(
         None if layer.groups is None else context.labels(layer.groups), numbers(layer.value, context)
