@@ -41,7 +41,7 @@ _COMMON = 0.05  # a probability from which plain Monte Carlo is as good as anyth
 _WIDEST = 4.0  # spread of the scouts
 _ATTEMPTS = 8  # batches of scouts before giving up
 _CAP = 150.0  # on a weight, over the probability
-_REPLICATES = 8  # the fewest subset simulations from which a variance is taken
+_REPLICATES = 16  # the fewest subset simulations from which a variance is taken
 MARGIN = 0.85  # of the target: the cov is itself an estimate
 
 
@@ -171,17 +171,19 @@ def _audit(state: State, deciding: Array, target: Array) -> State:
 def _answer(state: State, target: Array) -> Answer:
     weights, replicates, split = state.weights, state.replicates, state.strategy == SPLIT
     guides = len(state.runs.log_mass)
-    # Each guide, and the mixture's own heavy weights, measure the part beyond the cap. One that misses a
-    # region comes out low, so another takes the place of the first when it is clearly higher.
+    # Each guide, and the mixture's own heavy weights, measure the part beyond the cap. The guide that
+    # vouches for most is used. One that misses a region comes out low, so it yields to any clearly above it.
     means = jnp.append(replicates.mean[:guides], weights.mean[2])
     variances = jnp.append(replicates.variance[:guides], weights.variance[2])
-    lead = means - means[0]
-    clear = lead > 2.5 * jnp.sqrt(variances + variances[0])
-    chosen = jnp.argmax(jnp.where(clear, lead, 0))
+    surest = jnp.argmax((means - 3 * jnp.sqrt(variances))[:guides])
+    lead, error = means - means[surest], jnp.sqrt(variances + variances[surest])
+    chosen = jnp.where(
+        jnp.any(lead > 2.5 * error), jnp.argmax(jnp.where(lead > 2.5 * error, lead, 0)), surest
+    )
     total = jnp.where(split, weights.mean[1] + means[chosen], weights.mean[0])
     variance = jnp.where(split, weights.variance[1] + variances[chosen], weights.variance[0])
     allowed = (MARGIN * target * total) ** 2
-    undecided = split & (means - means[chosen] > 1.5 * target * total)
+    undecided = split & (means - means[chosen] > jnp.maximum(1.5 * target * total, 0.9 * error))
     by_runs = split & (chosen < guides)
     few = split & (replicates.size < _REPLICATES)
     undefined = weights.mean[3] + jnp.where(
@@ -233,7 +235,9 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
 
     def advance(state: State) -> State:
         runs_key, batch_key = jax.random.split(jax.random.fold_in(key, state.round))
-        stage, wants_runs = state.stage, state.answer.wants_runs
+        stage = state.stage
+        # In many variables a mixture fits the noise of the runs it came from, so the audit needs new ones.
+        wants_runs = state.answer.wants_runs | ((stage == final - 1) & is_wide(problem))
         runs = _when(wants_runs, lambda _: guided_runs(problem, runs_key), state.runs)
         u = state.mixture.draw(batch_key, BATCH)
         value = jax.vmap(problem, in_axes=1)(u)
@@ -258,6 +262,9 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
         state = _when((stage > 0) & ~counts, lambda s: fit(s, u, log_weight), state)
         deciding = (stage == final - 1) & (state.stage == final)
         state = _when(deciding | (counts & wants_runs), lambda s: _audit(s, deciding, target), state)
+        # Weights below the cap would have met the target long ago: the audit missed something.
+        overdue = (state.strategy == WEIGHTED) & (state.weights.size * target**2 > 3 * _CAP)
+        state = state._replace(strategy=jnp.where(overdue, SPLIT, state.strategy))
         return state._replace(
             answer=_answer(state, target), exploration=jnp.where(counts, state.exploration, state.evaluations)
         )

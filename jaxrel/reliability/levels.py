@@ -4,7 +4,7 @@ Au and Beck (2001), with the adaptive conditional sampling of Papaioannou et al.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.noise import standard_normal
-from jaxrel.core.special import as_float, student_95
+from jaxrel.core.special import as_float, log_normal_cdf, student_95
 
 CHAIN_LENGTH = 10  # so each level has probability 0.1
 _ACCEPTANCE = 0.4  # that the step length is steered to
@@ -101,9 +101,18 @@ def log_interval(tally: Tally) -> tuple[Array, Array]:
 
 
 def descend(
-    score: Score, key: Array, population: Population, tally: Tally, threshold: Array
+    score: Score,
+    key: Array,
+    population: Population,
+    tally: Tally,
+    threshold: Array,
+    tilt: Score | None = None,
 ) -> tuple[Population, Tally]:
-    """Count the samples below `threshold`, and grow a chain that stays below it from each."""
+    """Count the samples below `threshold`, and grow a chain that stays below it from each.
+
+    With a log-likelihood as `tilt`, the chains follow the posterior by Metropolis's rule. The last variable's
+    noise decides that, so neither function may read this variable.
+    """
     _, chains, dimension = population.u.shape
     inside = population.value < threshold
     tally = count_level(tally, inside)
@@ -120,25 +129,29 @@ def descend(
     )
     spread = _spread(u)
 
-    def step(state: Population, noise: Array) -> tuple[Population, tuple[Array, Array]]:
+    def step(carry: tuple[Population, Array], noise: Array) -> tuple[tuple[Population, Array], Any]:
+        state, log_weight = carry
         sigma = jnp.minimum(jnp.exp(state.log_step) * spread, 1)
         proposal = jnp.sqrt(1 - sigma**2) * state.u + sigma * noise
         proposed = jax.vmap(score)(proposal)
-        accept = proposed < threshold
+        accept, undefined = proposed < threshold, jnp.isnan(proposed)
+        if tilt is not None:
+            offered = jax.vmap(tilt)(proposal)
+            accept &= log_normal_cdf(noise[:, -1]) < offered - log_weight
+            log_weight, undefined = jnp.where(accept, offered, log_weight), undefined | jnp.isnan(offered)
         state = Population(
             jnp.where(accept[:, None], proposal, state.u),
             jnp.where(accept, proposed, state.value),
             jnp.minimum(
                 state.log_step + _GAIN * (accept.mean(dtype=float) - _ACCEPTANCE), -jnp.log(spread.min())
             ),
-            state.undefined + jnp.isnan(proposed).sum(dtype="int32"),
+            state.undefined + undefined.sum(dtype="int32"),
         )
-        return state, (state.u, state.value)
+        return (state, log_weight), (state.u, state.value)
 
     noise = standard_normal(noise_key, (CHAIN_LENGTH - 1, chains, dimension))
-    grown: tuple[Array, Array]
-    last, grown = jax.lax.scan(step, population._replace(u=u, value=value), noise)
-    us, values = grown
+    first = population._replace(u=u, value=value), as_float(0) if tilt is None else jax.vmap(tilt)(u)
+    (last, _), (us, values) = jax.lax.scan(step, first, noise)
     return last._replace(
         u=jnp.concatenate([u[None], us]), value=jnp.concatenate([value[None], values])
     ), tally

@@ -61,7 +61,7 @@ def chains_and_levels(problem: Problem, samples: int, max_levels: int) -> tuple[
 
 
 def descend_to_zero(
-    score: Score, key: Array, population: Population, tally: Tally, max_levels: int
+    score: Score, key: Array, population: Population, tally: Tally, max_levels: int, tilt: Score | None = None
 ) -> _State:
     """Go down from this first level until the samples at or below zero can be counted."""
 
@@ -73,7 +73,7 @@ def descend_to_zero(
 
     def advance(state: _State) -> _State:
         level_key = jax.random.fold_in(key, state.level)
-        population, tally = descend(score, level_key, state.population, state.tally, state.threshold)
+        population, tally = descend(score, level_key, state.population, state.tally, state.threshold, tilt)
         history = state.history.at[state.level - 1].set(jnp.stack([state.threshold, tally.log_probability]))
         return _State(population, tally, next_threshold(population.value), state.level + 1, history)
 

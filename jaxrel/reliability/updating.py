@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
@@ -117,14 +116,11 @@ def _one_run(problem: Problem, likelihoods: list[Problem], key: Array, chains: i
         population = _rescored(acceptance, population)
     posterior, code = reach_posterior(acceptance, keys[2], population, tally, _LEVELS)
 
-    def within(u: Array) -> Array:
-        score = acceptance(u)
-        return jnp.select([score < posterior.threshold, jnp.isnan(score)], [problem(u[:-1]), score], jnp.inf)
-
-    last = descend_to_zero(within, keys[3], _rescored(within, posterior.population), tally, _LEVELS)
-    # Failures may be likelier under the data than any sample of the posterior was, whose constant caps them.
-    excess = jnp.maximum(jax.vmap(jax.vmap(log_likelihood))(last.population.u) + posterior.threshold, 0)
-    log_share = logsumexp(jnp.where(last.population.value <= 0, excess, -jnp.inf)) - jnp.log(excess.size)
+    # From here Metropolis's rule takes the place of p, which would pin the chains where L is small.
+    limit_state = lambda u: problem(u[:-1])
+    start = _rescored(limit_state, posterior.population)
+    last = descend_to_zero(limit_state, keys[3], start, tally, _LEVELS, tilt=log_likelihood)
+    log_share = jnp.log(jnp.mean(as_float(last.population.value <= 0)))
     evaluations = (levels + posterior.level + last.level + 1) * chains * CHAIN_LENGTH
     return last.tally.log_probability + log_share, code, last.population.undefined, evaluations
 
