@@ -110,11 +110,12 @@ PROBLEMS = {
 
 def _choose(v):
     """Many limit states of two variables as one function, so that they share a compiled kernel."""
-    a, b = v["a"], v["b"]
-    named = [lambda g=problem.g: g({"a": a, "b": b}) for problem in _PLAIN.values()]
-    return v["unit"] * jax.lax.switch(
-        v["which"].astype(int), [*named, *(partial(g, a, b) for g, _ in TRAPS.values())]
-    )
+    named = [lambda a, b, g=problem.g: g({"a": a, "b": b}) for problem in _PLAIN.values()]
+    value = 0.0
+    for number, g in enumerate([*named, *(g for g, _ in TRAPS.values())]):
+        chosen = v["which"] == number  # the others see constants, so no NaN of theirs enters a gradient
+        value = jnp.where(chosen, g(jnp.where(chosen, v["a"], 1), jnp.where(chosen, v["b"], 1)), value)
+    return v["unit"] * value
 
 
 def _both(first, second):
@@ -164,7 +165,12 @@ def pair(name, unit=1.0):
 
 
 def _choose_wide(v):
-    return jax.lax.switch(v["which"].astype(int), [g for g, _ in WIDE.values()], v["x"])
+    def embedded(problem, u):
+        x = problem.variables()
+        return problem.g(x.from_normal(u[: x.dimension]))
+
+    functions = [g for g, _ in WIDE.values()] + [partial(embedded, PROBLEMS[name]) for name in EMBEDDED]
+    return jax.lax.switch(v["which"].astype(int), functions, v["x"])
 
 
 def _over_chi2(degrees, probability_given):
@@ -196,6 +202,11 @@ WIDE = {
 }
 
 
+EMBEDDED = ("RP8", "RP14", "RP54", "RP107", "S-N")  # among unused variables, to share the kernel too
+
+
 def wide(name):
-    x = rel.RandomVector({"x": rel.Normal(mean=np.zeros(100), std=1), "which": list(WIDE).index(name)})
-    return _choose_wide, x, WIDE[name][1]
+    x = rel.RandomVector(
+        {"x": rel.Normal(mean=np.zeros(100), std=1), "which": [*WIDE, *EMBEDDED].index(name)}
+    )
+    return _choose_wide, x, WIDE[name][1] if name in WIDE else PROBLEMS[name].probability

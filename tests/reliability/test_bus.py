@@ -17,7 +17,7 @@ def measurement(v):
 
 
 @pytest.mark.parametrize(("y", "error", "shift"), [(2, 0.5, 0), (2, 0.5, -700), (2, 0.5, 700), (6, 0.05, 0)])
-def test_a_measured_normal_at_any_scale(y, error, shift, precision, key):
+def test_a_measured_normal_at_any_scale(y, error, shift, key):
     result = rel.bus(measurement, prior(y, error, shift), key=key)
     variance = 1 + error**2
     assert result.log_evidence == pytest.approx(

@@ -16,19 +16,20 @@ SAMPLERS = {
     "subset_simulation": rel.subset_simulation,
 }
 shifted = lambda mean: rel.RandomVector({"u": rel.Normal(mean=mean, std=1)})
-each = pytest.mark.parametrize("run", SAMPLERS.values(), ids=SAMPLERS)
 
 
-@each
-def test_jit_and_vmap_over_keys_and_designs(run, key):
+@pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.failure_probability], ids=[*SAMPLERS, "automatic"])
+def test_jit_and_vmap_over_keys_and_designs_in_float32(run, key):
     solve = lambda key, design: run(lambda v: design - v["u"], shifted(0), key=key)
-    designs = jnp.array([1.0, 2.5])
-    result = jax.jit(jax.vmap(jax.vmap(solve, (0, None)), (None, 0)))(jax.random.split(key, 3), designs)
-    chex.assert_shape(result.probability, (2, 3))
+    designs = np.array([1, 1, 2.5, 2.5])
+    chex.clear_trace_counter()
+    batch = jax.jit(jax.vmap(chex.assert_max_traces(solve, n=1)))
+    with jax.enable_x64(False):
+        batch(jax.random.split(jax.random.key(1), 4), designs + 1)
+        result = batch(jax.random.split(key, 4), designs)
+    chex.assert_shape(result.probability, (4,))
     assert (result.status == rel.Status.OK).all()
-    assert (
-        np.abs(np.log(result.probability / stats.norm.sf(designs)[:, None])) <= 4 * result.cov + 1e-9
-    ).all()
+    assert (np.abs(np.log(result.probability / stats.norm.sf(designs))) <= 4 * result.cov + 1e-9).all()
     assert "Estimate" in repr(result)
 
 
@@ -44,10 +45,6 @@ def test_new_keys_and_parameters_need_no_new_trace(run):
     first = len(traces)
     run(g, shifted(np.float64(0.5)), key=jax.random.key(1))
     assert len(traces) == first
-
-    chex.clear_trace_counter()
-    outer = jax.jit(chex.assert_max_traces(lambda mean, key: run(g, shifted(mean), key=key).cov, n=1))
-    assert outer(0.0, jax.random.key(0)) != outer(0.1, jax.random.key(1))
 
 
 @pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.bus], ids=[*SAMPLERS, "bus"])

@@ -5,40 +5,39 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel.reliability.monte_carlo import binomial_interval
-from tests.problems import PROBLEMS, standard
+from tests.problems import pair, standard
 
 
-def many(problem, key, runs, **options):
-    x = problem.variables()
-    run = lambda key: rel.subset_simulation(problem.g, x, key=key, **options)
-    return jax.lax.map(run, jax.random.split(key, runs))
+def many(name, key, runs, **options):
+    g, x, probability = pair(name)
+    results = [
+        rel.subset_simulation(g, x, key=k, throw=False, **options) for k in jax.random.split(key, runs)
+    ]
+    read = lambda field: np.array([getattr(result, field) for result in results if result.status == 0])
+    return read("probability") / probability, *(read("interval").T / probability)
 
 
-@pytest.mark.parametrize("name", ["RP28", "RP54", "four branches"])
+@pytest.mark.parametrize("name", ["RP28", "RP53", "four branches"])
 def test_it_is_unbiased_and_its_intervals_cover(name, key):
-    problem = PROBLEMS[name]
-    result = many(problem, key, 100)
-    ratios = result.probability / problem.probability
+    ratios, low, high = many(name, key, 100)
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 10
-    low, high = result.interval.T
-    assert np.mean((low <= problem.probability) & (problem.probability <= high)) >= 0.87  # 95 % less 3.5 sd
+    assert np.mean((low <= 1) & (high >= 1)) >= 0.87  # 95 % less 3.5 standard deviations
 
 
 def test_very_few_chains_give_a_wide_interval(key):
-    problem = PROBLEMS["RP22"]
-    result = many(problem, key, 100, samples=20)
-    low, high = result.interval[result.status == rel.Status.OK].T
+    _, low, high = many("RP22", key, 100, samples=20)
     assert len(low) > 50
     assert np.median(high / low) > 10
-    assert np.mean((low <= problem.probability) & (problem.probability <= high)) > 0.75
+    assert np.mean((low <= 1) & (high >= 1)) > 0.75
 
 
-def test_the_levels_trace_the_distribution_of_g(precision, key):
-    result = rel.subset_simulation(lambda v: 6 - v["u"], standard("u")(), key=key, samples=5000)
+def test_the_levels_trace_the_distribution_of_g(key):
+    result = rel.subset_simulation(*pair("far")[:2], key=key)
     levels = int(result.levels)
-    exact = stats.norm.logsf(6 - result.thresholds[:levels])
-    np.testing.assert_allclose(np.log(result.level_probabilities[:levels]), exact, atol=4 * float(result.cov))
-    assert result.evaluations == 5000 + (levels - 1) * 4500
+    exact = stats.norm.logsf(9 - result.thresholds[:levels])
+    spread = np.log1p(float(result.cov) ** 2) ** 0.5
+    np.testing.assert_allclose(np.log(result.level_probabilities[:levels]), exact, atol=4 * spread)
+    assert result.evaluations == 1000 + (levels - 1) * 900
 
 
 def test_monte_carlo_counts_every_sample_once_across_chunks(key):

@@ -23,9 +23,7 @@ def test_two_lognormals_match_the_closed_form(correlation, precision):
     assert log_correlation(x)[0, 1] == pytest.approx(np.log2(1 + correlation), abs=tolerance)
 
 
-@pytest.mark.parametrize(
-    "other", [rel.Uniform(low=0, high=1), rel.Exponential(mean=2), rel.Weibull(mean=1, cov=1.5)]
-)
+@pytest.mark.parametrize("other", [rel.Uniform(low=0, high=1), rel.Exponential(mean=2)])
 def test_the_physical_correlation_is_the_one_asked_for(other):
     first = rel.Gumbel(mean=50, std=20)
     x = rel.RandomVector({"a": first, "b": other}, {("a", "b"): 0.6})

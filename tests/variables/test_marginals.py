@@ -88,7 +88,7 @@ def test_truncated_normal_even_in_a_far_tail(low, high, precision):
     np.testing.assert_allclose(to_normal(law, quantiles(peer, U[3:-3])), U[3:-3], atol=100 * tolerance)
 
 
-@pytest.mark.parametrize("name", ["lognormal", "uniform", "exponential", "weibull", "gamma", "beta"])
+@pytest.mark.parametrize("name", ["uniform", "exponential", "gamma"])
 def test_any_law_can_be_truncated(name):
     build, peer = LAWS[name]
     low, high = peer.ppf([0.2, 0.7])

@@ -1,0 +1,103 @@
+"""Every fixed-size sampler against the inputs that trip reliability software."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrel as rel
+from tests.problems import pair
+
+SAMPLERS = {
+    "monte_carlo": rel.monte_carlo,
+    "quasi_monte_carlo": rel.quasi_monte_carlo,
+    "subset_simulation": functools.partial(rel.subset_simulation, samples=10_000),
+    "importance_sampling": rel.importance_sampling,
+    "line_sampling": rel.line_sampling,
+    "cross_entropy": rel.cross_entropy,
+}
+NEED_A_SLOPE = ("importance_sampling", "line_sampling")
+each = pytest.mark.parametrize("method", SAMPLERS)
+
+
+def check(method, name, key, unit=1.0):
+    g, x, probability = pair(name, unit)
+    result = SAMPLERS[method](g, x, key=key)
+    assert result.cov < 0.2
+    assert result.probability == pytest.approx(probability, rel=4 * float(result.cov) + 5e-4)
+    assert result.interval[0] <= result.probability <= result.interval[1]
+
+
+@each
+def test_right_answers(method, key):
+    for name in ("mean fails", "certain", "saddle", "band", "RP31", "RP75", "harmless NaN"):
+        if (method, name) != ("line_sampling", "saddle"):  # its second region lies sideways from the lines
+            check(method, name, key)
+    for unit in (1e-9, 1e9):
+        check(method, "curved", key, unit)
+
+
+@each
+def test_no_answer_is_made_up(method, key):
+    for name, message in [
+        ("impossible", "o failure"),
+        ("bounded", "o failure"),
+        ("leaves the domain", "NaN"),
+    ]:
+        with pytest.raises(rel.ReliabilityError, match=message) as caught:
+            SAMPLERS[method](*pair(name)[:2], key=key)
+        assert np.isnan(caught.value.result.beta)
+
+
+@each
+def test_a_plateau_is_crossed_or_called_stalled(method, key):
+    if method in NEED_A_SLOPE:
+        with pytest.raises(rel.ReliabilityError, match="stalled"):
+            check(method, "plateau", key)
+    else:
+        check(method, "plateau", key)
+
+
+@pytest.mark.parametrize("method", ["importance_sampling", "cross_entropy"])
+def test_several_regions_and_far_tails(method, key):
+    for name in ("RP28", "four branches", "far"):
+        check(method, name, key)
+
+
+@pytest.mark.parametrize(
+    "method", ["quasi_monte_carlo", "importance_sampling", "line_sampling", "cross_entropy"]
+)
+def test_intervals_cover(method, key):
+    g, x, probability = pair("curved")
+    low, high = np.array([SAMPLERS[method](g, x, key=k).interval for k in jax.random.split(key, 60)]).T
+    assert np.mean((low <= probability) & (probability <= high)) >= 0.85  # 95 % less 3.5 standard deviations
+
+
+def test_sobol_points_beat_independent_ones(key):
+    g, x, _ = pair("RP53")
+    assert rel.quasi_monte_carlo(g, x, key=key).cov < rel.monte_carlo(g, x, key=key).cov / 3
+
+
+def beam(p):
+    x = rel.RandomVector({"u": rel.Normal(mean=p["mean"], std=p["std"]), "w": rel.Normal(mean=0, std=1)})
+    smooth = lambda v: p["level"] - abs(v["u"] + v["w"])
+    return lambda v: smooth(v) + p["jump"] * jax.numpy.sign(smooth(v)), x
+
+
+def test_the_gradient_of_a_probability(key):
+    def exact(p):
+        spread = (p["std"] ** 2 + 1) ** 0.5
+        return sum(jax.scipy.stats.norm.sf(p["level"], side * p["mean"], spread) for side in (1, -1))
+
+    p = {"mean": 0.2, "std": 1.5, "level": 7.0, "jump": 0.0}
+    result, expected = rel.probability_gradient(beam, p, key=key), jax.grad(exact)(p)
+    assert result.probability == pytest.approx(stats.norm.sf([6.8, 7.2], 0, 3.25**0.5).sum(), rel=0.02)
+    for name in ("mean", "std", "level"):
+        assert result.gradient[name] == pytest.approx(
+            expected[name], abs=4 * float(result.standard_error[name])
+        )
+        assert result.upper[name] - result.lower[name] < 0.2 * abs(expected[name])
+    with pytest.raises(rel.ReliabilityError, match="jumps"):
+        rel.probability_gradient(beam, p | {"jump": 1.0}, key=key)
