@@ -60,16 +60,16 @@ def test_past_the_blow_up_it_has_failed():
 
 
 def test_the_gradient_is_right_where_m_is_two():
-    depth = lambda m: damage(hotspot(log_c=-23) | {"exponent": m}, 10.0)
-    assert jax.grad(depth)(2.0) == pytest.approx((depth(2.0001) - depth(1.9999)) / 2e-4, rel=1e-5)
+    depth = lambda m: damage(hotspot(log_c=-24) | {"exponent": m}, 10.0)
+    np.testing.assert_allclose(jax.grad(depth)(2.0), (depth(2.000001) - depth(1.999999)) / 2e-6, rtol=1e-6)
 
 
 def test_the_search_for_a_users_failure_age_and_its_gradient():
     user, v = UserLaw(LAW.damage), hotspot(critical_damage=12)
     expected = jax.value_and_grad(LAW.failure_age)(v | {"critical_depth": 12.0})
     age, gradient = jax.value_and_grad(user.failure_age)(v)
-    assert age == pytest.approx(expected[0], rel=1e-6)
-    assert gradient["log_c"] == pytest.approx(expected[1]["log_c"], rel=1e-4)
+    assert age == pytest.approx(float(expected[0]), rel=1e-6)
+    assert gradient["log_c"] == pytest.approx(float(expected[1]["log_c"]), rel=1e-4)
     assert user.failure_age(v | {"critical_damage": 21.0}) == np.inf
 
 

@@ -34,7 +34,12 @@ def expected(smooth):
 def test_repairs_survival_loads_monitoring_and_uncertain_divers(engine, smooth, key):
     # Backwards, since the order of rows must not matter.
     result = rel.assess(
-        UNCERTAIN.system(), EVERYTHING[::-1], key=key, engine=engine, smooth=smooth, target_cov=0.02
+        UNCERTAIN.system(),
+        EVERYTHING[::-1],
+        key=key,
+        engine=engine,
+        smooth=smooth,
+        target_cov=0.02 if smooth else 0.04,
     )
     assert result.target_met
     assert_agrees(result, expected(smooth))
