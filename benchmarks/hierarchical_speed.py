@@ -16,7 +16,8 @@ def bars(count):
     small = rel.examples.load("daniels-low").system
     variables = small.components.variables
     given = jax.tree.map(lambda leaf: leaf[0], variables.marginals | variables.constants)
-    components = rel.Components(count, rel.Paris(), given, dict.fromkeys(variables.marginals, 0.2))
+    physical = {name: 0.2 for name in variables.marginals if name != "stress_scale"}
+    components = rel.Components(count, rel.Paris(), given, physical, normal_correlation={"stress_scale": 0.2})
     structure = rel.Daniels(count, strength=rel.Normal(mean=3.09 / count, cov=0.15))
     return rel.System(components, structure, small.load, years=50, methods=small.methods)
 

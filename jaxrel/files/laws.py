@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxrel import deterioration
+from jaxrel.core.errors import require
 from jaxrel.files.schema import Context, Section, at, parse
 from jaxrel.files.variables import correlated_variable
 from jaxrel.lifetime import Components
@@ -15,15 +16,17 @@ class _Deterioration(Section):
         raise NotImplementedError
 
     def build(self, context: Context) -> Components:
-        variables, correlation = {}, {}
+        variables, dependence = {}, dict[str, Any](correlation={}, normal_correlation={})
         for name, value in self.variables.items():
             with at("variables", name):
-                variables[name], correlation[name] = correlated_variable(value, context)
+                keys = [key for key in dependence if isinstance(value, dict) and key in value]
+                require(len(keys) < 2, "give correlation or normal_correlation, not both")
+                variables[name], given = correlated_variable(value, context, *keys)
+                if keys:
+                    dependence[keys[0]][name] = given
         law = self.law()
         with at("variables"):
-            return Components(
-                context.names, law, variables, {n: c for n, c in correlation.items() if c is not None}
-            )
+            return Components(context.names, law, variables, **dependence)
 
 
 class _Paris(_Deterioration):

@@ -112,14 +112,14 @@ def variable(value: Any, context: Context | None = None) -> Any:
     return _make(kind, given)
 
 
-def correlated_variable(value: Any, context: Context) -> tuple[Any, Any]:
+def correlated_variable(value: Any, context: Context, key: str = "correlation") -> tuple[Any, Any]:
     """A variable of every component, and its dependence among them or None."""
-    if not isinstance(value, dict) or "correlation" not in value:
+    if not isinstance(value, dict) or key not in value:
         return variable(value, context), None
-    given = value["correlation"]
-    with at("correlation"):
+    given = value[key]
+    with at(key):
         layers = [_layer(layer, context) for layer in (given if isinstance(given, list) else [given])]
-    rest = {key: item for key, item in value.items() if key != "correlation"}
+    rest = {name: item for name, item in value.items() if name != key}
     if len(layers) == 1:
         return variable(rest, context), layers[0]
     return variable(rest, context), [Groups(None, x) if isinstance(x, float) else x for x in layers]

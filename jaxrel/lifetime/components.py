@@ -28,7 +28,7 @@ class Components(eqx.Module):
 
     `names` may be a count, which names them 1, 2, ... A variable's parameters are single numbers, or
     arrays with one for each component. `correlation` maps a variable to its dependence among the
-    components, as for an array in a `RandomVector`.
+    components, and `normal_correlation` to that of its normals, as for an array in a `RandomVector`.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -42,6 +42,8 @@ class Components(eqx.Module):
         law: Law | Callable[[Values, Array], Array],
         variables: Mapping[str, Marginal | ArrayLike],
         correlation: Correlation | None = None,
+        *,
+        normal_correlation: Correlation | None = None,
     ) -> None:
         count = names if isinstance(names, int) else len(names)
         require_count("the number of components", count, 1, MAX_COMPONENTS)
@@ -50,9 +52,10 @@ class Components(eqx.Module):
         require(times == 1, f"component {name!r} is named twice")
         self.law = law if isinstance(law, Law) else UserLaw(law)
         self.law.check(variables)
-        alike = lambda name: _single(variables[name]) and _single((correlation or {}).get(name, 0))
+        dependence = {**(correlation or {}), **(normal_correlation or {})}
+        alike = lambda name: _single(variables[name]) and _single(dependence.get(name, 0))
         spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}
-        self.variables = RandomVector(spread, correlation)
+        self.variables = RandomVector(spread, correlation, normal_correlation=normal_correlation)
         require(len(self.random) > 0, "the components need at least one random variable")
         require(
             self.variables.paired is None,
