@@ -189,6 +189,13 @@ class Model(eqx.Module):
             terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
         return log_failure, jnp.maximum(terms, IMPOSSIBLE)
 
+    def condition(self, values: Values, age: Array) -> Condition:
+        """What an inspection of one component sees."""
+        law = self.system.components.law
+        # A hair later, so that rounding leaves no state that is lost to the structure but passes inspection.
+        later = age * (1 + (1e-4 if age.dtype == jnp.float32 else 1e-6))
+        return Condition(law.damage(values, age), law.failed(values, later), values)
+
     def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
         """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
         method, rows, lives = self.method(name), self.record.rows[name], self.record.lives
@@ -199,9 +206,6 @@ class Model(eqx.Module):
                 own = method.campaign_variables.from_normal(sample.campaigns[name][row.campaign])
                 condition = condition._replace(variables=condition.variables | own)
             return method.log_likelihood(condition, row.outcome)
-
-        def one(values: Values, age: Array) -> Condition:
-            return Condition(law.damage(values, age), law.failed(values, age), values)
 
         def whole(year: Array) -> Condition:
             assert failure_age is not None
@@ -215,7 +219,9 @@ class Model(eqx.Module):
         if method.whole_structure:
             conditions = jax.vmap(whole)(years)
         else:
-            conditions = jax.vmap(one)(self.life_values(sample, rows.life), years - lives.start[rows.life])
+            conditions = jax.vmap(self.condition)(
+                self.life_values(sample, rows.life), years - lives.start[rows.life]
+            )
         return jnp.where(rows.year == NEVER, 0, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE))
 
     def local_log_likelihood(self, sample: Sample) -> Float[Array, " lives"]:

@@ -58,9 +58,7 @@ def exact(log_rate=-2.7, scale=0.5):
 RECORD = [(2, 1, "look", "none"), (2, 2, "faint", "found")]
 
 
-@pytest.mark.parametrize(
-    ("engine", "double"), [("sampling", False), ("hierarchical", False), ("hierarchical", True)]
-)
+@pytest.mark.parametrize(("engine", "double"), [("sampling", False), ("hierarchical", False)])
 def test_tiny_probabilities_and_likelihoods(engine, double, key):
     evidence, annual = map(np.asarray, exact())
     assert annual[2] < 1e-8

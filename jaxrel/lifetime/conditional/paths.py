@@ -55,7 +55,7 @@ class Replicate(NamedTuple):
 @jax.custom_jvp
 def _score(cdf: Float[Array, "lives years"], age: Int[Array, "paths lives"]) -> Float[Array, " paths"]:
     """Zero, with the gradient of each path's log-probability."""
-    return jnp.zeros(len(age))
+    return as_float(0 * age[:, 0])  # batched like the tangent
 
 
 @_score.defjvp
@@ -63,7 +63,7 @@ def _score_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     (cdf, age), (change, _) = primals, tangents
     mass = jnp.diff(cdf, prepend=0, append=1)
     relative = jnp.diff(change, prepend=0, append=0) / jnp.where(mass > 0, mass, jnp.inf)
-    return jnp.zeros(len(age)), relative[jnp.arange(len(cdf)), age - 1].sum(1)
+    return _score(cdf, age), relative[jnp.arange(len(cdf)), age - 1].sum(1)
 
 
 def path_count(model: Model) -> int:

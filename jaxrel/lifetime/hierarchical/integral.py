@@ -14,7 +14,6 @@ from jaxrel.lifetime.conditional import Source
 from jaxrel.lifetime.hierarchical import points
 from jaxrel.lifetime.hierarchical.tasks import Tasks, Terms
 from jaxrel.lifetime.history import IMPOSSIBLE, Model
-from jaxrel.observations import Condition
 from jaxrel.variables.vector import Values
 
 _BATCH = 2**14  # points evaluated at once
@@ -143,7 +142,6 @@ class Integral(Source):
     def _log_likelihood(
         self, task: Tasks, v: Values, campaigns: dict[str, Array]
     ) -> Float[Array, "classes points"]:
-        law = self.model.system.components.law
         total = jnp.zeros((len(task.size), len(next(iter(v.values())))))
         for name, terms in task.terms.items():
 
@@ -151,7 +149,7 @@ class Integral(Source):
                 method = self.model.method(name)
                 own = method.campaign_variables
                 known = v if own is None else v | own.from_normal(campaigns[name][term.campaign])
-                condition = Condition(law.damage(v, term.age), law.failed(v, term.age), known)
+                condition = self.model.condition(v, term.age)._replace(variables=known)
                 return method.log_likelihood(condition, term.outcome)
 
             each = jax.vmap(jax.vmap(term, (0, None)), (None, 0))(v, terms._replace(times=terms.times.T))

@@ -81,6 +81,7 @@ def replicate(
     key, years = fast_key(key), model.system.years
     lives, times = len(model.record.lives.start), years + guide_count(model)
     needed = window.years(years) & ~model.record.stood(years)
+    possible = log_means[:years] != -jnp.inf  # a first run went to the last level for the others
     climb = Window(jnp.argmax(needed) + 1, window.last)
 
     def score(target: _Target, chains: _Chains) -> Array:
@@ -172,7 +173,7 @@ def replicate(
             scores.max().clip(target.level) + 1,
         )
         # Deep enough: a state that fails for sure and matters to the rarest year would be among the samples.
-        rarest = jnp.min(rough[:years], where=needed, initial=0).clip(_RAREST)
+        rarest = jnp.min(rough[:years], where=needed & possible, initial=0).clip(_RAREST)
         done = state.log_mass <= rarest + jnp.log(30.0)
         log_weight = log_share + jnp.where(done, 0, jnp.log(-jnp.expm1(passed(level))))
         sums = integrate(model, log_weight, population.log_failure, population.failure_age)
