@@ -35,6 +35,8 @@ from jaxrel.reliability.subset import descend_to_zero
 _FEW = 4  # variables
 _PICKS = 15  # centres of one kind
 _LEVELS = 40
+# The spread follows the sum of this many extra normals. A single one would be given ever shorter steps.
+_DIALS = 8
 _TENTH = -1.2815515655446004  # the normal quantile below which the spread is back to 1
 
 
@@ -68,15 +70,16 @@ def guided_runs(problem: Problem, key: Array) -> Runs:
 
     def run(guide: Array) -> Runs:
         def score(u: Array) -> Array:
-            excess = u[-1] - _TENTH
+            excess = u[dimension:].sum() / _DIALS**0.5 - _TENTH
             inflated = (guide == 1) & (excess > 0) if wide else jnp.asarray(False)
-            value = problem(u[:dimension] * jnp.where(inflated, jnp.minimum(1 + excess, 5), 1))
+            spread = jnp.minimum(1 + excess * (0.3 + 0.5 * excess), 5)
+            value = problem(u[:dimension] * jnp.where(inflated, spread, 1))
             plain = jnp.where(jnp.isnan(value), -jnp.inf, jnp.where(value == -jnp.inf, 0, value))
             by_spread = jnp.where(value > 0, jnp.inf, jnp.where(inflated, excess, plain))
             return jnp.where(guide == 1, by_spread, plain) if wide else plain
 
         own = jax.random.fold_in(key, guide) if wide else key
-        start = first_level(score, jax.random.fold_in(own, 0), chains, dimension + wide)
+        start = first_level(score, jax.random.fold_in(own, 0), chains, dimension + _DIALS * wide)
         population, tally, _, levels, _ = descend_to_zero(score, own, *start, _LEVELS)
         value = population.value.ravel()
         return Runs(
