@@ -68,8 +68,8 @@ def _score_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 def path_count(model: Model) -> int:
     """At each node. Where only the count matters, the paths of a node hardly differ."""
-    budget = 3300 if counts(model.system) else 6000
-    return int(np.clip(2 ** int(np.log2(budget / len(model.record.lives.start))), 8, 256))
+    budget, most = (3300, 64) if counts(model.system) else (6000, 256)
+    return int(np.clip(2 ** int(np.log2(budget / len(model.record.lives.start))), 8, most))
 
 
 def _draw_ages(cdf: Array, limit: Array, floor: Array, uniform: Array) -> Int[Array, "paths lives"]:
