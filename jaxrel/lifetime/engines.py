@@ -22,6 +22,9 @@ class Engine(NamedTuple):
     target_cov: float
     splits_at_repairs: bool = False
     draw: Callable[[Job, Model, int], Draws] | None = None
+    drawback: Callable[[System, Sequence[Observation]], str | None] = lambda *_: (
+        None
+    )  # why `auto` passes it by
 
 
 # In the order in which `auto` tries them.
@@ -33,6 +36,7 @@ ENGINES = [
         "the components are independent given a few shared factors",
         CONDITIONAL_TARGET_COV,
         draw=hierarchical.draw,
+        drawback=hierarchical.drawback,
     ),
     Engine(
         "sampling",
@@ -53,6 +57,8 @@ def choose_engine(name: str, system: System, observations: Sequence[Observation]
     names = ["auto", *(engine.name for engine in ENGINES)]
     require(name in names, unknown("engine", name, names))
     obstacles = {engine.name: engine.obstacle(system, observations) for engine in ENGINES}
+    if name == "auto":
+        obstacles = {e.name: obstacles[e.name] or e.drawback(system, observations) for e in ENGINES}
     able = [engine for engine in ENGINES if obstacles[engine.name] is None]
     if name == "auto" and able:
         passed = ENGINES[: ENGINES.index(able[0])]

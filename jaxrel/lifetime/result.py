@@ -49,7 +49,8 @@ class Band(eqx.Module):
 
     def to_dict(self) -> dict[str, Any]:
         logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
-        return {name: np.exp(np.asarray(log, float)).tolist() for name, log in logs.items()}
+        # A density can pass the largest float, and JSON has no infinity.
+        return {name: np.exp(np.asarray(log, float).clip(max=709)).tolist() for name, log in logs.items()}
 
 
 class Assessment(Result):

@@ -16,6 +16,13 @@ def spread_over(name: str, variable: Any, count: int) -> Any:
         try:
             variable = as_float(variable)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{name!r} must be a distribution or a number, not {variable!r}") from error
+            raise InputError(
+                f"{name!r} must be one of jaxrel's distributions or a number, not {variable!r}"
+            ) from error
     require(variable.shape in ((), (count,)), f"{name!r} has shape {variable.shape}: give one, or {count}")
+    leaves = jax.tree.leaves(variable)
+    require(
+        len(leaves) > 0 and all(leaf.shape in ((), (1,), (count,)) for leaf in leaves),
+        f"{name!r} cannot be a {type(variable).__name__} here: give a plain distribution, and derive the rest from it",
+    )
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count,)), variable)

@@ -93,3 +93,16 @@ def test_a_bad_model_is_named(system):
         rel.System(system.components, rel.CapacityTable({(): 1}, members={"a": [9]}), years=5)
     with pytest.raises(rel.InputError, match="has 3 members, but 4 are given"):
         rel.System(system.components, rel.Daniels(3, strength=1), years=5)
+
+
+def test_auto_passes_by_an_engine_that_would_be_slow():
+    rates = {"rate": rel.Lognormal(mean=jnp.linspace(0.01, 0.02, 60), cov=0.3), "critical_damage": 1}
+    system = rel.System(
+        rel.Components(60, lambda v, age: v["rate"] * age, rates), rel.Daniels(60, strength=1), 30, years=5
+    )
+    engine, reason = choose_engine("auto", system, [])
+    assert (engine.name, reason.split("; ")[1]) == (
+        "sampling",
+        "not hierarchical: it would integrate 60 components one by one",
+    )
+    assert choose_engine("hierarchical", system, [])[0].name == "hierarchical"

@@ -72,7 +72,13 @@ def draw_nodes(
     """Nodes, the scenario of each, and ln of each scenario's share times its density over the prior's."""
     scenarios, dimension = proposal.mean.shape
     wide = 1 + 1.5 / dimension**0.5
-    values, vectors = jnp.linalg.eigh(proposal.covariance * _INFLATION)
+    # In many dimensions a covariance from few nodes is mostly noise, so it leans towards the prior's.
+    doubt = max(dimension - 6, 0) ** 2 / 3
+    lean = (doubt / (doubt + _LEAST_EFFECTIVE + proposal.experience))[:, None, None] if doubt else 0
+    inflation = 1 + (_INFLATION - 1) * min(1, 6 / dimension)
+    values, vectors = jnp.linalg.eigh(
+        ((1 - lean) * proposal.covariance + lean * jnp.eye(dimension)) * inflation
+    )
     axes = jax.vmap(reflection_onto)(proposal.mean - proposal.mean[0] * (np.arange(scenarios) > 0)[:, None])
     roots = jnp.einsum("kij,kj,klj,klm->kim", vectors, jnp.sqrt(values), vectors, axes)
 

@@ -38,12 +38,25 @@ def obstacle(system: System, observations: Sequence[Observation]) -> str | None:
     return None
 
 
+def drawback(system: System, observations: Sequence[Observation]) -> str | None:
+    """Why sampling will be faster, if so."""
+    if (tasks := sum(map(len, sort_lives(system, observations)))) > 48:
+        return f"it would integrate {tasks} components one by one"
+    if system.components.shared_count > 16:
+        return f"it is slow with {system.components.shared_count} shared normals"
+    return None
+
+
 def integral(job: Job, model: Model) -> Integral:
     smooth, sharp, class_of_life = plan(job.system, job.observations, job.until)
-    # An error in one class's likelihood is raised to the number of lives that share it.
-    observed = len({row.component for row in job.observations})
-    size = 1024 if observed <= 64 else 4096
-    return Integral(class_of_life, model, smooth, sharp, size)
+    # A task's error is raised to the number of lives that share its points; those of separate tasks cancel.
+    tasks = sort_lives(job.system, job.observations)[0]
+    lives = max((sum(map(len, classes.values())) for _, classes in tasks), default=1)
+    observed = max(
+        (sum(len(v) for record, v in classes.items() if record) for _, classes in tasks), default=0
+    )
+    wanted = min(max(4096 // max(len(tasks), 1), 64 * lives, 128), 4096 if observed > 64 else 1024)
+    return Integral(class_of_life, model, smooth, sharp, 1 << (wanted.bit_length() - 1))
 
 
 def solve(job: Job) -> Answer:
