@@ -23,6 +23,6 @@ def spread_over(name: str, variable: Any, count: int) -> Any:
     leaves = jax.tree.leaves(variable)
     require(
         len(leaves) > 0 and all(leaf.shape in ((), (1,), (count,)) for leaf in leaves),
-        f"{name!r} cannot be a {type(variable).__name__} here: give a plain distribution, and derive the rest from it",
+        f"{name!r} cannot be a {type(variable).__name__}: use a plain distribution",
     )
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count,)), variable)

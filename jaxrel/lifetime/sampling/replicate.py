@@ -22,7 +22,7 @@ from jaxrel.core.status import Status
 from jaxrel.lifetime.history import IMPOSSIBLE, Model, Sample
 from jaxrel.lifetime.pool import Integrals, log_add
 from jaxrel.lifetime.sampling.guides import Window, guide_ages, guide_count, log_score
-from jaxrel.lifetime.sampling.moves import Steps, choose, propose, steer
+from jaxrel.lifetime.sampling.moves import Steps, centre_of, choose, log_tilt, propose, steer
 from jaxrel.lifetime.weighted import integrate, resample
 
 CHAIN_LENGTH = 16
@@ -95,7 +95,7 @@ def replicate(
         return history.log_likelihood, history.log_failure, history.failure_age
 
     def grow(
-        step_keys: Array, seeds: _Chains, target: _Target, steps: Steps
+        step_keys: Array, seeds: _Chains, target: _Target, steps: Steps, centre: Sample
     ) -> tuple[_Chains, _Chains, Steps, Array]:
         """Chains from the seeds: their last states, all their states, the adapted steps, and any NaN."""
 
@@ -111,6 +111,7 @@ def replicate(
             sample, local, steps = propose(
                 model,
                 old.sample,
+                centre,
                 old.local,
                 model.samples(noise[:, 1:]),
                 log_uniform[:, 1:],
@@ -124,6 +125,7 @@ def replicate(
             rest = jax.lax.cond(wanted, jax.vmap(follow), lambda *_: old[3:], sample, jitter)
             new = _Chains(sample, jitter, local, *rest)
             weight = jnp.where(target.level > 0, _log_weight(score(target, new), target.level), 0)
+            weight -= log_tilt(sample, centre)
             gain = weight - old_weight + target.power * (new.whole - old.whole)
             accept = stay | (log_uniform[:, 0] < gain)
             steered = ~stay & (jnp.arange(2) == number % 2)
@@ -191,7 +193,10 @@ def replicate(
 
     def advance(state: _State) -> _State:
         keys = jax.random.split(jax.random.fold_in(key, state.stage), (CHAIN_LENGTH + 1, 2))
-        last, population, steps, undefined = grow(keys, state.seeds, state.target, state.steps)
+        centre = jax.tree.map(
+            lambda c: c * (state.target.level > 0), centre_of(state.seeds.sample, state.posterior)
+        )
+        last, population, steps, undefined = grow(keys, state.seeds, state.target, state.steps, centre)
         state, log_weight = jax.lax.cond(state.target.power < 1, temper, ascend, state, last, population)
         seeds = resample(keys[-1, 0], log_weight, chains)
         return state._replace(
