@@ -1,9 +1,12 @@
 """Laws that give a component's damage at an age."""
 
 from jaxrel.deterioration.chloride import Chloride
+from jaxrel.deterioration.gamma_process import GammaProcess
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.miner import Miner
 from jaxrel.deterioration.numerical_paris import NumericalParis
 from jaxrel.deterioration.paris import Paris
+from jaxrel.deterioration.paris_process import ParisProcess
+from jaxrel.deterioration.process import Process
 
-__all__ = ["Chloride", "Law", "Miner", "NumericalParis", "Paris"]
+__all__ = ["Chloride", "GammaProcess", "Law", "Miner", "NumericalParis", "Paris", "ParisProcess", "Process"]

@@ -60,9 +60,21 @@ class _Chloride(_Deterioration):
         return deterioration.Chloride()
 
 
+class _ParisProcess(_Deterioration):
+    def law(self) -> deterioration.Law:
+        return deterioration.ParisProcess()
+
+
+class _GammaProcess(_Deterioration):
+    def law(self) -> deterioration.Law:
+        return deterioration.GammaProcess()
+
+
 LAWS: dict[str, Any] = {
     "paris": _Paris,
     "numerical-paris": _NumericalParis,
     "miner": _Miner,
     "chloride": _Chloride,
+    "paris-process": _ParisProcess,
+    "gamma-process": _GammaProcess,
 }

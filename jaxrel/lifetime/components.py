@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.law import Law, UserLaw
+from jaxrel.deterioration.process import Process
 from jaxrel.variables import Marginal
 from jaxrel.variables.spread import spread_over
 from jaxrel.variables.vector import Correlation, RandomVector, Values
@@ -56,14 +57,17 @@ class Components(eqx.Module):
         alike = lambda name: _single(variables[name]) and _single(dependence.get(name, 0))
         spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}
         self.variables = RandomVector(spread, correlation, normal_correlation=normal_correlation)
-        require(len(self.random) > 0, "the components need at least one random variable")
+        require(
+            len(self.random) > 0 or isinstance(law, Process),
+            "the components need at least one random variable",
+        )
         require(
             self.variables.paired is None,
             "components depend on each other through shared factors: give each variable a number, Groups "
             "or a Field, and tie two variables of one component together in its law",
         )
         try:  # so that a wrong name is reported here, and not from inside an engine
-            jax.eval_shape(lambda: self.law.damage(self.values(jnp.zeros(len(self.random)), 0), as_float(1)))
+            jax.eval_shape(lambda: self.law.try_out(self.values(jnp.zeros(len(self.random)), 0)))
         except KeyError as error:
             raise InputError(
                 f"the law asks for an {unknown('variable', error.args[0], variables)}"
@@ -98,9 +102,8 @@ class Components(eqx.Module):
         )
 
     def _stack(self, rows: Mapping[str, Array], default: float) -> Array:
-        return jnp.stack(
-            [jnp.broadcast_to(as_float(rows.get(n, default)), len(self.names)) for n in self.random]
-        )
+        full = [jnp.broadcast_to(as_float(rows.get(n, default)), len(self.names)) for n in self.random]
+        return jnp.stack(full) if full else jnp.zeros((0, len(self.names)))
 
     def values(self, normals: Float[Array, "random *some"], index: Int[ArrayLike, "*some"]) -> Values:
         """The physical values of the components at `index`, from their variables' normals."""

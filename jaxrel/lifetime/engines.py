@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.deterioration import Process
 from jaxrel.lifetime import weighting
 from jaxrel.lifetime.conditional.solve import TARGET_COV as CONDITIONAL_TARGET_COV
+from jaxrel.lifetime.dbn import engine as dbn
 from jaxrel.lifetime.hierarchical import engine as hierarchical
 from jaxrel.lifetime.history import Model
 from jaxrel.lifetime.job import Answer, Draws, Job
@@ -27,12 +29,16 @@ class Engine(NamedTuple):
     )  # why `auto` passes it by
 
 
+def _no_process(system: System, observations: Sequence[Observation]) -> str | None:
+    return "the deterioration is a random process" if isinstance(system.components.law, Process) else None
+
+
 # In the order in which `auto` tries them.
 ENGINES = [
     Engine(
         "hierarchical",
         hierarchical.solve,
-        hierarchical.obstacle,
+        lambda *model: _no_process(*model) or hierarchical.obstacle(*model),
         "the components are independent given a few shared factors",
         CONDITIONAL_TARGET_COV,
         draw=hierarchical.draw,
@@ -41,14 +47,15 @@ ENGINES = [
     Engine(
         "sampling",
         sampling.solve,
-        lambda *_: None,
+        _no_process,
         "it takes any dependence and any likelihood",
         sampling.TARGET_COV,
         splits_at_repairs=True,
         draw=sampling.draw,
     ),
+    Engine("dbn", dbn.solve, dbn.obstacle, "it follows the damage from year to year", dbn.TARGET_COV),
     # It takes what sampling takes and stands behind it, so `auto` never comes to it.
-    Engine("weighting", weighting.solve, lambda *_: None, "", weighting.TARGET_COV),
+    Engine("weighting", weighting.solve, _no_process, "", weighting.TARGET_COV),
 ]
 
 

@@ -1,0 +1,1 @@
+"""The dynamic Bayesian network of Luque and Straub (2016)."""
