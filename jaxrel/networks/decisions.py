@@ -13,7 +13,13 @@ from jaxrel.networks.graph import Node, checked_table
 
 
 def next_decision(state: Conditioned) -> Node:
-    return _decisions(state)[0]
+    """The first that is not in the evidence. Refuses a network or evidence that poses no decision."""
+    nodes = state.nodes.values()
+    decisions = [node for node in nodes if node.kind == "decision" and node.name not in state.findings]
+    require(len(decisions) > 0, "the network has no decision that is still open")
+    require(any(node.kind == "utility" for node in nodes), "the network has no utility")
+    state.require_decided([])
+    return decisions[0]
 
 
 def action_utilities(state: Conditioned) -> Any:
@@ -24,6 +30,7 @@ def action_utilities(state: Conditioned) -> Any:
 
 def information_value(state: Conditioned, measured: tuple[str, ...], noise: Mapping[str, Any]) -> Any:
     """How much the best expected utility rises if `measured` are seen before the next decision."""
+    next_decision(state)
     for name in measured:
         for decision in state.open_decisions([name]):
             raise InputError(f"{name!r} depends on the decision {decision!r}, so cannot be seen before it")
@@ -50,18 +57,10 @@ def _with_reading(state: Conditioned, name: str, table: Any) -> Conditioned:
     return Conditioned({**state.nodes, node.name: node}, tables, state.findings)
 
 
-def _decisions(state: Conditioned) -> list[Node]:
-    nodes = state.nodes.values()
-    decisions = [node for node in nodes if node.kind == "decision" and node.name not in state.findings]
-    require(len(decisions) > 0, "the network has no decision that is still open")
-    require(any(node.kind == "utility" for node in nodes), "the network has no utility")
-    state.require_decided([])
-    return decisions
-
-
 def _events(state: Conditioned, first: tuple[str, ...]) -> tuple[str, ...]:
     """What is seen and decided, in order of time. Nothing is forgotten."""
-    events = [*first, *(name for node in _decisions(state) for name in (*node.parents, node.name))]
+    decisions = [node for node in state.nodes.values() if node.kind == "decision"]
+    events = [*first, *(name for node in decisions for name in (*node.parents, node.name))]
     return tuple(name for name in dict.fromkeys(events) if not isinstance(state.findings.get(name), Point))
 
 

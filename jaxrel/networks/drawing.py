@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxrel.core.errors import require, unknown
 from jaxrel.networks.graph import layout, names_of
 from jaxrel.networks.model import Model
@@ -45,14 +47,26 @@ def draw(network: Model | Network, nodes: Sequence[str] | None = None, *, axes: 
     }
     for name, above in parents.items():
         for parent in above:
-            # An arc that skips a row is bent, to pass the nodes between.
-            bend = 0.25 * (places[name][1] - places[parent][1] > 1)
+            bend = _clear_bend(places, parent, name)
             ends = {"patchA": boxes[parent].get_bbox_patch(), "patchB": boxes[name].get_bbox_patch()}
             arrow = {"arrowstyle": "-|>", "color": "0.35", "connectionstyle": f"arc3,rad={bend}", **ends}
             axes.annotate("", places[name], places[parent], arrowprops=arrow)
     axes.set(xlim=(-0.7, width - 0.3), ylim=(height - 0.5, -0.5))
     axes.set_axis_off()
     return axes
+
+
+def _clear_bend(places: dict[str, tuple[float, int]], parent: str, child: str) -> float:
+    """The least bend that takes an arc clear of the other nodes, or else the one that comes closest to it."""
+    start, end = np.array(places[parent]), np.array(places[child])
+    others = np.reshape([place for name, place in places.items() if name not in (parent, child)], (-1, 1, 2))
+    t, across = np.linspace(0, 1, 40)[:, None], (end - start)[::-1] * [-1, 1]
+
+    def clearance(bend: float) -> float:
+        arc = start + t * (end - start) + 2 * t * (1 - t) * bend * across
+        return float(np.linalg.norm(others - arc, axis=2).min(initial=0.35))
+
+    return max([0, 0.2, -0.2, 0.4, -0.4], key=clearance)
 
 
 def _graph(network: Model | Network) -> dict[str, tuple[str, tuple[str, ...]]]:

@@ -14,6 +14,7 @@ from jaxrel.core.special import normal_cdf
 from jaxrel.networks.graph import lineage, names_of
 from jaxrel.networks.model import SAFE_OR_FAILED, Model
 from jaxrel.variables import Marginal
+from jaxrel.variables.tabulated import as_marginal
 
 Place = Any  # anything hashable
 Edge = tuple[Place, Place, str | Sequence[str] | None]
@@ -38,6 +39,7 @@ def fragility(model: Model, name: str, demand: str, capacity: Marginal) -> str:
 
     The usual lognormal curve is `Lognormal(log_mean=..., log_std=...)`.
     """
+    capacity = as_marginal(capacity, f"the fragility of {name!r}")
     require(isinstance(capacity, Marginal), f"the fragility of {name!r} needs a distribution as its capacity")
     return model.discrete(name, SAFE_OR_FAILED, _Fragility(capacity), demand)
 

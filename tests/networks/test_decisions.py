@@ -61,6 +61,17 @@ def test_decisions_keep_their_declared_order():
     assert model.compile().expected_utilities() == pytest.approx({"a": 1, "b": 3})
 
 
+def test_what_an_earlier_decision_knew_is_not_forgotten():
+    model = Model()
+    model.discrete("coin", ["heads", "tails"], [0.5, 0.5])
+    model.decision("wait", ["yes", "no"], knowing="coin")
+    model.decision("call", ["heads", "tails"])
+    model.utility("prize", np.eye(2), ["call", "coin"])
+    network = model.compile()
+    assert network.expected_utilities() == pytest.approx({"yes": 1, "no": 1})
+    assert network.value_of_information("coin", {"wait": "yes"}) == pytest.approx(0)
+
+
 def test_a_rare_loss_is_not_drowned():
     model = Model()
     model.decision("act", ["a", "b"])
