@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
@@ -6,6 +8,14 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Most of the suite's time goes into compiling, which XLA's older code generator does twice as fast.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+LONG_RUNNING = ("cli", "lifetime", "examples")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _optimise_only_long_runs(request):
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name not in LONG_RUNNING)
 
 
 @pytest.fixture(params=["float32", "float64"])
