@@ -1,5 +1,6 @@
 """Damage that grows by independent gamma-distributed steps."""
 
+import math
 from collections.abc import Collection
 from typing import ClassVar
 
@@ -9,6 +10,8 @@ from jax import Array
 from jaxrel.deterioration.process import Process
 from jaxrel.variables import Gamma
 from jaxrel.variables.vector import Values
+
+_LEAST_SHAPE = 1e-3  # of a year's step; below it the quantiles lose their accuracy
 
 
 class GammaProcess(Process):
@@ -37,11 +40,12 @@ class GammaProcess(Process):
         if "time_exponent" in v:
             power = jnp.where(v["time_exponent"] > 0, v["time_exponent"], jnp.nan)
             time = age**power - jnp.where(age > 1, (age - 1).clip(1) ** power, 0)
+        shape = jnp.where(time >= _LEAST_SHAPE * variance, time / variance, jnp.nan)
         # A negative draw of the mean counts as no growth.
-        return v["mean_growth"].clip(0) * variance * Gamma(shape=time / variance, scale=1).from_normal(u)
+        return v["mean_growth"].clip(0) * variance * Gamma(shape=shape, scale=1).from_normal(u)
 
     def check(self, names: Collection[str]) -> None:
         needed = ["mean_growth", "growth_cov", "critical_damage"]
         self.check_names(names, needed, ["time_exponent", "initial_damage"])
         for name in (*needed, "time_exponent"):
-            self.check_above(names, name, 0)
+            self.check_above(names, name, 0, 10 if name == "growth_cov" else math.inf)

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ PARIS = {
     "stress_shape": 0.8,
     "stress_factor": 1.1,
 }
+gamma_steps = jax.jit(lambda *given: rel.GammaProcess().drive(*given))
 
 
 @pytest.mark.parametrize("exponent", [1.5, 2.0, 3.5])
@@ -33,12 +35,19 @@ def test_the_annual_stress_has_the_stated_mean_and_cov():
     assert moments == pytest.approx([20, 400 * 1.09])
 
 
-@pytest.mark.parametrize("cov", [0.05, 1.0, 20.0])
+@pytest.mark.parametrize("cov", [0.05, 1.0, 10.0])
 def test_gamma_steps_have_the_shape_of_their_year(cov):
     v = {"mean_growth": jnp.asarray(0.2), "growth_cov": jnp.asarray(cov), "time_exponent": jnp.asarray(0.5)}
     u, ages = np.array([-2.0, 1, 3, 7]), np.array([[1.0], [9]])
     exact = stats.gamma.isf(stats.norm.sf(u), (ages**0.5 - (ages - 1) ** 0.5) / cov**2, scale=0.2 * cov**2)
-    assert np.asarray(rel.GammaProcess().drive(v, u, ages)) == pytest.approx(exact, rel=1e-4, abs=1e-12)
+    assert np.asarray(gamma_steps(v, u, ages)) == pytest.approx(exact, rel=1e-4, abs=1e-12)
+
+
+def test_a_step_too_skewed_to_compute_is_undefined():
+    v = {"mean_growth": jnp.asarray(0.2), "growth_cov": jnp.asarray(10.0), "time_exponent": jnp.asarray(0.5)}
+    steps = gamma_steps(v, np.array([-2.0, 1, 3, 7]), np.array([[1.0], [100]]))
+    assert np.isfinite(steps[0]).all()
+    assert np.isnan(steps[1]).all()
 
 
 def test_a_process_has_no_damage_at_an_age():

@@ -2,6 +2,7 @@
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxrel.lifetime.record import checked_observations
 
 LOAD = rel.Lognormal(log_mean=0, log_std=0.3)
 GAMMA = {"mean_growth": 0.2, "growth_cov": 1.5, "critical_damage": 12.0}
+read = eqx.filter_jit(lambda tables, u: tables(None, u, {}))
 
 
 def system_of(law, variables, *, years, count=1, correlation=None, **methods):
@@ -22,13 +24,13 @@ def system_of(law, variables, *, years, count=1, correlation=None, **methods):
     return rel.System(components, lambda lost: 4.0 - 1.2 * lost.sum(), LOAD, years=years, methods=methods)
 
 
-def first_component(system, rows=()):
+def first_component(system, rows=(), level=1):
     """ln of the evidence, and the chance that component 1 has failed by each year, from the tables alone."""
     lives, class_of_life = classes(system, checked_observations(system, rows), system.years)
-    tables = tabulate(lives, class_of_life, resolution(lives, 1))
+    tables = tabulate(lives, class_of_life, resolution(lives, level))
     x, w = np.polynomial.hermite_e.hermegauss(16)
     index = np.array(list(np.ndindex(*[len(x)] * system.components.shared_count)), int)
-    fit, failed = jax.jit(lambda tables, u: tables(None, u, {}))(tables, x[index])
+    fit, failed = read(tables, x[index])
     log_weight = np.log(w / w.sum())[index].sum(1) + fit[:, class_of_life].sum(1)
     return jax.nn.logsumexp(log_weight), jax.nn.softmax(log_weight) @ failed[:, class_of_life[0]]
 
@@ -37,7 +39,9 @@ def growth(years, mean=0.2, cov=1.5):
     return stats.gamma(years / cov**2, scale=mean * cov**2)
 
 
-@pytest.mark.parametrize("power", [None, 0.7])
+@pytest.mark.parametrize(
+    ("power", "precision"), [(None, "float32"), (0.7, "float64")], indirect=["precision"]
+)
 def test_a_gamma_process_keeps_its_tail(power, precision):
     extra = {} if power is None else {"time_exponent": power}
     failed = first_component(system_of(rel.GammaProcess(), GAMMA | extra, years=60))[1]
@@ -59,7 +63,8 @@ def test_a_sized_gamma_process_and_its_gradient():
         system = system_of(
             rel.GammaProcess(), GAMMA | {"mean_growth": mean}, years=40, tape=rel.Sizing(std=std)
         )
-        evidence, failed = first_component(system, [(20, 1, "tape", "measured", 5.0)])
+        # The slope in `std` is a small difference of terms of size 1 / std, and needs the third grid.
+        evidence, failed = first_component(system, [(20, 1, "tape", "measured", 5.0)], level=2)
         return (jnp.stack([evidence, jnp.log(failed[-1])]),) * 2
 
     slopes, value = jax.jacrev(answer, (0, 1), has_aux=True)(0.2, 0.3)
