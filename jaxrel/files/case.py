@@ -14,7 +14,7 @@ from jaxrel.files.methods import METHODS
 from jaxrel.files.schema import Context, Name, Section, at, parse, parse_kind
 from jaxrel.files.structures import STRUCTURES
 from jaxrel.files.tables import read_observations
-from jaxrel.files.text import read_table, read_text
+from jaxrel.files.text import gist, read_table, read_text
 from jaxrel.lifetime import System
 from jaxrel.lifetime.components import MAX_COMPONENTS
 from jaxrel.lifetime.system import MAX_YEARS
@@ -22,6 +22,7 @@ from jaxrel.observations import Observation
 from jaxrel.structures import Girder
 
 FORMAT = 1
+_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class _Components(Section):
                 require(row.cells["name"] != "", f"{row.where}: the name is empty")
                 require(row.cells["name"] not in seen, f"{row.where}: {row.cells['name']!r} is named twice")
                 seen.add(row.cells["name"])
+                summary = gist(row.cells["name"]).rstrip(":") in _SUMMARIES
+                require(not summary, f"{row.where}: this looks like a row of totals; remove or rename it")
             context.names, context.columns = [row.cells["name"] for row in rows], dict.fromkeys(header, rows)
         elif self.names is not None:
             context.names = self.names

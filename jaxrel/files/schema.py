@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.files.text import gist
 
 S = TypeVar("S", bound="Section")
 # A component or a member may be written as a whole number.
@@ -32,13 +33,20 @@ class Context:
         self.files.append(self.folder / name)
         return self.folder / name
 
-    def labels(self, column: str) -> list[str | None]:
+    def _rows(self, column: str) -> list[Any]:
         require(column in self.columns, f"{unknown('column', column, self.columns)} in the component table")
-        return [row.cells[column] or None for row in self.columns[column]]
+        return self.columns[column]
+
+    def labels(self, column: str) -> list[str | None]:
+        spellings: dict[str, str] = {}
+        for row in self._rows(column):
+            label = row.cells[column]
+            first = spellings.setdefault(gist(label), label)
+            require(label == first, f"{row.where}: {column} {label!r} is nearly {first!r}; spell them alike")
+        return [row.cells[column] or None for row in self._rows(column)]
 
     def numbers(self, column: str) -> list[float]:
-        self.labels(column)
-        return [row.number(column) for row in self.columns[column]]
+        return [row.number(column) for row in self._rows(column)]
 
 
 class _Located(InputError):

@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +31,12 @@ def read_text(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from error
     require("\0" not in text, f"{path}: not UTF-8 text; save the file as UTF-8")
-    return re.sub("\r+\n?", "\n", text)
+    return unicodedata.normalize("NFC", re.sub("\r+\n?", "\n", text))
+
+
+def gist(label: str) -> str:
+    """What is left of a label without the differences that are likely slips."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(". ")
 
 
 class Row(NamedTuple):
