@@ -24,7 +24,7 @@ from jaxrel.reliability.estimate import without_gradient
 
 TARGET_COV = 0.03
 BUDGET = 2e6  # samples for one posterior
-COLLAPSED = 100  # with fewer effective samples than this, their spread says little about the error
+COLLAPSED = 1000  # with fewer effective samples than this, their spread says little about the error
 _LEAST_BATCHES = 30
 
 

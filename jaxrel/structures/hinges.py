@@ -99,7 +99,9 @@ def _loads(beam: _Beam, strength: Strength) -> Float[Array, " states"]:
         # The last slice may overlap the one before it.
         some = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, number * size, size), strength)
         put = lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, number * size, 0)
-        return jax.tree.map(put, found, _closed_form(beam, *_rooms(beam, some)))
+        loads, hard = _closed_form(beam, *_rooms(beam, some))
+        undefined = jnp.isnan(some.sagging.sum(1))  # a vectorised minimum may pass over NaN
+        return jax.tree.map(put, found, (jnp.where(undefined, jnp.nan, loads), hard & ~undefined))
 
     nothing = jnp.zeros(count, strength.sagging.dtype), jnp.zeros(count, bool)
     loads, hard = jax.lax.fori_loop(0, -(-count // size), bound_some, nothing)

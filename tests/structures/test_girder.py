@@ -80,8 +80,9 @@ def test_it_covers_every_load_pattern_when_hinges_can_form_anywhere():
 
 def test_many_states_in_nested_batches_all_settle_and_more_damage_never_helps(precision):
     girder, states = rel.Girder(**BARE), jnp.asarray(random_states(1500, 38).round(1))  # with many ties
-    less, more = jax.vmap(capacities, (None, 0))(girder, jnp.stack([0.9 * states, states]))
-    assert np.all(more <= less + 1e-2) and np.all(more >= 0)
+    no_share = states.at[:, 7].set(1.5)
+    less, more, refused = jax.vmap(capacities, (None, 0))(girder, jnp.stack([0.9 * states, states, no_share]))
+    assert np.all(more <= less + 1e-2) and np.all(more >= 0) and np.isnan(refused).all()
 
 
 def test_a_single_span_is_simply_supported():
