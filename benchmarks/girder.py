@@ -1,6 +1,6 @@
 """The box girder: its reference values, and the default engine against likelihood weighting in equal time.
 
-python -m benchmarks.girder references
+python -m benchmarks.girder references [ENGINE BUDGET]
 python -m benchmarks.girder survey low      (or high)
 """
 
@@ -19,7 +19,10 @@ from jaxrel.lifetime import weighting
 
 CLEAR = [(25, f"deck-{section}", "half-cell", "none") for section in range(106, 116)]
 # From the continuous model in NumPy, good to about 2 %; 9e-4 has one digit.
-PRIOR = {"deck-1": [2.6e-3, 4.53e-2, 0.1726], "flange-1": [2.9e-4, 7.7e-3, 4.05e-2]}
+PRIOR = {
+    "deck": (np.r_[:176], [2.6e-3, 4.53e-2, 0.1726]),
+    "others": (np.r_[176:704], [2.9e-4, 7.7e-3, 4.05e-2]),
+}
 AFTER = {"low": [0.0235, 4.5e-3, 0.114, 3.05e-2, 0.135], "high": [0.0283, 9e-4, 0.0828, 6.1e-3, 0.0852]}
 
 
@@ -36,27 +39,32 @@ def survey(system, seed=0):
     return [(25, f"deck-{i + 1}", "half-cell", "found" if f else "none") for i, f in enumerate(found)]
 
 
-def references():
+def references(engine="weighting", budget=0.04):
+    """Each probability is the mean over the elements that are alike."""
     rows = []
-    for dependence, expected in AFTER.items():
+
+    def run(dependence, record):
         system = rel.examples.load(f"girder-{dependence}").system
-        run = lambda record: rel.assess(system, record, key=jax.random.key(0), smooth=True, budget=0.02)  # noqa: B023
-        after = run(CLEAR)
-        named = [(f"{dependence}: evidence", after.evidence)]
-        for name in ("deck-110", "deck-1"):
-            band = after.all_components[after.names.index(name)]
-            named += [(f"{dependence}: {name}, year {year}", band[year - 1]) for year in (25, 50)]
-        if dependence == "low":
-            prior = run([])
-            for name, values in PRIOR.items():
-                band, expected = prior.all_components[prior.names.index(name)], [*expected, *values]
-                named += [(f"prior: {name}, year {year}", band[year - 1]) for year in (10, 25, 50)]
-        for (name, band), value in zip(named, expected, strict=True):
-            rows.append([name, f"{value:.3g}", f"{band.probability:.3e}", f"{band.cov:.3f}"])
-    print_table(["quantity", "reference", "jaxrel", "cov"], rows)
+        options = {"engine": engine, "budget": float(budget), "target_cov": 1e-3, "smooth": True}
+        result = rel.assess(system, record, key=jax.random.key(0), **options)
+        return result.evidence.probability, np.asarray(result.all_components.probability)
+
+    def add_row(name, found, expected):
+        rows.append([name, *(", ".join(f"{x:.3g}" for x in np.ravel(xs)) for xs in (expected, found))])
+
+    _, chances = run("low", [])
+    for name, (elements, expected) in PRIOR.items():
+        add_row(f"prior, {name}: years 10, 25, 50", chances[elements].mean(0)[[9, 24, 49]], expected)
+    for dependence, expected in AFTER.items():
+        evidence, chances = run(dependence, CLEAR)
+        add_row(f"{dependence}: evidence", evidence, expected[0])
+        add_row(f"{dependence}, read: years 25, 50", chances[105:115].mean(0)[[24, 49]], expected[1:3])
+        others = chances[np.r_[:105, 115:176]].mean(0)
+        add_row(f"{dependence}, other deck: years 25, 50", others[[24, 49]], expected[3:])
+    print_table(["quantity", "reference", "jaxrel"], rows)
 
 
-def compare(dependence, budget=0.02):
+def compare(dependence, budget=0.011):
     system = rel.examples.load(f"girder-{dependence}").system
     record, rows = survey(system), []
     print(sum(row[3] == "found" for row in record), "of 176 readings indicate corrosion")
