@@ -67,7 +67,7 @@ def test_lognormal_parameters_and_a_model_with_a_loop():
 def test_form_and_sorm_agree_with_openturns(name):
     g, x = pair(name)[:2] if name in ("RP22", "RP53") else (PROBLEMS[name].g, PROBLEMS[name].variables())
     event = openturns_event(name)
-    solver = ot.AbdoRackwitz()
+    solver = ot.SQP() if name == "RP53" else ot.AbdoRackwitz()  # which oscillates on that sine
     for measure in ("Absolute", "Relative", "Residual", "Constraint"):
         getattr(solver, f"setMaximum{measure}Error")(1e-7)
     solver.setStartingPoint(event.getAntecedent().getDistribution().getMean())
