@@ -10,12 +10,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # Most of the suite's time goes into compiling, which XLA's older code generator does twice as fast.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-LONG_RUNNING = ("cli", "lifetime", "examples")
+LONG_RUNNING = {"cli", "lifetime", "examples", "test_samplers.py"}
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _optimise_only_long_runs(request):
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name not in LONG_RUNNING)
+    jax.config.update("jax_disable_most_optimizations", LONG_RUNNING.isdisjoint(request.path.parts[-2:]))
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -56,6 +56,11 @@ def test_a_plateau_is_crossed_or_called_stalled(method, key):
     if method in NEED_A_SLOPE:
         with pytest.raises(rel.ReliabilityError, match="stalled"):
             check(method, "plateau", key)
+    elif method == "subset_simulation":  # with no slope, its first level is all it has
+        g, x, probability = pair("plateau")
+        result, error = SAMPLERS[method](g, x, key=key), (probability / 10_000) ** 0.5
+        assert result.evaluations == 10_000
+        assert result.probability == pytest.approx(probability, abs=4 * error)
     else:
         check(method, "plateau", key)
 
@@ -96,7 +101,7 @@ def test_the_gradient_of_a_probability(key):
     assert result.probability == pytest.approx(stats.norm.sf([6.8, 7.2], 0, 3.25**0.5).sum(), rel=0.02)
     for name in ("mean", "std", "level"):
         assert result.gradient[name] == pytest.approx(
-            expected[name], abs=4 * float(result.standard_error[name])
+            float(expected[name]), abs=4 * float(result.standard_error[name])
         )
         assert result.upper[name] - result.lower[name] < 0.2 * abs(expected[name])
     with pytest.raises(rel.ReliabilityError, match="jumps"):
