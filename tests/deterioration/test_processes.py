@@ -39,8 +39,10 @@ def test_the_annual_stress_has_the_stated_mean_and_cov():
 def test_gamma_steps_have_the_shape_of_their_year(cov):
     v = {"mean_growth": jnp.asarray(0.2), "growth_cov": jnp.asarray(cov), "time_exponent": jnp.asarray(0.5)}
     u, ages = np.array([-2.0, 1, 3, 7]), np.array([[1.0], [9]])
-    exact = stats.gamma.isf(stats.norm.sf(u), (ages**0.5 - (ages - 1) ** 0.5) / cov**2, scale=0.2 * cov**2)
-    assert np.asarray(gamma_steps(v, u, ages)) == pytest.approx(exact, rel=1e-4, abs=1e-12)
+    step = stats.gamma((ages**0.5 - (ages - 1) ** 0.5) / cov**2, scale=0.2 * cov**2)
+    # In normal space, since a quantile magnifies an error in probability by one over the shape.
+    error = stats.norm.isf(step.sf(gamma_steps(v, u, ages))) - u
+    assert np.abs(error[step.isf(stats.norm.sf(u)) > 1e-300]).max() < 1e-4
 
 
 def test_a_step_too_skewed_to_compute_is_undefined():
