@@ -24,9 +24,8 @@ class Engine(NamedTuple):
     target_cov: float
     splits_at_repairs: bool = False
     draw: Callable[[Job, Model, int], Draws] | None = None
-    drawback: Callable[[System, Sequence[Observation]], str | None] = lambda *_: (
-        None
-    )  # why `auto` passes it by
+    # Why `auto` passes it by, though it could take the model.
+    drawback: Callable[[System, Sequence[Observation]], str | None] = lambda *_: None
 
 
 def _no_process(system: System, observations: Sequence[Observation]) -> str | None:

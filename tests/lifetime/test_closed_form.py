@@ -97,7 +97,7 @@ def test_gradients_in_the_model_and_the_method(key):
 
     at = jnp.array([-2.3, 0.5])
     # Sixteen replicates leave about 1 % of noise in a gradient.
-    np.testing.assert_allclose(jax.jit(jax.grad(ours))(at), jax.grad(theirs)(at), rtol=0.04)
+    np.testing.assert_allclose(jax.grad(ours)(at), jax.grad(theirs)(at), rtol=0.04)
 
 
 def test_the_sampling_engine_refuses_a_gradient(key):

@@ -73,7 +73,7 @@ def checked_fit(job: Job, model: Model, source: Source, explain: Explain | None)
     last = _fit(job, model, source)
     impossible = last.integrals.evidence < IMPOSSIBLE / 2
     code = jnp.select([last.undefined, impossible], [Status.UNDEFINED, Status.IMPOSSIBLE_EVIDENCE], Status.OK)
-    if is_traced(last) or last.undefined:
+    if is_traced(last, model, source) or last.undefined:
         return last, code
     doubt = suspect(model, job.observations, last.best_fit, bool(impossible))
     return last, job.refuse(explain() if doubt and explain else doubt, code)
@@ -91,7 +91,7 @@ def solve(job: Job, model: Model, source: Source, explain: Explain | None = None
         _Run(Pool.empty(last.integrals), last.proposal, last.undefined),
         np.arange(1, job.system.years + 1),
     )
-    if is_traced(last):  # a loop of fixed length, which can be differentiated backwards
+    if is_traced(last, model, source):  # a loop of fixed length, which can be differentiated backwards
         count = max(4, round(_TRACED_REPLICATES * job.budget))
         run = jax.lax.fori_loop(0, count, jax.checkpoint(lambda _, run: step(run)), run)
     else:
