@@ -143,6 +143,8 @@ def _at_node(model: Model, proposal: Proposal, at: "Nodes") -> tuple[Array, Arra
         a[..., proposal.year - 1] for a in (log_failure, follow(jnp.zeros(state.shape[1:], bool))[0])
     )
     excess = jnp.where(chance > base, chance + log1mexp(base - chance), -jnp.inf).at[:, 0].set(0)
+    if node.structure.size + node.load.size:  # but weak strengths or a high load may fail it intact
+        excess = excess.at[:, 1].set(chance[:, 1])
     aim = jax.lax.stop_gradient(log_weight[:, None] + excess)
     total = logsumexp(aim, axis=0)
     share = jnp.where(total > -jnp.inf, jnp.exp(aim - total), 0)
