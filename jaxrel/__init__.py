@@ -17,3 +17,4 @@ from jaxrel.structures import *  # noqa: F403
 from jaxrel.variables import *  # noqa: F403
 
 __version__ = "0.1.0"
+from jaxrel import planning as planning

@@ -50,7 +50,8 @@ def print_summary(case: Case, result: Assessment) -> None:
     say(f"Largest coefficient of variation: {result.worst_cov:.2%} (target {result.target_cov:.2%}, {met}).")
 
     say(f"\nComponents that matter most in year {years}:")
-    failed, alone, rank = criticality(case.system, result)
+    failed = np.asarray(result.all_components.probability)[:, -1]
+    alone, rank = criticality(case.system, failed)
     table = _table("component", "has failed", "annual, if it alone is lost")
     for i in rank[:5]:
         table.add_row(result.names[i], f"{failed[i]:.2e}", f"{alone[i]:.2e}")

@@ -57,6 +57,10 @@ class Law(eqx.Module):
         undefined = jnp.isnan(self.damage(fixed, high))
         return jnp.where(undefined, jnp.nan, jnp.where(self.failed(fixed, high), age, jnp.inf))
 
+    def visible(self, v: Values, age: Array) -> Values:
+        """The variables that a method can measure at this age."""
+        return v
+
     def try_out(self, v: Values) -> Array:
         """Anything that reads all the variables it needs."""
         return self.damage(v, as_float(1))

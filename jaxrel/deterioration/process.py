@@ -57,5 +57,5 @@ class Process(Law):
     def damage(self, v: Values, age: Array) -> Array:
         raise InputError(
             f"{type(self).__name__} is a random process, so its variables do not settle the damage at an "
-            "age: only assess, with the dbn engine, can take it"
+            "age: rel.posterior draws histories of it"
         )

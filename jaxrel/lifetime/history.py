@@ -194,7 +194,7 @@ class Model(eqx.Module):
         law = self.system.components.law
         # A hair later, so that rounding leaves no state that is lost to the structure but passes inspection.
         later = age * (1 + (1e-4 if age.dtype == jnp.float32 else 1e-6))
-        return Condition(law.damage(values, age), law.failed(values, later), values)
+        return Condition(law.damage(values, age), law.failed(values, later), law.visible(values, age))
 
     def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
         """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""

@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from jaxrel.core.special import as_float
-from jaxrel.lifetime.result import Assessment
 from jaxrel.lifetime.system import System, dimension, values_of
 
 _POINTS = 1024
@@ -28,16 +27,13 @@ def single_element_importance(system: System) -> dict[str, Array]:
     return dict(zip(names, chances[1:] - chances[0], strict=True))
 
 
-def criticality(system: System, result: Assessment) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By component: its chance to have failed at the end, the structure's without it, and their ranking."""
+def criticality(system: System, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The structure's annual chance to fail without each component; and their ranking, if so many fail."""
     chances = np.asarray(_with_one_lost(system))
-    failed, alone = (
-        np.asarray(result.all_components.probability)[:, -1],
-        np.full(len(result.names), chances[0]),
-    )
+    alone = np.full(len(failed), chances[0])
     for member, components in enumerate(system.member_components):
         alone[components] = chances[member + 1]
-    return failed, alone, np.lexsort((-failed, -failed * (alone - chances[0])))
+    return alone, np.lexsort((-failed, -failed * (alone - chances[0])))
 
 
 def _with_one_lost(system: System) -> Float[Array, " members+1"]:

@@ -1,6 +1,6 @@
 """What an engine is asked for, and the loop that replicates until the answer is good enough."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +18,8 @@ from jaxrel.observations import Observation
 
 T = TypeVar("T")
 # Independent runs of one size: posterior samples, and their log-weights on a common scale.
-Draws = list[tuple[Sample, Array]]
+Draws = Iterator[tuple[Sample, Array]]
+RUNS = 16  # or more, where a run has a size of its own
 
 
 class Job(NamedTuple):

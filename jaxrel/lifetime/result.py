@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.errors import is_traced
-from jaxrel.core.special import normal_quantile
+from jaxrel.core.errors import is_traced, require
+from jaxrel.core.special import as_float, normal_quantile
 from jaxrel.core.status import Result, Status
 
 FORMAT = 1
@@ -50,7 +50,17 @@ class Band(eqx.Module):
     def to_dict(self) -> dict[str, Any]:
         logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
         # A density can pass the largest float, and JSON has no infinity.
-        return {name: np.exp(np.asarray(log, float).clip(max=709)).tolist() for name, log in logs.items()}
+        return {name: np.exp(np.asarray(log, float).clip(max=709)).tolist() for name, log in logs.items()} | {
+            "cov": np.nan_to_num(np.asarray(self.cov, float)).tolist()
+        }
+
+    @staticmethod
+    def from_dict(content: dict[str, Any]) -> "Band":
+        with np.errstate(divide="ignore"):
+            logs = [np.log(np.asarray(content[name], float)) for name in ("probability", "lower", "upper")]
+        cov = np.asarray(content["cov"], float)
+        require(all(log.shape == cov.shape for log in logs), "its lists differ in length")
+        return Band(*map(as_float, (*logs, cov)))
 
 
 class Assessment(Result):

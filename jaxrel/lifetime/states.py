@@ -14,12 +14,13 @@ from jaxrel.core.errors import InputError, require, require_count, unknown
 from jaxrel.core.functions import refreshed
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, safe_log, student_95
-from jaxrel.lifetime.engines import ENGINES, choose_engine
+from jaxrel.lifetime.engines import ENGINES, Engine, choose_engine
 from jaxrel.lifetime.history import Model, Sample
 from jaxrel.lifetime.job import Job
 from jaxrel.lifetime.record import checked_observations
 from jaxrel.lifetime.result import Band
 from jaxrel.lifetime.system import System
+from jaxrel.lifetime.unrolled import unrolled
 from jaxrel.variables.vector import Values
 
 MAX_NUMBERS = 2**27  # in all the states together: 1 GB in float64
@@ -137,24 +138,32 @@ def posterior(
     system: System, observations: Iterable[Any] = (), *, key: Array, engine: str = "auto", samples: int = 8192
 ) -> States:
     """At least `samples` weighted states of the system, given all the `observations`."""
-    require(isinstance(system, System), f"posterior needs a System, not {type(system).__name__}")
-    system, samples = refreshed(system), require_count("samples", samples, 1, 1e7)
-    rows = checked_observations(system, observations)
-    job = Job(
-        system, rows, 1, system.years, system.years, fast_key(key), as_float(1), 1.0, lambda _: None, True
-    )
-    model = job.model()
+    samples = require_count("samples", samples, 1, 1e7)
+    job, model, chosen = posterior_job(system, observations, key, engine)
     require(
         samples * model.dimension <= MAX_NUMBERS,
         f"{samples:,} states of {model.dimension:,} variables pass the limit of {MAX_NUMBERS:,} numbers",
     )
+    assert chosen.draw is not None
+    runs = list(chosen.draw(job, model, samples))
+    sample, log_weight = jax.tree.map(lambda *parts: jnp.concatenate(parts), *runs)
+    return States(jax.nn.softmax(log_weight), model, sample, len(runs))
+
+
+def posterior_job(
+    system: System, observations: Iterable[Any], key: Array, engine: str
+) -> tuple[Job, Model, Engine]:
+    """The job of drawing states given all the `observations`, its model, and an engine that can do it."""
+    require(isinstance(system, System), f"the first argument must be a System, not {type(system).__name__}")
+    system, years = unrolled(refreshed(system)), system.years
+    rows = checked_observations(system, observations)
+    job = Job(system, rows, 1, years, years, fast_key(key), as_float(1), 1.0, lambda _: None, True)
+    model = job.model()
     # Evidence of the whole structure would leave the other engines' states with uneven weights.
     chosen, _ = choose_engine(
         "sampling" if engine == "auto" and model.has_global_evidence else engine, system, rows
     )
     if chosen.draw is None:
         able = " or ".join(e.name for e in ENGINES if e.draw and e.obstacle(system, rows) is None)
-        raise InputError(f"the {chosen.name} engine hands out no states" + (f": use {able}" if able else ""))
-    runs = chosen.draw(job, model, samples)
-    sample, log_weight = jax.tree.map(lambda *parts: jnp.concatenate(parts), *runs)
-    return States(jax.nn.softmax(log_weight), model, sample, len(runs))
+        raise InputError(f"the {chosen.name} engine hands out no states: use {able}")
+    return job, model, chosen

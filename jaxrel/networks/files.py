@@ -1,18 +1,17 @@
 """Networks from and to files. The name's ending gives the format."""
 
 import os
-import uuid
 from pathlib import Path
 
 import numpy as np
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.storage import read_bytes, write_whole
 from jaxrel.networks.archive import read_archive, write_archive
 from jaxrel.networks.bif import read_bif, write_bif
 from jaxrel.networks.network import Network
 from jaxrel.networks.xdsl import read_xdsl, write_xdsl
 
-MAX_BYTES = 2**28
 _ENDINGS, _DIALECTS = (".bif", ".xdsl", ".npz"), ("genie", "pyagrum")
 
 
@@ -22,10 +21,8 @@ def load(path: str | os.PathLike[str], *, dialect: str | None = None) -> Network
     An XDSL file says whether pyAgrum wrote it; `dialect`, "genie" or "pyagrum", overrules that.
     """
     path, ending = _named(path, dialect)
+    content = read_bytes(path)
     try:
-        require(path.is_file(), "there is no such file")
-        require(path.stat().st_size <= MAX_BYTES, f"it is larger than the limit of {MAX_BYTES:,} bytes")
-        content = path.read_bytes()
         if ending == ".npz":
             return read_archive(content)
         return Network(*(read_bif(content) if ending == ".bif" else read_xdsl(content, dialect)))
@@ -43,7 +40,6 @@ def save(
     """
     require(isinstance(network, Network), "save takes a Network and then a path; a Model must be compiled")
     path, ending = _named(path, dialect)
-    require(overwrite or not path.exists(), f"{path}: the file exists; pass overwrite=True to replace it")
     if ending == ".npz":
         content = write_archive(network)
     else:
@@ -54,16 +50,7 @@ def save(
             )
         tables = {name: np.asarray(table) for name, table in network.tables.items()}
         content = write_bif(nodes, tables) if ending == ".bif" else write_xdsl(nodes, tables, dialect)
-    require(len(content) <= MAX_BYTES, f"{path}: it would be larger than the limit of {MAX_BYTES:,} bytes")
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: it cannot be written: {error.strerror}") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
+    write_whole(path, content, overwrite=overwrite)
 
 
 def _named(path: str | os.PathLike[str], dialect: str | None) -> tuple[Path, str]:

@@ -34,6 +34,9 @@ class YesOrNo(Method):
         log_none = self.log_none(condition)
         return jnp.where(outcome.found, log1mexp(log_none), log_none)
 
+    def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
+        return 1 - jnp.exp(self.log_none(condition))
+
     def draw(self, key: Array, condition: Condition) -> Outcome:
         return indication(jax.random.uniform(key) >= jnp.exp(self.log_none(condition)))
 

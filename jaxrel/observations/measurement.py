@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.noise import standard_normal
-from jaxrel.core.special import LOG_SQRT_2PI
+from jaxrel.core.special import LOG_SQRT_2PI, normal_cdf
 from jaxrel.observations.detection import Detection
 from jaxrel.observations.method import Condition, Method, Outcome, reading
 from jaxrel.variables.marginal import parameter
@@ -31,6 +31,9 @@ class Measurement(Method):
 
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
         return self.log_peak - 0.5 * ((outcome.value - self.true_value(condition)) / self.std) ** 2
+
+    def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
+        return normal_cdf((self.true_value(condition) - threshold) / self.std)
 
     def draw(self, key: Array, condition: Condition) -> Outcome:
         return reading(self.true_value(condition) + self.std * standard_normal(key, ()))
@@ -64,6 +67,10 @@ class Sizing(Measurement):
         if self.detection is None:
             return size
         return self.detection.log_likelihood(condition, outcome) + jnp.where(outcome.measured, size, 0)
+
+    def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
+        found = 1 if self.detection is None else self.detection.chance_to_report(condition, threshold)
+        return found * super().chance_to_report(condition, threshold)
 
     def draw(self, key: Array, condition: Condition) -> Outcome:
         size_key, detection_key = jax.random.split(key)

@@ -44,6 +44,10 @@ class Method(eqx.Module):
     def draw(self, key: Array, condition: Condition) -> Outcome:
         """A random outcome."""
 
+    def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
+        """The chance of `found`, or of a measurement from `threshold` up: what a plan repairs."""
+        return jnp.exp(self.log_likelihood(condition, indication(jnp.asarray(True))))
+
     @property
     def results(self) -> tuple[str, ...]:
         """The results that it can report."""

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel.core.errors import is_traced
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status
+from jaxrel.core.trees import frozen
 from jaxrel.lifetime.conditional.nodes import node_dimension
 from jaxrel.lifetime.conditional.paths import NODES, Replicate, Source, path_count, replicate
 from jaxrel.lifetime.conditional.proposal import Proposal, first_proposal
@@ -50,9 +51,7 @@ def _scenario_years(job: Job) -> np.ndarray:
 def _fit(job: Job, model: Model, source: Source) -> Replicate:
     proposal = first_proposal(_scenario_years(job), node_dimension(model), len(model.record.lives.start))
     if is_traced(model, source, job.key):
-        fixed: tuple[Model, Source] = jax.tree.map(
-            lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, (model, source)
-        )
+        fixed = frozen((model, source))
         step = lambda proposal, number: ((new := replicate(*fixed, proposal, job.key, number)).proposal, new)
         fits = jax.lax.scan(step, proposal, jnp.arange(_TRACED_FITS, dtype="int32"))[1]
         return jax.tree.map(lambda a: a[-1], fits)

@@ -19,7 +19,7 @@ from jaxrel.lifetime.conditional.solve import checked_fit
 from jaxrel.lifetime.hierarchical.integral import Integral
 from jaxrel.lifetime.hierarchical.tasks import plan, sort_lives
 from jaxrel.lifetime.history import Model, Sample
-from jaxrel.lifetime.job import Answer, Draws, Job
+from jaxrel.lifetime.job import RUNS, Answer, Draws, Job
 from jaxrel.lifetime.sampling.engine import explain
 from jaxrel.lifetime.system import System, dimension
 from jaxrel.observations import Observation
@@ -65,17 +65,15 @@ def solve(job: Job) -> Answer:
 
 
 def draw(job: Job, model: Model, samples: int) -> Draws:
-    source, runs = integral(job, model), 16
+    source = integral(job, model)
     last, code = checked_fit(job, model, source, lambda: explain(job))
     Result(code).checked(True)
     classes = np.asarray(source.class_of_life)
     rank = np.empty_like(classes)  # of each life in its class, so that each gets draws of its own
     rank[np.argsort(classes, kind="stable")] = np.concatenate([np.arange(n) for n in np.bincount(classes)])
-    slots = rank + (rank.max() + 1) * np.arange(-(-samples // (runs * NODES)))[:, None]
-    return [
-        _states(source, last.proposal, key, slots, int(slots.max()) + 1)
-        for key in jax.random.split(job.key, runs)
-    ]
+    slots = rank + (rank.max() + 1) * np.arange(-(-samples // (RUNS * NODES)))[:, None]
+    for key in jax.random.split(job.key, RUNS):
+        yield _states(source, last.proposal, key, slots, int(slots.max()) + 1)
 
 
 @eqx.filter_jit

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import is_traced
+from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.core.status import Result, Status
-from jaxrel.lifetime.history import Model
-from jaxrel.lifetime.job import Answer, Draws, Job, repeat, side_by_side
+from jaxrel.lifetime.history import Model, Sample
+from jaxrel.lifetime.job import RUNS, Answer, Draws, Job, repeat, side_by_side
 from jaxrel.lifetime.misfit import misfit
 from jaxrel.lifetime.pool import Bands, Pool, log_add
 from jaxrel.lifetime.record import evidence_years, peers
@@ -115,9 +116,18 @@ def _bands(pool: Pool, independent: Array, model: Model) -> Bands:
 
 
 def draw(job: Job, model: Model, samples: int) -> Draws:
+    if not evidence_years(job.known):
+        size = -(-samples // RUNS)
+        yield from ((_prior(model, key, size), jnp.zeros(size)) for key in jax.random.split(job.key, RUNS))
+        return
     job = job._replace(first=job.last + 1)  # with no year to answer for, a replicate ends at the posterior
-    chains, first = chain_count(model), checked_first_run(job, model)
-    runs = [first, *(first_run(job, model, number) for number in range(1, max(-(-samples // chains), 8)))]
-    for run in runs:
+    chains = chain_count(model)
+    for number in range(max(-(-samples // chains), RUNS)):
+        run = first_run(job, model, number) if number else checked_first_run(job, model)
         Result(run.code).checked(True)
-    return [(run.posterior, jnp.full(chains, run.integrals.evidence)) for run in runs]
+        yield run.posterior, jnp.full(chains, run.integrals.evidence)
+
+
+@eqx.filter_jit
+def _prior(model: Model, key: Array, size: int) -> Sample:
+    return model.samples(standard_normal(key, (size, model.dimension)))

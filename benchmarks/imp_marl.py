@@ -1,0 +1,194 @@
+"""The k-out-of-n benchmark of IMP-MARL (Leroy et al. 2023), rebuilt from its description with our own tables.
+
+Arguments: optionally a pattern for the rows, such as `95.*corr`. Its accounting is followed here and nowhere
+else: risk is the year's rise in a system probability that takes the marginals as independent.
+"""
+
+import functools
+import re
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxrel as rel
+from benchmarks.common import print_table, seconds
+from jaxrel.core.threads import in_threads
+from jaxrel.planning import Beliefs, Chain, train_policy
+
+YEARS, DISCOUNT, INSPECTION, RENEWAL, FAILURE = 30, 0.95, 1, 20, 1e4
+EDGES = np.r_[0, np.geomspace(1e-4, 20, 29), np.inf]
+# Needed, count, correlated: the published cost of the heuristic, and the best learned policy's saving.
+PUBLISHED = {
+    (4, 5, False): (25.17, 0.19),
+    (9, 10, False): (63.70, 0.20),
+    (48, 50, False): (268.07, 0.21),
+    (95, 100, False): (262.44, 0.16),
+    (4, 5, True): (28.09, 0.35),
+    (9, 10, True): (67.71, 0.33),
+    (48, 50, True): (240.00, 0.40),
+    (95, 100, True): (218.09, 0.46),
+}
+# For training only: the 80 states of the factor in groups, and the 15 bins below 0.05 mm as one.
+GROUPS, MERGED = np.array([0, 16, 36, 52, 64, 72, 77, 79]), 15
+
+
+@functools.cache
+def counts(samples=4 * 10**6):
+    """How many cracks go from each bin to each other, at each age."""
+    rng = np.random.default_rng(0)
+    root = rng.exponential(1, samples) ** -0.75  # a^(1 - m/2) falls linearly
+    rate = 0.75e6 * np.exp(rng.normal(-35.2, 0.5, samples)) * (rng.normal(70, 10, samples) * np.pi**0.5) ** 3.5
+    at = lambda age: np.searchsorted(-(EDGES[1:-1] ** -0.75), rate * age - root)
+    bins = [at(age).astype("int16") for age in range(YEARS + 1)]
+    return np.array([np.bincount(30 * a + b, minlength=900) for a, b in zip(bins, bins[1:], strict=False)])
+
+
+def model(count, correlated, coarse=False):
+    """The chain, and the first beliefs."""
+    moved = counts().reshape(YEARS, 30, 30) + 1e-9 * np.eye(30)
+    detection = -np.expm1(-np.append((EDGES[:-2] + EDGES[1:-1]) / 2, 21) / 8)
+    new = np.diff(stats.expon.cdf(EDGES))
+    given, factor = new[None], np.ones(1)
+    if correlated:
+        depths = rel.RandomVector({"a": rel.Exponential(mean=np.ones(2))}, {"a": 0.8})
+        loading, states = float(depths.factors["a"].loading[0, 0]), stats.norm.ppf((np.arange(80) + 0.5) / 80)
+        normal = (stats.norm.isf(np.exp(-EDGES)) - loading * states[:, None]) / (1 - loading**2) ** 0.5
+        given, factor = np.diff(stats.norm.cdf(normal)), np.full(80, 1 / 80)
+    if coarse and correlated:
+        factor = np.add.reduceat(factor, GROUPS)
+        given = np.add.reduceat(given, GROUPS) / 80 / factor[:, None]
+    if coarse:
+        moved, given, new = merge(merge(moved).swapaxes(1, 2)).swapaxes(1, 2), merge(given), merge(new)
+        detection = detection[MERGED - 1 :]
+    chain = Chain(
+        transitions=(moved / moved.sum(2, keepdims=True))[None, :, None],
+        detection=detection[None],
+        new=np.broadcast_to(new, (1, *given.shape)),
+        kinds=np.zeros(count),
+    )
+    return chain, Beliefs(jnp.tile(given, (count, 1, 1)), jnp.asarray(factor), jnp.zeros(count, "int32"))
+
+
+def merge(table):
+    sum_ = table[..., :MERGED].sum(-1, keepdims=True)
+    return (np if isinstance(table, np.ndarray) else jnp).concatenate([sum_, table[..., MERGED:]], -1)
+
+
+def system_failure(failed, spare):
+    """That more than `spare` of independent components have failed; over the first axis."""
+
+    def add(counts, p):
+        moved = counts * p
+        return jnp.concatenate([counts[:1] - moved[:1], counts[1:-1] - moved[1:-1] + moved[:-2], counts[-1:] + moved[-2:-1]]), None
+
+    return jax.lax.scan(add, jnp.zeros((spare + 2, *failed.shape[1:])).at[0].set(1), failed)[0][-1]
+
+
+class Environment(eqx.Module):
+    chain: Chain
+    start: Beliefs
+    spare: int = eqx.field(static=True)
+
+    def run(self, decide, key):
+        """`decide(beliefs, ages, year, found)` also hears what the last year found, for the heuristic."""
+        chain = self.chain
+
+        def year(state, step):
+            (beliefs, marginal, found), (number, uniform) = state, step
+            actions = decide(marginal, beliefs.ages, number, found)
+            inspected, renewed = actions == 1, actions == 2
+            grown = chain.renew(chain.grow(beliefs), renewed)
+            before = grown.marginal
+            found = inspected & (uniform < before @ chain.detection[0])
+            new = chain.observe(grown, inspected, found)
+            after = new.marginal
+            spent = INSPECTION * inspected.sum() + RENEWAL * renewed.sum()
+            charged = jnp.where(inspected, before[:, -1], after[:, -1])
+            return (new, after, found), (spent, charged, marginal, beliefs.ages)
+
+        count = len(chain.kinds)
+        first = self.start, self.start.marginal, jnp.zeros(count, bool)
+        steps = jnp.arange(YEARS), jax.random.uniform(key, (YEARS, count))
+        spent, charged, marginals, ages = jax.lax.scan(year, first, steps)[1]
+        old, new = system_failure(jnp.stack([marginals[..., -1], charged]).transpose(2, 0, 1), self.spare)
+        risk = FAILURE * jnp.where(new < old, new, new - old)
+        return (spent + risk) @ DISCOUNT ** jnp.arange(YEARS), marginals, ages
+
+    def __call__(self, policy, key):
+        return self.run(lambda beliefs, ages, year, _: policy(beliefs, ages, year), key)
+
+
+class Heuristic(eqx.Module):
+    """Every `interval` years it inspects the `count` likeliest to have failed, then renews what it found."""
+
+    interval: jax.Array
+    count: jax.Array
+
+    def __call__(self, beliefs, ages, year, found):
+        rank = jnp.argsort(jnp.argsort(-beliefs[:, -1]))
+        return jnp.where(found, 2, (rank < self.count) & (year > 0) & (year % self.interval == 0))
+
+
+class Learned(eqx.Module):
+    policy: rel.planning.Policy
+
+    def __call__(self, beliefs, ages, year, found):
+        return self.policy(merge(beliefs), ages, year)
+
+
+@eqx.filter_jit
+def _costs(environment, decide, key):
+    size = max(1, 2**14 // environment.start.given.size)
+    one = lambda key: environment.run(decide, key)[0]
+    return jax.lax.map(one, jax.random.split(key, 128), batch_size=min(128, 1 << size.bit_length()))
+
+
+def costs(environment, decide, episodes, seed):
+    keys = jax.random.split(jax.random.key(seed, impl="philox4x32"), -(-episodes // 128))
+    return np.concatenate(in_threads(lambda key: _costs(environment, decide, key), list(keys)), dtype=float)
+
+
+def best_heuristic(environment, count):
+    shares = sorted({max(1, round(count * share)) for share in (0.4, 0.6, 0.8, 0.9, 1)})
+    rules = [Heuristic(jnp.asarray(interval), jnp.asarray(n)) for interval in range(3, 16) for n in shares]
+    for episodes, kept in ((128, 12), (10_000 // count, 4), (100_000 // count, 1)):
+        means = [costs(environment, rule, episodes, 1).mean() for rule in rules]
+        rules = [rules[i] for i in np.argsort(means)[:kept]]
+    return rules[0]
+
+
+def row(needed, count, correlated, effort=1.0):
+    full, coarse = (Environment(*model(count, correlated, c), count - needed) for c in (False, True))
+    episodes = int(effort * 1e6 / count**0.5)
+    train = lambda: train_policy(
+        coarse, coarse.chain, coarse.start, years=YEARS, key=jax.random.key(0), discount_rate=1 / DISCOUNT - 1, episodes=episodes
+    )
+    (time, policy), heuristic = seconds(train), best_heuristic(coarse, count)
+    runs = (600_000 if correlated else 1_000_000) // count
+    theirs, ours = (costs(full, decide, runs, 2) for decide in (heuristic, Learned(policy)))
+    error = lambda values: 1.96 * values.std() / len(values) ** 0.5
+    saving = 1 - ours.mean() / theirs.mean()
+    published, best = PUBLISHED[needed, count, correlated]
+    return [
+        name(needed, count, correlated),
+        f"{theirs.mean():.1f} ± {error(theirs):.1f} (every {heuristic.interval}, {heuristic.count} of them)",
+        f"{published} ({theirs.mean() / published - 1:+.1%})",
+        f"{ours.mean():.1f} ± {error(ours):.1f}",
+        f"{saving:.1%} ± {error(ours - (1 - saving) * theirs) / theirs.mean():.1%}",
+        f"{best:.0%}",
+        f"{time:.0f}",
+    ]
+
+
+def name(needed, count, correlated):
+    return f"{needed} of {count}" + (", correlated" if correlated else "")
+
+
+if __name__ == "__main__":
+    header = ["system", "heuristic", "published", "our policy", "saving", "best learned", "training, s"]
+    chosen = [system for system in PUBLISHED if re.search([*sys.argv[1:], ""][0], name(*system))]
+    print_table(header, (row(*system) for system in chosen))

@@ -1,0 +1,27 @@
+"""Operations on pytrees that also hold functions and other leaves that are no arrays."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def frozen(tree: T) -> T:
+    """`tree` with no gradient."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def apart(compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory once.
+
+    On a CPU, XLA would copy the computation into each loop that reads it, where it may not vectorise. It
+    drops optimisation barriers before it fuses loops, but keeps a branch.
+    """
+    graph, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    run = lambda: jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(graph.jaxpr, graph.consts))
+    nothing = lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.lax.cond(jax.lax.optimization_barrier(jnp.asarray(True)), run, nothing)

@@ -1,0 +1,183 @@
+"""An adaptive policy for a system: trained on its chain of beliefs, and costed on its own futures."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import require
+from jaxrel.core.noise import fast_key
+from jaxrel.core.special import as_float
+from jaxrel.lifetime import System
+from jaxrel.lifetime.conditional.nodes import counts
+from jaxrel.observations import Condition
+from jaxrel.planning.baselines import ranking
+from jaxrel.planning.beliefs import Beliefs, Chain
+from jaxrel.planning.binning import binned
+from jaxrel.planning.costs import Cost, Costs
+from jaxrel.planning.expectation import expected
+from jaxrel.planning.futures import Futures, futures
+from jaxrel.planning.policy import INSPECT, LEAVE, RENEW, Policy
+from jaxrel.planning.rules import Rule
+from jaxrel.planning.training import train_policy
+from jaxrel.planning.world import World, check_costs, check_outcomes
+
+MAX_MEMBERS = 14  # where it matters which are lost
+_DWELL = 3  # years for which a state is taken to have lasted, when training asks whether it fell already
+
+
+class AdaptivePlan(NamedTuple):
+    """A `policy`, and its `cost` on fresh futures of the system itself.
+
+    `chain` updates the beliefs that it acts on, from `beliefs` now. Their bins part at `edges` of damage,
+    and a measurement from `threshold` up counts as found.
+    """
+
+    policy: Policy
+    cost: Cost
+    chain: Chain
+    beliefs: Beliefs
+    edges: Array
+    threshold: float
+
+
+def adaptive_plan(
+    system: System,
+    costs: Costs,
+    observations: Iterable[Any] = (),
+    *,
+    key: Array,
+    now: int | None = None,
+    episodes: int = 20_000,
+    samples: int = 2**15,
+    progress: Callable[[float], None] | None = None,
+) -> AdaptivePlan:
+    """Trains a policy that inspects by the first method of the `costs`, and costs it on `samples` futures."""
+    require(isinstance(system, System), f"adaptive_plan needs a System, not {type(system).__name__}")
+    check_costs(dict(system.methods), len(system.components.names), costs)
+    require(
+        not system.structure.continuous and (counts(system) or len(system.member_components) <= MAX_MEMBERS),
+        f"a policy needs a structure of at most {MAX_MEMBERS} members that are lost or not, or one in which "
+        "only their number matters: use plan",
+    )
+    keys, rows = jax.random.split(fast_key(key), 5), list(observations)
+    drawn = futures(system, rows, key=keys[0], now=now, samples=samples)
+    check_outcomes(drawn, costs)
+    require(len(drawn.years) > 1, "only one year is left, so there is nothing to adapt")
+    world, threshold = World(drawn, costs), as_float(ranking(drawn, costs)[1])
+    chain, start, edges = binned(drawn, world, threshold, keys[1])
+    episode = _Episode(world, chain, start, _chances(drawn, world))
+    policy = train_policy(
+        episode,
+        chain,
+        start,
+        years=system.years,
+        key=keys[2],
+        discount_rate=float(costs.discount_rate),
+        importance=_importance(episode),
+        episodes=episodes,
+        progress=progress,
+    )
+    fresh = futures(system, rows, key=keys[3], now=now, samples=samples)
+    cost = expected(fresh, _Acting(fresh.years, threshold, policy, chain, start), costs, keys[4])
+    return AdaptivePlan(policy, cost, chain, start, edges, float(threshold[0]))
+
+
+def _step(
+    policy: Policy, chain: Chain, grown: Beliefs, inspected: Array, found: Array, year: Array
+) -> tuple[Beliefs, Array, Beliefs]:
+    """The end of a year: the beliefs after its repairs, the actions, and the beliefs that they rest on."""
+    seen = chain.observe(grown, inspected, found)
+    actions = policy(seen.marginal, seen.ages, year)
+    return chain.renew(seen, actions == RENEW), actions, seen
+
+
+class _Acting(Rule):
+    policy: Policy
+    chain: Chain
+    beliefs: Beliefs
+
+    def start(self, futures: int) -> Any:
+        # This year's repairs are past, so what it would renew now it inspects in the next.
+        first = self.beliefs, self.policy(self.beliefs.marginal, self.beliefs.ages, self.years[0] - 1) != LEAVE
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (futures, *a.shape)), first)
+
+    def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
+        return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(memory[1].T))
+
+    def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
+        one = lambda beliefs, *seen: _step(self.policy, self.chain, self.chain.grow(beliefs), *seen, self.years[visit])
+        beliefs, actions, _ = jax.vmap(one)(*memory, found.T)
+        return (beliefs, actions == INSPECT), actions.T == RENEW
+
+
+@eqx.filter_jit
+def _chances(drawn: Futures, world: World) -> Array:
+    """To fail in a year, by the number of lost members or by their set, averaged over what lasts for life."""
+    members, few = len(drawn.model.system.member_components), drawn.part(0, min(drawn.weight.shape[1], 64))
+    if counts(drawn.model.system):
+        states = jnp.arange(members + 1)[:, None] > jnp.arange(members)
+    else:
+        states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
+    batch = world.batch(jax.tree.map(lambda a: a.reshape(few.weight.size, *a.shape[2:]), few.sample))
+    one = lambda state: world.chance(jnp.tile(state[None, :, None], few.weight.size), batch)[0] @ few.weight.ravel()
+    return jax.lax.map(one, states) / few.weight.sum()
+
+
+class _Episode(eqx.Module):
+    """The chain as its own simulator. Its risk is that of the beliefs, which has far less noise."""
+
+    world: World
+    chain: Chain
+    start: Beliefs
+    chances: Array
+
+    def mean(self, table: Array, failed: Array) -> Array:
+        """Of a table over the structure's states, where components fail independently along the last axis."""
+        parts = self.world.model.system.member_components
+        places = np.array([[*row, *[-1] * (max(map(len, parts)) - len(row))] for row in parts])
+        lost = 1 - jnp.prod(1 - jnp.where(places >= 0, failed[..., places], 0), axis=-1)
+        if counts(self.world.model.system):  # the generating function of the count, at the roots of unity
+            roots = np.exp(2j * np.pi * np.arange(len(table)) / len(table))
+            return (jnp.prod(1 + lost[..., None] * (roots - 1), -2) @ jnp.fft.fft(table)).real / len(table)
+        low, high = (_shares(part) for part in jnp.split(lost, [len(parts) // 2], axis=-1))
+        return jnp.sum(high @ table.reshape(high.shape[-1], -1) * low, axis=-1)
+
+    def __call__(self, policy: Policy, key: Array) -> tuple[Array, Array, Array]:
+        chain, costs, world = self.chain, self.world.costs, self.world
+        fallen = self.chances * (1 - (1 - self.chances) ** _DWELL)
+
+        def year(state: tuple[Beliefs, Array], step: tuple[Array, Array]) -> Any:
+            (before, inspected), (number, uniform) = state, step
+            grown = chain.grow(before)
+            found = inspected & (uniform < jnp.sum(grown.marginal * chain.detection[chain.kinds], axis=1))
+            after, actions, seen = _step(policy, chain, grown, inspected, found, number)
+            renewed = actions == RENEW
+            spent = costs.campaign * jnp.any(inspected | renewed) + costs.inspection[0] * inspected.sum()
+            failed = before.factor, before.given[..., -1].T, grown.given[..., -1].T
+            return (after, actions == INSPECT), (spent + jnp.sum(costs.repair * renewed), failed, seen.marginal, seen.ages)
+
+        first = self.start, policy(self.start.marginal, self.start.ages, world.now) != LEAVE
+        steps = world.years, jax.random.uniform(key, (len(world.years), world.count))
+        spent, (factor, before, after), beliefs, ages = jax.lax.scan(year, first, steps)[1]
+        risk = jnp.sum(factor * (self.mean(self.chances, after) - self.mean(fallen, before)).clip(0), axis=1)
+        stands = jnp.exp(risk - jnp.cumsum(risk))
+        return (stands * (spent + costs.failure * risk)) @ world.discount(world.years), beliefs[:-1], ages[:-1]
+
+
+def _shares(lost: Array) -> Array:
+    """The chance of each set of lost members, in the order of the bits."""
+    bits = (np.arange(2 ** lost.shape[-1])[:, None] >> np.arange(lost.shape[-1])) & 1 == 1
+    return jnp.prod(jnp.where(bits, lost[..., None, :], 1 - lost[..., None, :]), axis=-1)
+
+
+@eqx.filter_jit
+def _importance(episode: _Episode) -> Array:
+    """Birnbaum's, among components that fail with a chance of one in twenty; the largest is 1."""
+    slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(jnp.full(episode.world.count, 0.05))
+    alike = counts(episode.world.model.system) and episode.world.model.system.structure.members is None
+    return jnp.ones_like(slope) if alike else slope.clip(0) / slope.max().clip(1e-30)

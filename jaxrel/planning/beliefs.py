@@ -1,0 +1,78 @@
+"""Beliefs about binned damage, as a Markov chain for each component, given one shared factor."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
+
+from jaxrel.core.errors import require
+from jaxrel.core.special import as_float
+
+
+class Beliefs(NamedTuple):
+    given: Float[Array, "components factors bins"]  # each component's damage, given the factor
+    factor: Float[Array, " factors"]
+    ages: Int[Array, " components"]
+
+    @property
+    def marginal(self) -> Float[Array, "components bins"]:
+        """What a policy takes. The last bin is failure."""
+        return jnp.sum(self.factor[:, None] * self.given, axis=1)
+
+
+class Chain(eqx.Module):
+    """How beliefs change. The last bin is failure.
+
+    - `transitions[kind, age, factor, from, to]` takes a year from that age; the factor's axis may be 1 long;
+    - `detection[kind, bin]` is the chance that an inspection reports damage;
+    - `new[kind, factor, bin]` is the damage of a renewed component;
+    - `kinds[component]` picks its tables.
+    """
+
+    transitions: Float[Array, "kinds ages #factors bins bins"]
+    detection: Float[Array, "kinds bins"]
+    new: Float[Array, "kinds factors bins"]
+    kinds: Int[Array, " components"]
+
+    def __init__(
+        self, *, transitions: ArrayLike, detection: ArrayLike, new: ArrayLike, kinds: ArrayLike
+    ) -> None:
+        self.transitions, self.detection, self.new = map(as_float, (transitions, detection, new))
+        self.kinds = jnp.asarray(kinds, "int32")
+        require(self.new.ndim == 3 and self.transitions.ndim == 5, "Chain: new has 3 axes, transitions 5")
+        count, factors, bins = self.new.shape
+        require(
+            self.transitions.shape[::3] == self.detection.shape == (count, bins)
+            and self.transitions.shape[2:] in ((1, bins, bins), (factors, bins, bins)),
+            f"Chain: the tables must all have {count} kinds and {bins} bins, and 1 or {factors} factors",
+        )
+        require((self.kinds >= 0) & (self.kinds < count), f"Chain: kinds must be from 0 to {count - 1}")
+        for name, table in (("transitions", self.transitions), ("new", self.new)):
+            require(jnp.abs(table.sum(-1) - 1) < 1e-4, f"Chain: each row of {name} must add up to 1")
+
+    def grow(self, beliefs: Beliefs) -> Beliefs:
+        """A year later. The last age's table serves all greater ones."""
+        tables = self.transitions[self.kinds, beliefs.ages.clip(max=self.transitions.shape[1] - 1)]
+        if tables.shape[1] == 1:
+            given = jnp.einsum("ifb,ibc->ifc", beliefs.given, tables[:, 0], precision="highest")
+        else:
+            given = jnp.einsum("ifb,ifbc->ifc", beliefs.given, tables, precision="highest")
+        return Beliefs(given, beliefs.factor, beliefs.ages + 1)
+
+    def observe(
+        self, beliefs: Beliefs, inspected: Bool[Array, " components"], found: Bool[Array, " components"]
+    ) -> Beliefs:
+        detection = self.detection[self.kinds]
+        likelihood = jnp.where(inspected[:, None], jnp.where(found[:, None], detection, 1 - detection), 1)
+        joint = beliefs.given * likelihood[:, None].clip(1e-20)
+        fit = joint.sum(2)
+        factor = jax.nn.softmax(jnp.log(beliefs.factor) + jnp.log(fit).sum(0))
+        return Beliefs(joint / fit[..., None], factor, beliefs.ages)
+
+    def renew(self, beliefs: Beliefs, renewed: Bool[Array, " components"]) -> Beliefs:
+        given = jnp.where(renewed[:, None, None], self.new[self.kinds], beliefs.given)
+        return Beliefs(given, beliefs.factor, jnp.where(renewed, 0, beliefs.ages))

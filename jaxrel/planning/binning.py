@@ -1,0 +1,98 @@
+"""A system's deterioration as a chain of beliefs, counted from simulated lives."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from jaxrel.core.errors import require
+from jaxrel.core.noise import standard_normal
+from jaxrel.core.special import as_float
+from jaxrel.observations import Condition
+from jaxrel.planning.beliefs import Beliefs, Chain
+from jaxrel.planning.futures import Futures
+from jaxrel.planning.world import Lives, World
+
+BINS, MAX_KINDS = 16, 100
+_LIVES = 2**15  # for each kind and state of the factor
+_STATES = np.array([-0.3, 0.6, 1.3, 2.0])  # the factor's edges, closer where lives are short
+
+
+class Binned(NamedTuple):
+    chain: Chain
+    start: Beliefs
+    edges: Array  # between the bins of damage; one more bin holds the failed
+
+
+def binned(futures: Futures, world: World, threshold: Array, key: Array) -> Binned:
+    """One factor stands for all shared normals: their direction in which lives are shortest."""
+    kinds = futures.model.system.components.kinds()
+    require(kinds.max() < MAX_KINDS, f"{kinds.max() + 1} components differ, and a policy takes {MAX_KINDS}")
+    first = np.unique(kinds, return_index=True)[1]
+    tables, start, edges = _count(futures, world, jnp.asarray(first), jnp.asarray(kinds), threshold, key)
+    return Binned(Chain(**tables, kinds=kinds), start, edges)
+
+
+def _bins(condition: Condition, edges: Array) -> Array:
+    return jnp.where(condition.failed, BINS - 1, jnp.searchsorted(edges, condition.damage, method="compare_all"))
+
+
+@eqx.filter_jit
+def _count(
+    futures: Futures, world: World, first: Array, kinds: Array, threshold: Array, key: Array
+) -> tuple[dict[str, Array], Beliefs, Array]:
+    components, years = futures.model.system.components, futures.model.system.years
+    count, random = components.shared_count, len(components.random)
+    states = _STATES if count else _STATES[:0]
+    shape, size = (len(states) + 1, _LIVES), count + random + world.campaign_dimension
+    shared, own, campaign = jnp.split(standard_normal(key, (size, *shape)), [count, count + random])
+
+    def lives_of(component: Array, shared: Array) -> Lives:
+        centre = jnp.vectorize(lambda z: components.common(z)[:, component], signature="(s)->(r)")
+        return world.begin(jnp.moveaxis(centre(jnp.moveaxis(shared, 0, -1)), -1, 0), own, component[None, None], 0)
+
+    pilot = jax.lax.map(lambda component: lives_of(component, shared), first[:8])
+    direction = jnp.sum(shared * (pilot.end < jnp.quantile(pilot.end[:, 0], 0.2, method="lower")).mean(0), (1, 2))
+    direction /= jnp.linalg.norm(direction).clip(1e-30)
+    along, bounds = jnp.tensordot(direction, shared, 1), ndtr(as_float([-7, *states, 5]))[:, None]
+    within = ndtri(bounds[:-1] + ndtr(along) * jnp.diff(bounds, axis=0)).clip(-7, 7)
+    shared += direction[:, None, None] * (within - along)
+
+    one = jax.tree.map(lambda a: a[0], pilot)
+    damage = lambda time: world.condition(one, first[0], time).damage
+    largest = jnp.quantile(damage(one.end.clip(max=3 * years)), 0.95).clip(1e-20)
+    edges = jnp.geomspace(jnp.quantile(damage(1), 0.25).clip(1e-4 * largest, 0.1 * largest), largest, BINS - 1)[:-1]
+
+    def of_kind(component: Array) -> dict[str, Array]:
+        lives, rows = lives_of(component, shared), BINS * np.arange(shape[0])[:, None]
+
+        def year(before: Array, age: Array) -> tuple[Array, tuple[Array, Array]]:
+            seen = world.condition(lives, component, age)
+            after, report = _bins(seen, edges), world.reports(seen, threshold, campaign[:, 0])[0]
+            moved = jnp.bincount(((rows + before) * BINS + after).ravel(), length=shape[0] * BINS**2)
+            return after, (moved.reshape(-1, BINS, BINS), jnp.bincount(after.ravel(), report.ravel(), length=BINS))
+
+        new = _bins(world.condition(lives, component, 0), edges)
+        moved, reported = jax.lax.scan(year, new, jnp.arange(1, years + 1))[1]
+        # Where an age and a state have few lives in a bin, they borrow from all ages, and then move on.
+        onward = moved.sum((0, 1)) + 1e-3 * np.eye(BINS)[np.minimum(np.arange(BINS) + 1, BINS - 1)]
+        counts = moved + onward / onward.sum(1, keepdims=True)
+        return {
+            "transitions": counts / counts.sum(-1, keepdims=True),
+            "detection": reported.sum(0) / moved.sum((0, 1, 2)).clip(1),
+            "new": moved[0].sum(2) / _LIVES,
+        }
+
+    tables = jax.lax.map(of_kind, first)
+    samples = jax.tree.map(lambda a: a.reshape(futures.weight.size, *a.shape[2:]), futures.sample)
+    batch, state = world.batch(samples), jnp.searchsorted(as_float(states), samples.shared @ direction)
+    present = world.begin(batch.centre, batch.own, world.index, batch.start)
+    places = state * BINS + _bins(world.condition(present, world.index, futures.now), edges)
+    joint = jax.vmap(lambda row: jnp.bincount(row, futures.weight.ravel(), length=shape[0] * BINS))(places)
+    joint = joint.reshape(world.count, -1, BINS) + 1e-9 * tables["new"][kinds]
+    ages = (futures.now - batch.start[:, 0]).astype("int32")
+    return tables, Beliefs(joint / joint.sum(2, keepdims=True), joint[0].sum(1) / joint[0].sum(), ages), edges

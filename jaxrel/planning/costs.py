@@ -1,0 +1,124 @@
+"""What inspections, repairs and failure cost, and what a plan comes to."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxrel.core.errors import is_traced, require
+from jaxrel.core.special import safe_log, student_95
+from jaxrel.lifetime import Band
+from jaxrel.variables.marginal import parameter
+
+
+_NUMBERS = "mean", "lower", "upper", "campaigns", "inspections", "repairs", "risk"
+
+
+class Costs(eqx.Module):
+    """In any one currency. A `campaign` is paid in each year with an inspection or a repair.
+
+    `inspection` maps each method that a plan may use to its cost for one component. `repair` is one
+    number, or one for each component. `discount_rate` is yearly, such as 0.02.
+    """
+
+    campaign: Array
+    inspection: Float[Array, " methods"]
+    repair: Array
+    failure: Array
+    discount_rate: Array
+    methods: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        campaign: ArrayLike,
+        inspection: Mapping[str, ArrayLike],
+        repair: ArrayLike,
+        failure: ArrayLike,
+        discount_rate: ArrayLike = 0.0,
+    ) -> None:
+        def amount(name: str, value: Any, axes: int = 0) -> Array:
+            array = parameter(self, name, value)
+            require(array.ndim <= axes, f"Costs: {name} has shape {array.shape}")
+            require(array >= 0, f"Costs: {name} must not be negative")
+            return array
+
+        named = isinstance(inspection, Mapping) and len(inspection) > 0
+        require(named, "Costs: inspection must map at least one method's name to its cost")
+        self.methods = tuple(inspection)
+        self.inspection = jnp.stack([amount(f"inspection by {m!r}", inspection[m]) for m in self.methods])
+        self.campaign, self.failure = amount("campaign", campaign), amount("failure", failure)
+        self.repair, self.discount_rate = amount("repair", repair, 1), amount("discount_rate", discount_rate)
+        require(self.discount_rate < 1, "Costs: discount_rate is a share, such as 0.02 for 2 %")
+
+
+class Totals(NamedTuple):
+    """With futures along a last axis, or their weighted sums in each run along a first."""
+
+    parts: Array  # discounted campaigns, inspections, repairs and risk
+    annual: Array  # over the remaining years
+
+
+class Cost(eqx.Module):
+    """An expected cost at today's value: its `mean`, that mean's 95 % interval, and its four parts.
+
+    `annual` is the failure probability in each remaining year, averaged over what inspections may find.
+    """
+
+    mean: Array
+    lower: Array
+    upper: Array
+    campaigns: Array
+    inspections: Array
+    repairs: Array
+    risk: Array
+    annual: Band
+
+    @property
+    def spending(self) -> Array:
+        """All but the risk: what a budget limits."""
+        return self.campaigns + self.inspections + self.repairs
+
+    def __repr__(self) -> str:
+        if not isinstance(self.mean, Array) or is_traced(self) or self.mean.ndim:
+            return eqx.tree_pformat(self)
+        return (
+            f"{self.mean:.4g} (95 %: {self.lower:.4g} to {self.upper:.4g}): campaigns {self.campaigns:.3g}, "
+            f"inspections {self.inspections:.3g}, repairs {self.repairs:.3g}, risk {self.risk:.3g}"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: float(getattr(self, name)) for name in _NUMBERS} | {"annual": self.annual.to_dict()}
+
+    @staticmethod
+    def from_dict(content: dict[str, Any]) -> "Cost":
+        numbers = {name: jnp.asarray(float(content[name])) for name in _NUMBERS}
+        return Cost(**numbers, annual=Band.from_dict(content["annual"]))
+
+
+def ratio(top: Float[Array, "runs *shape"], weight: Float[Array, " runs"]) -> tuple[Array, Array]:
+    """A weighted mean from its sums in independent runs, and half of its 95 % interval."""
+    runs, total = len(weight), weight.sum()
+    mean = top.sum(0) / total
+    gaps = jax.lax.stop_gradient((top - weight.reshape(-1, *[1] * mean.ndim) * mean) / total)
+    scale = jnp.abs(gaps).max(0).clip(np.finfo("float32").tiny)  # the squares may not fit in a float
+    return mean, student_95(runs - 1) * scale * jnp.sqrt(jnp.sum((gaps / scale) ** 2, 0) * runs / (runs - 1))
+
+
+@jax.jit
+def summary(sums: Totals, weight: Float[Array, " runs"], failure: Array, unseen: Array) -> Cost:
+    """`unseen` is a probability of failure that every sample may have missed."""
+    mean, half = ratio(sums.parts.sum(1), weight)
+    annual, reach = ratio(sums.annual, weight)
+    upper = jnp.log(annual + jnp.hypot(reach, unseen)).clip(max=0)
+    cov = jnp.where(annual > 0, reach / student_95(len(weight) - 1) / jax.lax.stop_gradient(annual), 0)
+    band = Band(safe_log(annual), safe_log(annual - reach), upper, cov)
+    campaigns, inspections, repairs, risk = sums.parts.sum(0) / weight.sum()
+    most = mean + jnp.hypot(half, jax.lax.stop_gradient(failure * unseen))
+    return Cost(mean, (mean - half).clip(0), most, campaigns, inspections, repairs, risk, band)

@@ -1,0 +1,85 @@
+"""The expected cost of a plan, as a pure function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import is_traced, require
+from jaxrel.core.noise import fast_key
+from jaxrel.core.status import Result, Status
+from jaxrel.lifetime import System
+from jaxrel.planning.costs import Cost, Costs, Totals, summary
+from jaxrel.planning.futures import Futures
+from jaxrel.planning.paths import play, totals
+from jaxrel.planning.rules import Rule, Schedule
+from jaxrel.planning.slopes import slopes
+from jaxrel.planning.world import Batch, World, check_outcomes
+from jaxrel.reliability.estimate import without_gradient
+
+
+def cost(
+    futures: Futures, schedule: Schedule, costs: Costs, *, key: Array, system: System | None = None
+) -> Cost:
+    """What following `schedule` is expected to cost, over the `futures` and what inspections find in them.
+
+    It can be jitted, and differentiated in the schedule's chances and threshold and in the costs. To vary
+    the methods, the structure or the deterioration too, pass a `system` with the new parameter values.
+    """
+    world = World(futures, costs)
+    require(isinstance(schedule, Schedule), f"expected a planning.Schedule, not {type(schedule).__name__}")
+    shape, wanted = schedule.inspections.shape[1:], (world.count, len(costs.methods))
+    require(shape == wanted, f"the schedule has {shape} components and methods, and the costs need {wanted}")
+    require(schedule.threshold.shape in ((), wanted[1:]), "give one threshold, or one for each method")
+    first, last = world.years[[0, -1]]
+    require(
+        (schedule.years >= first) & (schedule.years <= last),
+        f"the schedule's years must be from {first} to {last}",
+    )
+    futures = futures if system is None else futures.of(system)
+    check_outcomes(futures, costs)
+    if len(schedule.years) == 0:
+        schedule = Schedule([last], np.zeros((1, *wanted)), threshold=schedule.threshold)
+    return expected(futures, schedule, costs, key)
+
+
+def expected(futures: Futures, rule: Rule, costs: Costs, key: Array) -> Cost:
+    result = summary(*sums(futures, rule, costs, fast_key(key)), costs.failure, futures.unseen)
+    if not is_traced(result):
+        Result(jnp.where(jnp.isnan(result.mean), Status.UNDEFINED, Status.OK)).checked(True)
+    return result
+
+
+@eqx.filter_jit
+def sums(futures: Futures, rule: Rule, costs: Costs, key: Array) -> tuple[Totals, Array]:
+    """The weighted totals of each run, and its weight."""
+    world = World(futures, costs)
+
+    def some(batch: Batch, key: Array) -> Totals:
+        path_key, slope_key = jax.random.split(key)
+        paths = play(world, rule, batch, path_key)
+        value, stands = totals(world, rule.years, paths, batch)
+        if not isinstance(rule, Schedule):
+            return without_gradient(value, eqx.filter((world, rule), eqx.is_inexact_array))
+        return jax.tree.map(jnp.add, value, slopes(world, rule, batch, paths, stands, slope_key))
+
+    return weighted_sums(futures, world, some, key), futures.weight.sum(1)
+
+
+def weighted_sums(futures: Futures, world: World, function: Callable[[Batch, Array], Any], key: Array) -> Any:
+    """Of `function(batch, key)` in each run, a few futures at a time so that they stay in the cache."""
+    runs, states = futures.weight.shape
+    size = max(n for n in range(1, max(2**14 // (runs * world.count), 1) + 1) if states % n == 0)
+
+    def chunk(number: Array) -> Any:
+        part = futures.part(number, size)
+        samples = jax.tree.map(lambda a: a.reshape(runs * size, *a.shape[2:]), part.sample)
+        values = function(world.batch(samples), jax.random.fold_in(key, number))
+        by_run = lambda value: jnp.sum(value.reshape(*value.shape[:-1], runs, size) * part.weight, -1)
+        return jax.tree.map(lambda value: jnp.moveaxis(by_run(value), -1, 0), values)
+
+    return jax.tree.map(lambda a: a.sum(0), jax.lax.map(jax.checkpoint(chunk), jnp.arange(states // size)))

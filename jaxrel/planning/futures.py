@@ -1,0 +1,121 @@
+"""Weighted states of a standing structure, from which any plan can be played out."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+from jaxtyping import Float
+
+from jaxrel.core.errors import require, require_count
+from jaxrel.core.functions import refreshed
+from jaxrel.core.special import as_float, log1mexp
+from jaxrel.core.status import Result, Status
+from jaxrel.lifetime import System
+from jaxrel.lifetime.history import Model, Sample
+from jaxrel.lifetime.job import RUNS
+from jaxrel.lifetime.record import evidence_years
+from jaxrel.lifetime.states import MAX_NUMBERS, posterior_job
+from jaxrel.lifetime.unrolled import unrolled
+from jaxrel.lifetime.weighted import resample
+
+_SPARE = 4  # states drawn for each one that is kept
+
+
+class Futures(eqx.Module):
+    """States at the end of year `now`, in independent runs. Those that may fail are over-represented."""
+
+    model: Model
+    sample: Sample  # over runs, then states
+    weight: Float[Array, "runs states"]
+    log_past: Float[Array, "runs states"]  # of the record, and of standing until now
+    unseen: Array  # a probability that they may all have missed
+    now: int = eqx.field(static=True)
+
+    @property
+    def years(self) -> Array:
+        """Those that remain."""
+        return jnp.arange(self.now + 1, self.model.system.years + 1, dtype="int32")
+
+    def part(self, number: Array | int, size: int) -> "Futures":
+        """`size` states of each run; the parts repeat when they run out."""
+        start = number % (self.weight.shape[1] // size) * size
+        cut = lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size, axis=1)
+        sample, weight, log_past = jax.tree.map(cut, (self.sample, self.weight, self.log_past))
+        return replace(self, sample=sample, weight=weight, log_past=log_past)
+
+    def of(self, system: System) -> "Futures":
+        """The same standard normals for a system with other parameter values, weighted for its past."""
+        require(isinstance(system, System), f"system must be a System, not {type(system).__name__}")
+        model, old = Model(unrolled(refreshed(system)), self.model.record), self.model
+        layout = lambda m: (m.system.years, m.system.components.names, m.system.components.random, m.dimension)
+        require(
+            layout(model) == layout(old),
+            "the system must have the years, components and random variables of that of the futures",
+        )
+        if self.now == 0:
+            return replace(self, model=model)
+        log_past = jax.lax.map(jax.vmap(lambda one: sum(_past(model, one, self.now)[:2])), self.sample)
+        change = jnp.exp(jnp.where(self.weight > 0, log_past - self.log_past, 0))
+        return replace(self, model=model, weight=self.weight * change, log_past=log_past)
+
+
+def futures(
+    system: System,
+    observations: Iterable[Any] = (),
+    *,
+    key: Array,
+    now: int | None = None,
+    samples: int | None = None,
+) -> Futures:
+    """About `samples` futures of a structure that stands at the end of year `now`, given its record.
+
+    `now` is by default the last year of the record. By default they take about 130 MB.
+    """
+    job, model, engine = posterior_job(system, observations, key, "auto")
+    latest = max((row.year for row in job.observations), default=0)
+    require(latest < system.years, f"the record runs to the end of the life, year {latest}: nothing is left")
+    now = require_count("now", latest if now is None else now, latest, system.years - 1)
+    if samples is None:
+        samples = min(2**17, 1 << (2**24 // model.dimension).bit_length() - 1)
+    samples = require_count("samples", samples, RUNS, MAX_NUMBERS // model.dimension)
+    # Markov chains are dear, so each of their states is played out several times.
+    cheap = engine.name != "sampling" or not evidence_years(job.observations)
+    drawn = _SPARE * samples if cheap else 0
+    assert engine.draw is not None
+    runs, count = [], 0
+    for number, (sample, log_weight) in enumerate(engine.draw(job, model, drawn)):
+        run_key = jax.random.fold_in(job.key, 2**20 + number)
+        runs.append(_thinned(model, sample, log_weight, run_key, now, -(-samples // RUNS)))
+        count += len(log_weight)
+    sample, log_weight, log_past = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
+    Result(jnp.where(jnp.isnan(log_weight).any(), Status.UNDEFINED, Status.OK)).checked(True)
+    total = logsumexp(log_weight)
+    require(total > -jnp.inf, f"the model leaves no chance that the structure stands in year {now}")
+    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(3 / count), now)
+
+
+def _past(model: Model, sample: Sample, now: int) -> tuple[Array, Array, Array]:
+    """The record's log-likelihood, ln of the chance to stand until now, and the chance to fail later."""
+    history = model.follow(sample)
+    stands = log1mexp(history.log_failure) + 0 * jnp.sign(history.failure_age).sum()  # NaN must show
+    log_likelihood = history.log_likelihood + model.local_log_likelihood(sample).sum()
+    return log_likelihood, stands[:now].sum(), -jnp.expm1(stands[now:].sum())
+
+
+@eqx.filter_jit
+def _thinned(
+    model: Model, sample: Sample, log_weight: Array, key: Array, now: int, count: int
+) -> tuple[Sample, Array, Array]:
+    """`count` of the states in random order, chosen by the root of their risk, and their log-weights."""
+    log_likelihood, stood, risk = jax.lax.map(lambda one: _past(model, one, now), sample, batch_size=256)
+    log_weight, root = log_weight + stood, jnp.sqrt(risk)
+    log_score = jnp.log(root + jnp.nan_to_num(jax.nn.softmax(log_weight) @ root) + 1e-12)
+    pick_key, order_key = jax.random.split(key)
+    kept = jax.random.permutation(order_key, resample(pick_key, log_weight + log_score, count))
+    each = logsumexp(log_weight + log_score) - jnp.log(count)
+    return jax.tree.map(lambda a: a[kept], sample), each - log_score[kept], (log_likelihood + stood)[kept]

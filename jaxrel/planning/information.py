@@ -1,0 +1,156 @@
+"""What next: the value of one more inspection, and of a monitoring system."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import require, require_count, unknown
+from jaxrel.core.noise import fast_key, standard_normal
+from jaxrel.core.special import as_float
+from jaxrel.core.status import Result, Status
+from jaxrel.observations import Condition, Monitoring
+from jaxrel.planning.baselines import ranking
+from jaxrel.planning.costs import Cost, Costs, ratio, summary
+from jaxrel.planning.expectation import sums, weighted_sums
+from jaxrel.planning.futures import Futures
+from jaxrel.planning.paths import play, totals
+from jaxrel.planning.rules import Rule
+from jaxrel.planning.world import Batch, World, check_outcomes
+
+_CLASSES = 2.0 ** np.arange(-1, 3)  # a measurement is read in classes, between these multiples of a guess
+
+
+class Candidate(NamedTuple):
+    """One inspection. `value` is that of its information, with a 95 % interval, before its own `cost`.
+
+    `saving` is what it saves on doing nothing, if only what it finds is repaired.
+    """
+
+    component: str
+    method: str
+    value: float
+    lower: float
+    upper: float
+    cost: float
+    saving: float
+
+
+class _Renewal(Rule):
+    chosen: Array
+
+    def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
+        return jnp.zeros((len(self.threshold), len(self.chosen), 1))
+
+    def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
+        return memory, jnp.broadcast_to(self.chosen[:, None], found.shape)
+
+
+def value_of_information(
+    futures: Futures, costs: Costs, *, key: Array, year: int | None = None
+) -> list[Candidate]:
+    """Every single inspection in `year`, by default the next, from the most valuable down.
+
+    The value is what the best decision after the result saves on the best one without it. A decision is
+    to repair nothing, that component, or any number of the most important ones. Nothing is done later.
+    """
+    world = World(futures, costs)
+    check_outcomes(futures, costs)
+    first, last = map(int, world.years[[0, -1]])
+    year = require_count("year", first if year is None else year, first, last)
+    order, guesses = ranking(futures, costs)
+    sizes = np.unique(np.geomspace(1, world.count, 8).round())
+    groups = np.argsort(order) < sizes[:, None]
+    changes = np.asarray(_changes(futures, costs, jnp.asarray(year), groups, as_float(guesses), fast_key(key)))
+    Result(jnp.asarray(Status.UNDEFINED if np.isnan(changes).any() else Status.OK)).checked(True)
+    changes = np.concatenate([0 * changes[:, :1], changes], axis=1)  # by run, decision, result, method, component
+    best = lambda table: np.take_along_axis(table, table.sum(0, keepdims=True).argmin(1, keepdims=True), 1)[:, 0]
+    weight, price = futures.weight.sum(1), np.asarray(costs.inspection * world.discount(np.asarray(year)))
+    value, half = jax.device_get(ratio(best(changes.sum(2)) - best(changes).sum(1), weight))
+    saving = -np.cumsum(changes[:, 1, :0:-1].sum(0), axis=0).min(0) / float(weight.sum())
+    names, value = futures.model.system.components.names, value.clip(0)
+    numbers = np.stack([value, (value - half).clip(0), value + half, price[:, None] + 0 * value, saving], -1)
+    found = [Candidate(names[i], costs.methods[m], *numbers[m, i].tolist()) for m, i in np.ndindex(value.shape)]
+    return sorted(found, key=lambda candidate: (-candidate.value, -candidate.saving))
+
+
+@eqx.filter_jit
+def _changes(futures: Futures, costs: Costs, year: Array, groups: Array, guesses: Array, key: Array) -> Array:
+    """What each decision adds to the cost, jointly with each result of each inspection."""
+    world = World(futures, costs)
+
+    def some(batch: Batch, key: Array) -> Array:
+        def with_renewal(chosen: Array) -> Array:
+            paths = play(world, _Renewal(year[None], guesses, chosen), batch, key)
+            return totals(world, year[None], paths, batch)[0].parts[2:].sum(0)
+
+        decisions = jnp.vstack([jnp.zeros(world.count, bool), jnp.eye(world.count, dtype=bool), groups])
+        nothing, single, group = jnp.split(jax.lax.map(with_renewal, decisions), [1, 1 + world.count])
+        seen = world.condition(world.begin(batch.centre, batch.own, world.index, batch.start), world.index, year)
+        normals = standard_normal(key, (world.campaign_dimension, nothing.size))
+        above = jax.vmap(lambda factor: world.reports(seen, factor * guesses, normals))(as_float(_CLASSES))
+        results = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
+        changes = jnp.concatenate([single[None], group[:, None] + 0 * single]) - nothing
+        return changes[:, None, None] * results
+
+    return weighted_sums(futures, world, some, key)
+
+
+class _Alarm(Rule):
+    monitor: Monitoring
+
+    def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
+        log_none = jax.vmap(self.monitor.log_none, -1)(whole)
+        alarm = jax.random.uniform(key, log_none.shape, jnp.float32) >= jnp.exp(log_none)
+        return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(alarm))
+
+
+class MonitoringValue(NamedTuple):
+    """What the system saves at its best `midpoint`, with a 95 % interval, before its own price."""
+
+    value: float
+    lower: float
+    upper: float
+    midpoint: float
+    cost: Cost
+    cost_without: Cost
+    by_midpoint: dict[float, float]  # the mean costs from which the midpoint was chosen
+
+
+def monitoring_value(
+    futures: Futures, costs: Costs, method: str, *, key: Array, midpoints: Sequence[float] | None = None
+) -> MonitoringValue:
+    """The worth of a `Monitoring` method against doing nothing, and its best alarm threshold.
+
+    It reports every year. An alarm brings a campaign on all components by the first method of the `costs`,
+    which repairs what it finds. Half the futures choose among the `midpoints`, and the others cost the choice.
+    """
+    world, methods = World(futures, costs), futures.model.system.methods
+    require(method in methods, unknown("method", method, methods))
+    monitor = methods[method]
+    require(isinstance(monitor, Monitoring), f"method {method!r} is no Monitoring")
+    assert isinstance(monitor, Monitoring)
+    check_outcomes(futures, costs)
+    if midpoints is None:
+        midpoints = sorted({float(monitor.midpoint), *np.geomspace(1, world.count, 7).round().tolist()})
+    require(len(midpoints) > 0 and np.isfinite(midpoints).all(), "midpoints must be some finite numbers")
+    runs, states = futures.weight.shape
+    require(states >= 2, f"it needs at least {2 * runs} futures")
+    guesses, keys = as_float(ranking(futures, costs)[1]), jax.random.split(fast_key(key))
+
+    def measured(half: int, midpoint: float | None) -> Any:
+        alarm = eqx.tree_at(lambda m: m.midpoint, monitor, as_float(midpoint or 0))
+        years = futures.years + (futures.years[-1] if midpoint is None else 0)  # past the life: never
+        return sums(futures.part(half, states // 2), _Alarm(years, guesses, alarm), costs, keys[half])
+
+    as_cost = lambda found: summary(*found, costs.failure, futures.unseen)
+    means = {float(midpoint): float(as_cost(measured(0, midpoint)).mean) for midpoint in midpoints}
+    Result(jnp.asarray(Status.UNDEFINED if np.isnan(sum(means.values())) else Status.OK)).checked(True)
+    best = min(means, key=means.__getitem__)
+    with_it, without = measured(1, best), measured(1, None)
+    value, half = map(float, ratio((without[0].parts - with_it[0].parts).sum(1), without[1]))
+    return MonitoringValue(value, value - half, value + half, best, as_cost(with_it), as_cost(without), means)

@@ -1,0 +1,133 @@
+"""An adaptive policy: a plain function from beliefs, ages and the year to actions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jaxrel.core.errors import require
+from jaxrel.core.special import as_float
+from jaxrel.core.storage import FilePath, saved_json, write_json
+from jaxrel.planning.beliefs import Chain
+
+FORMAT = 1
+LEAVE, INSPECT, RENEW = range(3)
+FEATURES = (
+    "constant",
+    "ln chance to fail soon",
+    "ln discounted chance to fail later",
+    "ln chance to have failed",
+    "ln chance of an indication",
+    "ln others that have failed",
+    "ln others that will fail",
+    "others that will fail",
+    "ln years left",
+    "year",
+    "age",
+    "ln importance",
+    "place",
+)
+_SOON = 4  # years
+
+
+class Policy(eqx.Module):
+    """`policy(beliefs, ages, year)` gives each component's next action: 0 leave, 1 inspect, 2 renew.
+
+    `beliefs` run over components and bins, and `year` counts the years that have passed. All components
+    share two linear scores of a few features. One whose second score is positive is renewed. Those whose
+    first score is positive are inspected, if these scores add up to `gate`: that bundles inspections.
+    """
+
+    weights: Float[Array, "2 features"]
+    gate: Array
+    # The chance, from each bin, to fail soon; to fail later, discounted; and to be indicated next year.
+    outlook: Float[Array, "kinds ages years 3 bins"]
+    kinds: Int[Array, " components"]
+    importance: Float[Array, " components"]
+
+    def features(self, beliefs: ArrayLike, ages: ArrayLike, year: ArrayLike) -> Array:
+        beliefs, ages, (_, oldest, years, _, bins) = as_float(beliefs), jnp.asarray(ages), self.outlook.shape
+        count = len(self.kinds)
+        require(
+            beliefs.shape == (count, bins) and ages.shape == (count,),
+            f"the policy takes beliefs of shape {(count, bins)} and {count} ages, not {beliefs.shape} and "
+            f"{ages.shape}",
+        )
+        left = (years - jnp.asarray(year, "int32")).clip(1, years)
+        outlook = self.outlook[self.kinds, ages.astype("int32").clip(0, oldest - 1), left - 1]
+        soon, later, indicated = jnp.sum(outlook * beliefs[:, None], axis=2).T
+        failed = beliefs[:, -1]
+        others = lambda chance: (self.importance @ chance - self.importance * chance).clip(0)
+        log = lambda chance, least: jnp.log(chance + least)
+        columns = (
+            1.0,
+            log(soon, 1e-6),
+            log(later, 1e-6),
+            log(failed, 1e-5),
+            log(indicated, 1e-3),
+            log(others(failed), 1e-3),
+            log(others(failed + later), 1e-3),
+            others(failed + later).clip(max=10),
+            jnp.log(as_float(left)),
+            1 - left / years,
+            ages / years,
+            log(self.importance, 1e-3),
+            np.arange(count) * 0.6180339887 % 1,  # so that some of many alike can be picked
+        )
+        return jnp.stack([jnp.broadcast_to(as_float(column), count) for column in columns], axis=1)
+
+    def act(self, features: Float[Array, "components features"]) -> Int[Array, " components"]:
+        inspect, renew = jnp.sum(features * self.weights[:, None], axis=2)
+        wanted = (inspect > 0) & (renew <= 0)
+        worthwhile = jnp.sum(jnp.where(wanted, inspect, 0)) >= self.gate
+        return jnp.where(renew > 0, RENEW, jnp.where(wanted & worthwhile, INSPECT, LEAVE)).astype("int32")
+
+    def __call__(self, beliefs: ArrayLike, ages: ArrayLike, year: ArrayLike) -> Int[Array, " components"]:
+        return _decide(self, jnp.asarray(beliefs), jnp.asarray(ages), jnp.asarray(year))
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """As JSON, whole or not at all."""
+        arrays = {name: np.asarray(array).tolist() for name, array in vars(self).items()}
+        write_json(path, {"kind": "policy", "format": FORMAT, **arrays}, overwrite=overwrite)
+
+    @staticmethod
+    def load(path: FilePath) -> "Policy":
+        with saved_json(path, "policy", FORMAT) as content:
+            names = "weights", "gate", "outlook", "kinds", "importance"
+            weights, gate, outlook, kinds, importance = arrays = [np.asarray(content[n], float) for n in names]
+            require(all(np.isfinite(array).all() for array in arrays), "it holds numbers that are not finite")
+            require(
+                (weights.shape, gate.shape, outlook.shape[3:-1]) == ((2, len(FEATURES)), (), (3,))
+                and kinds.shape == importance.shape == (kinds.size,)
+                and set(kinds) <= set(range(len(outlook))),
+                "its tables do not fit together",
+            )
+        return Policy(*map(as_float, (weights, gate, outlook)), jnp.asarray(kinds, "int32"), as_float(importance))
+
+
+@jax.jit
+def _decide(policy: Policy, beliefs: Array, ages: Array, year: Array) -> Array:
+    return policy.act(policy.features(beliefs, ages, year))
+
+
+@eqx.filter_jit
+def blank_policy(chain: Chain, factor: Array, years: int, discount: Array, importance: Array) -> Policy:
+    """One that looks ahead by the chain, averaged over the `factor`, and has no weights yet."""
+    shares = factor if chain.transitions.shape[2] > 1 else jnp.ones(1)
+    tables = jnp.einsum("f,kafbc->kabc", shares, chain.transitions, precision="highest")
+    older = np.minimum(np.arange(tables.shape[1]) + 1, tables.shape[1] - 1)
+    back = lambda value: jnp.einsum("kabc,kac->kab", tables, value[:, older], precision="highest")
+    dies = tables[..., -1].at[..., -1].set(0)
+
+    def further(state: Any, left: Array) -> Any:
+        soon, later = state
+        state = jnp.where(left < _SOON, dies + back(soon), soon), dies + discount * back(later)
+        return state, jnp.stack([*state, jnp.einsum("kabc,kc->kab", tables, chain.detection)], axis=2)
+
+    outlook = jax.lax.scan(further, (0 * dies, 0 * dies), jnp.arange(years))[1].transpose(1, 2, 0, 3, 4)
+    return Policy(jnp.zeros((2, len(FEATURES))), as_float(0), outlook, chain.kinds, importance)

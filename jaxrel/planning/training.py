@@ -1,0 +1,150 @@
+"""Fits a policy to any simulator, by the gradient of its smoothed cost (Nesterov and Spokoiny 2017).
+
+An action is a step in the policy's weights, and changes all later beliefs. So the weights are perturbed in
+mirrored pairs that meet the same luck, which gives the gradient of the cost averaged over the perturbation.
+They move in axes in which the features are uncorrelated where the policy acts.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import require, require_count
+from jaxrel.core.functions import UserFunction
+from jaxrel.core.noise import fast_key
+from jaxrel.core.special import as_float
+from jaxrel.core.threads import in_threads
+from jaxrel.planning.beliefs import Beliefs, Chain
+from jaxrel.planning.policy import FEATURES, INSPECT, RENEW, Policy, blank_policy
+
+# From a policy and a key: the cost of one episode, and the beliefs and ages that each year began with.
+Episode = Callable[[Policy, Array], tuple[Array, Array, Array]]
+_BATCH = 64  # episodes to a call
+_STEPS = 40  # in each stage
+_WIDTHS = (0.35, 0.25, 0.18)  # of the perturbation in each stage
+
+
+def train_policy(
+    episode: Episode,
+    chain: Chain,
+    start: Beliefs,
+    *,
+    years: int,
+    key: Array,
+    discount_rate: float = 0.0,
+    importance: ArrayLike | None = None,
+    episodes: int = 50_000,
+    progress: Callable[[float], None] | None = None,
+) -> Policy:
+    """The policy with the least mean cost that about so many `episodes` find.
+
+    `episode(policy, key)` is a JAX function. It returns a cost, and the marginal beliefs and the ages that
+    it gave the policy in each of the last years of the life. `importance` weighs the components.
+    """
+    episodes, years = require_count("episodes", episodes, 1000, 1e9), require_count("years", years, 2, 500)
+    weight = jnp.ones(len(chain.kinds)) if importance is None else as_float(importance)
+    require(weight.shape == chain.kinds.shape, "give one importance for each component")
+    blank = blank_policy(chain, start.factor, years, as_float(1 / (1 + discount_rate)), weight)
+    trainer = _Trainer(UserFunction(episode, "episode"), blank, fast_key(key))
+    calls = max(2, round(0.85 * episodes / (_BATCH * _STEPS * len(_WIDTHS))))
+    weights = trainer.first_weights(0.15 * episodes)
+    for stage, width in enumerate(_WIDTHS):
+        axes = trainer.axes(weights)
+        optimiser = optax.adam(optax.cosine_decay_schedule(0.4 * width, _STEPS, 0.2), b1=0.7, b2=0.95)
+        place = np.zeros(len(weights))
+        state, update = optimiser.init(place), jax.jit(optimiser.update)
+        for step in range(_STEPS):
+            change, state = update(trainer.gradient(weights + axes @ place, width * axes, calls), state)
+            place = place + np.asarray(change)
+            if progress:
+                progress((stage + (step + 1) / _STEPS) / len(_WIDTHS))
+        weights = weights + axes @ place
+    return _with(blank, as_float(weights))
+
+
+def _with(blank: Policy, weights: Array) -> Policy:
+    return replace(blank, weights=weights[:-1].reshape(2, -1), gate=weights[-1])
+
+
+@eqx.filter_jit
+def _play(episode: Episode, blank: Policy, weights: Array, key: Array, luck: Array) -> tuple[Array, Array]:
+    """The cost with each row of `weights`, and the moments of the features where it inspects and renews."""
+
+    def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
+        policy = _with(blank, row[0])
+        cost, beliefs, ages = episode(policy, jax.random.fold_in(key, row[1]))
+        return cost, beliefs, ages
+
+    size = int(np.clip(2 ** round(np.log2(256 / len(blank.kinds))), 1, _BATCH))
+    return jax.lax.map(one, (weights, luck), batch_size=size)
+
+
+@jax.jit
+def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
+    years = policy.outlook.shape[2]
+    features = jax.vmap(jax.vmap(policy.features), (0, 0, None))(beliefs, ages, jnp.arange(years)[-ages.shape[1] :])
+    actions = jax.vmap(jax.vmap(policy.act))(features)
+    weight = jnp.stack([actions == INSPECT, actions == RENEW]) + 1e-4  # some weight, should it never act
+    return jnp.einsum("aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), features, features)
+
+
+class _Trainer:
+    def __init__(self, episode: Episode, blank: Policy, key: Array) -> None:
+        self.episode, self.blank, self.key, self.used = episode, blank, key, 0
+        self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+    def play(self, weights: np.ndarray, luck: np.ndarray) -> list[Any]:
+        """Rows with the same `luck` meet the same random numbers, which no earlier call has met."""
+        count = -(-len(luck) // _BATCH)
+        rows = np.resize(np.arange(len(luck)), (count, _BATCH))
+        luck, self.used = (luck + self.used).astype("int32"), self.used + luck.max() + 1
+        call = lambda some: _play(self.episode, self.blank, as_float(weights[some]), self.key, luck[some])
+        return in_threads(call, rows)
+
+    def costs(self, weights: np.ndarray, repeats: int) -> np.ndarray:
+        """The mean cost of each row, on the same luck."""
+        luck = np.tile(np.arange(repeats), len(weights))
+        return self._costs(np.repeat(weights, repeats, 0), luck).reshape(-1, repeats).mean(1)
+
+    def _costs(self, weights: np.ndarray, luck: np.ndarray) -> np.ndarray:
+        costs = np.concatenate([part[0] for part in self.play(weights, luck)])[: len(luck)]
+        require(np.isfinite(costs), "an episode's cost is not finite")
+        return costs
+
+    def first_weights(self, episodes: float) -> np.ndarray:
+        """The best pair of thresholds on the chance to fail, by successive halving."""
+        inspect, renew = (grid.ravel() for grid in np.meshgrid(np.arange(2, 8.1), np.arange(0.5, 4.6, 0.8)))
+        weights = np.zeros((len(inspect), 2, len(FEATURES)))
+        weights[:, 0, :2], weights[:, 1, :3:2] = (np.c_[bias, np.ones(len(bias))] for bias in (inspect, renew))
+        weights[..., FEATURES.index("ln importance")] = 1
+        weights = np.c_[weights.reshape(len(weights), -1), np.zeros(len(weights))]
+        for kept in (12, 4, 1):
+            weights = weights[np.argsort(self.costs(weights, max(1, int(episodes / 3 / len(weights)))))[:kept]]
+        return weights[0]
+
+    def axes(self, weights: np.ndarray) -> np.ndarray:
+        """Columns that each move a score by about 1, independently, where it is positive."""
+        parts = self.play(np.tile(weights, (4 * _BATCH, 1)), np.arange(4 * _BATCH))
+        policy, size = _with(self.blank, as_float(weights)), len(FEATURES)
+        moments = np.mean([np.asarray(_moments(policy, *part[1:]), float) for part in parts], axis=0)
+        axes = np.eye(len(weights))
+        for row, moment in enumerate(moments):
+            ridge = 0.01 * np.diag(np.arange(size) > 0)
+            block = slice(row * size, (row + 1) * size)
+            axes[block, block] = np.linalg.inv(np.linalg.cholesky(moment + ridge)).T
+            axes[block, block][:, 1:] *= 0.5
+        return axes
+
+    def gradient(self, weights: np.ndarray, axes: np.ndarray, calls: int) -> np.ndarray:
+        pairs = calls * _BATCH // 2
+        noise = self.random.standard_normal((pairs, len(weights)))
+        costs = self._costs(weights + np.vstack([noise, -noise]) @ axes.T, np.tile(np.arange(pairs), 2))
+        return (costs[:pairs] - costs[pairs:]) @ noise / np.abs(costs).sum().clip(1e-30)

@@ -1,0 +1,173 @@
+"""The steps that every future is made of: a life begins, is inspected, and weakens the structure.
+
+Futures run along the last axis, and not under `vmap`: on a CPU that is several times faster.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, Shaped
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.core.special import as_float
+from jaxrel.lifetime.history import Model, Sample
+from jaxrel.lifetime.system import dimension, values_of
+from jaxrel.observations import Condition, Likelihood, Method
+from jaxrel.observations.method import indication
+from jaxrel.planning.costs import Costs
+from jaxrel.planning.futures import Futures
+from jaxrel.structures.structure import state_index
+from jaxrel.variables.vector import Values
+
+
+class Batch(NamedTuple):
+    """Some futures as they are now."""
+
+    centre: Float[Array, "random components futures"]  # of the normals, given the shared ones
+    own: Float[Array, "random components futures"]
+    start: Float[Array, "components 1"]  # of the lives in place
+    lasting: tuple[Values, Values]  # of the structure, and of the load
+
+
+class Lives(NamedTuple):
+    values: Values  # the random ones
+    start: Float[Array, "*some futures"]
+    end: Float[Array, "*some futures"]  # the time of failure
+
+
+def _each(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    return function if axes == 0 else jax.vmap(_each(function, axes - 1))
+
+
+class World(eqx.Module):
+    model: Model
+    costs: Costs
+    now: int = eqx.field(static=True)
+
+    def __init__(self, futures: Futures, costs: Costs) -> None:
+        require(isinstance(futures, Futures), f"expected planning.futures(...), not {type(futures).__name__}")
+        self.model, self.costs, self.now = futures.model, costs, futures.now
+        check_costs(futures.model.system.methods, len(futures.model.system.components.names), costs)
+
+    @property
+    def count(self) -> int:
+        return len(self.model.system.components.names)
+
+    @property
+    def years(self) -> np.ndarray:
+        return np.arange(self.now + 1, self.model.system.years + 1, dtype="int32")
+
+    @property
+    def methods(self) -> list[Method]:
+        return [self.model.method(name) for name in self.costs.methods]
+
+    @property
+    def campaign_dimension(self) -> int:
+        return sum(dimension(method.campaign_variables) for method in self.methods)
+
+    def discount(self, years: Array | np.ndarray) -> Array:
+        return (1 + self.costs.discount_rate) ** -as_float(years - self.now)
+
+    @property
+    def index(self) -> Int[np.ndarray, "components 1"]:
+        return np.arange(self.count)[:, None]
+
+    def batch(self, samples: Sample) -> Batch:
+        model, last = self.model, lambda function: jax.vmap(function, out_axes=-1)
+        lives = model.current_lives(self.now + 1) if model.repaired else slice(None)
+        return Batch(
+            last(model.system.components.common)(samples.shared),
+            last(lambda own: own[:, lives])(samples.own),
+            as_float(model.record.lives.start[lives, None]),
+            last(model.lasting_values)(samples),
+        )
+
+    def begin(self, centre: Array, own: Float[Array, "random *some futures"], index: Any, start: Array) -> Lives:
+        """Lives of the components at `index`."""
+        components = self.model.system.components
+        values = components.values(centre + components.own_share[:, index] * own, index)
+        start = jnp.broadcast_to(as_float(start), own.shape[1:])
+        end = start + _each(components.law.failure_age, start.ndim)(values)
+        return Lives({name: values[name] for name in components.random}, start, end)
+
+    def condition(self, lives: Lives, index: Any, time: Array) -> Condition:
+        components, age = self.model.system.components, (time - lives.start).clip(0)
+        values = components.values(jnp.zeros((len(components.random), *age.shape)), index) | lives.values
+        damage, visible = (_each(f, age.ndim)(values, age) for f in (components.law.damage, components.law.visible))
+        return Condition(damage, lives.end <= time, visible)
+
+    def reports(
+        self, condition: Condition, threshold: Array, normals: Float[Array, "campaign futures"]
+    ) -> Float[Array, "methods *some futures"]:
+        """The chance that each method calls for a repair. `normals` are the methods' own, for a campaign."""
+        chances, shape = [], condition.damage.shape
+        for method, least in zip(self.methods, jnp.broadcast_to(threshold, len(self.methods)), strict=True):
+            size, seen = dimension(method.campaign_variables), condition
+            if method.campaign_variables is not None:
+                own = jax.vmap(method.campaign_variables.from_normal, 1)(normals[:size])
+                own = jax.tree.map(lambda a: jnp.broadcast_to(a, (*shape, *a.shape[1:])), own)
+                seen, normals = seen._replace(variables=seen.variables | own), normals[size:]
+            chances.append(_each(partial(method.chance_to_report, threshold=least), len(shape))(seen))
+        return jnp.stack(chances)
+
+    def state(self, lives: Lives, index: Any, year: Array) -> Shaped[Array, "*some futures"]:
+        """What the structure takes of each life: whether it has failed, or its damage."""
+        condition = self.condition(lives, index, year)
+        return condition.damage if self.model.system.structure.continuous else condition.failed
+
+    def members(self, states: Shaped[Array, "years components futures"]) -> Array:
+        parts = self.model.system.member_components
+        if parts == [[i] for i in range(self.count)]:
+            return states
+        places = np.array([np.resize(row, max(map(len, parts))) for row in parts])
+        return reduce(jnp.maximum, (states[:, column] for column in places.T))
+
+    def chance(
+        self, members: Shaped[Array, "years members futures"], batch: Batch
+    ) -> Float[Array, "years futures"]:
+        """To fail in each year."""
+        system, table = self.model.system, self.model.failure_table
+        if table is not None:
+            return jnp.exp(table)[jax.vmap(state_index, -1, -1)(members)]
+
+        def one(state: Array, lasting: Values, load: Values) -> Array:
+            return jnp.exp(system.load.log_exceedance(system.structure.capacity(state, lasting), load))
+
+        return jax.vmap(lambda states: jax.vmap(one, -1)(states, *batch.lasting))(members)
+
+
+def check_costs(methods: dict[str, object], components: int, costs: Costs) -> None:
+    require(isinstance(costs, Costs), f"the costs must be planning.Costs, not {type(costs).__name__}")
+    require(
+        costs.repair.shape in ((), (components,)),
+        f"give one cost of repair, or one for each of the {components} components, not {costs.repair.size}",
+    )
+    for name in costs.methods:
+        require(name in methods, f"the costs name an {unknown('method', name, methods)}")
+        method = methods[name]
+        local = isinstance(method, Method) and not method.whole_structure
+        require(local, f"method {name!r} looks at the whole structure: see planning.monitoring_value")
+
+
+def check_outcomes(futures: Futures, costs: Costs) -> None:
+    """Refuse a user's likelihood that is no choice between `none` and `found`."""
+    world = World(futures, costs)
+    for name, method in zip(costs.methods, world.methods, strict=True):
+        if isinstance(method, Likelihood):
+            batch = world.batch(jax.tree.map(lambda a: a[0, :1], futures.sample))
+            lives = world.begin(batch.centre, batch.own, world.index, batch.start)
+            one = jax.tree.map(lambda a: a[0, 0], world.condition(lives, world.index, world.years[0]))
+            variables = values_of(method.variables, jnp.zeros(dimension(method.variables)))
+            one = one._replace(variables=one.variables | variables)
+            outcomes = (indication(jnp.asarray(found)) for found in (True, False))
+            require(
+                jnp.abs(sum(jnp.exp(method.log_likelihood(one, outcome)) for outcome in outcomes) - 1) < 1e-3,
+                f"method {name!r} cannot be planned: its chances of 'none' and 'found' do not add up to 1. "
+                "For a measurement, subclass Method and give chance_to_report",
+            )
