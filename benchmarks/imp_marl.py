@@ -41,7 +41,9 @@ def counts(samples=4 * 10**6):
     """How many cracks go from each bin to each other, at each age."""
     rng = np.random.default_rng(0)
     root = rng.exponential(1, samples) ** -0.75  # a^(1 - m/2) falls linearly
-    rate = 0.75e6 * np.exp(rng.normal(-35.2, 0.5, samples)) * (rng.normal(70, 10, samples) * np.pi**0.5) ** 3.5
+    rate = (
+        0.75e6 * np.exp(rng.normal(-35.2, 0.5, samples)) * (rng.normal(70, 10, samples) * np.pi**0.5) ** 3.5
+    )
     at = lambda age: np.searchsorted(-(EDGES[1:-1] ** -0.75), rate * age - root)
     bins = [at(age).astype("int16") for age in range(YEARS + 1)]
     return np.array([np.bincount(30 * a + b, minlength=900) for a, b in zip(bins, bins[1:], strict=False)])
@@ -83,7 +85,9 @@ def system_failure(failed, spare):
 
     def add(counts, p):
         moved = counts * p
-        return jnp.concatenate([counts[:1] - moved[:1], counts[1:-1] - moved[1:-1] + moved[:-2], counts[-1:] + moved[-2:-1]]), None
+        return jnp.concatenate(
+            [counts[:1] - moved[:1], counts[1:-1] - moved[1:-1] + moved[:-2], counts[-1:] + moved[-2:-1]]
+        ), None
 
     return jax.lax.scan(add, jnp.zeros((spare + 2, *failed.shape[1:])).at[0].set(1), failed)[0][-1]
 
@@ -165,7 +169,13 @@ def row(needed, count, correlated, effort=1.0):
     full, coarse = (Environment(*model(count, correlated, c), count - needed) for c in (False, True))
     episodes = int(effort * 1e6 / count**0.5)
     train = lambda: train_policy(
-        coarse, coarse.chain, coarse.start, years=YEARS, key=jax.random.key(0), discount_rate=1 / DISCOUNT - 1, episodes=episodes
+        coarse,
+        coarse.chain,
+        coarse.start,
+        years=YEARS,
+        key=jax.random.key(0),
+        discount_rate=1 / DISCOUNT - 1,
+        episodes=episodes,
     )
     (time, policy), heuristic = seconds(train), best_heuristic(coarse, count)
     runs = (600_000 if correlated else 1_000_000) // count

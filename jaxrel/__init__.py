@@ -1,20 +1,54 @@
 """Structural reliability and Bayesian assessment of deteriorating structures, in JAX.
 
-The public names are those in each package's `__all__`.
+The public names are those in each package's `__all__`. A package is imported when one of its names is used.
 """
 
-from jaxrel import examples as examples
-from jaxrel import networks as networks
-from jaxrel.core.errors import InputError as InputError
-from jaxrel.core.errors import ReliabilityError as ReliabilityError
-from jaxrel.core.status import Status as Status
-from jaxrel.deterioration import *  # noqa: F403
-from jaxrel.files import *  # noqa: F403
-from jaxrel.lifetime import *  # noqa: F403
-from jaxrel.observations import *  # noqa: F403
-from jaxrel.reliability import *  # noqa: F403
-from jaxrel.structures import *  # noqa: F403
-from jaxrel.variables import *  # noqa: F403
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
-from jaxrel import planning as planning
+from jaxrel.core.version import VERSION
+
+if TYPE_CHECKING:
+    from jaxrel import examples as examples
+    from jaxrel import networks as networks
+    from jaxrel import planning as planning
+    from jaxrel.core import *  # noqa: F403
+    from jaxrel.deterioration import *  # noqa: F403
+    from jaxrel.files import *  # noqa: F403
+    from jaxrel.lifetime import *  # noqa: F403
+    from jaxrel.observations import *  # noqa: F403
+    from jaxrel.reliability import *  # noqa: F403
+    from jaxrel.structures import *  # noqa: F403
+    from jaxrel.variables import *  # noqa: F403
+
+__version__ = VERSION
+_MERGED = (
+    "core",
+    "variables",
+    "reliability",
+    "deterioration",
+    "structures",
+    "observations",
+    "lifetime",
+    "files",
+)
+_APART = "examples", "networks", "planning"
+
+
+def _package(name: str) -> Any:
+    return importlib.import_module(f"jaxrel.{name}")
+
+
+def __getattr__(name: str) -> Any:
+    if name in (*_APART, *_MERGED):
+        return _package(name)
+    if name == "__all__":
+        return [*(public for package in _MERGED for public in _package(package).__all__), *_APART]
+    for package in () if name.startswith("_") else map(_package, _MERGED):
+        if name in package.__all__:
+            return globals().setdefault(name, getattr(package, name))
+    raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __getattr__("__all__")

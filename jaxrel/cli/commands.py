@@ -1,24 +1,33 @@
 """The commands and their options."""
 
+import importlib.util
 import json
 import os
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from jaxrel import __version__
-from jaxrel.cli.summary import print_summary
-from jaxrel.core.errors import InputError, ReliabilityError, unknown
+from jaxrel import planning
+from jaxrel.cli.outputs import check_output
+from jaxrel.cli.summary import print_assessment, print_plan
+from jaxrel.core.errors import AccuracyWarning, InputError, ReliabilityError, unknown
+from jaxrel.core.storage import write_whole
+from jaxrel.core.version import VERSION
 from jaxrel.examples import cases
 from jaxrel.files import Case, read_case
-from jaxrel.lifetime import AccuracyWarning, assess
+from jaxrel.files.results import assessment_as_csv, plan_as_csv
+from jaxrel.lifetime import assess
 from jaxrel.lifetime.engines import ENGINES
+from jaxrel.lifetime.record import checked_observations
+from jaxrel.report.findings import prior_of
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -29,7 +38,7 @@ app = typer.Typer(
 def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """How likely is a deteriorating structure to fail, given what its inspections showed?"""
     if version:
-        print(__version__)
+        print(VERSION)
         raise typer.Exit
 
 
@@ -47,46 +56,150 @@ def init(example: str, folder: Annotated[Path, typer.Argument(metavar="DIR")]) -
     print(*(f"wrote {path}" for path in written), f"Next: jaxrel run {written[0]}", sep="\n")
 
 
+CaseName = Annotated[str, typer.Argument(help="A TOML file, or an example's name.")]
+Record = Annotated[Path | None, typer.Option(help="A table that replaces the case's record.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print all results as JSON.")]
+Out = Annotated[Path | None, typer.Option(help="Write the results to a .csv or .json file.")]
+
+
+@contextmanager
+def _progress(doing: str) -> Iterator[Callable[[float], None]]:
+    errors = Console(stderr=True)
+    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task = bar.add_task("Compiling", total=1)
+        yield lambda share: bar.update(task, completed=share, description=doing)
+
+
+def _deliver(
+    content: dict[str, Any],
+    case: Case,
+    seed: int,
+    as_json: bool,
+    out: Path | None,
+    as_csv: Callable[[], bytes],
+) -> None:
+    text = json.dumps(content | {"case": case.name, "seed": seed, "version": VERSION}, allow_nan=False)
+    if as_json:
+        print(text)
+    if out is not None:
+        write_whole(out, as_csv() if out.suffix.lower() == ".csv" else text.encode(), overwrite=True)
+
+
 @app.command()
 def run(
-    case: Annotated[str, typer.Argument(help="A TOML file, or an example's name.")],
-    observations: Annotated[
-        Path | None, typer.Option(help="A table that replaces the case's record.")
-    ] = None,
+    case: CaseName,
+    observations: Record = None,
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Condition every year on all observations.")
     ] = False,
     engine: Annotated[str, typer.Option(help=", ".join(["auto", *(e.name for e in ENGINES)]))] = "auto",
     target_cov: Annotated[float | None, typer.Option(help="The coefficient of variation to reach.")] = None,
     budget: Annotated[float, typer.Option(help="The most effort, as a multiple of the standard.")] = 1.0,
-    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1)] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print all results as JSON.")] = False,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+    report: Annotated[Path | None, typer.Option(help="Write a report to an .html file.")] = None,
+    devices: Annotated[
+        str | None, typer.Option(help="Spread the work over so many devices, or 'all'.")
+    ] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Use all devices of a Slurm or MPI job.")
+    ] = False,
 ) -> None:
     """Assess a case over its life."""
-    loaded, errors = _load(case, observations), Console(stderr=True)
-    with (
-        Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar,
-        warnings.catch_warnings(record=True) as caught,
-    ):
+    check_output(out, (".csv", ".json"))
+    check_output(report, (".html", ".htm"))
+    if distributed:
+        _join_hosts()
+    loaded, key = _load(case, observations), jax.random.key(seed)
+    spread = int(devices) if devices and devices.isdecimal() else devices or ("all" if distributed else None)
+    options: dict[str, Any] = {"smooth": smooth, "engine": engine, "target_cov": target_cov, "budget": budget}
+    with _progress("Assessing") as progress, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        task = bar.add_task("Compiling", total=1)
         result = assess(
-            loaded.system,
-            loaded.observations,
-            key=jax.random.key(seed),
-            smooth=smooth,
-            engine=engine,
-            target_cov=target_cov,
-            budget=budget,
-            progress=lambda share: bar.update(task, completed=share, description="Assessing"),
+            loaded.system, loaded.observations, key=key, devices=spread, progress=progress, **options
         )
-    if as_json:
-        about = {"case": loaded.name, "seed": seed, "version": __version__}
-        print(json.dumps(result.to_dict() | about, allow_nan=False))
-    else:
-        print_summary(loaded, result)
+    if jax.process_index() > 0:
+        return
+    if not as_json:
+        print_assessment(loaded, result)
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
+    _deliver(result.to_dict(), loaded, seed, as_json, out, lambda: assessment_as_csv(result))
+    if report is not None:
+        from jaxrel.report import page  # Matplotlib is slow to import
+
+        with _progress("Assessing without the record") as progress:
+            prior = prior_of(loaded, result, key, progress)
+        write_whole(
+            report, page.report(loaded, result, seed=seed, budget=budget, prior=prior), overwrite=True
+        )
+
+
+@app.command()
+def plan(
+    case: CaseName,
+    observations: Record = None,
+    now: Annotated[int | None, typer.Option(help="The present year; by default the record's last.")] = None,
+    min_beta: Annotated[float | None, typer.Option(help="A floor on the annual reliability index.")] = None,
+    budget: Annotated[float | None, typer.Option(help="The most to spend, expected and discounted.")] = None,
+    effort: Annotated[float, typer.Option(help="Of the descent, as a multiple of the standard.")] = 1.0,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Find what to inspect, and when, at the least expected cost."""
+    check_output(out, (".csv", ".json"))
+    loaded = _load(case, observations)
+    if loaded.costs is None:
+        raise InputError(
+            f"{case}: a plan needs a [costs] table, with campaign, inspection, repair and failure"
+        )
+    options: dict[str, Any] = {
+        "now": now,
+        "min_beta": min_beta,
+        "budget": budget,
+        "effort": effort,
+        "throw": False,
+    }
+    with _progress("Planning") as progress:
+        key = jax.random.key(seed)
+        found = planning.plan(
+            loaded.system, loaded.costs, loaded.observations, key=key, progress=progress, **options
+        )
+    if not as_json:
+        print_plan(loaded, found)
+    _deliver(found.to_dict(), loaded, seed, as_json, out, lambda: plan_as_csv(found))
+    if found.complaint:
+        raise ReliabilityError(found.complaint)
+
+
+@app.command()
+def serve(
+    case: CaseName = "zayas-low",
+    observations: Record = None,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1; 0 takes any free one.")] = 8765,
+    seed: Seed = 0,
+    browser: Annotated[bool, typer.Option(help="Open the page, when run from a terminal.")] = True,
+) -> None:
+    """Work on a case in the browser."""
+    if importlib.util.find_spec("nicegui") is None:
+        raise InputError("the app needs NiceGUI: pip install 'jaxrel[app]'")
+    from jaxrel.app import server
+
+    loaded = _load(case, observations)
+    checked_observations(loaded.system, loaded.observations)
+    server.serve(loaded, port, seed=seed, browser=browser and sys.stdout.isatty())
+
+
+def _join_hosts() -> None:
+    try:
+        jax.distributed.initialize()
+    except ValueError as error:
+        raise InputError(
+            f"--distributed found no cluster: start the command with srun or mpirun ({error})"
+        ) from error
 
 
 def _load(case: str, observations: Path | None) -> Case:

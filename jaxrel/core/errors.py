@@ -1,4 +1,4 @@
-"""The two ways a call can fail, and the check behind the first."""
+"""The ways in which a call can fail or fall short, and the checks of its input."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -18,6 +18,10 @@ class ReliabilityError(RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class AccuracyWarning(UserWarning):
+    """The answer is less accurate than was asked for. Its intervals say by how much."""
 
 
 def is_traced(*trees: Any) -> bool:

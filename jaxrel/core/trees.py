@@ -1,4 +1,4 @@
-"""Operations on pytrees that also hold functions and other leaves that are no arrays."""
+"""Control over what JAX differentiates, skips and fuses."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,6 +6,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 T = TypeVar("T")
 
@@ -15,6 +16,13 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+def when(needed: Array, change: Callable[[T], T], value: T) -> T:
+    """Like `cond`, but skipped under `vmap` too while no member of the batch needs it."""
+    return jax.lax.while_loop(
+        lambda pair: pair[0], lambda pair: (jnp.asarray(False), change(pair[1])), (needed, value)
+    )[1]
+
+
 def apart(compute: Callable[[], T]) -> T:
     """`compute()`, written to memory once.
 
@@ -22,6 +30,8 @@ def apart(compute: Callable[[], T]) -> T:
     drops optimisation barriers before it fuses loops, but keeps a branch.
     """
     graph, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    run = lambda: jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(graph.jaxpr, graph.consts))
+    run = lambda: jax.tree.unflatten(
+        jax.tree.structure(shapes), jax.core.eval_jaxpr(graph.jaxpr, graph.consts)
+    )
     nothing = lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     return jax.lax.cond(jax.lax.optimization_barrier(jnp.asarray(True)), run, nothing)

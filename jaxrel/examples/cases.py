@@ -1,11 +1,11 @@
 """The shipped cases: ordinary case files, which go through the same reader as a user's."""
 
-import shutil
 import tomllib
 from os import PathLike
 from pathlib import Path
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.storage import write_whole
 from jaxrel.files import Case, read_case
 
 _FOLDER = Path(__file__).parent / "data"
@@ -26,16 +26,18 @@ def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
 
 def copy(name: str, folder: str | PathLike[str]) -> list[Path]:
     """Write an example's files into `folder`, the case first, as `case.toml`. Nothing is overwritten."""
-    case, *tables = load(name).files
-    targets = {case: Path(folder, "case.toml")} | {table: Path(folder, table.name) for table in tables}
+    case = load(name)
+    targets = {Path(folder, "case.toml"): case._source} | {
+        Path(folder, n): t for n, t in case._context.files.items()
+    }
     try:
-        for target in targets.values():
+        for target in targets:
             require(
                 not target.exists() and not target.is_symlink(), f"{target} exists: choose another folder"
             )
         Path(folder).mkdir(parents=True, exist_ok=True)
-        for source, target in targets.items():
-            shutil.copyfile(source, target)
+        for target, source in targets.items():
+            write_whole(target, source.content, overwrite=False)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from error
-    return list(targets.values())
+    return list(targets)

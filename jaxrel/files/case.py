@@ -1,52 +1,80 @@
-"""A case file: a system, a target and a record, in TOML. Reading one runs no code."""
+"""A case file: a system, a target, costs and a record, in TOML. Reading one runs no code."""
 
+import datetime
+import re
 import tomllib
-from dataclasses import dataclass
-from os import PathLike
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from jaxrel.core.errors import InputError, require, require_count
+from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
 from jaxrel.files import variables
+from jaxrel.files.cells import plain_name
+from jaxrel.files.dates import read_date
+from jaxrel.files.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.laws import LAWS
 from jaxrel.files.methods import METHODS
+from jaxrel.files.records import parse_observations
 from jaxrel.files.schema import Context, Name, Section, at, parse, parse_kind
 from jaxrel.files.structures import STRUCTURES
-from jaxrel.files.tables import read_observations
-from jaxrel.files.text import gist, read_table, read_text
+from jaxrel.files.table import Table
+from jaxrel.files.text import Source, decode, gist, looks_garbled
 from jaxrel.lifetime import System
 from jaxrel.lifetime.components import MAX_COMPONENTS
 from jaxrel.lifetime.system import MAX_YEARS
 from jaxrel.observations import Observation
+from jaxrel.planning import Costs
+from jaxrel.planning.world import check_costs
 from jaxrel.structures import Girder
 
 FORMAT = 1
+MAX_CASE_BYTES = 4 * 2**20
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum", "mean", "average")
+_SLIPS = {
+    "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
+    r"=\s*-?\d+,\d": "write decimals with a point",
+    r"=\s*\d+[/.]\d+[/.]\d": "write a date as YYYY-MM-DD",
+    r"=\s*-?[\d.]+\s*[^\W\d_eE]": "a number takes no unit here; see [units]",
+    r'"[^"]*\\': "write a path with / or in single quotes",
+    r"=\s*[^\W\d_]": "put text in quotes",
+}
 
 
 @dataclass(frozen=True)
 class Case:
-    """`target_beta` is the least acceptable reliability index of `annual`. `files` were read for it."""
+    """`target_beta` is the least acceptable reliability index of `annual`; `costs` are for planning."""
 
     name: str
     system: System
     observations: list[Observation]
     target_beta: float | None
-    files: tuple[Path, ...]
+    costs: Costs | None
+    commissioned: datetime.date | None
+    units: dict[str, str]
+    _drawing: Drawing | None = field(repr=False)
+
+    _source: Source = field(repr=False)
+    _context: Context = field(repr=False)
 
 
 class _Case(Section):
     format: int
     name: str | None = None
     years: int
+    commissioned: Any = None
     target_beta: float | None = None
     observations: str | None = None
+    units: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
     components: Any
     deterioration: Any
     structure: Any
     load: Any = 0.0
-    methods: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
+    methods: dict[str, Any] = {}  # noqa: RUF012
+    costs: Any = None
+    drawing: Any = None
 
 
 class _Components(Section):
@@ -57,15 +85,22 @@ class _Components(Section):
     def fill(self, context: Context) -> None:
         require(len(self.model_fields_set) == 1, "give one of count, names and table")
         if self.table is not None:
-            header, rows = read_table(context.file(self.table), ["name"], MAX_COMPONENTS)
-            seen = set()
-            for row in rows:
-                require(row.cells["name"] != "", f"{row.where}: the name is empty")
-                require(row.cells["name"] not in seen, f"{row.where}: {row.cells['name']!r} is named twice")
-                seen.add(row.cells["name"])
-                summary = gist(row.cells["name"]).rstrip(":") in _SUMMARIES
+            source, wanted = context.file(self.table), {"name": ("component", "id", "hotspot", "element")}
+            context.table = table = Table(source, wanted, MAX_COMPONENTS, context.words)
+            seen: dict[str, None] = {}
+            for row in table.rows:
+                name = plain_name(table.text(row, "name"))
+                require(name != "", f"{row.where}: the name is empty")
+                require(name not in seen, f"{row.where}: {name!r} is named twice")
+                summary = gist(name).rstrip(":") in _SUMMARIES
                 require(not summary, f"{row.where}: this looks like a row of totals; remove or rename it")
-            context.names, context.columns = [row.cells["name"] for row in rows], dict.fromkeys(header, rows)
+                garbled = looks_garbled(name) and table.mark and name.encode() not in source.content
+                require(
+                    not garbled,
+                    f"{row.where}: {name!r} seems to be in an unknown code page; save it as UTF-8",
+                )
+                seen[name] = None
+            context.names = list(seen)
         elif self.names is not None:
             context.names = self.names
         else:
@@ -74,27 +109,80 @@ class _Components(Section):
         require(len(set(context.names)) == len(context.names), "a component is named twice")
 
 
-def read_case(path: str | PathLike[str], *, observations: str | PathLike[str] | None = None) -> Case:
+class _Costs(Section):
+    campaign: float
+    inspection: dict[str, float]
+    repair: Any
+    failure: float
+    discount_rate: float = 0.0
+
+    def build(self, context: Context, system: System) -> Costs:
+        with at("repair"):
+            repair = variables.numbers(self.repair, context)
+        costs = Costs(**(dict(self) | {"repair": repair}))
+        check_costs(dict(system.methods), len(context.names), costs)
+        return costs
+
+
+def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
     """The case in a TOML file. A table of `observations` replaces the one that it names."""
-    path = Path(path)
-    text, context = read_text(path), Context(path.parent, files=[path])
+    beside = lambda name: Source.at(Path(path).parent / name.replace("\\", "/"))
+    return parse_case(Source.at(path), beside, None if observations is None else Source.at(observations))
+
+
+def parse_case(source: Source, open_table: Callable[[str], Source], record: Source | None = None) -> Case:
+    """It reads nothing but what `open_table` gives for the names in the case."""
+    require(
+        len(source.content) <= MAX_CASE_BYTES, f"{source.name}: a case may have {MAX_CASE_BYTES >> 20} MB"
+    )
+    text = decode(source)
     try:
-        table = tomllib.loads(text)
+        table = _toml(text)
         version = table.get("format", FORMAT)
         require(
             version == FORMAT, f"it has format {version!r}, and this version of jaxrel reads format {FORMAT}"
         )
         case = parse(_Case, table)
-        system = _system(case, context)
-    except (InputError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{path}: {error}") from error
-    if observations is None and case.observations is not None:
-        observations = context.file(case.observations)
-    rows = [] if observations is None else read_observations(observations)
-    return Case(case.name or path.stem, system, rows, case.target_beta, tuple(context.files))
+        context = Context(open_table, case.units, re.findall(r"\w+", text))
+        system, drawing = _system(case, context)
+        with at("commissioned"):
+            commissioned = _date(case.commissioned)
+        with at("costs"):
+            costs = None if case.costs is None else parse(_Costs, case.costs).build(context, system)
+        if record is None and case.observations is not None:
+            with at("observations"):
+                record = context.file(case.observations)
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from error
+    rows = [] if record is None else parse_observations(record, system, commissioned, case.units)
+    name = case.name or Path(source.name).stem
+    return Case(
+        name, system, rows, case.target_beta, costs, commissioned, case.units, drawing, source, context
+    )
 
 
-def _system(case: _Case, context: Context) -> System:
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\u00a0", " "))
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        advice = next((f": {remedy}" for slip, remedy in _SLIPS.items() if re.search(slip, line)), "")
+        raise InputError(f"{error}{advice}") from error
+
+
+def _date(value: Any) -> datetime.date | None:
+    """A year alone stands for its middle."""
+    if value is None:
+        return None
+    date = read_date(f"{value}-07-01" if re.fullmatch(r"\d{4}", str(value)) else str(value), None)
+    require(date is not None, f"this must be a date such as 1998-06-30, or a year, not {value!r}")
+    return date
+
+
+def _system(case: _Case, context: Context) -> tuple[System, Drawing | None]:
     with at("years"):
         require_count("it", case.years, 1, MAX_YEARS)
     with at("components"):
@@ -108,7 +196,12 @@ def _system(case: _Case, context: Context) -> System:
         with at("methods", name):
             methods[name] = parse_kind(METHODS, table).build()
     with at("structure"):
-        structure = parse_kind(STRUCTURES, case.structure).build(context)
+        section = parse_kind(STRUCTURES, case.structure)
+        structure = section.build(context)
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
-        return System(components, structure, load, years=case.years, methods=methods)
+        system = System(components, structure, load, years=case.years, methods=methods)
+    with at("drawing"):
+        return system, section.drawing(system) if case.drawing is None else of_bars(
+            system, **dict(parse(Sketch, case.drawing))
+        )

@@ -1,19 +1,23 @@
 """What all parts of a case file share: strict keys, and errors that name the key."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
+from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.files.text import gist
+from jaxrel.files.cells import Names
+from jaxrel.files.table import Table
+from jaxrel.files.text import Source, gist
 
 S = TypeVar("S", bound="Section")
 # A component or a member may be written as a whole number.
-Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+_is_whole = lambda value: type(value) is int or (type(value) is float and value.is_integer())
+Name = Annotated[str, BeforeValidator(lambda value: str(int(value)) if _is_whole(value) else value)]
 
 
 class Section(BaseModel):
@@ -24,29 +28,30 @@ class Section(BaseModel):
 class Context:
     """What a section may refer to: files beside the case, and the components' names and table."""
 
-    folder: Path
+    open_table: Callable[[str], Source]
+    units: dict[str, str]
+    words: list[str]  # of the case, which tell a table's code page
     names: list[str] = field(default_factory=list)
-    columns: dict[str, list[Any]] = field(default_factory=dict)  # of the component table, as its rows
-    files: list[Path] = field(default_factory=list)
+    table: Table | None = None
+    files: dict[str, Source] = field(default_factory=dict)
 
-    def file(self, name: str) -> Path:
-        self.files.append(self.folder / name)
-        return self.folder / name
+    def file(self, name: str) -> Source:
+        self.files[name] = self.open_table(name)
+        return self.files[name]
 
-    def _rows(self, column: str) -> list[Any]:
-        require(column in self.columns, f"{unknown('column', column, self.columns)} in the component table")
-        return self.columns[column]
+    def _table(self, column: str) -> Table:
+        if self.table is None:
+            raise InputError(f"the column {column!r} needs a table under [components]")
+        return self.table
 
     def labels(self, column: str) -> list[str | None]:
-        spellings: dict[str, str] = {}
-        for row in self._rows(column):
-            label = row.cells[column]
-            first = spellings.setdefault(gist(label), label)
-            require(label == first, f"{row.where}: {column} {label!r} is nearly {first!r}; spell them alike")
-        return [row.cells[column] or None for row in self._rows(column)]
+        """Those that differ only in letter case, spaces or the form of a number are the same."""
+        table = self._table(column)
+        return [Names.key(table.text(row, column)) or None for row in table.rows]
 
     def numbers(self, column: str) -> list[float]:
-        return [row.number(column) for row in self._rows(column)]
+        table = self._table(column)
+        return [table.number(row, column, column, self.units) for row in table.rows]
 
 
 class _Located(InputError):
@@ -66,10 +71,34 @@ def at(*keys: str) -> Iterator[None]:
         raise _Located(keys, str(error)) from error
 
 
+def spelt(kind: str, word: Any, known: Collection[str]) -> str:
+    """The one of the `known` words that is meant: letter case, and - or space for _, do not matter."""
+    plain = lambda text: re.sub(r"[ _-]", "", gist(text))
+    meant = next((name for name in known if isinstance(word, str) and plain(name) == plain(word)), None)
+    if meant is None:
+        raise InputError(unknown(kind, word, known))
+    return meant
+
+
+def with_keys(table: Any, known: Collection[str]) -> dict[str, Any]:
+    require(isinstance(table, dict), f"this must be a table of keys, not {table!r:.60}")
+    keyed = {spelt("key", key, known): value for key, value in table.items()}
+    require(len(keyed) == len(table), "a key is there twice, in two spellings")
+    return keyed
+
+
+def split_kind(table: Any, key: str, kinds: Collection[str]) -> tuple[str, dict[str, Any]]:
+    """The one of the `kinds` that the table's `key` names, and the table's other keys."""
+    require(isinstance(table, dict), f"this must be a table of keys, not {table!r:.60}")
+    given = next((name for name in table if gist(name) == key), None)
+    if given is None:
+        near = "".join(f" (is {name!r} misspelt?)" for name in get_close_matches(key, table, 1, 0.7))
+        raise InputError(f"the key {key!r} is missing{near}: choose from {', '.join(kinds)}")
+    return spelt(key, table[given], kinds), {name: value for name, value in table.items() if name != given}
+
+
 def parse(section: type[S], table: Any) -> S:
-    require(isinstance(table, dict), f"this must be a table of keys, not {table!r}")
-    for key in table:
-        require(key in section.model_fields, unknown("key", key, section.model_fields))
+    table = with_keys(table, section.model_fields)
     try:
         return section.model_validate(table)
     except ValidationError as error:
@@ -84,7 +113,5 @@ def parse(section: type[S], table: Any) -> S:
 
 def parse_kind(kinds: dict[str, type[S]], table: Any, key: str = "type") -> S:
     """The section that the table's `key` names."""
-    require(isinstance(table, dict), f"this must be a table of keys, not {table!r}")
-    require(key in table, f"the key {key!r} is missing: choose from {', '.join(kinds)}")
-    require(isinstance(table[key], str) and table[key] in kinds, unknown(key, table[key], kinds))
-    return parse(kinds[table[key]], {name: value for name, value in table.items() if name != key})
+    kind, rest = split_kind(table, key, kinds)
+    return parse(kinds[kind], rest)

@@ -4,9 +4,11 @@ from typing import Any
 
 from jaxrel import structures
 from jaxrel.core.errors import require
+from jaxrel.files.capacities import read_capacities
+from jaxrel.files.drawing import Drawing, of_bars, of_girder
 from jaxrel.files.schema import Context, Name, Section, at, parse
-from jaxrel.files.tables import read_capacities
 from jaxrel.files.variables import correlated_variable, plain_numbers
+from jaxrel.lifetime import System
 
 
 class _WithMembers(Section):
@@ -14,6 +16,9 @@ class _WithMembers(Section):
 
     def grouped(self, context: Context) -> dict[Any, Any]:
         return {name: [name] for name in context.names} if self.members is None else self.members
+
+    def drawing(self, system: System) -> Drawing | None:
+        return None
 
 
 class _Daniels(_WithMembers):
@@ -33,7 +38,7 @@ class _Table(_WithMembers):
 
     def build(self, context: Context) -> structures.Structure:
         with at("capacities"):
-            return read_capacities(context.file(self.capacities), self.grouped(context))
+            return read_capacities(context.file(self.capacities), self.grouped(context), context.units)
 
 
 class _Logic(_WithMembers):
@@ -93,6 +98,9 @@ class _Girder(_WithMembers):
         _require_all_used(girder, context)
         return girder
 
+    def drawing(self, system: System) -> Drawing:
+        return of_girder(system, self.spans, self.section_length, list(self.parts))
+
 
 class _Bar(Section):
     start: Name
@@ -125,6 +133,10 @@ class _Frame(_WithMembers):
         frame = structures.Frame(**given)
         _require_all_used(frame, context)
         return frame
+
+    def drawing(self, system: System) -> Drawing:
+        bars = {name: parse(_Bar, table) for name, table in self.bars.items()}
+        return of_bars(system, self.nodes, {name: [bar.start, bar.end] for name, bar in bars.items()})
 
 
 def _require_all_used(structure: structures.Structure, context: Context) -> None:

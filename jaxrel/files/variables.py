@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxrel.core.errors import require, unknown
+from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
-from jaxrel.files.schema import Context, Section, at, parse
+from jaxrel.files.schema import Context, Section, at, parse, split_kind, with_keys
+from jaxrel.files.text import gist
 from jaxrel.structures import Load
 from jaxrel.variables import (
     Beta,
@@ -40,7 +41,7 @@ class _Column(Section):
 
 class _Layer(Section):
     value: Any
-    groups: str | None = None
+    groups: str | list[str] | None = None
 
 
 class _Field(Section):
@@ -74,18 +75,13 @@ def numbers(value: Any, context: Context | None) -> Any:
     return np.array(value, float) if listed else float(value)
 
 
-def _split(table: dict[str, Any]) -> tuple[type[Marginal], dict[str, Any]]:
-    name = table.get("distribution")
-    require(name is not None, f"the key 'distribution' is missing: choose from {', '.join(DISTRIBUTIONS)}")
-    require(isinstance(name, str) and name in DISTRIBUTIONS, unknown("distribution", name, DISTRIBUTIONS))
-    kind, given = (
-        DISTRIBUTIONS[str(name)],
-        {key: value for key, value in table.items() if key != "distribution"},
-    )
+def _split(table: dict[str, Any], *others: str) -> tuple[type[Marginal], dict[str, Any]]:
+    name, given = split_kind(table, "distribution", DISTRIBUTIONS)
+    kind = DISTRIBUTIONS[name]
     known = inspect.signature(kind.__init__).parameters
-    keys = [*list(known)[1:], *_BOUNDS]
-    for key in given:
-        require(key in keys, unknown("key", key, keys))
+    given = with_keys(given, [*list(known)[1:], *_BOUNDS, *others])
+    for key in others:
+        require(key not in given, f"write the key {key!r} just so, in lower case")
     for key in list(known)[1:]:
         require(
             key in given or known[key].default is not inspect.Parameter.empty, f"the key {key!r} is missing"
@@ -103,7 +99,7 @@ def variable(value: Any, context: Context | None = None) -> Any:
     """A distribution, or a constant."""
     if not isinstance(value, dict) or set(value) == {"column"}:
         return numbers(value, context)
-    kind, given = _split(value)
+    kind, given = _split(value, *(("correlation", "normal_correlation") if context else ()))
     for key in given:
         with at(key):
             given[key] = numbers(given[key], context)
@@ -131,6 +127,8 @@ def _layer(value: Any, context: Context) -> Any:
     if value.keys() & {"coordinates", "length", "function"}:
         return parse(_Field, value).build(context)
     layer = parse(_Layer, value)
+    if isinstance(layer.groups, list):
+        return Groups([gist(label) or None for label in layer.groups], numbers(layer.value, context))
     return Groups(
         None if layer.groups is None else context.labels(layer.groups), numbers(layer.value, context)
     )
@@ -150,10 +148,11 @@ def load(table: Any) -> Load:
     """The `[load]` table: a distribution whose parameters may be distributions, and a `permanent` load."""
     if not isinstance(table, dict):
         return Load(numbers(table, None))
-    kind, given = _split({key: value for key, value in table.items() if key != "permanent"})
-    for key in [*given, *({"permanent"} & set(table))]:
+    kind, given = _split({key: value for key, value in table.items() if key != "permanent"}, "permanent")
+    given |= {key: table[key] for key in {"permanent"} & set(table)}
+    for key in given:
         with at(key):
-            given[key] = variable(table[key])
+            given[key] = variable(given[key])
     lasting = {
         key: value for key, value in given.items() if isinstance(value, Marginal) or key == "permanent"
     }

@@ -1,6 +1,6 @@
 """The deteriorating system, `assess`, and its engines."""
 
-from jaxrel.lifetime.assess import AccuracyWarning, assess
+from jaxrel.lifetime.assess import assess
 from jaxrel.lifetime.components import Components
 from jaxrel.lifetime.importance import single_element_importance
 from jaxrel.lifetime.result import Assessment, Band
@@ -8,7 +8,6 @@ from jaxrel.lifetime.states import States, posterior
 from jaxrel.lifetime.system import System
 
 __all__ = [
-    "AccuracyWarning",
     "Assessment",
     "Band",
     "Components",

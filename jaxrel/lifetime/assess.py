@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.errors import is_traced, require
+from jaxrel.core.devices import Devices, mesh_of
+from jaxrel.core.errors import AccuracyWarning, is_traced, require
 from jaxrel.core.functions import refreshed
+from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
@@ -20,10 +22,7 @@ from jaxrel.lifetime.record import checked_observations, evidence_years, windows
 from jaxrel.lifetime.result import Assessment
 from jaxrel.lifetime.system import System
 from jaxrel.lifetime.weighting import COLLAPSED
-
-
-class AccuracyWarning(UserWarning):
-    """The answer is less accurate than was asked for. Its intervals say by how much."""
+from jaxrel.observations import Observation
 
 
 def assess(
@@ -35,6 +34,7 @@ def assess(
     engine: str = "auto",
     target_cov: float | None = None,
     budget: float = 1.0,
+    devices: Devices = None,
     progress: Callable[[float], None] | None = None,
     throw: bool = True,
 ) -> Assessment:
@@ -43,7 +43,8 @@ def assess(
     `observations` are `Observation`s, or tuples of their fields. Year t is conditioned on those up to
     year t, or with `smooth` on all. The engine works until the evidence and every year's `annual` and
     `cumulative` have a coefficient of variation of `target_cov`, or until it has spent `budget` times
-    its standard effort; then it warns. `progress` is called with the share that is done.
+    its standard effort; then it warns. Ctrl-C ends it as soon as every year has an interval. `progress`
+    is called with the share that is done. Replicates are spread over the `devices`.
     """
     require(isinstance(system, System), f"assess needs a System, not {type(system).__name__}")
     system, key = refreshed(system), fast_key(key)
@@ -54,12 +55,13 @@ def assess(
     require(0 < budget < np.inf, f"budget must be a positive number, not {budget}")
 
     spans = windows(system.years, rows, smooth, at_repairs=chosen.splits_at_repairs)
-    answers = []
-    # The last span holds all the evidence, so a record that cannot be is refused before other work.
-    for number, span in enumerate(reversed(spans)):
-        report = lambda share, done=number: progress((done + share) / len(spans)) if progress else None
-        job = Job(system, rows, *span, jax.random.fold_in(key, number), target, budget, report, throw)
-        answers.append(chosen.solve(job))
+    answers, mesh = [], mesh_of(devices)
+    with interruptible() as stopped:
+        # The last span holds all the evidence, so a record that cannot be is refused before other work.
+        for number, span in enumerate(reversed(spans)):
+            report = lambda share, done=number: progress((done + share) / len(spans)) if progress else None
+            job = Job(system, rows, *span, jax.random.fold_in(key, number), target, budget, report, throw)
+            answers.append(chosen.solve(job._replace(mesh=mesh, stopped=stopped.is_set)))
     span_of_year = np.repeat(np.arange(len(spans)), [last - first + 1 for first, last, _ in spans])
     bands, code, effective = _join(answers[::-1], span_of_year)
     if not evidence_years(rows):  # certain, though an engine's weights only average to one
@@ -72,6 +74,7 @@ def assess(
         evidence=bands.evidence,
         all_components=bands.components,
         target_cov=target,
+        events=jnp.asarray(_events(system, rows)),
         names=system.components.names,
         smoothed=smooth,
         engine=chosen.name,
@@ -87,14 +90,28 @@ def assess(
             AccuracyWarning,
             stacklevel=2,
         )
-    elif not result.target_met:
+    elif result._worst_cov() > float(target):
+        end, remedy = (
+            ("was interrupted", "")
+            if stopped.is_set()
+            else ("spent its budget", ": raise the budget, or the target")
+        )
         warnings.warn(
-            f"the {chosen.name} engine spent its budget at a coefficient of variation of "
-            f"{result.worst_cov:.3g}, short of the target of {target:.3g}: raise the budget, or the target",
+            f"the {chosen.name} engine {end} at a coefficient of variation of {result._worst_cov():.3g}, "
+            f"short of the target of {target:.3g}{remedy}",
             AccuracyWarning,
             stacklevel=2,
         )
     return result
+
+
+def _events(system: System, rows: list[Observation]) -> np.ndarray:
+    place = {name: i for i, name in enumerate((*system.components.names, None))}
+    kind = {"none": 0, "survived": 0, "found": 1, "measured": 1, "repaired": 2}
+    events = np.zeros((3, len(place), system.years), bool)
+    for row in rows:
+        events[kind[row.result], place[row.component], row.year - 1] = True  # type: ignore[index]
+    return events
 
 
 @jax.jit

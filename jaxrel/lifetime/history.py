@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrel.core.special import as_float, log1mexp
+from jaxrel.core.trees import apart
 from jaxrel.lifetime.record import NEVER, Record, Rows
 from jaxrel.lifetime.system import System, dimension, values_of
 from jaxrel.observations import Condition, Method
@@ -146,7 +147,7 @@ class Model(eqx.Module):
     def lost_members(self, failure_age: Array, ages: Array) -> Bool[Array, "times members"]:
         if self.repaired:
             return self._worst((failure_age <= ages) & (ages >= 0))
-        return -self._worst(-failure_age) <= ages
+        return apart(lambda: -self._worst(-failure_age)) <= ages
 
     def member_states(
         self, values: Values, failure_age: Array, ages: Array
@@ -172,7 +173,7 @@ class Model(eqx.Module):
         if self.failure_table is None:
             log_failure = system.load.log_exceedance(capacity, load)
         else:
-            log_failure = self.failure_table[state_index(state)]
+            log_failure = self.failure_table[apart(lambda: state_index(state))]
         annual, spare = system.load.distribution(load), capacity - load.get("permanent", 0)
         if record.observed_load is not None and isinstance(annual, Marginal):
             observed = padded(record.observed_load, jnp.nan)

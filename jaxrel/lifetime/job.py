@@ -1,15 +1,18 @@
 """What an engine is asked for, and the loop that replicates until the answer is good enough."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
+from jaxrel.core.devices import local, on_each
 from jaxrel.core.errors import InputError, is_traced
 from jaxrel.core.status import Status
+from jaxrel.core.threads import in_threads
 from jaxrel.lifetime.history import Model, Sample
 from jaxrel.lifetime.pool import Bands
 from jaxrel.lifetime.record import lay_out
@@ -35,6 +38,8 @@ class Job(NamedTuple):
     budget: float  # times the engine's own
     report: Callable[[float], None]  # takes the share that is done
     throw: bool  # whether to refuse an impossible record by name, or only to return the status
+    mesh: Mesh | None = None
+    stopped: Callable[[], bool] = bool  # whether the user has asked for the estimate so far
 
     @property
     def known(self) -> list[Observation]:
@@ -58,29 +63,24 @@ class Answer(NamedTuple):
     effective_samples: Array | None = None
 
 
-def repeat(job: Job, step: Callable[[T], T], progress: Callable[[T], Any], state: T) -> T:
+def repeat(job: Job, step: Callable[[Any], T], progress: Callable[[Any], Any], run: Any) -> T:
     """Apply `step` until `progress` reaches 1: on the host, where it can be shown, unless it is traced."""
-    if is_traced(state):
-        return jax.lax.while_loop(lambda state: progress(state) < 1, step, state)
-    while (done := float(progress(state))) < 1:
+    if is_traced(run):
+        return jax.lax.while_loop(lambda run: progress(run) < 1, step, run)
+    while (done := float(progress(run))) < 1 and not (job.stopped() and int(run.pool.size) >= 4):
         job.report(done)
-        state = step(state)
-    return state
+        run = step(run)
+    return run
 
 
-def side_by_side(replicate: Callable[[int], T], state: Any) -> list[T]:
-    """Replicates 0 and 1 in two threads, since one alone leaves a CPU core half idle; under a trace, one.
+def side_by_side(job: Job, kernel: Callable[..., T], arguments: tuple[Any, ...], first: Array) -> list[T]:
+    """`kernel(*arguments, number)` for the numbers from `first`: one on each device, or two in threads.
 
-    The number is fixed, so that a seed gives the same result on any machine.
+    That count is fixed, so that a seed gives the same result on any machine. Under a trace it is one.
     """
-    if is_traced(state):
-        return [replicate(0)]
-    double, device = jnp.zeros(()).dtype == jnp.float64, jnp.zeros(()).device
-
-    def run(number: int) -> T:
-        with jax.enable_x64(double), jax.default_device(device):  # settings are per thread
-            return jax.block_until_ready(replicate(number))
-
-    with ThreadPoolExecutor(1) as other:
-        second = other.submit(run, 1)
-        return [jax.block_until_ready(replicate(0)), second.result()]
+    if job.mesh is not None:
+        stacked = local(job.mesh, on_each(job.mesh, kernel, arguments, first))
+        return [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(job.mesh.size)]
+    if is_traced(arguments, first):
+        return [kernel(*arguments, first)]
+    return in_threads(lambda number: kernel(*arguments, np.asarray(int(first) + number, "int32")), range(2))

@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
+from jaxrel.core.display import Shown
 from jaxrel.core.errors import is_traced, require
 from jaxrel.core.special import as_float, normal_quantile
 from jaxrel.core.status import Result, Status
+from jaxrel.core.storage import FilePath, saved_json, write_json
 
 FORMAT = 1
+EVENTS = "none", "found", "repaired"  # a measurement counts as found, and survival as none
 
 
 class Band(eqx.Module):
@@ -45,7 +49,7 @@ class Band(eqx.Module):
     def __repr__(self) -> str:
         if not isinstance(self.cov, Array) or is_traced(self) or self.cov.ndim:
             return eqx.tree_pformat(self)
-        return f"{self.probability:.3e} (95 %: {self.lower:.3e} to {self.upper:.3e})"
+        return "{probability:.3e} (95 %: {lower:.3e} to {upper:.3e})".format(**self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
         logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
@@ -63,7 +67,7 @@ class Band(eqx.Module):
         return Band(*map(as_float, (*logs, cov)))
 
 
-class Assessment(Result):
+class Assessment(Result, Shown):
     """Curves over `years`, index 0 being year 1.
 
     - `annual`: the year's largest load reaches the capacity at its end, whatever happened earlier;
@@ -81,6 +85,8 @@ class Assessment(Result):
     evidence: Band
     all_components: Band  # over components, then years
     target_cov: Array
+    # Where the record has each of `EVENTS`, by year; the last row stands for the whole structure.
+    events: Bool[Array, "3 components+1 years"]
     names: tuple[str, ...] = eqx.field(static=True)
     smoothed: bool = eqx.field(static=True)
     engine: str = eqx.field(static=True)
@@ -104,6 +110,12 @@ class Assessment(Result):
     def target_met(self) -> Array:
         return self.worst_cov <= self.target_cov
 
+    def _worst_cov(self) -> float:
+        """Without a compilation."""
+        return float(
+            max(np.max(np.asarray(band.cov)) for band in (self.annual, self.cumulative, self.evidence))
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, as `jaxrel run --json` prints them."""
         stacked = jax.device_get(self.all_components)
@@ -111,21 +123,65 @@ class Assessment(Result):
             {} if self.effective_samples is None else {"effective_samples": float(self.effective_samples)}
         )
         return {
+            "kind": "assessment",
             "format": FORMAT,
             "engine": self.engine,
             "reason": self.reason,
             "smoothed": self.smoothed,
             "target_cov": float(self.target_cov),
-            "worst_cov": float(self.worst_cov),
-            "target_met": bool(self.target_met),
+            "worst_cov": self._worst_cov(),
+            "target_met": self._worst_cov() <= float(self.target_cov),
             **weighting,
             "years": self.years.tolist(),
             "annual": self.annual.to_dict(),
             "cumulative": self.cumulative.to_dict(),
             "hazard": self.hazard.to_dict(),
-            "evidence": self.evidence.to_dict() | {"log_probability": float(self.evidence.log_probability)},
+            "evidence": self.evidence.to_dict()
+            | {
+                log: float(getattr(self.evidence, log))
+                for log in ("log_probability", "log_lower", "log_upper")
+            },
             "components": {name: stacked[i].to_dict() for i, name in enumerate(self.names)},
+            "events": [
+                {"year": year + 1, "component": (*self.names, None)[row], "result": EVENTS[kind]}
+                for kind, row, year in np.argwhere(np.asarray(self.events)).tolist()
+            ],
         }
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """As JSON, whole or not at all."""
+        write_json(path, self.checked(True).to_dict(), overwrite=overwrite)
+
+    @staticmethod
+    def load(path: FilePath) -> "Assessment":
+        """What `save`, `--json` or `--out` wrote as JSON."""
+        with saved_json(path, "assessment", FORMAT) as content:
+            names, size = tuple(content["components"]), content.get("effective_samples")
+            events = np.zeros((len(EVENTS), len(names) + 1, len(content["years"])), bool)
+            for row in content["events"]:
+                events[
+                    EVENTS.index(row["result"]), (*names, None).index(row["component"]), row["year"] - 1
+                ] = 1
+            keys = "probability", "lower", "upper", "cov"
+            stacked = {key: [band[key] for band in content["components"].values()] for key in keys}
+            bands = [Band.from_dict(content[name]) for name in ("annual", "cumulative", "hazard")]
+            require(all(band.cov.shape == events.shape[2:] for band in bands), "its lists differ in length")
+            logs = (content["evidence"][key] for key in ("log_probability", "log_lower", "log_upper", "cov"))
+            return Assessment(
+                code=jnp.asarray(Status.OK),
+                annual=bands[0],
+                cumulative=bands[1],
+                hazard=bands[2],
+                evidence=Band(*map(as_float, logs)),
+                all_components=Band.from_dict(stacked),
+                target_cov=as_float(content["target_cov"]),
+                events=jnp.asarray(events),
+                names=names,
+                smoothed=bool(content["smoothed"]),
+                engine=str(content["engine"]),
+                reason=str(content["reason"]),
+                effective_samples=None if size is None else as_float(size),
+            )
 
     def __repr__(self) -> str:
         if not isinstance(self.code, Array) or not isinstance(self.status, Status) or is_traced(self):

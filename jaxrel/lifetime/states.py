@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrel.core.errors import InputError, require, require_count, unknown
+from jaxrel.core.display import Shown
+from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
 from jaxrel.core.functions import refreshed
-from jaxrel.core.noise import fast_key
+from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.special import as_float, safe_log, student_95
 from jaxrel.lifetime.engines import ENGINES, Engine, choose_engine
 from jaxrel.lifetime.history import Model, Sample
@@ -26,7 +27,7 @@ from jaxrel.variables.vector import Values
 MAX_NUMBERS = 2**27  # in all the states together: 1 GB in float64
 
 
-class States(eqx.Module):
+class States(Shown):
     """Weighted samples of the whole system. Arrays run over states, then over components."""
 
     weights: Float[Array, " states"]  # they add up to one
@@ -81,6 +82,17 @@ class States(eqx.Module):
         return _correlation(
             self, jnp.asarray([names.index(str(first)), names.index(str(second))]), of == "damage"
         )
+
+    def __repr__(self) -> str:
+        if not isinstance(self.weights, Array) or is_traced(self):
+            return eqx.tree_pformat(self)
+        return f"{len(self.weights):,} weighted states of the system, {self.effective_samples:,.0f} effective"
+
+    def _prior(self) -> "States":
+        """As many states, before any observation."""
+        count = len(self.weights)
+        sample = self._model.samples(standard_normal(jax.random.key(0), (count, self._model.dimension)))
+        return States(jnp.full(count, 1 / count), self._model, sample, self._replicates)
 
     def _year(self, year: int | None) -> Array:
         years = self._model.system.years

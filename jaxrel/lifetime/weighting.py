@@ -1,7 +1,8 @@
 """Likelihood weighting (Fung and Chang 1989), as in Schneider's thesis: prior samples, each with a weight."""
 
 import math
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +16,7 @@ from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.lifetime.history import IMPOSSIBLE, Model
-from jaxrel.lifetime.job import Answer, Job, repeat
+from jaxrel.lifetime.job import Answer, Job, repeat, side_by_side
 from jaxrel.lifetime.pool import Bands, Integrals, Pool, log_add
 from jaxrel.lifetime.result import Band
 from jaxrel.lifetime.sampling.engine import explain
@@ -56,8 +57,10 @@ def solve(job: Job) -> Answer:
     wanted = jnp.asarray((years >= job.first) & (years <= job.last))
     stood, most = model.record.stood(len(years)), as_float(max(job.budget * BUDGET / size, 4))
 
-    first = _batch(model, job.key, as_float(0), size)
-    step = lambda run: _add(run, _batch(model, job.key, run.pool.size, size))
+    first = _batch(model, job.key, size, np.asarray(0, "int32"))
+    step = lambda run: reduce(
+        _add, side_by_side(job, _batch, (model, job.key, size), run.pool.size.astype("int32")), run
+    )
     progress = lambda run: _progress(run, stood, wanted, job.target_cov, most)
     run = repeat(job, step, progress, _start(first))
     bands = _bands(run, stood)
@@ -70,8 +73,8 @@ def solve(job: Job) -> Answer:
 
 
 @eqx.filter_jit
-def _batch(model: Model, key: Array, number: Array, size: int) -> _Batch:
-    u = standard_normal(jax.random.fold_in(key, number.astype("int32")), (size, model.dimension))
+def _batch(model: Model, key: Array, size: int, number: Any) -> _Batch:
+    u = standard_normal(jax.random.fold_in(key, number), (size, model.dimension))
     samples = model.samples(jax.lax.optimization_barrier(u))
     history = jax.vmap(model.follow)(samples)
     log_weight = jax.vmap(lambda h, s: h.log_likelihood + model.local_log_likelihood(s).sum())(

@@ -25,10 +25,8 @@ def draw(network: Model | Network, nodes: Sequence[str] | None = None, *, axes: 
     Continuous nodes are blue, or white if they are integrated out; discrete ones orange; decisions green
     boxes; utilities red and pointed.
     """
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("drawing needs Matplotlib: pip install 'jaxrel[plot]'") from error
+    import matplotlib.pyplot as plt  # slow to import
+
     require(isinstance(network, Model | Network), "draw takes a Model or a Network")
     graph = _graph(network)
     shown = list(graph) if nodes is None else names_of(nodes, "nodes")

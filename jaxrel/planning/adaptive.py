@@ -103,14 +103,19 @@ class _Acting(Rule):
 
     def start(self, futures: int) -> Any:
         # This year's repairs are past, so what it would renew now it inspects in the next.
-        first = self.beliefs, self.policy(self.beliefs.marginal, self.beliefs.ages, self.years[0] - 1) != LEAVE
+        first = (
+            self.beliefs,
+            self.policy(self.beliefs.marginal, self.beliefs.ages, self.years[0] - 1) != LEAVE,
+        )
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (futures, *a.shape)), first)
 
     def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(memory[1].T))
 
     def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
-        one = lambda beliefs, *seen: _step(self.policy, self.chain, self.chain.grow(beliefs), *seen, self.years[visit])
+        one = lambda beliefs, *seen: _step(
+            self.policy, self.chain, self.chain.grow(beliefs), *seen, self.years[visit]
+        )
         beliefs, actions, _ = jax.vmap(one)(*memory, found.T)
         return (beliefs, actions == INSPECT), actions.T == RENEW
 
@@ -124,7 +129,9 @@ def _chances(drawn: Futures, world: World) -> Array:
     else:
         states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
     batch = world.batch(jax.tree.map(lambda a: a.reshape(few.weight.size, *a.shape[2:]), few.sample))
-    one = lambda state: world.chance(jnp.tile(state[None, :, None], few.weight.size), batch)[0] @ few.weight.ravel()
+    one = lambda state: (
+        world.chance(jnp.tile(state[None, :, None], few.weight.size), batch)[0] @ few.weight.ravel()
+    )
     return jax.lax.map(one, states) / few.weight.sum()
 
 
@@ -159,14 +166,23 @@ class _Episode(eqx.Module):
             renewed = actions == RENEW
             spent = costs.campaign * jnp.any(inspected | renewed) + costs.inspection[0] * inspected.sum()
             failed = before.factor, before.given[..., -1].T, grown.given[..., -1].T
-            return (after, actions == INSPECT), (spent + jnp.sum(costs.repair * renewed), failed, seen.marginal, seen.ages)
+            return (after, actions == INSPECT), (
+                spent + jnp.sum(costs.repair * renewed),
+                failed,
+                seen.marginal,
+                seen.ages,
+            )
 
         first = self.start, policy(self.start.marginal, self.start.ages, world.now) != LEAVE
         steps = world.years, jax.random.uniform(key, (len(world.years), world.count))
         spent, (factor, before, after), beliefs, ages = jax.lax.scan(year, first, steps)[1]
         risk = jnp.sum(factor * (self.mean(self.chances, after) - self.mean(fallen, before)).clip(0), axis=1)
         stands = jnp.exp(risk - jnp.cumsum(risk))
-        return (stands * (spent + costs.failure * risk)) @ world.discount(world.years), beliefs[:-1], ages[:-1]
+        return (
+            (stands * (spent + costs.failure * risk)) @ world.discount(world.years),
+            beliefs[:-1],
+            ages[:-1],
+        )
 
 
 def _shares(lost: Array) -> Array:
@@ -178,6 +194,8 @@ def _shares(lost: Array) -> Array:
 @eqx.filter_jit
 def _importance(episode: _Episode) -> Array:
     """Birnbaum's, among components that fail with a chance of one in twenty; the largest is 1."""
-    slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(jnp.full(episode.world.count, 0.05))
+    slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(
+        jnp.full(episode.world.count, 0.05)
+    )
     alike = counts(episode.world.model.system) and episode.world.model.system.structure.members is None
     return jnp.ones_like(slope) if alike else slope.clip(0) / slope.max().clip(1e-30)

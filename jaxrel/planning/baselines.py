@@ -77,7 +77,11 @@ def baselines(trials: Trials, order: np.ndarray) -> dict[str, Draft]:
     reached, highest = annual(best_periodic).max(), annual(none).max()
     low = min(reached / 4, 0.8 * (trials.limits.floor or 1), highest / 4) + 1e-30
     levels = np.geomspace(low, max(min(12 * reached, 0.9 * highest), 2 * low), _THRESHOLDS)
-    return {"none": none, "periodic": best_periodic, "threshold": _search(trials, at_threshold, levels, count)[0]}
+    return {
+        "none": none,
+        "periodic": best_periodic,
+        "threshold": _search(trials, at_threshold, levels, count)[0],
+    }
 
 
 def _search(

@@ -38,7 +38,9 @@ def binned(futures: Futures, world: World, threshold: Array, key: Array) -> Binn
 
 
 def _bins(condition: Condition, edges: Array) -> Array:
-    return jnp.where(condition.failed, BINS - 1, jnp.searchsorted(edges, condition.damage, method="compare_all"))
+    return jnp.where(
+        condition.failed, BINS - 1, jnp.searchsorted(edges, condition.damage, method="compare_all")
+    )
 
 
 @eqx.filter_jit
@@ -53,10 +55,14 @@ def _count(
 
     def lives_of(component: Array, shared: Array) -> Lives:
         centre = jnp.vectorize(lambda z: components.common(z)[:, component], signature="(s)->(r)")
-        return world.begin(jnp.moveaxis(centre(jnp.moveaxis(shared, 0, -1)), -1, 0), own, component[None, None], 0)
+        return world.begin(
+            jnp.moveaxis(centre(jnp.moveaxis(shared, 0, -1)), -1, 0), own, component[None, None], 0
+        )
 
     pilot = jax.lax.map(lambda component: lives_of(component, shared), first[:8])
-    direction = jnp.sum(shared * (pilot.end < jnp.quantile(pilot.end[:, 0], 0.2, method="lower")).mean(0), (1, 2))
+    direction = jnp.sum(
+        shared * (pilot.end < jnp.quantile(pilot.end[:, 0], 0.2, method="lower")).mean(0), (1, 2)
+    )
     direction /= jnp.linalg.norm(direction).clip(1e-30)
     along, bounds = jnp.tensordot(direction, shared, 1), ndtr(as_float([-7, *states, 5]))[:, None]
     within = ndtri(bounds[:-1] + ndtr(along) * jnp.diff(bounds, axis=0)).clip(-7, 7)
@@ -65,7 +71,9 @@ def _count(
     one = jax.tree.map(lambda a: a[0], pilot)
     damage = lambda time: world.condition(one, first[0], time).damage
     largest = jnp.quantile(damage(one.end.clip(max=3 * years)), 0.95).clip(1e-20)
-    edges = jnp.geomspace(jnp.quantile(damage(1), 0.25).clip(1e-4 * largest, 0.1 * largest), largest, BINS - 1)[:-1]
+    edges = jnp.geomspace(
+        jnp.quantile(damage(1), 0.25).clip(1e-4 * largest, 0.1 * largest), largest, BINS - 1
+    )[:-1]
 
     def of_kind(component: Array) -> dict[str, Array]:
         lives, rows = lives_of(component, shared), BINS * np.arange(shape[0])[:, None]
@@ -74,7 +82,10 @@ def _count(
             seen = world.condition(lives, component, age)
             after, report = _bins(seen, edges), world.reports(seen, threshold, campaign[:, 0])[0]
             moved = jnp.bincount(((rows + before) * BINS + after).ravel(), length=shape[0] * BINS**2)
-            return after, (moved.reshape(-1, BINS, BINS), jnp.bincount(after.ravel(), report.ravel(), length=BINS))
+            return after, (
+                moved.reshape(-1, BINS, BINS),
+                jnp.bincount(after.ravel(), report.ravel(), length=BINS),
+            )
 
         new = _bins(world.condition(lives, component, 0), edges)
         moved, reported = jax.lax.scan(year, new, jnp.arange(1, years + 1))[1]

@@ -16,7 +16,6 @@ from jaxrel.core.special import safe_log, student_95
 from jaxrel.lifetime import Band
 from jaxrel.variables.marginal import parameter
 
-
 _NUMBERS = "mean", "lower", "upper", "campaigns", "inspections", "repairs", "risk"
 
 

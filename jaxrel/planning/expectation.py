@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.devices import roomy
 from jaxrel.core.errors import is_traced, require
 from jaxrel.core.noise import fast_key
 from jaxrel.core.status import Result, Status
@@ -73,7 +74,7 @@ def sums(futures: Futures, rule: Rule, costs: Costs, key: Array) -> tuple[Totals
 def weighted_sums(futures: Futures, world: World, function: Callable[[Batch, Array], Any], key: Array) -> Any:
     """Of `function(batch, key)` in each run, a few futures at a time so that they stay in the cache."""
     runs, states = futures.weight.shape
-    size = max(n for n in range(1, max(2**14 // (runs * world.count), 1) + 1) if states % n == 0)
+    size = max(n for n in range(1, max(roomy(2**14) // (runs * world.count), 1) + 1) if states % n == 0)
 
     def chunk(number: Array) -> Any:
         part = futures.part(number, size)

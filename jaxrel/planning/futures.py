@@ -52,7 +52,12 @@ class Futures(eqx.Module):
         """The same standard normals for a system with other parameter values, weighted for its past."""
         require(isinstance(system, System), f"system must be a System, not {type(system).__name__}")
         model, old = Model(unrolled(refreshed(system)), self.model.record), self.model
-        layout = lambda m: (m.system.years, m.system.components.names, m.system.components.random, m.dimension)
+        layout = lambda m: (
+            m.system.years,
+            m.system.components.names,
+            m.system.components.random,
+            m.dimension,
+        )
         require(
             layout(model) == layout(old),
             "the system must have the years, components and random variables of that of the futures",

@@ -65,16 +65,24 @@ def value_of_information(
     order, guesses = ranking(futures, costs)
     sizes = np.unique(np.geomspace(1, world.count, 8).round())
     groups = np.argsort(order) < sizes[:, None]
-    changes = np.asarray(_changes(futures, costs, jnp.asarray(year), groups, as_float(guesses), fast_key(key)))
+    changes = np.asarray(
+        _changes(futures, costs, jnp.asarray(year), groups, as_float(guesses), fast_key(key))
+    )
     Result(jnp.asarray(Status.UNDEFINED if np.isnan(changes).any() else Status.OK)).checked(True)
-    changes = np.concatenate([0 * changes[:, :1], changes], axis=1)  # by run, decision, result, method, component
-    best = lambda table: np.take_along_axis(table, table.sum(0, keepdims=True).argmin(1, keepdims=True), 1)[:, 0]
+    changes = np.concatenate(
+        [0 * changes[:, :1], changes], axis=1
+    )  # by run, decision, result, method, component
+    best = lambda table: np.take_along_axis(table, table.sum(0, keepdims=True).argmin(1, keepdims=True), 1)[
+        :, 0
+    ]
     weight, price = futures.weight.sum(1), np.asarray(costs.inspection * world.discount(np.asarray(year)))
     value, half = jax.device_get(ratio(best(changes.sum(2)) - best(changes).sum(1), weight))
     saving = -np.cumsum(changes[:, 1, :0:-1].sum(0), axis=0).min(0) / float(weight.sum())
     names, value = futures.model.system.components.names, value.clip(0)
     numbers = np.stack([value, (value - half).clip(0), value + half, price[:, None] + 0 * value, saving], -1)
-    found = [Candidate(names[i], costs.methods[m], *numbers[m, i].tolist()) for m, i in np.ndindex(value.shape)]
+    found = [
+        Candidate(names[i], costs.methods[m], *numbers[m, i].tolist()) for m, i in np.ndindex(value.shape)
+    ]
     return sorted(found, key=lambda candidate: (-candidate.value, -candidate.saving))
 
 
@@ -90,7 +98,9 @@ def _changes(futures: Futures, costs: Costs, year: Array, groups: Array, guesses
 
         decisions = jnp.vstack([jnp.zeros(world.count, bool), jnp.eye(world.count, dtype=bool), groups])
         nothing, single, group = jnp.split(jax.lax.map(with_renewal, decisions), [1, 1 + world.count])
-        seen = world.condition(world.begin(batch.centre, batch.own, world.index, batch.start), world.index, year)
+        seen = world.condition(
+            world.begin(batch.centre, batch.own, world.index, batch.start), world.index, year
+        )
         normals = standard_normal(key, (world.campaign_dimension, nothing.size))
         above = jax.vmap(lambda factor: world.reports(seen, factor * guesses, normals))(as_float(_CLASSES))
         results = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)

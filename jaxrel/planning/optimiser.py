@@ -50,7 +50,10 @@ class Optimiser:
         trials, floor = self.trials, self.trials.limits.floor
         self.visits = max(self.visits, len(draft.years))
         schedule, kind = draft.schedule(self.visits), trials.costs.failure.dtype
-        prices = np.asarray(self.budget_price, kind), None if floor is None else (self.floor_prices / floor).astype(kind)
+        prices = (
+            np.asarray(self.budget_price, kind),
+            None if floor is None else (self.floor_prices / floor).astype(kind),
+        )
 
         def run(number: int) -> Any:
             futures, key = trials.part(number)
@@ -65,7 +68,10 @@ class Optimiser:
         """Chances between 0 and 1. They move past those bounds, so that one lucky step does not count."""
         steps, limits = max(4, round(_STEPS * self.effort)), self.trials.limits
         optimiser = optax.adam(optax.cosine_decay_schedule(0.25, steps, 0.3), b1=0.6)
-        free = np.where(draft.chances.any((0, 1)), 0.2, 0) + 0.6 * draft.chances,  np.zeros_like(draft.threshold)
+        free = (
+            np.where(draft.chances.any((0, 1)), 0.2, 0) + 0.6 * draft.chances,
+            np.zeros_like(draft.threshold),
+        )
         state, update = optimiser.init(free), jax.jit(optimiser.update)
 
         def made(free: Any) -> Draft:
@@ -111,7 +117,9 @@ class Optimiser:
             best = self.trials.best(self.moved(draft, steps))
             if best.name == draft.name:
                 break
-            draft = self.trials.best(self.moved(best, [n * (best.years - draft.years) for n in (1, 3)]), _QUICK)
+            draft = self.trials.best(
+                self.moved(best, [n * (best.years - draft.years) for n in (1, 3)]), _QUICK
+            )
         return draft
 
     def moved(self, draft: Draft, steps: list[np.ndarray]) -> list[Draft]:
@@ -144,7 +152,9 @@ class Optimiser:
         years = np.interp(places, np.arange(len(draft.years) + 2), [first - 1, *draft.years, last])
         years = np.unique(years.round().clip(first, last - 1)).astype(int)
         usual = draft.chances.mean(0) if len(draft.years) else np.full(draft.chances.shape[1:], 0.3)
-        return Draft(years, np.tile(usual / usual.sum(1, keepdims=True).clip(1), (len(years), 1, 1)), draft.threshold)
+        return Draft(
+            years, np.tile(usual / usual.sum(1, keepdims=True).clip(1), (len(years), 1, 1)), draft.threshold
+        )
 
     def improved(self, draft: Draft, count: int) -> Draft:
         timed = self.retimed(self.resized(draft, count), 2)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
 
+from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, require
 from jaxrel.core.noise import fast_key
 from jaxrel.core.storage import FilePath, saved_json, write_json
@@ -31,7 +32,7 @@ class Inspection(NamedTuple):
     method: str
 
 
-class Plan(eqx.Module):
+class Plan(Shown):
     """A real `schedule`, and its `cost` on futures that the search never saw.
 
     `baselines` and `baseline_schedules` hold `none`, `periodic` and `threshold`, costed on the same futures.
@@ -82,7 +83,8 @@ class Plan(eqx.Module):
             "thresholds": self.thresholds,
             "cost": self.cost.to_dict(),
             "baselines": {
-                name: cost.to_dict() | {"plan": rows(own := self.baseline_schedules[name]), "thresholds": thresholds(own)}
+                name: cost.to_dict()
+                | {"plan": rows(own := self.baseline_schedules[name]), "thresholds": thresholds(own)}
                 for name, cost in self.baselines.items()
             },
             "saving": dict(zip(("mean", "lower", "upper"), self.saving.tolist(), strict=True)),
@@ -105,8 +107,16 @@ class Plan(eqx.Module):
                 years = sorted({row["year"] for row in part["plan"]})
                 chances = np.zeros((len(years), len(components), len(methods)))
                 for row in part["plan"]:
-                    chances[years.index(row["year"]), components.index(row["component"]), methods.index(row["method"])] = 1
-                return Schedule(np.array(years), chances, threshold=np.array([part["thresholds"].get(m, 0) for m in methods]))
+                    chances[
+                        years.index(row["year"]),
+                        components.index(row["component"]),
+                        methods.index(row["method"]),
+                    ] = 1
+                return Schedule(
+                    np.array(years),
+                    chances,
+                    threshold=np.array([part["thresholds"].get(m, 0) for m in methods]),
+                )
 
             others = content["baselines"]
             return Plan(
@@ -177,7 +187,9 @@ def plan(
         start = trials.best(list(drafts.values()))
         drafts["plan"] = optimise(trials, start, thresholds, effort, lambda share: report(0.3 + 0.6 * share))
     del trials, searched
-    result = _costed(drafts, Trials(futures(system, rows, key=keys[2], now=now), costs, limits, keys[3], report))
+    result = _costed(
+        drafts, Trials(futures(system, rows, key=keys[2], now=now), costs, limits, keys[3], report)
+    )
     report(1)
     if result.complaint and throw:
         raise ReliabilityError(result.complaint, result)
@@ -189,7 +201,9 @@ def _single_will_do(searched: Futures, costs: Costs, key: Array, thresholds: np.
     if jnp.result_type(float) == jnp.float32:
         return True
     count, years = len(searched.model.system.components.names), np.asarray(searched.years)
-    draft = Draft(years[[len(years) // 2]], np.full((1, count, len(thresholds)), 1 / len(thresholds)), thresholds)
+    draft = Draft(
+        years[[len(years) // 2]], np.full((1, count, len(thresholds)), 1 / len(thresholds)), thresholds
+    )
 
     def mean() -> float:
         trials = Trials(*in_default_precision((searched, costs)), Limits(None, None), key, lambda: None)
@@ -224,4 +238,6 @@ def _costed(drafts: dict[str, Draft], trials: Trials) -> Plan:
     methods = trials.costs.methods
     measuring = tuple(name for name in methods if hasattr(system.methods[name], "true_value"))
     saving = 1 - share + jnp.array([0, -half, half])
-    return Plan(schedule, cost, found, schedules, saving, system.components.names, methods, measuring, now, complaint)
+    return Plan(
+        schedule, cost, found, schedules, saving, system.components.names, methods, measuring, now, complaint
+    )

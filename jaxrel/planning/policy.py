@@ -31,7 +31,12 @@ FEATURES = (
     "age",
     "ln importance",
     "place",
+    "renewed",
+    "chance to have failed",
+    "chance of an indication",
 )
+KNOTS = 14  # more features, each a peak at one time of the life, which let the policy keep a calendar
+SIZE = len(FEATURES) + KNOTS
 _SOON = 4  # years
 
 
@@ -40,11 +45,12 @@ class Policy(eqx.Module):
 
     `beliefs` run over components and bins, and `year` counts the years that have passed. All components
     share two linear scores of a few features. One whose second score is positive is renewed. Those whose
-    first score is positive are inspected, if these scores add up to `gate`: that bundles inspections.
+    first score is positive call for a campaign, if these scores add up to `gate[0]`. It then inspects all
+    whose score is above `gate[1]`: that bundles inspections.
     """
 
     weights: Float[Array, "2 features"]
-    gate: Array
+    gate: Float[Array, " 2"]
     # The chance, from each bin, to fail soon; to fail later, discounted; and to be indicated next year.
     outlook: Float[Array, "kinds ages years 3 bins"]
     kinds: Int[Array, " components"]
@@ -78,14 +84,18 @@ class Policy(eqx.Module):
             ages / years,
             log(self.importance, 1e-3),
             np.arange(count) * 0.6180339887 % 1,  # so that some of many alike can be picked
+            ages < years - left,
+            4 * failed,
+            4 * indicated,
+            *(1 - jnp.abs((1 - left / years) * (KNOTS + 1) - np.arange(1, KNOTS + 1))).clip(0),
         )
         return jnp.stack([jnp.broadcast_to(as_float(column), count) for column in columns], axis=1)
 
     def act(self, features: Float[Array, "components features"]) -> Int[Array, " components"]:
         inspect, renew = jnp.sum(features * self.weights[:, None], axis=2)
-        wanted = (inspect > 0) & (renew <= 0)
-        worthwhile = jnp.sum(jnp.where(wanted, inspect, 0)) >= self.gate
-        return jnp.where(renew > 0, RENEW, jnp.where(wanted & worthwhile, INSPECT, LEAVE)).astype("int32")
+        calls = jnp.sum(jnp.where(renew <= 0, inspect.clip(0), 0))
+        inspected = (calls > self.gate[0].clip(0)) & (inspect > self.gate[1])
+        return jnp.where(renew > 0, RENEW, jnp.where(inspected, INSPECT, LEAVE)).astype("int32")
 
     def __call__(self, beliefs: ArrayLike, ages: ArrayLike, year: ArrayLike) -> Int[Array, " components"]:
         return _decide(self, jnp.asarray(beliefs), jnp.asarray(ages), jnp.asarray(year))
@@ -99,15 +109,19 @@ class Policy(eqx.Module):
     def load(path: FilePath) -> "Policy":
         with saved_json(path, "policy", FORMAT) as content:
             names = "weights", "gate", "outlook", "kinds", "importance"
-            weights, gate, outlook, kinds, importance = arrays = [np.asarray(content[n], float) for n in names]
+            weights, gate, outlook, kinds, importance = arrays = [
+                np.asarray(content[n], float) for n in names
+            ]
             require(all(np.isfinite(array).all() for array in arrays), "it holds numbers that are not finite")
             require(
-                (weights.shape, gate.shape, outlook.shape[3:-1]) == ((2, len(FEATURES)), (), (3,))
+                (weights.shape, gate.shape, outlook.shape[3:-1]) == ((2, SIZE), (2,), (3,))
                 and kinds.shape == importance.shape == (kinds.size,)
                 and set(kinds) <= set(range(len(outlook))),
                 "its tables do not fit together",
             )
-        return Policy(*map(as_float, (weights, gate, outlook)), jnp.asarray(kinds, "int32"), as_float(importance))
+        return Policy(
+            *map(as_float, (weights, gate, outlook)), jnp.asarray(kinds, "int32"), as_float(importance)
+        )
 
 
 @jax.jit
@@ -130,4 +144,4 @@ def blank_policy(chain: Chain, factor: Array, years: int, discount: Array, impor
         return state, jnp.stack([*state, jnp.einsum("kabc,kc->kab", tables, chain.detection)], axis=2)
 
     outlook = jax.lax.scan(further, (0 * dies, 0 * dies), jnp.arange(years))[1].transpose(1, 2, 0, 3, 4)
-    return Policy(jnp.zeros((2, len(FEATURES))), as_float(0), outlook, chain.kinds, importance)
+    return Policy(jnp.zeros((2, SIZE)), jnp.zeros(2), outlook, chain.kinds, importance)

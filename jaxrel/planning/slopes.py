@@ -70,7 +70,10 @@ def _of_component(
     """The totals, summed over one component's outcomes. Life 0 is in place; life k + 1 begins at visit k."""
     fixed, visits = frozen(world), len(schedule.years)
     times = as_float(schedule.years.clip(max=world.years[-1]))
-    own, starts = jnp.concatenate([batch.own[:, index, None], fresh], 1), jnp.append(batch.start[index], times)
+    own, starts = (
+        jnp.concatenate([batch.own[:, index, None], fresh], 1),
+        jnp.append(batch.start[index], times),
+    )
     lives = world.begin(batch.centre[:, index, None], own, index[None, None], starts[:, None])
 
     chance = _chances(world, frozen(batch), paths, members, index, lives)
@@ -96,7 +99,9 @@ def _of_component(
     alive, placed = (jnp.concatenate([early, end[None]]) for early, end in zip(before, last, strict=True))
     price = jnp.broadcast_to(fixed.costs.repair, world.count)[index] * fixed.discount(times)[:, None]
     others = bills(fixed, schedule.years, paths.visits).at[2].add(-price * paths.visits.renewed[:, index])
-    spent = jnp.sum(jnp.sum(before[0] * at_visits, axis=1) * others, axis=1).at[2].add(jnp.sum(born * price, 0))
+    spent = (
+        jnp.sum(jnp.sum(before[0] * at_visits, axis=1) * others, axis=1).at[2].add(jnp.sum(born * price, 0))
+    )
     risk = fixed.costs.failure * jnp.sum(alive * risks, axis=(0, 1))
     return Totals(jnp.vstack([spent, risk]), jnp.sum(over_years(stretch.T, placed) * chance, axis=1))
 
@@ -118,10 +123,16 @@ def _chances(world: World, batch: Batch, paths: Paths, members: Array, index: Ar
     for member, row in enumerate(parts):
         member_of[row], mates[row, : len(row)] = member, row
     mates, mine = jnp.asarray(mates)[index], np.arange(len(parts))[:, None] == jnp.asarray(member_of)[index]
-    rest = jnp.where(mates[:, None] == index, -jnp.inf if continuous else False, paths.states[:, mates]).max(1)
-    given = lambda state: frozen(world).chance(jnp.where(mine, jnp.maximum(rest, state)[:, None], members), batch)
+    rest = jnp.where(mates[:, None] == index, -jnp.inf if continuous else False, paths.states[:, mates]).max(
+        1
+    )
+    given = lambda state: frozen(world).chance(
+        jnp.where(mine, jnp.maximum(rest, state)[:, None], members), batch
+    )
     states = jax.vmap(lambda year: world.state(lives, index, year))(world.years)
     if continuous:
         return jax.vmap(given, 1, 1)(states)
     whole, failed = apart(lambda: [given(state)[:, None] for state in (False, True)])
-    return jnp.where(states, failed, whole) + _crossing(lives.end - world.years[:, None, None], failed - whole)
+    return jnp.where(states, failed, whole) + _crossing(
+        lives.end - world.years[:, None, None], failed - whole
+    )

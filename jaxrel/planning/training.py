@@ -23,13 +23,14 @@ from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.threads import in_threads
 from jaxrel.planning.beliefs import Beliefs, Chain
-from jaxrel.planning.policy import FEATURES, INSPECT, RENEW, Policy, blank_policy
+from jaxrel.planning.policy import FEATURES, INSPECT, KNOTS, RENEW, SIZE, Policy, blank_policy
 
 # From a policy and a key: the cost of one episode, and the beliefs and ages that each year began with.
 Episode = Callable[[Policy, Array], tuple[Array, Array, Array]]
 _BATCH = 64  # episodes to a call
 _STEPS = 40  # in each stage
-_WIDTHS = (0.35, 0.25, 0.18)  # of the perturbation in each stage
+_WIDTHS = (0.35, 0.3, 0.25, 0.2, 0.15)  # of the perturbation in each stage
+_PLAIN = 2  # stages before the calendar is fitted too
 
 
 def train_policy(
@@ -54,10 +55,10 @@ def train_policy(
     require(weight.shape == chain.kinds.shape, "give one importance for each component")
     blank = blank_policy(chain, start.factor, years, as_float(1 / (1 + discount_rate)), weight)
     trainer = _Trainer(UserFunction(episode, "episode"), blank, fast_key(key))
-    calls = max(2, round(0.85 * episodes / (_BATCH * _STEPS * len(_WIDTHS))))
-    weights = trainer.first_weights(0.15 * episodes)
+    calls = max(2, round(0.92 * episodes / (_BATCH * _STEPS * len(_WIDTHS))))
+    weights = trainer.first_weights(0.08 * episodes)
     for stage, width in enumerate(_WIDTHS):
-        axes = trainer.axes(weights)
+        axes = trainer.axes(weights, len(FEATURES) if stage < _PLAIN else SIZE)
         optimiser = optax.adam(optax.cosine_decay_schedule(0.4 * width, _STEPS, 0.2), b1=0.7, b2=0.95)
         place = np.zeros(len(weights))
         state, update = optimiser.init(place), jax.jit(optimiser.update)
@@ -71,18 +72,13 @@ def train_policy(
 
 
 def _with(blank: Policy, weights: Array) -> Policy:
-    return replace(blank, weights=weights[:-1].reshape(2, -1), gate=weights[-1])
+    return replace(blank, weights=weights[:-2].reshape(2, -1), gate=weights[-2:])
 
 
 @eqx.filter_jit
-def _play(episode: Episode, blank: Policy, weights: Array, key: Array, luck: Array) -> tuple[Array, Array]:
-    """The cost with each row of `weights`, and the moments of the features where it inspects and renews."""
-
-    def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
-        policy = _with(blank, row[0])
-        cost, beliefs, ages = episode(policy, jax.random.fold_in(key, row[1]))
-        return cost, beliefs, ages
-
+def _play(episode: Episode, blank: Policy, weights: Array, key: Array, luck: Array) -> tuple[Array, ...]:
+    """An episode with each row of `weights`."""
+    one = lambda row: episode(_with(blank, row[0]), jax.random.fold_in(key, row[1]))
     size = int(np.clip(2 ** round(np.log2(256 / len(blank.kinds))), 1, _BATCH))
     return jax.lax.map(one, (weights, luck), batch_size=size)
 
@@ -90,10 +86,14 @@ def _play(episode: Episode, blank: Policy, weights: Array, key: Array, luck: Arr
 @jax.jit
 def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
     years = policy.outlook.shape[2]
-    features = jax.vmap(jax.vmap(policy.features), (0, 0, None))(beliefs, ages, jnp.arange(years)[-ages.shape[1] :])
+    features = jax.vmap(jax.vmap(policy.features), (0, 0, None))(
+        beliefs, ages, jnp.arange(years)[-ages.shape[1] :]
+    )
     actions = jax.vmap(jax.vmap(policy.act))(features)
     weight = jnp.stack([actions == INSPECT, actions == RENEW]) + 1e-4  # some weight, should it never act
-    return jnp.einsum("aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), features, features)
+    return jnp.einsum(
+        "aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), features, features
+    )
 
 
 class _Trainer:
@@ -122,25 +122,30 @@ class _Trainer:
     def first_weights(self, episodes: float) -> np.ndarray:
         """The best pair of thresholds on the chance to fail, by successive halving."""
         inspect, renew = (grid.ravel() for grid in np.meshgrid(np.arange(2, 8.1), np.arange(0.5, 4.6, 0.8)))
-        weights = np.zeros((len(inspect), 2, len(FEATURES)))
-        weights[:, 0, :2], weights[:, 1, :3:2] = (np.c_[bias, np.ones(len(bias))] for bias in (inspect, renew))
+        weights = np.zeros((len(inspect), 2, SIZE))
+        weights[:, 0, :2], weights[:, 1, :3:2] = (
+            np.c_[bias, np.ones(len(bias))] for bias in (inspect, renew)
+        )
         weights[..., FEATURES.index("ln importance")] = 1
-        weights = np.c_[weights.reshape(len(weights), -1), np.zeros(len(weights))]
+        weights = np.c_[weights.reshape(len(weights), -1), np.zeros((len(weights), 2))]
         for kept in (12, 4, 1):
-            weights = weights[np.argsort(self.costs(weights, max(1, int(episodes / 3 / len(weights)))))[:kept]]
+            weights = weights[
+                np.argsort(self.costs(weights, max(1, int(episodes / 3 / len(weights)))))[:kept]
+            ]
         return weights[0]
 
-    def axes(self, weights: np.ndarray) -> np.ndarray:
-        """Columns that each move a score by about 1, independently, where it is positive."""
-        parts = self.play(np.tile(weights, (4 * _BATCH, 1)), np.arange(4 * _BATCH))
-        policy, size = _with(self.blank, as_float(weights)), len(FEATURES)
+    def axes(self, weights: np.ndarray, size: int) -> np.ndarray:
+        """Columns that each move a score by about 1 where it is positive, by the first `size` features."""
+        parts = self.play(np.tile(weights, (2 * _BATCH, 1)), np.arange(2 * _BATCH))
+        policy, axes = _with(self.blank, as_float(weights)), np.diag(np.r_[np.zeros(2 * SIZE), 1, 1])
         moments = np.mean([np.asarray(_moments(policy, *part[1:]), float) for part in parts], axis=0)
-        axes = np.eye(len(weights))
-        for row, moment in enumerate(moments):
-            ridge = 0.01 * np.diag(np.arange(size) > 0)
-            block = slice(row * size, (row + 1) * size)
-            axes[block, block] = np.linalg.inv(np.linalg.cholesky(moment + ridge)).T
-            axes[block, block][:, 1:] *= 0.5
+        for row, moment in enumerate(moments[:, :size, :size]):
+            # A feature that hardly varies there would otherwise get a wild weight.
+            ridge = np.diag(np.r_[0, np.full(len(FEATURES) - 1, 0.03), np.full(KNOTS, 0.02)][:size])
+            block = slice(row * SIZE, row * SIZE + size)
+            axes[block, block] = (
+                np.linalg.inv(np.linalg.cholesky(moment + ridge)).T * np.r_[1, [0.5] * (size - 1)]
+            )
         return axes
 
     def gradient(self, weights: np.ndarray, axes: np.ndarray, calls: int) -> np.ndarray:

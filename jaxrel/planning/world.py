@@ -16,6 +16,7 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import as_float
+from jaxrel.core.trees import apart
 from jaxrel.lifetime.history import Model, Sample
 from jaxrel.lifetime.system import dimension, values_of
 from jaxrel.observations import Condition, Likelihood, Method
@@ -88,7 +89,9 @@ class World(eqx.Module):
             last(model.lasting_values)(samples),
         )
 
-    def begin(self, centre: Array, own: Float[Array, "random *some futures"], index: Any, start: Array) -> Lives:
+    def begin(
+        self, centre: Array, own: Float[Array, "random *some futures"], index: Any, start: Array
+    ) -> Lives:
         """Lives of the components at `index`."""
         components = self.model.system.components
         values = components.values(centre + components.own_share[:, index] * own, index)
@@ -99,7 +102,9 @@ class World(eqx.Module):
     def condition(self, lives: Lives, index: Any, time: Array) -> Condition:
         components, age = self.model.system.components, (time - lives.start).clip(0)
         values = components.values(jnp.zeros((len(components.random), *age.shape)), index) | lives.values
-        damage, visible = (_each(f, age.ndim)(values, age) for f in (components.law.damage, components.law.visible))
+        damage, visible = (
+            _each(f, age.ndim)(values, age) for f in (components.law.damage, components.law.visible)
+        )
         return Condition(damage, lives.end <= time, visible)
 
     def reports(
@@ -134,7 +139,7 @@ class World(eqx.Module):
         """To fail in each year."""
         system, table = self.model.system, self.model.failure_table
         if table is not None:
-            return jnp.exp(table)[jax.vmap(state_index, -1, -1)(members)]
+            return jnp.exp(table)[apart(lambda: jax.vmap(state_index, -1, -1)(members))]
 
         def one(state: Array, lasting: Values, load: Values) -> Array:
             return jnp.exp(system.load.log_exceedance(system.structure.capacity(state, lasting), load))

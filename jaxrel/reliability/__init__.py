@@ -14,6 +14,7 @@ from jaxrel.reliability.rejection import bus_rejection
 from jaxrel.reliability.sensitivity import probability_gradient
 from jaxrel.reliability.sorm import sorm
 from jaxrel.reliability.subset import subset_simulation
+from jaxrel.reliability.sweep import sweep
 from jaxrel.reliability.updating import Equality, Inequality, posterior_failure_probability
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "quasi_monte_carlo",
     "sorm",
     "subset_simulation",
+    "sweep",
     "systems",
     "time_variant",
 ]

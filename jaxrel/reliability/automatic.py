@@ -11,8 +11,7 @@ It is all one loop, so that each piece is compiled once.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,6 +25,7 @@ from jaxrel.core.errors import is_traced, require, require_count
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status
+from jaxrel.core.trees import when
 from jaxrel.reliability.estimate import Estimate, without_gradient
 from jaxrel.reliability.exploration import Runs, about_the_origin, first_mixture, guided_runs, is_wide
 from jaxrel.reliability.mixture import Mixture, refit
@@ -33,7 +33,6 @@ from jaxrel.reliability.monte_carlo import binomial_interval
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables.vector import RandomVector
 
-T = TypeVar("T")
 BATCH = 2048
 PLAIN, WEIGHTED, SPLIT = range(3)
 _NAMES = ("Monte Carlo", "Importance sampling", "Importance sampling and subset simulation")
@@ -140,13 +139,6 @@ def accuracy_and_budget(target_cov: ArrayLike, max_evaluations: int) -> tuple[Ar
     return target, np.asarray(budget, np.int32)  # type: ignore[return-value]
 
 
-def _when(needed: Array, change: Callable[[T], T], value: T) -> T:
-    """Like `cond`, but skipped under `vmap` too while no member of the batch needs it."""
-    return jax.lax.while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.asarray(False), change(pair[1])), (needed, value)
-    )[1]
-
-
 def _audit(state: State, deciding: Array, target: Array) -> State:
     """Weigh the subset simulations' failures by the mixture: to decide on a split, and then to measure it."""
     runs = state.runs
@@ -238,7 +230,7 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
         stage = state.stage
         # In many variables a mixture fits the noise of the runs it came from, so the audit needs new ones.
         wants_runs = state.answer.wants_runs | ((stage == final - 1) & is_wide(problem))
-        runs = _when(wants_runs, lambda _: guided_runs(problem, runs_key), state.runs)
+        runs = when(wants_runs, lambda _: guided_runs(problem, runs_key), state.runs)
         u = state.mixture.draw(batch_key, BATCH)
         value = jax.vmap(problem, in_axes=1)(u)
         failed, undefined, counts = ~(value > 0), jnp.isnan(value), stage == final
@@ -256,12 +248,12 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
             + undefined.sum(dtype="int32")
             + wants_runs * runs.undefined.sum(dtype="int32"),
         )
-        state = _when(
+        state = when(
             (stage == 0) & (failed.any() | runs.failed.any()), lambda s: explore(s, u, failed), state
         )
-        state = _when((stage > 0) & ~counts, lambda s: fit(s, u, log_weight), state)
+        state = when((stage > 0) & ~counts, lambda s: fit(s, u, log_weight), state)
         deciding = (stage == final - 1) & (state.stage == final)
-        state = _when(deciding | (counts & wants_runs), lambda s: _audit(s, deciding, target), state)
+        state = when(deciding | (counts & wants_runs), lambda s: _audit(s, deciding, target), state)
         # Weights below the cap would have met the target long ago: the audit missed something.
         overdue = (state.strategy == WEIGHTED) & (state.weights.size * target**2 > 3 * _CAP)
         state = state._replace(strategy=jnp.where(overdue, SPLIT, state.strategy))

@@ -11,8 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxrel.core.devices import Devices, everywhere, local, mesh_of
+from jaxrel.core.display import Shown
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status
@@ -32,7 +35,7 @@ from jaxrel.reliability.subset import chains_and_levels
 from jaxrel.variables.vector import RandomVector, Values
 
 
-class Posterior(Sampled):
+class Posterior(Sampled, Shown):
     """Equally weighted posterior samples, and the evidence with its cov and 95 % interval."""
 
     samples: Values
@@ -76,15 +79,18 @@ def bus(
     key: Array,
     samples: int = 10_000,
     max_levels: int = 100,
+    devices: Devices = None,
     throw: bool = True,
 ) -> Posterior:
     """Correlated `samples` from the posterior of `x`, and the evidence. The likelihood may have any scale."""
-    problem = Problem(log_likelihood, x, "log-likelihood")
-    return _bus(problem, key, *chains_and_levels(problem, samples, max_levels)).checked(throw)
+    problem, mesh = Problem(log_likelihood, x, "log-likelihood"), mesh_of(devices)
+    return local(
+        mesh, _bus(problem, key, *chains_and_levels(problem, samples, max_levels, mesh), mesh)
+    ).checked(throw)
 
 
 def reach_posterior(
-    score: Score, key: Array, population: Population, tally: Tally, max_levels: int
+    score: Score, key: Array, population: Population, tally: Tally, max_levels: int, mesh: Mesh | None = None
 ) -> tuple[_State, Array]:
     """Go down from this first level of `score`, which is ln p - ln L, to the posterior; and the status."""
     largest = lambda population: jnp.max(log_normal_cdf(population.u[..., -1]) - population.value)
@@ -101,7 +107,7 @@ def reach_posterior(
     def advance(state: _State) -> _State:
         threshold = jnp.maximum(next_threshold(state.population.value), -state.ceiling)
         level_key = jax.random.fold_in(key, state.level)
-        population, tally = descend(score, level_key, state.population, state.tally, threshold)
+        population, tally = descend(score, level_key, state.population, state.tally, threshold, mesh=mesh)
         return _State(
             population, tally, threshold, jnp.maximum(state.ceiling, largest(population)), state.level + 1
         )
@@ -118,11 +124,11 @@ def reach_posterior(
 
 
 @eqx.filter_jit
-def _bus(problem: Problem, key: Array, chains: int, max_levels: int) -> Posterior:
+def _bus(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> Posterior:
     key = fast_key(key)
     score = lambda u: log_normal_cdf(u[-1]) - problem(u[:-1])
-    start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension + 1)
-    state, code = reach_posterior(score, key, *start, max_levels)
+    start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension + 1, mesh)
+    state, code = reach_posterior(score, key, *start, max_levels, mesh)
     answer = lambda value: jnp.where(code == Status.OK, value, jnp.nan)
     cov, interval = log_interval(state.tally)
     u = state.population.u.reshape(chains * CHAIN_LENGTH, -1)[:, :-1]
@@ -137,4 +143,4 @@ def _bus(problem: Problem, key: Array, chains: int, max_levels: int) -> Posterio
         log_interval=answer(interval - state.threshold),
         levels=state.level,
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(everywhere(mesh, result), problem.probe())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxrel.core.display import Shown
 from jaxrel.core.errors import is_traced
 from jaxrel.core.special import normal_quantile
 from jaxrel.core.status import Result, Status
@@ -35,7 +36,7 @@ class Sampled(Result):
         return f"{status.message} ({self.evaluations:,} evaluations)"
 
 
-class Estimate(Sampled):
+class Estimate(Sampled, Shown):
     """A sampled failure probability, its coefficient of variation and its 95 % interval."""
 
     log_probability: Array

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
 from jaxrel.core.roots import with_implicit_gradient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
@@ -30,7 +31,7 @@ from jaxrel.variables.vector import RandomVector, Values
 MAX_STEPS = 200
 
 
-class Form(Result):
+class Form(Result, Shown):
     """A design point: `design_point` in physical values, and `u = beta * alpha` in standard normals.
 
     `importance` holds each variable's share of the variance of the linearised g, and adds up to 1.

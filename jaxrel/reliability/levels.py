@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Bool, Float, Int
 
+from jaxrel.core.devices import AXIS, own_key, sharded, share
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log_normal_cdf, student_95
 
@@ -44,9 +46,14 @@ class Tally(NamedTuple):
     families: Float[Array, ""]  # the least effective number of ancestors seen
 
 
-def first_level(score: Score, key: Array, chains: int, dimension: int) -> tuple[Population, Tally]:
-    u = standard_normal(key, (CHAIN_LENGTH, chains, dimension))
-    value = jax.vmap(jax.vmap(score))(u)
+def first_level(
+    score: Score, key: Array, chains: int, dimension: int, mesh: Mesh | None = None
+) -> tuple[Population, Tally]:
+    def draw() -> tuple[Array, Array]:
+        u = standard_normal(own_key(mesh, key), (CHAIN_LENGTH, chains // share(mesh), dimension))
+        return u, jax.vmap(jax.vmap(score))(u)
+
+    u, value = sharded(mesh, draw, (), (1, 1))()
     ancestors = jnp.tile(jnp.arange(chains, dtype="int32"), (_LAG + 1, 1))
     return (
         Population(u, value, jnp.log(as_float(0.8)), jnp.isnan(value).sum(dtype="int32")),
@@ -107,11 +114,13 @@ def descend(
     tally: Tally,
     threshold: Array,
     tilt: Score | None = None,
+    mesh: Mesh | None = None,
 ) -> tuple[Population, Tally]:
     """Count the samples below `threshold`, and grow a chain that stays below it from each.
 
     With a log-likelihood as `tilt`, the chains follow the posterior by Metropolis's rule. The last variable's
-    noise decides that, so neither function may read this variable.
+    noise decides that, so neither function may read this variable. With a `mesh` each device grows its share
+    of the chains, while the threshold, the seeds and the step length are those of all.
     """
     _, chains, dimension = population.u.shape
     inside = population.value < threshold
@@ -127,7 +136,7 @@ def descend(
         ancestors=tally.ancestors.at[1:].set(tally.ancestors[:-1, seeds % chains]),
         unevenness=jnp.concatenate([jnp.zeros(1), tally.unevenness[:-1]]),
     )
-    spread = _spread(u)
+    spread, pooled = _spread(u), lambda mean: mean if mesh is None else jax.lax.pmean(mean, AXIS)
 
     def step(carry: tuple[Population, Array], noise: Array) -> tuple[tuple[Population, Array], Any]:
         state, log_weight = carry
@@ -143,18 +152,27 @@ def descend(
             jnp.where(accept[:, None], proposal, state.u),
             jnp.where(accept, proposed, state.value),
             jnp.minimum(
-                state.log_step + _GAIN * (accept.mean(dtype=float) - _ACCEPTANCE), -jnp.log(spread.min())
+                state.log_step + _GAIN * (pooled(accept.mean(dtype=float)) - _ACCEPTANCE),
+                -jnp.log(spread.min()),
             ),
             state.undefined + undefined.sum(dtype="int32"),
         )
         return (state, log_weight), (state.u, state.value)
 
-    noise = standard_normal(noise_key, (CHAIN_LENGTH - 1, chains, dimension))
-    first = population._replace(u=u, value=value), as_float(0) if tilt is None else jax.vmap(tilt)(u)
-    (last, _), (us, values) = jax.lax.scan(step, first, noise)
-    return last._replace(
-        u=jnp.concatenate([u[None], us]), value=jnp.concatenate([value[None], values])
-    ), tally
+    def grow(u: Array, value: Array) -> Population:
+        noise = standard_normal(own_key(mesh, noise_key), (CHAIN_LENGTH - 1, *u.shape))
+        first = Population(u, value, population.log_step, jnp.int32(0))
+        (last, _), (us, values) = jax.lax.scan(
+            step, (first, as_float(0) if tilt is None else jax.vmap(tilt)(u)), noise
+        )
+        undefined = population.undefined + (
+            last.undefined if mesh is None else jax.lax.psum(last.undefined, AXIS)
+        )
+        return Population(
+            jnp.concatenate([u[None], us]), jnp.concatenate([value[None], values]), last.log_step, undefined
+        )
+
+    return sharded(mesh, grow, (0, 0), Population(1, 1, None, None))(u, value), tally  # type: ignore[arg-type]
 
 
 def _spread(seeds: Float[Array, "chains dimension"]) -> Float[Array, " dimension"]:

@@ -1,28 +1,101 @@
-"""Plain Monte Carlo, in chunks."""
+"""Plain Monte Carlo, in chunks. A chunk's numbers follow from its place, so devices and threads change nothing."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Int
 
-from jaxrel.core.errors import require_count
+from jaxrel.core.devices import Devices, everywhere, local, mesh_of, roomy, sharded, share
+from jaxrel.core.errors import AccuracyWarning, is_traced, require_count
+from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.special import Z_95, as_float
 from jaxrel.core.status import Status
+from jaxrel.core.threads import in_threads
+from jaxrel.core.trees import apart
 from jaxrel.reliability.estimate import Estimate, without_gradient
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables import RandomVector
 
-_CHUNK = 2**18  # random numbers drawn at once
+_CHUNK = 2**17  # random numbers drawn at once
 _WORD = 2**24  # counts are kept in two words of this base, so they stay exact without 64-bit integers
+_PATIENCE = 0.25  # seconds between looks at the progress
+
+
+class _Span(NamedTuple):
+    """Chunks from `first` up to `stop`. That numbered `last` has only `rest` samples."""
+
+    first: Int[Array, " devices"]
+    stop: Int[Array, " devices"]
+    last: Array
+    rest: Array
 
 
 def monte_carlo(
-    g: Model, x: RandomVector, *, key: Array, samples: int = 10**6, throw: bool = True
+    g: Model,
+    x: RandomVector,
+    *,
+    key: Array,
+    samples: int = 10**6,
+    devices: Devices = None,
+    progress: Callable[[float], None] | None = None,
+    throw: bool = True,
 ) -> Estimate:
-    """P(g <= 0) from `samples` independent samples, in memory that does not grow with them."""
-    samples = require_count("samples", samples, 1, 1e12)
-    return _monte_carlo(Problem(g, x), key, samples).checked(throw)
+    """P(g <= 0) from `samples` independent samples, in memory that does not grow with them.
+
+    `progress` is called with the share that is done. Ctrl-C returns the estimate so far, with a warning.
+    """
+    samples, problem, mesh = require_count("samples", samples, 1, 1e12), Problem(g, x), mesh_of(devices)
+    size = min(max(roomy(_CHUNK) // problem.dimension, 512), samples)
+    chunks = -(-samples // size)
+
+    def span(first: int, stop: int) -> _Span:
+        edges = np.linspace(first, stop, share(mesh) + 1).round().astype("int32")
+        return _Span(edges[:-1], edges[1:], *np.array([chunks - 1, samples - (chunks - 1) * size], "int32"))  # type: ignore[arg-type]
+
+    count = lambda first, stop: local(mesh, _count(problem, key, span(first, stop), size, mesh))
+    done = min(share(mesh), chunks)
+    words = count(0, done)
+    if is_traced(words):  # then the host cannot look in between, and that first call goes unused
+        words = count(0, chunks)
+        result = _estimate(as_float(words[:, 0]).sum(0) * _WORD + words[:, 1].sum(0))
+        return without_gradient(dataclasses.replace(result, batch_size=samples), problem.probe())
+    added = lambda words: np.asarray(words, "int64").sum(0).T @ [_WORD, 1]
+    totals, stride = added(words), 8 * share(mesh)
+    with interruptible() as stopped:
+        while done < chunks and not stopped.is_set():
+            start, stop = time.monotonic(), min(done + stride, chunks)
+            if mesh is None and not problem.is_external:
+                edges = np.linspace(done, stop, 5).round()
+                totals += sum(
+                    map(added, in_threads(lambda pair: count(*pair), zip(edges, edges[1:], strict=False)))
+                )
+            else:
+                totals += added(count(done, stop))
+            # Hosts must take the same steps, so only a lone process goes by its clock.
+            quick = (
+                stride < 2**12 * share(mesh)
+                if jax.process_count() > 1
+                else time.monotonic() - start < _PATIENCE
+            )
+            done, stride = stop, stride * (4 if quick else 1)
+            if progress:
+                progress(done / chunks)
+    if done < chunks:
+        warnings.warn(
+            f"interrupted after {done * size:,} of {samples:,} samples", AccuracyWarning, stacklevel=2
+        )
+    result = _estimate(totals.astype(jnp.result_type(float)))
+    return dataclasses.replace(result, batch_size=int(totals.sum())).checked(throw)
 
 
 def binomial_interval(hits: Array, misses: Array) -> Array:
@@ -37,32 +110,43 @@ def binomial_interval(hits: Array, misses: Array) -> Array:
 
 
 @eqx.filter_jit
-def _monte_carlo(problem: Problem, key: Array, samples: int) -> Estimate:
+def _count(
+    problem: Problem, key: Array, span: _Span, size: int, mesh: Mesh | None
+) -> Int[Array, "devices 2 3"]:
+    """The high and the low word of the numbers of failed, undefined and safe samples."""
     key = fast_key(key)
-    chunks = -(-samples // max(_CHUNK // problem.dimension, 512))
-    size = -(-samples // chunks)
-    whole = samples - chunks * (size - 1)  # the other chunks leave their last sample out
 
-    def add_chunk(number: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
-        u = standard_normal(jax.random.fold_in(key, number), (problem.dimension, size))
-        value = jax.vmap(problem, in_axes=1)(u)
-        value = jnp.where((number >= whole) & (jnp.arange(size) == size - 1), 1, value)
-        low = counts[1] + jnp.stack([(value <= 0).sum(dtype="int32"), jnp.isnan(value).sum(dtype="int32")])
-        return counts[0] + low // _WORD, low % _WORD
+    def add_chunk(number: Array, words: Array) -> Array:
+        u = apart(lambda: standard_normal(jax.random.fold_in(key, number), (problem.dimension, size)))
+        value, wanted = jax.vmap(problem, in_axes=1)(u), jnp.where(number == span.last, span.rest, size)
+        kind = apart(
+            lambda: jnp.where(jnp.arange(size) < wanted, (value <= 0) + 2 * jnp.isnan(value), 0).astype(
+                "int32"
+            )
+        )
+        failed, undefined = (kind & 1).sum(dtype="int32"), (kind >> 1).sum(dtype="int32")
+        low = words[1] + jnp.stack([failed, undefined, wanted - failed - undefined])
+        return jnp.stack([words[0] + low // _WORD, low % _WORD])
 
-    high, low = jax.lax.fori_loop(0, chunks, add_chunk, (jnp.zeros(2, "int32"),) * 2)
-    failed, undefined = as_float(high) * _WORD + low
-    safe = as_float(samples // _WORD - high[0]) * _WORD + (samples % _WORD - low[0])
+    run = lambda first, stop: jax.lax.fori_loop(first[0], stop[0], add_chunk, jnp.zeros((2, 3), "int32"))[
+        None
+    ]
+    words = sharded(mesh, run, (0, 0), 0)(span.first, span.stop)
+    return without_gradient(everywhere(mesh, words), problem.probe())
+
+
+@jax.jit
+def _estimate(counts: Array) -> Estimate:
+    failed, undefined, safe = counts
     code = jnp.select([undefined > 0, failed == 0], [Status.UNDEFINED, Status.NO_FAILURE], Status.OK)
     log_probability = jnp.where(code == Status.OK, -jnp.log1p(safe / failed), jnp.nan)
-    result = Estimate(
+    return Estimate(
         code=code,
         undefined=undefined,
         batches=jnp.asarray(1),
-        batch_size=samples,
+        batch_size=0,
         log_probability=log_probability,
         cov=jnp.sqrt(-jnp.expm1(log_probability) / failed),
         interval=jnp.where(undefined > 0, jnp.nan, binomial_interval(failed, safe)),
         method="Monte Carlo",
     )
-    return without_gradient(result, problem.probe())

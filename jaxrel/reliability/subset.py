@@ -6,8 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxrel.core.devices import Devices, everywhere, local, mesh_of, share
 from jaxrel.core.errors import require_count
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
@@ -46,22 +48,41 @@ class _State(NamedTuple):
 
 
 def subset_simulation(
-    g: Model, x: RandomVector, *, key: Array, samples: int = 1000, max_levels: int = 40, throw: bool = True
+    g: Model,
+    x: RandomVector,
+    *,
+    key: Array,
+    samples: int = 1000,
+    max_levels: int = 40,
+    devices: Devices = None,
+    throw: bool = True,
 ) -> SubsetEstimate:
     """P(g <= 0) as a product of levels of probability 0.1, with `samples` (rounded up to tens) in each."""
-    problem = Problem(g, x)
-    return _subset(problem, key, *chains_and_levels(problem, samples, max_levels)).checked(throw)
+    problem, mesh = Problem(g, x), mesh_of(devices)
+    return local(
+        mesh, _subset(problem, key, *chains_and_levels(problem, samples, max_levels, mesh), mesh)
+    ).checked(throw)
 
 
-def chains_and_levels(problem: Problem, samples: int, max_levels: int) -> tuple[int, int]:
+def chains_and_levels(
+    problem: Problem, samples: int, max_levels: int, mesh: Mesh | None = None
+) -> tuple[int, int]:
     """The checked sizes of a run."""
     samples = require_count("samples", samples, 2 * CHAIN_LENGTH, 1e7)
     problem.require_room(samples)
-    return -(-samples // CHAIN_LENGTH), require_count("max_levels", max_levels, 1, 1000)
+    return -(-samples // (CHAIN_LENGTH * share(mesh))) * share(mesh), require_count(
+        "max_levels", max_levels, 1, 1000
+    )
 
 
 def descend_to_zero(
-    score: Score, key: Array, population: Population, tally: Tally, max_levels: int, tilt: Score | None = None
+    score: Score,
+    key: Array,
+    population: Population,
+    tally: Tally,
+    max_levels: int,
+    tilt: Score | None = None,
+    mesh: Mesh | None = None,
 ) -> _State:
     """Go down from this first level until the samples at or below zero can be counted."""
 
@@ -73,7 +94,9 @@ def descend_to_zero(
 
     def advance(state: _State) -> _State:
         level_key = jax.random.fold_in(key, state.level)
-        population, tally = descend(score, level_key, state.population, state.tally, state.threshold, tilt)
+        population, tally = descend(
+            score, level_key, state.population, state.tally, state.threshold, tilt, mesh
+        )
         history = state.history.at[state.level - 1].set(jnp.stack([state.threshold, tally.log_probability]))
         return _State(population, tally, next_threshold(population.value), state.level + 1, history)
 
@@ -83,11 +106,13 @@ def descend_to_zero(
 
 
 @eqx.filter_jit
-def _subset(problem: Problem, key: Array, chains: int, max_levels: int) -> SubsetEstimate:
+def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> SubsetEstimate:
     key = fast_key(key)
 
-    start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension)
-    population, tally, threshold, levels, history = descend_to_zero(problem, key, *start, max_levels)
+    start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
+    population, tally, threshold, levels, history = descend_to_zero(
+        problem, key, *start, max_levels, mesh=mesh
+    )
 
     failed = population.value <= 0
     count = as_float(failed.sum())
@@ -119,4 +144,4 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int) -> Subse
         thresholds=history[:, 0],
         level_probabilities=jnp.exp(history[:, 1]),
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(everywhere(mesh, result), problem.probe())

@@ -6,16 +6,21 @@ data-dependent loop and is differentiable in every parameter.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
 from jaxrel.core.roots import with_implicit_gradient
-from jaxrel.core.special import as_float, log1mexp, normal_from_tails
+from jaxrel.core.special import LOG_SQRT_2PI, as_float, log1mexp, normal_from_tails
+from jaxrel.core.trees import when
+from jaxrel.variables.gamma_series import gamma_series
 from jaxrel.variables.marginal import Marginal, moments, parameter, uses_native
 
 Given = ArrayLike | None
@@ -98,10 +103,34 @@ def _reach(u: Array, a: Array) -> tuple[Array, Array]:
 
 @jax.jit
 @jnp.vectorize
-def _gamma_quantile(u: Array, a: Array) -> Array:
+def _gamma_solved(u: Array, a: Array) -> Array:
     shifted = u - 1 / (3 * jnp.sqrt(a + 0.03))  # the mode lies above the median
     guess = _guess(_gamma_log_density, shifted, *_reach(shifted, a), a)
-    return a * jnp.exp(_solve(_gamma_log_density, u, guess, a))
+    return _solve(_gamma_log_density, u, guess, a)
+
+
+@jax.custom_jvp
+@jax.jit
+def _gamma_log_ratio(u: Array, a: Array) -> Array:
+    """ln(x / a) at the quantile of u. The series is a hundred times faster, where it holds."""
+    series, holds = gamma_series(u, a)
+    return when(~holds.all(), lambda y: jnp.where(holds, y, _gamma_solved(u, a)), series)
+
+
+def _gamma_log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (u, a), (du, da) = primals, tangents
+    y, r = _gamma_log_ratio(u, a), 1 / a
+    stirling = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680))) - jnp.log(a) / 2
+    constant = jnp.where(a > 12, stirling, gammaln(a) + a - a * jnp.log(a) - LOG_SQRT_2PI)
+    change = jnp.zeros_like(y)
+    if not isinstance(du, SymbolicZero):  # the ratio of the two densities
+        change += jnp.exp(constant - u * u / 2 - _gamma_log_density(y, a)) * du
+    if not isinstance(da, SymbolicZero):
+        change += jax.jvp(lambda a: _gamma_solved(u, a), (a,), (da,))[1]
+    return y, change
+
+
+_gamma_log_ratio.defjvp(_gamma_log_ratio_jvp, symbolic_zeros=True)
 
 
 @jax.jit
@@ -153,7 +182,7 @@ class Gamma(Marginal):
         require(self.concentration >= 0.0099, "Gamma: a shape below 0.01 (cov above 10) is not supported")
 
     def from_normal(self, u: ArrayLike) -> Array:
-        return self.scale * _gamma_quantile(as_float(u), self.concentration)
+        return self.mean * jnp.exp(_gamma_log_ratio(as_float(u), self.concentration))
 
     def to_normal(self, x: ArrayLike) -> Array:
         return _gamma_normal(as_float(x) / self.scale, self.concentration)

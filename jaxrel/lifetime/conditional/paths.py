@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.sobol import sobol_words, uniform_of_word
 from jaxrel.core.special import as_float, log1mexp, safe_log
+from jaxrel.core.trees import apart
 from jaxrel.lifetime.conditional.nodes import counts, node_capacity, node_load, split_node
 from jaxrel.lifetime.conditional.proposal import Lessons, Proposal, draw_nodes, refit
 from jaxrel.lifetime.conditional.twins import Gaps, log_correction, merge, pair_sum
@@ -118,18 +119,17 @@ def _at_node(model: Model, proposal: Proposal, at: "Nodes") -> tuple[Array, Arra
     natural = _by_age(fixed, limit)
     floor = jnp.where(natural > 1e-30, proposal.floors(), 0)
     uniform = uniform_of_word(sobol_words(len(cdf), paths).T ^ shift)
-    age = _draw_ages(fixed, limit[scenario], floor[scenario], uniform)
+    age = apart(lambda: _draw_ages(fixed, limit[scenario], floor[scenario], uniform))
 
-    lost = (age <= limit[:, None]).astype(jnp.float32)
+    lost = (apart(lambda: limit)[..., None] >= age.T).astype(jnp.float32)
     if_spared = jnp.log1p(-floor)
     if_lost = jnp.log1p(floor * (1 - natural) / natural.clip(1e-30))
-    log_ratio = jnp.einsum(
-        "kpl,kl->pk", lost, (if_lost - if_spared).astype(jnp.float32), precision="highest"
-    ) + if_spared.sum(1)
-    log_weight = _score(cdf, age) - logsumexp(log_density + log_ratio, axis=1) - np.log(paths).item()
+    gain = apart(lambda: (if_lost - if_spared).astype(jnp.float32))
+    log_ratio = apart(lambda: jnp.sum(lost * gain[..., None], axis=1)) + if_spared.sum(1, keepdims=True)
+    log_weight = _score(cdf, age) - logsumexp(log_density[:, None] + log_ratio, axis=0) - np.log(paths).item()
 
     ages = model.ages(jnp.arange(1, system.years + 1, dtype="int32"))
-    state = jax.vmap(lambda age: model.lost_members(age, ages))(age)
+    state = model.lost_members(age[:, None], ages)
     load = node_load(system, node)
     follow = lambda state: model.load_years(state, node_capacity(system, node, state), load)
     log_failure, terms = follow(state)
@@ -139,20 +139,22 @@ def _at_node(model: Model, proposal: Proposal, at: "Nodes") -> tuple[Array, Arra
         )
 
     # The intact structure's chance needs no scenario, so the others aim at what damage adds to it.
-    chance, base = (
-        a[..., proposal.year - 1] for a in (log_failure, follow(jnp.zeros(state.shape[1:], bool))[0])
-    )
-    excess = jnp.where(chance > base, chance + log1mexp(base - chance), -jnp.inf).at[:, 0].set(0)
+    intact = follow(jnp.zeros(state.shape[1:], bool))[0]
+    chance, base = (jax.lax.stop_gradient(a[..., proposal.year - 1]) for a in (log_failure, intact))
+    chance, base = apart(lambda: (chance, base))
+    gap = apart(lambda: (base - chance).astype(jnp.float32))  # it only steers the proposal
+    rise = apart(lambda: log1mexp(gap))
+    excess = jnp.where(np.arange(len(base)) == 0, 0, jnp.where(chance > base, chance + rise, -jnp.inf))
     if node.structure.size + node.load.size:  # but weak strengths or a high load may fail it intact
-        excess = excess.at[:, 1].set(chance[:, 1])
-    aim = jax.lax.stop_gradient(log_weight[:, None] + excess)
+        excess = jnp.where(np.arange(len(base)) == 1, chance, excess)
+    aim = apart(lambda: jax.lax.stop_gradient(log_weight[:, None]) + excess)
     total = logsumexp(aim, axis=0)
-    share = jnp.where(total > -jnp.inf, jnp.exp(aim - total), 0)
+    share = apart(lambda: jnp.where(total > -jnp.inf, jnp.exp((aim - total).astype(jnp.float32)), 0).T)
     return (
         log_weight,
         log_failure,
         age,
-        Lessons(total, jnp.einsum("pk,kpl->kl", share.astype(jnp.float32), lost), natural),
+        Lessons(total, jnp.sum(lost * share[:, None], axis=2), natural),
     )
 
 
@@ -163,11 +165,16 @@ def _bias_sums(
     lives, few = model.record.lives, max(len(age) // 8, 4)  # a small correction needs few paths
     limit = (jnp.minimum(jnp.arange(1, model.system.years + 1)[:, None], lives.end) - lives.start).clip(0)
     spared = jnp.where(limit > 0, _by_age(gaps.spared, limit), gaps.likelihood)
-    gap = jnp.where(age[:few, None] <= limit, _by_age(gaps.lost, limit), spared).astype(jnp.float32)
+    lost, spared = apart(lambda: [part.T.astype(jnp.float32) for part in (_by_age(gaps.lost, limit), spared)])
+
+    def add(sums: tuple[Array, Array], life: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        gap = jnp.where(life[0][:, None] <= life[1], life[2], life[3])
+        return (sums[0] + gap, sums[1] + sums[0] * gap), None
+
+    zeros = jnp.zeros((len(age[:few]), len(limit)), jnp.float32)
+    pairs = jax.lax.scan(add, (zeros, zeros), (age[:few].T, limit.T, lost, spared))[0][1]
     terms = jax.lax.stop_gradient(log_weight[:few, None] + log_failure[:few]).clip(-1e37)
-    return logsumexp(terms, 0), jnp.sum(jax.nn.softmax(terms, 0) * pair_sum(gap), 0) - pair_sum(
-        gaps.likelihood
-    )
+    return logsumexp(terms, 0), jnp.sum(jax.nn.softmax(terms, 0) * pairs, 0) - pair_sum(gaps.likelihood)
 
 
 class Nodes(NamedTuple):

@@ -56,7 +56,7 @@ def _fit(job: Job, model: Model, source: Source) -> Replicate:
         fits = jax.lax.scan(step, proposal, jnp.arange(_TRACED_FITS, dtype="int32"))[1]
         return jax.tree.map(lambda a: a[-1], fits)
     for number in range(_MOST_FITS):
-        last = replicate(model, source, proposal, job.key, jnp.asarray(number, "int32"))
+        last = replicate(model, source, proposal, job.key, np.asarray(number, "int32"))
         proposal = last.proposal
         job.report(0)
         if last.undefined or (number + 1 >= _LEAST_FITS and last.settled):
@@ -83,8 +83,7 @@ def solve(job: Job, model: Model, source: Source, explain: Explain | None = None
 
     def step(run: _Run) -> _Run:
         number = _MOST_FITS + run.pool.size.astype("int32")
-        one = lambda offset: replicate(model, source, run.proposal, job.key, number + offset)
-        return reduce(_add, side_by_side(one, run), run)
+        return reduce(_add, side_by_side(job, replicate, (model, source, run.proposal, job.key), number), run)
 
     run, years = (
         _Run(Pool.empty(last.integrals), last.proposal, last.undefined),

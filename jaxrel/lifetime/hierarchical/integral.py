@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxrel.core.devices import roomy
 from jaxrel.core.special import safe_log
+from jaxrel.core.trees import apart
 from jaxrel.lifetime.conditional import Source
 from jaxrel.lifetime.hierarchical import points
 from jaxrel.lifetime.hierarchical.tasks import Tasks, Terms
@@ -136,7 +138,7 @@ class Integral(Source):
                 key,
             )
 
-        batch = max(1, _BATCH // (512 if is_sharp else self.cloud_size))
+        batch = max(1, roomy(_BATCH) // (512 if is_sharp else self.cloud_size))
         return jax.lax.map(jax.checkpoint(at_node), (shifts, shared, campaigns), batch_size=batch)
 
     def _log_likelihood(
@@ -153,7 +155,7 @@ class Integral(Source):
                 return method.log_likelihood(condition, term.outcome)
 
             each = jax.vmap(jax.vmap(term, (0, None)), (None, 0))(v, terms._replace(times=terms.times.T))
-            each = jnp.where(terms.times.any(0)[:, None], each.clip(IMPOSSIBLE), 0)
+            each = apart(lambda e=each, t=terms: jnp.where(t.times.any(0)[:, None], e.clip(IMPOSSIBLE), 0))
             total += jnp.matmul(terms.times, each, precision="highest")
         return total
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -77,9 +77,12 @@ def solve(job: Job) -> Answer:
     alike = jnp.asarray(np.arange(count) if model.has_global_evidence else peers(job.system, job.known))
 
     def step(run: _Run) -> _Run:
-        key = lambda offset: jax.random.fold_in(job.key, run.stages + 1 + offset)
-        one = lambda offset: replicate(model, key(offset), window, run.log_means, power, chains)
-        return reduce(lambda run, new: _add(run, new, alike), side_by_side(one, run), run)
+        arguments = model, job.key, window, run.log_means, power, chains
+        return reduce(
+            lambda run, new: _add(run, new, alike),
+            side_by_side(job, _numbered, arguments, run.stages + 1),
+            run,
+        )
 
     most = as_float(job.budget * BUDGET / (chains * CHAIN_LENGTH))
     progress = lambda run: _progress(run, window, job.target_cov, most)
@@ -89,6 +92,10 @@ def solve(job: Job) -> Answer:
     bands = _bands(run.pool, run.pool.size * chains * jnp.where(power == 1, CHAIN_LENGTH, 4), model)
     probe = [leaf for leaf in jax.tree.leaves(job.system) if eqx.is_inexact_array(leaf)], first.log_means
     return Answer(without_gradient(bands, probe), run.code)
+
+
+def _numbered(model: Model, key: Array, *rest: Any) -> Replicate:
+    return replicate(model, jax.random.fold_in(key, rest[-1]), *rest[:-1])
 
 
 @jax.jit

@@ -1,0 +1,108 @@
+"""The structure in 3D, or as a plain grid, coloured by each component's probability to have failed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_hex
+from nicegui import ui
+
+from jaxrel.files import Case
+from jaxrel.files.drawing import Drawing
+from jaxrel.lifetime import Assessment
+from jaxrel.report.figures import HEAT, heat_scale
+
+_UNKNOWN, _STEEL, _SHADES = "#cfd4da", "#9aa5b1", 32
+_MOST_LABELS = 60
+
+
+class ModelView:
+    def __init__(self, case: Case, on_pick: Callable[[str], Any]) -> None:
+        self.names, self.on_pick = case.system.components.names, on_pick
+        self.parts: dict[int, Any] = {}
+        self.colours: dict[int, str] = {}
+        self.solid = case._drawing is not None
+        if case._drawing is None:
+            self._grid()
+        else:
+            self._scene(case._drawing)
+        with ui.column().classes("w-full gap-0"):
+            stops = ", ".join(to_hex(HEAT(share)) for share in np.linspace(0, 1, 9))
+            ui.element().classes("w-full h-2 rounded").style(
+                f"background: linear-gradient(to right, {stops})"
+            )
+            with ui.row().classes("w-full justify-between text-xs text-slate-600"):
+                self.ticks = [ui.label() for _ in range(5)]
+
+    def _grid(self) -> None:
+        with ui.row().classes("w-full gap-1 overflow-auto content-start").style("max-height: 520px"):
+            for index, name in enumerate(self.names):
+                cell = ui.label(name).classes(
+                    "cell cursor-pointer rounded text-center text-xs px-2 py-3 min-w-12"
+                )
+                self.parts[index] = cell.on("click", lambda name=name: self.on_pick(name))
+
+    def _scene(self, drawing: Drawing) -> None:
+        points = np.array(
+            [*(end for bar in drawing.bars for end in bar), *(mark.centre for mark in drawing.marks)]
+        )
+        middle, extent = (points.max(0) + points.min(0)) / 2, np.ptp(points, axis=0)
+        scale = 10 / extent.max()
+        place = lambda point: ((np.array(point) - middle) * scale).tolist()
+        camera = ui.scene.perspective_camera(fov=30)
+        lying = extent[2] < 0.4 * extent.max()
+        camera.x, camera.y, camera.z = (-10.5, -12.5, 6.5) if lying else (7, -20, 3)
+        camera.look_at_x = -0.5 * lying
+        options: dict[str, Any] = {
+            "grid": False,
+            "background_color": "#f4f6f8",
+            "click_events": ["click"],
+            "fps": 15,
+        }
+        with ui.scene(height=520, camera=camera, on_click=self._clicked, **options).classes(
+            "w-full"
+        ) as scene:
+            for start, end in drawing.bars:
+                axis = np.subtract(end, start)
+                bar = scene.cylinder(0.075, 0.075, float(np.linalg.norm(axis)) * scale, 16)
+                bar.move(*place(np.add(start, end) / 2)).rotate_R(_turned_onto(axis)).material(_STEEL)
+            for index, centre, size in drawing.marks:
+                part = (
+                    scene.sphere(0.2, 24, 16) if size is None else scene.box(*(side * scale for side in size))
+                )
+                self.parts[index] = part.move(*place(centre)).with_name(str(index))
+                if len(drawing.marks) <= _MOST_LABELS:
+                    x, y, z = place(centre)
+                    style = "font: 600 11px sans-serif; color: #1c2530; pointer-events: none"
+                    scene.text(self.names[index], style).move(x, y, z + 0.36)
+
+    def _clicked(self, event: Any) -> None:
+        hits = [hit.object_name for hit in event.hits if (hit.object_name or "").isdigit()]
+        if hits:
+            self.on_pick(self.names[int(hits[0])])
+
+    def show(self, result: Assessment | None, year: int) -> None:
+        colours = [_UNKNOWN] * len(self.names)
+        if result is not None:
+            chances = np.exp(np.asarray(result.all_components.log_probability, float))
+            scale = heat_scale(chances)
+            shades = np.round(scale(chances[:, year - 1].clip(scale.vmin)) * _SHADES) / _SHADES
+            colours = [to_hex(colour) for colour in HEAT(shades)]
+            for tick, value in zip(
+                self.ticks, np.geomspace(scale.vmin or 1, scale.vmax or 1, 5), strict=True
+            ):
+                tick.text = f"{value:g}"
+        for index, part in self.parts.items():
+            if self.colours.get(index) != (colour := colours[index]):
+                self.colours[index], dark = colour, int(colour[3:5], 16) < 110
+                part.material(colour) if self.solid else part.style(
+                    f"background: {colour}; color: {'white' if dark else 'black'}"
+                )
+
+
+def _turned_onto(axis: np.ndarray) -> list[list[float]]:
+    """The rotation that takes a cylinder's own axis, y, onto this one."""
+    y = axis / np.linalg.norm(axis)
+    x = np.cross(y, np.eye(3)[np.abs(y).argmin()])
+    x /= np.linalg.norm(x)
+    return np.array([x, y, np.cross(x, y)]).T.tolist()

@@ -1,0 +1,213 @@
+"""The page: the structure on the left, its curves and the tabs on the right."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from nicegui import run, ui
+from scipy.special import ndtri
+
+from jaxrel.app import panels
+from jaxrel.app.model_view import ModelView
+from jaxrel.app.widgets import Chart, drawn
+from jaxrel.app.workspace import Workspace
+from jaxrel.core.errors import InputError
+from jaxrel.files.bundle import case_files, zipped
+from jaxrel.files.records import observations_as_csv
+from jaxrel.report import curves, findings
+from jaxrel.report.figures import BLUE
+from jaxrel.report.page import report
+
+_CSS = """
+body { background: #eef1f4; }
+.numbers table { width: 100%; border-collapse: collapse; font-size: 13px; }
+.numbers th, .numbers td { padding: 2px 8px; text-align: left; border-bottom: 1px solid #e6e8eb; }
+.q-uploader__list { min-height: 0; padding: 0; }
+"""
+_TARGETS = {0: "default", 0.25: "25 %", 0.1: "10 %", 0.03: "3 %", 0.01: "1 %"}
+
+
+class Page:
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace, self.version = workspace, -1
+        self.seen: dict[str, Any] = {}
+        self.view: ModelView | None = None
+
+    def build(self) -> None:
+        ui.add_css(_CSS)
+        ui.colors(primary=BLUE)
+        with ui.header().classes("items-center py-2"):
+            self.title = ui.label().classes("text-lg font-medium grow")
+            flat = lambda text, action: ui.button(text, on_click=action).props("flat color=white no-caps")
+            self.undo = flat("Undo", self.workspace.undo)
+            flat(
+                "Download case",
+                lambda: ui.download.content(zipped(case_files(self.workspace.case)), "case.zip"),
+            )
+            flat(
+                "Download record",
+                lambda: ui.download.content(
+                    observations_as_csv(self.workspace.case.observations), "observations.csv"
+                ),
+            )
+            self.reporter = flat("Download report", self.download_report)
+        with ui.row().classes("w-full items-start gap-4"):
+            with ui.card().props("flat").style("flex: 5 1 420px; min-width: 0"):
+                self._structure()
+            with ui.column().style("flex: 7 1 560px; min-width: 0"):
+                with ui.card().props("flat").classes("w-full gap-2"):
+                    self._curves()
+                with ui.card().props("flat").classes("w-full gap-0"):
+                    self._tabs()
+        ui.timer(0.2, self.refresh)
+
+    def _structure(self) -> None:
+        self.caption = ui.label().classes("font-medium")
+        self.stage = ui.column().classes("w-full")
+        with ui.row().classes("w-full items-center no-wrap"):
+            ui.label("Year")
+            years = self.workspace.case.system.years
+            self.year = ui.slider(min=1, max=years, value=years, on_change=self.show_year).props("label")
+
+    def _curves(self) -> None:
+        workspace = self.workspace
+
+        def changed() -> None:
+            workspace.smooth, workspace.target_cov = bool(smooth.value), target.value or None
+            workspace.assess()
+
+        self.verdict = ui.label().classes("text-base font-medium")
+        self.reading = ui.label().classes("reading text-slate-700")
+        self.chart = Chart()
+        with ui.row().classes("w-full items-center"):
+            smooth = ui.switch("With hindsight (smoothed)", value=workspace.smooth, on_change=changed)
+            target = ui.select(_TARGETS, label="Accuracy", value=workspace.target_cov or 0, on_change=changed)
+            target.props("dense").classes("w-24")
+            self.task = ui.label().classes("task text-slate-500 text-sm grow")
+            self.cancel = ui.button("Cancel", on_click=workspace.cancel).props("flat")
+            self.resume = ui.button("Assess", on_click=workspace.assess).props("flat")
+        self.bar = ui.linear_progress(show_value=False)
+        self.error = ui.label().classes("error w-full rounded p-2 bg-red-50 text-red-800")
+
+    def _tabs(self) -> None:
+        names = "Component", "Record", "Model", "Case file", "Plan"
+        with ui.tabs().props("dense no-caps align=left") as self.tabs:
+            for name in names:
+                ui.tab(name)
+        self.boxes = {}
+        with ui.tab_panels(self.tabs, value=names[0], animated=False).classes("w-full"):
+            for name in names:
+                with ui.tab_panel(name).classes("px-0"):
+                    if name == "Component":
+                        self.component = ui.select(
+                            [], label="Component", with_input=True, on_change=self.show_component
+                        )
+                    elif name == "Record":
+                        roles = {"record": "replace the record", "add": "add to it"}
+                        panels.uploader(
+                            self.workspace, self.attempt, roles, "A table of inspections: CSV, TSV or xlsx"
+                        )
+                    elif name == "Plan":
+                        panels.plan_form(self.workspace, self.attempt)
+                    self.boxes[name] = ui.column().classes("w-full")
+                    if name == "Component":
+                        self.history = Chart()
+
+    async def attempt(self, change: Callable[[], Any]) -> None:
+        try:
+            await run.io_bound(change)
+        except InputError as error:
+            self.error.text, self.error.visible = f"Nothing was changed: {error}", True
+
+    def _changed(self, name: str, value: Any) -> bool:
+        changed, self.seen[name] = self.seen.get(name, self) is not value, value
+        return changed
+
+    async def refresh(self) -> None:
+        workspace = self.workspace
+        self.bar.value = workspace.progress
+        if self.version == workspace.version:
+            return
+        self.version, case, result, prior = (
+            workspace.version,
+            workspace.case,
+            workspace.result,
+            workspace.prior,
+        )
+        self.bar.visible = self.cancel.visible = bool(workspace.task)
+        self.resume.visible, self.reporter.enabled = not workspace.task and result is None, result is not None
+        self.task.text = (
+            f"{workspace.task}\u2026" if workspace.task else findings.accuracy(result) if result else ""
+        )
+        self.error.text, self.error.visible = workspace.message, bool(workspace.message)
+        self.title.text, self.undo.enabled = case.name, bool(workspace.history)
+        if self._changed("system", case.system):
+            self._new_system()
+        if self._changed("record", case.observations):
+            with self.boxes["Record"].clear():
+                panels.record(workspace, self.attempt)
+        if self._changed("result", result) | self._changed("prior", prior):
+            waiting = "The first result for a model takes a minute or two, most of it to compile."
+            self.verdict.text = (
+                findings.verdict(case, result).text if result else waiting if workspace.task else ""
+            )
+            self.show_year()
+            await self.chart.show(
+                result and (lambda: curves.assessment(result, prior=prior, target_beta=case.target_beta))
+            )
+            await self.show_component()
+        if self._changed("plan", workspace.plan):
+            with self.boxes["Plan"].clear():
+                await panels.plan(workspace)
+
+    def _new_system(self) -> None:
+        workspace, system = self.workspace, self.workspace.case.system
+        self.view, self.seen["result"] = None, self
+        self.year.props(f"max={system.years}").value = min(self.year.value or 1, system.years)
+        with self.stage.clear():
+            self.view = ModelView(workspace.case, self.pick)
+        names = list(system.components.names)
+        self.component.set_options(
+            names, value=self.component.value if self.component.value in names else names[0]
+        )
+        with self.boxes["Component"].clear():
+            panels.entry_form(workspace, self.attempt, self.component)
+        for name, panel in (("Model", panels.model), ("Case file", panels.case_text)):
+            with self.boxes[name].clear():
+                panel(workspace, self.attempt)
+
+    def pick(self, name: str) -> None:
+        self.component.value, self.tabs.value = name, "Component"
+
+    def _result(self) -> Any:
+        """None while the page still shows another system."""
+        return self.workspace.result if self.seen.get("system") is self.workspace.case.system else None
+
+    def show_year(self) -> None:
+        result, year = self._result(), int(self.year.value or 1)
+        self.caption.text, self.reading.text = (
+            f"Probability that each component has failed by year {year}",
+            "",
+        )
+        if self.view is not None:
+            self.view.show(result, year)
+        if result is not None:
+            annual = {name: np.asarray(values)[year - 1] for name, values in result.annual.to_dict().items()}
+            self.reading.text = (
+                "Year {year}: annual failure probability {probability:.3e} (95 %: {lower:.3e} to {upper:.3e}), index {beta:.2f}"
+            ).format(year=year, beta=-ndtri(annual["probability"]), **annual)
+
+    async def show_component(self) -> None:
+        result, prior, name = self._result(), self.workspace.prior, self.component.value
+        await self.history.show(result and (lambda: curves.assessment(result, prior=prior, component=name)))
+
+    async def download_report(self) -> None:
+        workspace = self.workspace
+        case, result, extras = (
+            workspace.case,
+            workspace.result,
+            {"prior": workspace.prior, "plan": workspace.plan},
+        )
+        if result is not None:
+            page = await drawn(lambda: report(case, result, seed=workspace.seed, **extras))  # type: ignore[arg-type]
+            ui.download.content(page, "report.html", "text/html")

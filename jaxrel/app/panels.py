@@ -1,0 +1,161 @@
+"""The tabs of the page. Each is drawn anew when what it shows has changed."""
+
+from typing import Any
+
+from nicegui import ui
+
+from jaxrel.app import editing
+from jaxrel.app.widgets import Attempt, Chart, table
+from jaxrel.app.workspace import Workspace
+from jaxrel.core.errors import require
+from jaxrel.core.storage import MAX_BYTES
+from jaxrel.files.text import Source, decode
+from jaxrel.observations import Observation
+from jaxrel.observations.observation import RESULTS
+from jaxrel.report import curves, findings
+
+_COLUMNS = "year", "component", "method", "result", "value"
+
+
+def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
+    system = workspace.case.system
+    latest = max((row.year for row in workspace.case.observations), default=0)
+    with ui.row().classes("w-full items-end gap-3"):
+        year = ui.number("Year", value=min(latest + 1, system.years), step=1).classes("w-16")
+        method = ui.select(
+            list(system.methods), label="Method", value=next(iter(system.methods), None)
+        ).classes("w-36")
+        result = ui.select(list(RESULTS), label="Result", value="none").classes("w-28")
+        value = (
+            ui.number("Value")
+            .classes("w-20")
+            .bind_enabled_from(result, "value", ("measured", "survived").__contains__)
+        )
+
+        def add() -> None:
+            require(year.value is not None, "the year is empty")
+            used = None if result.value in ("repaired", "survived") else method.value
+            whole = result.value == "survived" or getattr(
+                system.methods.get(used or ""), "whole_structure", bool(used)
+            )
+            when = int(year.value) if float(year.value or 0).is_integer() else year.value
+            fields = (
+                when,
+                None if whole else component.value,
+                used,
+                result.value,
+                value.value if value.enabled else None,
+            )
+            row = Observation(*fields, source=f"the entry for year {when}")  # type: ignore[arg-type]
+            workspace.set_record([*workspace.case.observations, row])
+
+        ui.button("Add result", on_click=lambda: attempt(add)).props("unelevated")
+
+
+def record(workspace: Workspace, attempt: Attempt) -> None:
+    shown = workspace.case.observations
+    rows = [{"number": n} | {name: getattr(row, name) for name in _COLUMNS} for n, row in enumerate(shown)]
+    columns = [{"name": name, "label": name, "field": name, "sortable": True} for name in _COLUMNS]
+    grid = ui.table(columns=columns, rows=rows, row_key="number", selection="multiple", pagination=8)
+    grid.props("dense flat").classes("w-full")
+
+    def remove() -> None:
+        gone = {row["number"] for row in grid.selected}
+        require(len(gone) > 0, "tick the rows to remove")
+        workspace.set_record([row for number, row in enumerate(shown) if number not in gone])
+
+    ui.button("Remove ticked rows", on_click=lambda: attempt(remove)).props("flat")
+
+
+def uploader(workspace: Workspace, attempt: Attempt, roles: dict[str, str], label: str) -> None:
+    role = ui.radio(roles, value=next(iter(roles))).props("inline dense")
+    role.visible = len(roles) > 1
+
+    async def received(event: Any) -> None:
+        source = Source(event.file.name, await event.file.read())
+        box.reset()
+        await attempt(lambda: workspace.upload(source, role.value))
+
+    too_large = lambda: attempt(lambda: require(False, f"a file may have {MAX_BYTES >> 20} MB"))
+    box = ui.upload(
+        label=label, auto_upload=True, max_file_size=MAX_BYTES, on_upload=received, on_rejected=too_large
+    )
+    box.props("flat bordered").classes("w-full")
+
+
+def model(workspace: Workspace, attempt: Attempt) -> None:
+    case = workspace.case
+    names, values, kinds = case.system.components.names, editing.parameters(case), editing.distributions(case)
+    chosen = ui.select(
+        list(names), label="Components; none for all", multiple=True, with_input=True, value=[]
+    )
+    chosen.props("use-chips dense").classes("w-full")
+    picked = lambda: chosen.value or names
+    shown: dict[editing.Place, float | None] = {}
+    fields = {}
+    with ui.grid(columns="auto auto 1fr").classes("w-full items-center gap-y-0"):
+        for name, kind in kinds.items():
+            ui.label(name).classes("font-medium")
+            ui.label(kind).classes("text-slate-500")
+            with ui.row().classes("gap-3"):
+                fields |= {
+                    place: ui.number(place[1]).props("dense").classes("w-32")
+                    for place in values
+                    if place[0] == name
+                }
+
+    def fill() -> None:
+        for place, field in fields.items():
+            own = {float(values[place][names.index(name)]) for name in picked()}
+            field.value = shown[place] = own.pop() if len(own) == 1 else None  # empty where they differ
+
+    def assign() -> None:
+        changes = {place: field.value for place, field in fields.items() if field.value != shown[place]}
+        require(len(changes) > 0, "no parameter was changed")
+        workspace.set_text(editing.with_parameters(case, changes, picked()).encode())
+
+    fill()
+    chosen.on_value_change(fill)
+    ui.button("Assign this model", on_click=lambda: attempt(assign)).props("unelevated")
+    with ui.row().classes("w-full items-end gap-3"):
+        random = list(case.system.components.random)
+        variable = ui.select(random, label="Variable", value=next(iter(random), None)).classes("w-40")
+        label, within = (
+            ui.input("Group").classes("w-28"),
+            ui.number("Added correlation", value=0.3).classes("w-32"),
+        )
+        text = lambda: editing.with_group(case, variable.value, label.value or "", within.value, picked())
+        ui.button(
+            "Assign to group", on_click=lambda: attempt(lambda: workspace.set_text(text().encode()))
+        ).props("outline")
+
+
+def case_text(workspace: Workspace, attempt: Attempt) -> None:
+    """For all that the forms do not reach, such as another law or the costs."""
+    text = ui.textarea("Case file", value=decode(workspace.case._source)).classes("w-full")
+    text.props('outlined rows=16 spellcheck=false wrap=off input-class="font-mono text-xs"')
+    ui.button(
+        "Apply", on_click=lambda: attempt(lambda: workspace.set_text((text.value or "").encode()))
+    ).props("unelevated")
+    uploader(workspace, attempt, {"part": ""}, "A case file, or a table that it names")
+
+
+def plan_form(workspace: Workspace, attempt: Attempt) -> None:
+    with ui.row().classes("w-full items-end gap-3"):
+        floor, budget = (
+            ui.number("Least annual index, if any").classes("w-48"),
+            ui.number("Budget, if any").classes("w-36"),
+        )
+        find = lambda: workspace.make_plan(floor.value, budget.value)
+        ui.button("Find a plan", on_click=lambda: attempt(find)).props("unelevated")
+    ui.label("The search takes one to five minutes.").classes("text-xs text-slate-500")
+
+
+async def plan(workspace: Workspace) -> None:
+    found, target = workspace.plan, workspace.case.target_beta
+    if found is not None:
+        ui.label(found.complaint or findings.saving(found)).classes("text-red-700" if found.complaint else "")
+        chart = Chart()
+        table(*findings.campaigns(found))
+        table(*findings.costs(found))
+        await chart.show(lambda: curves.plan(found, target_beta=target))

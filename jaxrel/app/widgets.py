@@ -1,0 +1,43 @@
+"""Small parts that the page and its panels share."""
+
+import threading
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from nicegui import run, ui
+
+from jaxrel.report.figures import Picture
+from jaxrel.report.tables import html_table
+
+Attempt = Callable[..., Awaitable[None]]  # runs a change, and shows the reason if it is refused
+_DRAWING = threading.Lock()  # Matplotlib's fonts and its parser of formulas are shared
+
+
+async def drawn(draw: Callable[[], Any]) -> Any:
+    """Off the event loop, and one at a time."""
+
+    def locked() -> Any:
+        with _DRAWING:
+            return draw()
+
+    return await run.io_bound(locked)
+
+
+class Chart:
+    def __init__(self) -> None:
+        self.image, self.turn = ui.element("img").classes("chart w-full"), 0
+        self.image.visible = False
+
+    async def show(self, draw: Callable[[], Picture] | None) -> None:
+        """With nothing to draw, the last picture fades."""
+        self.turn = turn = self.turn + 1
+        uri = None if draw is None else await drawn(lambda: draw().as_uri())
+        if turn == self.turn:
+            self.image.style(f"opacity: {1 if uri else 0.25}")
+            if uri:
+                self.image.props["src"], self.image.visible = uri, True
+                self.image.update()
+
+
+def table(header: Any, rows: Any) -> None:
+    ui.html(html_table(header, rows), sanitize=False).classes("numbers w-full")  # its cells are escaped

@@ -1,0 +1,162 @@
+"""The case being worked on, and its results. It lives in memory, and knows nothing of the page."""
+
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+
+from jaxrel.core.errors import AccuracyWarning, InputError, ReliabilityError, require, unknown
+from jaxrel.files import Case
+from jaxrel.files.case import parse_case
+from jaxrel.files.records import parse_observations
+from jaxrel.files.text import Source
+from jaxrel.lifetime import Assessment, assess
+from jaxrel.lifetime.engines import choose_engine
+from jaxrel.lifetime.record import checked_observations
+from jaxrel.observations import Observation
+from jaxrel.planning import Plan, plan
+from jaxrel.report.findings import prior_of
+
+FIRST_LOOK = 0.25  # the target for a case that has to be sampled, until the user asks for more
+
+
+class _Cancelled(Exception):
+    pass
+
+
+class Workspace:
+    """`version` rises with every change. `result`, `prior` and `plan` are always of the present case."""
+
+    def __init__(self, case: Case, seed: int = 0) -> None:
+        self.case, self.seed, self.smooth = case, seed, True
+        self.target_cov: float | None = None
+        self.result: Assessment | None = None
+        self.prior: Assessment | None = None
+        self.plan: Plan | None = None
+        self.task, self.progress, self.message, self.version = "", 0.0, "", 0
+        self.history: list[Case] = []
+        self._uploads: dict[str, Source] = {}
+        self._turn, self._state, self._working = 0, threading.RLock(), threading.Lock()
+        warnings.simplefilter("ignore", AccuracyWarning)  # the page shows the accuracy itself
+
+    def set_record(self, rows: Sequence[Observation]) -> None:
+        self._change(replace(self.case, observations=list(rows)))
+
+    def set_text(self, content: bytes) -> None:
+        """A new case file. It may name the tables that the case has, and those that were uploaded."""
+        tables = self.case._context.files | self._uploads
+
+        def open_table(name: str) -> Source:
+            require(name in tables, f"upload it first: {unknown('table', name, tables)}")
+            return tables[name]
+
+        no_rows = Source("", b"year,component,method,result")
+        case = parse_case(Source("case.toml", content), open_table, no_rows)
+        self._change(replace(case, observations=self.case.observations))
+
+    def upload(self, source: Source, role: str) -> None:
+        """As the `record`, as rows to `add` to it, or as a `part` of the case: its file, or a table."""
+        case = self.case
+        if role != "part":
+            rows = parse_observations(source, case.system, case.commissioned, case.units)
+            return self.set_record([*(case.observations if role == "add" else ()), *rows])
+        if source.name.lower().endswith(".toml"):
+            return self.set_text(source.content)
+        before, self._uploads = self._uploads, self._uploads | {source.name: source}
+        try:
+            self.set_text(case._source.content)
+        except InputError:
+            self._uploads = before
+            raise
+
+    def undo(self) -> None:
+        if self.history:
+            self._adopt(self.history.pop())
+
+    def _change(self, case: Case) -> None:
+        checked_observations(case.system, case.observations)
+        self.history.append(self.case)
+        self._adopt(case)
+
+    def _adopt(self, case: Case) -> None:
+        with self._state:
+            self.prior = self.prior if case.system is self.case.system else None
+            self.case, self.plan = case, None
+            self.assess()
+
+    def assess(self) -> None:
+        case, smooth, target = self.case, self.smooth, self.target_cov
+
+        def work(report: Callable[[float], None], publish: Callable[..., None]) -> None:
+            sampled = choose_engine(
+                "auto", case.system, checked_observations(case.system, case.observations)
+            )[0]
+            cov = target or (FIRST_LOOK if sampled.name == "sampling" else None)
+            key = jax.random.key(self.seed)
+            result = assess(
+                case.system, case.observations, key=key, smooth=smooth, target_cov=cov, progress=report
+            )
+            publish(result=result, task="Assessing without the record")
+            if self.prior is None:
+                publish(prior=prior_of(case, result, key, report))
+
+        with self._state:
+            self.result = None
+            self._start("Assessing", work)
+
+    def make_plan(self, min_beta: float | None, budget: float | None) -> None:
+        case, costs = self.case, self.case.costs
+        require(self.result is not None, "wait for the assessment first")
+        if costs is None:
+            raise InputError("the case has no [costs]: add them to the case file")
+        limits: dict[str, Any] = {"min_beta": min_beta, "budget": budget, "key": jax.random.key(self.seed)}
+        find = lambda report: plan(
+            case.system, costs, case.observations, progress=report, throw=False, **limits
+        )
+        self._start("Planning", lambda report, publish: publish(plan=find(report)))
+
+    def cancel(self) -> None:
+        with self._state:
+            self._turn += 1
+            self.task, self.message, self.version = "", "Cancelled.", self.version + 1
+
+    def wait(self) -> None:
+        """Until no work runs. A compilation cannot be interrupted."""
+        with self._working:
+            pass
+
+    def _start(self, task: str, work: Callable[..., None]) -> None:
+        """Any work under way is dropped."""
+        with self._state:
+            self._turn = turn = self._turn + 1
+            self.task, self.progress, self.message, self.version = task, 0.0, "", self.version + 1
+
+        def report(share: float) -> None:
+            if self._turn != turn:
+                raise _Cancelled
+            self.progress = share
+
+        def publish(**values: Any) -> None:
+            with self._state:
+                if self._turn == turn:
+                    vars(self).update(values, version=self.version + 1)
+
+        def run() -> None:
+            with self._working:
+                try:
+                    report(0)
+                    work(report, publish)
+                except _Cancelled:
+                    pass
+                except (InputError, ReliabilityError) as error:
+                    publish(message=str(error))
+                except Exception as error:
+                    publish(message=f"An unexpected fault: {error!r}")
+                    raise
+                finally:
+                    publish(task="")
+
+        threading.Thread(target=run, daemon=True).start()

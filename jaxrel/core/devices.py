@@ -1,0 +1,88 @@
+"""Work spread over devices and hosts, by `shard_map` over a mesh with one axis."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxrel.core.errors import is_traced, require, require_count
+
+T = TypeVar("T")
+AXIS = "devices"
+Devices = str | int | Sequence[Any] | None
+
+
+def mesh_of(devices: Devices) -> Mesh | None:
+    """Of `"all"` devices on all hosts, of so many, or of those listed. None leaves it to the default one."""
+    if devices is None:
+        return None
+    if isinstance(devices, str | int):
+        require(
+            isinstance(devices, int) or devices == "all",
+            f"devices must be 'all', a count or a list, not {devices!r}",
+        )
+        count = (
+            jax.device_count()
+            if devices == "all"
+            else require_count("devices", devices, 1, jax.device_count())
+        )
+        devices = jax.devices()[:count]
+    listed = (
+        isinstance(devices, Sequence) and len(devices) > 0 and all(isinstance(d, jax.Device) for d in devices)
+    )
+    require(listed, "devices must be 'all', a count, or a list from jax.devices()")
+    require(
+        len({d.process_index for d in devices}) == jax.process_count(),
+        "every process needs one of the devices",
+    )
+    return Mesh(np.array(devices), (AXIS,))
+
+
+def share(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def sharded(mesh: Mesh | None, function: Callable[..., T], split_in: Any, split_out: Any) -> Callable[..., T]:
+    """`function` on each device. The splits give, as in `vmap`, the axis that is divided, or None."""
+    if mesh is None:
+        return function
+    spec = lambda axis: PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
+    inputs, outputs = jax.tree.map(spec, (split_in, split_out), is_leaf=lambda axis: axis is None)
+    return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def own_key(mesh: Mesh | None, key: Array) -> Array:
+    """Within `sharded`: a key for this device alone."""
+    return key if mesh is None else jax.random.fold_in(key, jax.lax.axis_index(AXIS))
+
+
+def everywhere(mesh: Mesh | None, tree: T) -> T:
+    """Whole on every device, so that every process can read it."""
+    return (
+        tree if mesh is None else jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    )
+
+
+def local(mesh: Mesh | None, tree: T) -> T:
+    """A result that is `everywhere`, as ordinary arrays of this process."""
+    if mesh is None or is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf.addressable_data(0))), tree)
+
+
+@eqx.filter_jit
+def on_each(mesh: Mesh, kernel: Callable[..., T], arguments: tuple[Any, ...], first: Array) -> T:
+    """`kernel(*arguments, first + i)` on device i, stacked."""
+    one = lambda numbers: jax.tree.map(lambda a: a[None], kernel(*arguments, numbers[0]))
+    return everywhere(mesh, sharded(mesh, one, (0,), 0)(first + jnp.arange(mesh.size, dtype=first.dtype)))
+
+
+def roomy(numbers: int) -> int:
+    """A chunk that suits a CPU's cache, grown by a power of two to suit an accelerator's memory."""
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    return numbers << int(np.clip((memory >> 28).bit_length() - 1, 0, 8))

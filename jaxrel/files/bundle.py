@@ -1,0 +1,45 @@
+"""A case and its record as files that stand on their own in one folder."""
+
+import io
+import zipfile
+from pathlib import PurePosixPath
+from typing import Any
+
+import tomlkit
+
+from jaxrel.files.case import Case
+from jaxrel.files.records import observations_as_csv
+from jaxrel.files.text import decode, gist
+
+_TABLES = {"components": "table", "structure": "capacities"}
+
+
+def document(case: Case) -> Any:
+    """The case file, to be edited with its comments kept."""
+    return tomlkit.parse(decode(case._source).replace("\u00a0", " "))
+
+
+def entry(table: Any, key: str) -> str:
+    """How the file spells this key."""
+    return next((name for name in table if gist(name) == key), key)
+
+
+def case_files(case: Case) -> dict[str, bytes]:
+    """By name. The record is written afresh, since it may have come from elsewhere."""
+    text, files = document(case), {"observations.csv": observations_as_csv(case.observations)}
+    text[entry(text, "observations")] = "observations.csv"
+    for section, key in _TABLES.items():
+        table = text[entry(text, section)]
+        if (given := table.get(entry(table, key))) is not None:
+            name = PurePosixPath(given.replace("\\", "/")).name
+            name = f"{section}-{name}" if name.lower() in (*map(str.lower, files), "case.toml") else name
+            files[name], table[entry(table, key)] = case._context.files[given].content, name
+    return {"case.toml": tomlkit.dumps(text).encode()} | files
+
+
+def zipped(files: dict[str, bytes]) -> bytes:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return stream.getvalue()

@@ -1,0 +1,36 @@
+"""Results as CSV, for a spreadsheet."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxrel.files.records import as_csv
+from jaxrel.lifetime import Assessment
+from jaxrel.lifetime.result import FORMAT
+from jaxrel.planning import Plan, plans
+
+ASSESSMENT_HEADER = "quantity", "component", "year", "probability", "lower", "upper", "beta", "format"
+PLAN_HEADER = "year", "component", "method", "repair_from", "format"
+
+
+def assessment_as_csv(result: Assessment) -> bytes:
+    data, parts = result.to_dict(), ("probability", "lower", "upper")
+    bands = [(name, None, data[name]) for name in ("annual", "cumulative", "hazard")]
+    bands += [("component", name, band) for name, band in data["components"].items()]
+    index = lambda chance: float(-ndtri(chance)) if 0 < chance < 1 else None
+    rows = [
+        (quantity, component, year, *numbers, index(numbers[0]), FORMAT)
+        for quantity, component, band in bands
+        for year, *numbers in zip(
+            np.asarray(result.years).tolist(), *(band[part] for part in parts), strict=True
+        )
+    ]
+    return as_csv(
+        ASSESSMENT_HEADER,
+        [*rows, ("evidence", None, None, *(data["evidence"][p] for p in parts), None, FORMAT)],
+    )
+
+
+def plan_as_csv(plan: Plan) -> bytes:
+    return as_csv(
+        PLAN_HEADER, [(*row, plan.thresholds.get(row.method), plans.FORMAT) for row in plan.inspections]
+    )

@@ -1,0 +1,37 @@
+"""One analysis for each of many inputs, in chunks and over devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from jaxrel.core.devices import Devices, everywhere, local, mesh_of, roomy, sharded, share
+from jaxrel.core.errors import require, require_count
+from jaxrel.core.functions import UserFunction
+
+
+def sweep(
+    function: Callable[[Any], Any], inputs: Any, *, devices: Devices = None, chunk: int | None = None
+) -> Any:
+    """`jax.vmap(function)(inputs)`, such as FORM for many designs: compiled, and `chunk` inputs at a time."""
+    inputs, mesh = jax.tree.map(jnp.asarray, inputs), mesh_of(devices)
+    sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}
+    require(len(sizes) == 1 and sizes.isdisjoint({(), (0,)}), "the inputs must be arrays of one length")
+    size = roomy(1024) if chunk is None else require_count("chunk", chunk, 1, 1e8)
+    return local(mesh, _sweep(UserFunction(function, "function"), inputs, mesh, size))
+
+
+@eqx.filter_jit
+def _sweep(function: UserFunction, inputs: Any, mesh: Mesh | None, most: int) -> Any:
+    count = len(jax.tree.leaves(inputs)[0])
+    chunks = -(-count // (most * share(mesh))) * share(mesh)
+    # Equal chunks, filled up with repeats, so that the function is compiled once.
+    places = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1) % count
+    run = sharded(mesh, lambda some: jax.lax.map(jax.vmap(function), some), (0,), 0)
+    results = run(jax.tree.map(lambda leaf: leaf[places], inputs))
+    return everywhere(
+        mesh, jax.tree.map(lambda leaf: leaf.reshape(places.size, *leaf.shape[2:])[:count], results)
+    )

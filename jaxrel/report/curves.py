@@ -1,0 +1,218 @@
+"""Plots over the years: of an assessment, and of a plan."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtr, ndtri
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.lifetime import Assessment, Band
+from jaxrel.planning import Plan
+from jaxrel.report.figures import (
+    AMBER,
+    BLUE,
+    GREEN,
+    GREY,
+    HEAT,
+    RED,
+    Picture,
+    heat_scale,
+    name_rows,
+    new,
+    over_years,
+)
+
+_TITLES = {
+    "annual": "annual failure probability",
+    "cumulative": "cumulative failure probability",
+    "hazard": "hazard",
+}
+_EVENTS = (("nothing found", "o", GREEN), ("found or measured", "^", RED), ("repair", "s", AMBER))
+
+
+def assessment(
+    result: Assessment,
+    quantity: str = "annual",
+    *,
+    prior: Assessment | None = None,
+    target_beta: float | None = None,
+    component: str | int | None = None,
+) -> Picture:
+    """A probability and its index; or with `components`, all of them by year; or one `component`."""
+    require(quantity in (*_TITLES, "components"), unknown("quantity", quantity, [*_TITLES, "components"]))
+    alike = prior is None or (
+        isinstance(prior, Assessment) and (prior.names, len(prior.years)) == (result.names, len(result.years))
+    )
+    require(alike, "prior must be an assessment of the same system")
+    if component is not None:
+        require(str(component) in result.names, unknown("component", str(component), result.names))
+        index = result.names.index(str(component))
+        figure, (axes,) = new(size=(6.4, 3.0))
+        _curve(
+            axes, result, result.all_components[index], prior and prior.all_components[index], False, index
+        )
+        axes.set_ylabel("probability that it has failed")
+    elif quantity == "components":
+        return _components(result)
+    else:
+        figure, panels = new(2, (9.2, 3.7))
+        for axes, as_beta in zip(panels, (False, True), strict=True):
+            _curve(axes, result, getattr(result, quantity), prior and getattr(prior, quantity), as_beta, None)
+            if target_beta is not None and quantity != "cumulative":
+                level = target_beta if as_beta else ndtr(-target_beta)
+                axes.axhline(
+                    level, color=RED, linewidth=1.1, linestyle=":", label=f"target, index {target_beta:g}"
+                )
+            axes.set_ylabel("reliability index" if as_beta else _TITLES[quantity])
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=3 if component else 6,
+        frameon=False,
+        fontsize=8.5,
+    )
+    return figure
+
+
+def _curve(
+    axes: Axes, result: Assessment, band: Band, prior: Band | None, as_beta: bool, index: int | None
+) -> None:
+    def shown(log: object) -> np.ndarray:
+        chance = np.where(np.asarray(log) > -np.inf, np.exp(np.asarray(log, float)), np.nan)
+        return -ndtri(chance) if as_beta else chance
+
+    years = result.years
+    if prior is not None:
+        axes.plot(years, shown(prior.log_probability), "--", color=GREY, label="without the record")
+    label = "given the record" if np.any(result.events) else "estimate"
+    axes.plot(years, shown(band.log_probability), color=BLUE, linewidth=1.6, label=label)
+    if not as_beta:
+        axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.fill_between(
+        years,
+        shown(band.log_lower),
+        shown(band.log_upper),
+        color=BLUE,
+        alpha=0.22,
+        linewidth=0,
+        label="95 % interval",
+    )
+    if index is not None:  # a young component's chance falls off to nothing
+        axes.set_ylim(max(low, high * 1e-7), min(high, 1.5))
+    events = np.asarray(result.events)
+    events = events.any(1) if index is None else events[:, index]
+    for year in years[events.any(0)][:60]:
+        axes.axvline(year, color="#c9ced4", linewidth=0.7, zorder=0.6)
+    for number, ((name, marker, colour), when) in enumerate(zip(_EVENTS, events, strict=True)):
+        if when.any():
+            heights = np.full(when.sum(), 0.03 + 0.045 * number)
+            axes.plot(
+                years[when],
+                heights,
+                marker,
+                color=colour,
+                markersize=5,
+                label=name,
+                transform=axes.get_xaxis_transform(),
+            )
+    over_years(axes, years)
+
+
+def _components(result: Assessment) -> Picture:
+    chance, years = np.exp(np.asarray(result.all_components.log_probability, float)), result.years
+    figure, (axes,) = new(size=(9.2, float(np.clip(1.2 + 0.16 * len(chance), 2.2, 5.2))))
+    scale, extent = heat_scale(chance), (0.5, years[-1] + 0.5, len(chance) - 0.5, -0.5)
+    image = axes.imshow(
+        chance.clip(scale.vmin), HEAT, scale, aspect="auto", extent=extent, interpolation="nearest"
+    )
+    for (name, marker, _), when in zip(_EVENTS, np.asarray(result.events), strict=True):
+        rows, columns = np.nonzero(when[:-1])
+        if len(rows):
+            size = float(np.clip(150 / len(chance), 1.5, 5))
+            axes.plot(
+                years[columns],
+                rows,
+                marker,
+                color="white",
+                markeredgecolor="#222",
+                markeredgewidth=size / 6,
+                markersize=size,
+                label=name,
+            )
+    if axes.lines:
+        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8.5)
+    figure.colorbar(image, label="probability that it has failed", pad=0.015)
+    axes.grid(False)
+    over_years(axes, years)
+    axes.set(xlim=extent[:2], ylabel="component")
+    name_rows(axes, result.names)
+    return figure
+
+
+def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
+    """The schedule, the annual probability under it, and its cost beside the baselines'."""
+    figure, (where, risk, bars) = new(3, (11, 3.9))
+    years, chances = np.asarray(result.schedule.years), np.asarray(result.schedule.inspections)
+    for number, name in enumerate(result.methods):
+        visits, rows = np.nonzero(chances[..., number])
+        if len(rows):
+            size = float(np.clip(130 / len(result.components), 1.6, 6))
+            where.plot(
+                years[visits],
+                rows,
+                "osD^v"[number % 5],
+                markersize=size,
+                label=name.replace("$", r"\$").lstrip("_"),
+            )
+    if where.lines:
+        where.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize=8.5)
+    name_rows(where, result.components)
+    where.set_ylabel("component inspected")
+    costs = {"plan": result.cost} | result.baselines
+    for (name, cost), style in zip(
+        costs.items(), ((BLUE, "-"), (GREY, "--"), (AMBER, "-"), (GREEN, "-")), strict=True
+    ):
+        chance, ours = np.asarray(cost.annual.probability), name == "plan"
+        risk.plot(
+            result.years,
+            np.where(chance > 0, chance, np.nan),
+            style[1],
+            color=style[0],
+            linewidth=1.8 if ours else 0.9,
+            label=name,
+            zorder=2 + ours,
+        )
+    if target_beta is not None:
+        risk.axhline(ndtr(-target_beta), color=RED, linewidth=1.1, linestyle=":")
+    risk.set(yscale="log", ylabel=_TITLES["annual"])
+    risk.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=4,
+        frameon=False,
+        fontsize=8,
+        columnspacing=0.8,
+        handlelength=1.3,
+    )
+    for axes in (where, risk):
+        over_years(axes, result.years)
+    base = np.zeros(len(costs))
+    for part, colour in zip(
+        ("campaigns", "inspections", "repairs", "risk"), (BLUE, "#7fb0dc", AMBER, RED), strict=True
+    ):
+        heights = [float(getattr(cost, part)) for cost in costs.values()]
+        bars.bar(list(costs), heights, bottom=base, color=colour, label=part, width=0.62)
+        base = base + heights
+    for number, cost in enumerate(costs.values()):
+        bars.plot([number] * 2, [cost.lower, cost.upper], color="#222", linewidth=1)
+        bars.annotate(
+            f"{cost.mean:.3g}",
+            (number, float(cost.upper)),
+            (0, 2),
+            textcoords="offset points",
+            ha="center",
+            fontsize=8.5,
+        )
+    bars.set_ylabel("expected cost, discounted")
+    bars.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=8)
+    return figure

@@ -1,0 +1,63 @@
+"""The look that all plots share. Figures are made without pyplot, so that any thread may draw."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+BLUE, GREY, RED, GREEN, AMBER = "#1d5c96", "#8a919a", "#c0392b", "#2e7d4f", "#d98e04"
+HEAT = mpl.colormaps["YlOrRd"]
+_MOST_LABELS = 30
+
+
+class Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        return self.encoded("png")
+
+    def encoded(self, kind: str) -> bytes:
+        stream = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # of a name in a script that the font lacks
+            self.savefig(stream, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+        return stream.getvalue()
+
+    def as_uri(self) -> str:
+        """For an `img`, in which nothing can run."""
+        return "data:image/svg+xml;base64," + base64.b64encode(self.encoded("svg")).decode()
+
+
+def new(columns: int = 1, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Picture, Sequence[Axes]]:
+    figure = Picture(figsize=size, layout="constrained")
+    panels = figure.subplots(1, columns, squeeze=False)[0]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="#e6e8eb", linewidth=0.7)
+        axes.set_axisbelow(True)
+    return figure, panels
+
+
+def over_years(axes: Axes, years: np.ndarray) -> None:
+    axes.set(xlabel="year", xlim=(years[0] - 1, years[-1] + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Labels row i with the user's text, as it is; of many rows only some."""
+    shown = range(0, len(names), -(-len(names) // _MOST_LABELS))
+    labels = [name if len(name) <= 28 else name[:27] + "\u2026" for name in (names[i] for i in shown)]
+    axes.set_yticks(shown, labels, parse_math=False, fontsize=8)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def heat_scale(probability: Any) -> LogNorm:
+    """Four decades, from the one above the largest down."""
+    top = 10.0 ** np.ceil(np.log10(np.max(probability, initial=1e-30)))
+    return LogNorm(top / 1e4, top, clip=True)
