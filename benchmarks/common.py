@@ -20,7 +20,15 @@ def covered(lower, upper, reference, error=0.0):
     return np.abs((lower + upper) / 2 - np.log(reference)) <= np.hypot((upper - lower) / 2, error)
 
 
+def _lines(header, rows):
+    return ("| " + " | ".join(map(str, row)) + " |" for row in itertools.chain([header, ["---"] * len(header)], rows))
+
+
+def markdown_table(header, rows):
+    return "\n".join(_lines(header, rows))
+
+
 def print_table(header, rows):
-    """As Markdown, ready for the docs."""
-    for row in itertools.chain([header, ["---"] * len(header)], rows):
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    """As Markdown, each row as it comes."""
+    for line in _lines(header, rows):
+        print(line, flush=True)

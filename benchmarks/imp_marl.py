@@ -1,6 +1,6 @@
 """The k-out-of-n benchmark of IMP-MARL (Leroy et al. 2023), rebuilt from its description with our own tables.
 
-Arguments: optionally a pattern for the rows, such as `95.*corr`. Its accounting is followed here and nowhere
+Arguments: optionally a pattern for the rows, such as `95.*corr`, and a multiple of the training. Its accounting is followed here and nowhere
 else: risk is the year's rise in a system probability that takes the marginals as independent.
 """
 
@@ -157,9 +157,9 @@ def costs(environment, decide, episodes, seed):
 
 
 def best_heuristic(environment, count):
-    shares = sorted({max(1, round(count * share)) for share in (0.4, 0.6, 0.8, 0.9, 1)})
-    rules = [Heuristic(jnp.asarray(interval), jnp.asarray(n)) for interval in range(3, 16) for n in shares]
-    for episodes, kept in ((128, 12), (10_000 // count, 4), (100_000 // count, 1)):
+    shares = sorted({max(1, round(count * share)) for share in (0.6, 0.8, 0.9, 1)})
+    rules = [Heuristic(jnp.asarray(interval), jnp.asarray(n)) for interval in range(3, 13) for n in shares]
+    for episodes, kept in ((128, 12), (512, 4), (max(50_000 // count, 1024), 1)):
         means = [costs(environment, rule, episodes, 1).mean() for rule in rules]
         rules = [rules[i] for i in np.argsort(means)[:kept]]
     return rules[0]
@@ -167,7 +167,7 @@ def best_heuristic(environment, count):
 
 def row(needed, count, correlated, effort=1.0):
     full, coarse = (Environment(*model(count, correlated, c), count - needed) for c in (False, True))
-    episodes = int(effort * 1e6 / count**0.5)
+    episodes = int(effort * (2e6 if count == 5 else 1.5e6) / count**0.75)
     train = lambda: train_policy(
         coarse,
         coarse.chain,
@@ -178,7 +178,7 @@ def row(needed, count, correlated, effort=1.0):
         episodes=episodes,
     )
     (time, policy), heuristic = seconds(train), best_heuristic(coarse, count)
-    runs = (600_000 if correlated else 1_000_000) // count
+    runs = max((100_000 if correlated else 300_000) // count, 3500)
     theirs, ours = (costs(full, decide, runs, 2) for decide in (heuristic, Learned(policy)))
     error = lambda values: 1.96 * values.std() / len(values) ** 0.5
     saving = 1 - ours.mean() / theirs.mean()
@@ -200,5 +200,5 @@ def name(needed, count, correlated):
 
 if __name__ == "__main__":
     header = ["system", "heuristic", "published", "our policy", "saving", "best learned", "training, s"]
-    chosen = [system for system in PUBLISHED if re.search([*sys.argv[1:], ""][0], name(*system))]
-    print_table(header, (row(*system) for system in chosen))
+    pattern, effort = [*sys.argv[1:], *["", "1"][len(sys.argv) - 1 :]]
+    print_table(header, (row(*system, float(effort)) for system in PUBLISHED if re.search(pattern, name(*system))))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require
+from jaxrel.core.trees import apart
 
 _OFFSET, _TOP = 2.5, 44.0
 
@@ -62,5 +63,7 @@ def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
     key, tail_key = jax.random.split(fast_key(key))
     count = math.prod(shape)
     # These bits matter only beyond 5 sigma, so a shifted Weyl sequence does in place of a second hash.
-    extra = jax.lax.iota(jnp.uint32, count) * np.uint32(0x9E3779B9) + jax.random.key_data(tail_key)[0]
-    return normal_from_bits(jax.random.bits(key, (count,), jnp.uint32), extra).reshape(shape).astype(float)
+    extra = lambda: jax.lax.iota(jnp.uint32, count) * np.uint32(0x9E3779B9) + jax.random.key_data(tail_key)[0]
+    # Fused with float64 work, the hash and the polynomial would run at half the width.
+    normals = apart(lambda: normal_from_bits(jax.random.bits(key, (count,), jnp.uint32), extra()))
+    return normals.reshape(shape).astype(float)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from jaxrel.core.noise import normal_from_bits
+from jaxrel.core.trees import apart
 
 
 @functools.cache
@@ -24,9 +25,13 @@ def uniform_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def normal_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard normal at the quantile word / 2^32."""
-    upper = word >> 31
-    folded = jnp.where(upper == 1, ~word, word) << 1 | upper
-    return normal_from_bits(folded, word * np.uint32(0x9E3779B9)).astype(float)
+
+    def normals() -> Array:
+        upper = word >> 31
+        folded = jnp.where(upper == 1, ~word, word) << 1 | upper
+        return normal_from_bits(folded, word * np.uint32(0x9E3779B9))
+
+    return apart(normals).astype(float)
 
 
 def reflection_onto(direction: Float[Array, " dimension"]) -> Float[Array, "dimension dimension"]:

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -16,11 +17,18 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+@custom_vmap
+def _anywhere(needed: Array) -> Array:
+    return needed.any()
+
+
+_anywhere.def_vmap(lambda size, batched, needed: (_anywhere(needed), False))
+
+
 def when(needed: Array, change: Callable[[T], T], value: T) -> T:
     """Like `cond`, but skipped under `vmap` too while no member of the batch needs it."""
-    return jax.lax.while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.asarray(False), change(pair[1])), (needed, value)
-    )[1]
+    changed = lambda: jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(value), value)
+    return jax.lax.cond(_anywhere(needed), changed, lambda: value)
 
 
 def apart(compute: Callable[[], T]) -> T:

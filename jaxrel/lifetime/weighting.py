@@ -75,7 +75,7 @@ def solve(job: Job) -> Answer:
 @eqx.filter_jit
 def _batch(model: Model, key: Array, size: int, number: Any) -> _Batch:
     u = standard_normal(jax.random.fold_in(key, number), (size, model.dimension))
-    samples = model.samples(jax.lax.optimization_barrier(u))
+    samples = model.samples(u)
     history = jax.vmap(model.follow)(samples)
     log_weight = jax.vmap(lambda h, s: h.log_likelihood + model.local_log_likelihood(s).sum())(
         history, samples

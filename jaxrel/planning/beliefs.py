@@ -1,5 +1,6 @@
 """Beliefs about binned damage, as a Markov chain for each component, given one shared factor."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
+from jaxrel.core.trees import apart
+
+
+_FEW = 8  # states of the factor, up to which a written-out sum is faster than a product
 
 
 class Beliefs(NamedTuple):
@@ -21,7 +26,9 @@ class Beliefs(NamedTuple):
     @property
     def marginal(self) -> Float[Array, "components bins"]:
         """What a policy takes. The last bin is failure."""
-        return jnp.sum(self.factor[:, None] * self.given, axis=1)
+        if len(self.factor) > _FEW:
+            return jnp.einsum("f,ifb->ib", self.factor, self.given, precision="highest")
+        return apart(lambda: reduce(jnp.add, (share * self.given[:, f] for f, share in enumerate(self.factor))))
 
 
 class Chain(eqx.Module):

@@ -44,7 +44,7 @@ def play(world: World, rule: Rule, batch: Batch, key: Array) -> Paths:
         year = rule.years[number]
         # Keyed by the visit and not by its year, so that a campaign that is moved keeps its luck.
         normal_key, uniform_key, rule_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        noise = apart(lambda: standard_normal(normal_key, (random * count + world.campaign_dimension, size)))
+        noise = standard_normal(normal_key, (random * count + world.campaign_dimension, size))
         own, normals = jnp.split(noise, [random * count])
         condition = world.condition(lives, index, year)
         whole = condition._replace(variables=condition.variables | batch.lasting[0] | batch.lasting[1])

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath, saved_json, write_json
+from jaxrel.core.trees import apart
 from jaxrel.planning.beliefs import Chain
 
 FORMAT = 1
@@ -56,7 +57,8 @@ class Policy(eqx.Module):
     kinds: Int[Array, " components"]
     importance: Float[Array, " components"]
 
-    def features(self, beliefs: ArrayLike, ages: ArrayLike, year: ArrayLike) -> Array:
+    def features(self, beliefs: ArrayLike, ages: ArrayLike, year: ArrayLike) -> list[Array]:
+        """Each is one number, or one for each component."""
         beliefs, ages, (_, oldest, years, _, bins) = as_float(beliefs), jnp.asarray(ages), self.outlook.shape
         count = len(self.kinds)
         require(
@@ -66,7 +68,7 @@ class Policy(eqx.Module):
         )
         left = (years - jnp.asarray(year, "int32")).clip(1, years)
         outlook = self.outlook[self.kinds, ages.astype("int32").clip(0, oldest - 1), left - 1]
-        soon, later, indicated = jnp.sum(outlook * beliefs[:, None], axis=2).T
+        soon, later, indicated = apart(lambda: [jnp.sum(outlook[:, k] * beliefs, axis=1) for k in range(3)])
         failed = beliefs[:, -1]
         others = lambda chance: (self.importance @ chance - self.importance * chance).clip(0)
         log = lambda chance, least: jnp.log(chance + least)
@@ -89,10 +91,11 @@ class Policy(eqx.Module):
             4 * indicated,
             *(1 - jnp.abs((1 - left / years) * (KNOTS + 1) - np.arange(1, KNOTS + 1))).clip(0),
         )
-        return jnp.stack([jnp.broadcast_to(as_float(column), count) for column in columns], axis=1)
+        return [as_float(column) for column in columns]
 
-    def act(self, features: Float[Array, "components features"]) -> Int[Array, " components"]:
-        inspect, renew = jnp.sum(features * self.weights[:, None], axis=2)
+    def act(self, features: list[Array]) -> Int[Array, " components"]:
+        score = lambda weights: sum(weight * column for weight, column in zip(weights, features, strict=True))
+        inspect, renew = apart(lambda: [score(weights) for weights in self.weights])
         calls = jnp.sum(jnp.where(renew <= 0, inspect.clip(0), 0))
         inspected = (calls > self.gate[0].clip(0)) & (inspect > self.gate[1])
         return jnp.where(renew > 0, RENEW, jnp.where(inspected, INSPECT, LEAVE)).astype("int32")

@@ -79,7 +79,7 @@ def _with(blank: Policy, weights: Array) -> Policy:
 def _play(episode: Episode, blank: Policy, weights: Array, key: Array, luck: Array) -> tuple[Array, ...]:
     """An episode with each row of `weights`."""
     one = lambda row: episode(_with(blank, row[0]), jax.random.fold_in(key, row[1]))
-    size = int(np.clip(2 ** round(np.log2(256 / len(blank.kinds))), 1, _BATCH))
+    size = int(np.clip(2 ** round(np.log2(1024 / len(blank.kinds))), 1, _BATCH))
     return jax.lax.map(one, (weights, luck), batch_size=size)
 
 
@@ -90,9 +90,10 @@ def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
         beliefs, ages, jnp.arange(years)[-ages.shape[1] :]
     )
     actions = jax.vmap(jax.vmap(policy.act))(features)
+    table = jnp.stack([column.reshape(*ages.shape[:2], -1) + 0 * ages for column in features], axis=-1)
     weight = jnp.stack([actions == INSPECT, actions == RENEW]) + 1e-4  # some weight, should it never act
     return jnp.einsum(
-        "aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), features, features
+        "aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), table, table
     )
 
 

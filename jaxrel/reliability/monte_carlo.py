@@ -117,7 +117,7 @@ def _count(
     key = fast_key(key)
 
     def add_chunk(number: Array, words: Array) -> Array:
-        u = apart(lambda: standard_normal(jax.random.fold_in(key, number), (problem.dimension, size)))
+        u = standard_normal(jax.random.fold_in(key, number), (problem.dimension, size))
         value, wanted = jax.vmap(problem, in_axes=1)(u), jnp.where(number == span.last, span.rest, size)
         kind = apart(
             lambda: jnp.where(jnp.arange(size) < wanted, (value <= 0) + 2 * jnp.isnan(value), 0).astype(

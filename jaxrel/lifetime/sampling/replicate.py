@@ -106,7 +106,7 @@ def replicate(
             stay = number == 0
             # One draw of each kind: every further one costs half a second to compile.
             normal_key, uniform_key = step_keys[number]
-            noise = jax.lax.optimization_barrier(standard_normal(normal_key, (chains, 1 + model.dimension)))
+            noise = standard_normal(normal_key, (chains, 1 + model.dimension))
             log_uniform = jnp.log(jax.random.uniform(uniform_key, (chains, 1 + lives), jnp.float32))
             sample, local, steps = propose(
                 model,
@@ -206,9 +206,7 @@ def replicate(
             code=jnp.where(undefined, Status.UNDEFINED, state.code),
         )
 
-    u = jax.lax.optimization_barrier(
-        standard_normal(jax.random.fold_in(key, 0), (chains, 1 + model.dimension))
-    )
+    u = standard_normal(jax.random.fold_in(key, 0), (chains, 1 + model.dimension))
     sample, zeros = model.samples(u[:, 1:]), lambda *shape: jnp.zeros((chains, *shape))
     seeds = _Chains(sample, u[:, 0], zeros(lives), zeros(), zeros(times), zeros(lives))
     shapes = jax.eval_shape(lambda: integrate(model, zeros(), zeros(times), zeros(lives)))

@@ -1,0 +1,1 @@
+"""The one table of speed, which `make bench` writes into the docs."""

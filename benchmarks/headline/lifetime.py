@@ -1,0 +1,69 @@
+"""`assess`: against the method of Schneider, Thöns and Straub (2017), and with ten times the components."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrel as rel
+from benchmarks.headline.floors import floor
+from benchmarks.headline.row import Row, timed
+from benchmarks.hierarchical_speed import bars
+from jaxrel.core.noise import fast_key
+from jaxrel.core.special import log_normal_cdf, normal_quantile
+from jaxrel.lifetime.conditional.paths import NODES, path_count
+from jaxrel.lifetime.states import posterior_job
+from jaxrel.reliability.levels import first_level
+from jaxrel.reliability.subset import descend_to_zero
+from tests.references import RECORDS
+
+YEARS, RUNS = np.array([10, 30, 50]), 40
+
+
+def papers_method(model):
+    """One year's annual probability times the evidence: a subset simulation of 1,000 samples a level."""
+
+    def run(key, year):
+        def score(u):
+            sample = jax.tree.map(lambda a: a[0], model.samples(u[None, 2:]))
+            lost = model.lost_members(jax.vmap(model.system.components.law.failure_age)(model.life_values(sample)), year[None, None])
+            log_failure = model.failure_table[jnp.sum(lost[0] << jnp.arange(lost.shape[1]))]
+            fails = u[0] - normal_quantile(log_failure).clip(max=10)
+            return jnp.maximum(fails, log_normal_cdf(u[1]) - model.local_log_likelihood(sample).sum())
+
+        start = first_level(score, jax.random.fold_in(key, 0), 100, model.dimension + 2)
+        population, tally, *_ = descend_to_zero(score, key, *start, 40)
+        return jnp.exp(tally.log_probability) * jnp.mean(population.value <= 0)
+
+    return jax.jit(lambda key, year: jax.lax.map(lambda key: run(key, year), jax.random.split(key, RUNS)))
+
+
+def against_the_paper():
+    """The paper's method is run for three years, and charged their mean time for each of the 50."""
+    system, record = rel.examples.load("zayas-low").system, RECORDS["major"]
+    compiling, time, result = timed(lambda seed: rel.assess(system, record, key=jax.random.key(seed), smooth=True), 2)
+    model = posterior_job(system, record, jax.random.key(0), "auto")[1]
+    method, ours = papers_method(model), np.asarray(result.annual.cov)[YEARS - 1]
+    runs = [timed(lambda seed, y=year: method(fast_key(jax.random.key(seed)), jnp.asarray(y, float)), 1) for year in YEARS]
+    truth = np.asarray(result.annual.probability * result.evidence.probability)[YEARS - 1]
+    theirs = np.array([np.sqrt(np.mean((run[2] / value - 1) ** 2)) for run, value in zip(runs, truth, strict=True)])
+    their_time, mean = 50 * np.mean([run[1] for run in runs]) / RUNS, lambda a: np.exp(np.log(a).mean())
+    follow = lambda u: model.follow(jax.tree.map(lambda a: a[0], model.samples(u[None]))).log_failure.sum()
+    bare = floor(follow, model.dimension, NODES * path_count(model))
+    yield Row(
+        "Zayas, six inspections, all 50 years",
+        "the paper's method, time x variance",
+        their_time * mean(theirs) ** 2 / (time * mean(ours) ** 2),
+        100,
+        False,
+        f"{time:.1f} s; {their_time:.1f} s",
+        f"cov {mean(ours):.2%}; {mean(theirs):.0%}",
+        compiling,
+        f"{bare:.2f} s a replicate",
+    )
+
+
+def with_more_components():
+    run = lambda system: timed(lambda seed: rel.assess(system, RECORDS["ten bars"], key=jax.random.key(seed), smooth=True), 1)
+    (_, few, small), (compiling, many, large) = run(bars(100)), run(bars(1000))
+    accuracy = f"cov {large.worst_cov:.1%}; {small.worst_cov:.1%}"
+    yield Row("Daniels system, 1,000 bars", "100 bars", many / few, 12, True, f"{many:.1f} s; {few:.1f} s", accuracy, compiling)

@@ -1,0 +1,78 @@
+"""Subset simulation on a linear limit state with beta = 4.75."""
+
+import jax
+import numpy as np
+
+import jaxrel as rel
+from benchmarks.common import seconds
+from benchmarks.headline.floors import floor
+from benchmarks.headline.row import Row, timed
+
+BETA, RUNS = 4.75, 200
+TRUTH = 1.0170832e-6
+
+
+def problem(size):
+    return lambda v: BETA - v["u"].sum() / size**0.5, rel.RandomVector({"u": rel.Normal(mean=np.zeros(size), std=1)})
+
+
+def ours(size, samples):
+    (g, x), keys = problem(size), list(jax.random.split(jax.random.key(0), RUNS))
+    return lambda run: rel.subset_simulation(g, x, key=keys[run], samples=samples)
+
+
+def openturns(size):
+    """Its fastest form: a symbolic function, and each level in one block."""
+    import openturns as ot
+
+    names = [f"u{i}" for i in range(size)]
+    g = ot.SymbolicFunction(names, [f"{BETA} - ({'+'.join(names)}) / {size**0.5}"])
+    event = ot.ThresholdEvent(ot.CompositeRandomVector(g, ot.RandomVector(ot.Normal(size))), ot.Less(), 0.0)
+
+    def solve(run):
+        ot.RandomGenerator.SetSeed(run)
+        algorithm = ot.SubsetSampling(event, 2.0, 0.1)
+        algorithm.setMaximumOuterSampling(1)
+        algorithm.setBlockSize(1000)
+        try:
+            algorithm.run()
+        except TypeError:  # a few runs end on a negative variance estimate; they are left out of its error
+            return np.nan
+        return algorithm.getResult().getProbabilityEstimate()
+
+    return solve
+
+
+def against_openturns():
+    """By the variance of ln p. The plain one would flatter us: a few of the peer's runs are off by 50 times."""
+    found = {}
+    for size, target in ((10, 4), (100, 25)):
+        solve = ours(size, 1000)
+        first, _ = seconds(lambda solve=solve: solve(0))
+        time, results = seconds(lambda solve=solve: [solve(run) for run in range(RUNS)])
+        peer_time, peers = seconds(lambda size=size: list(map(openturns(size), range(RUNS))))
+        spread, peer_spread = np.std([result.log_probability for result in results]), np.nanstd(np.log(peers))
+        found[size] = time
+        bare = floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations) / 200
+        yield Row(
+            f"subset simulation, {size} variables, 1,000 a level",
+            "OpenTURNS, time x variance",
+            peer_time * peer_spread**2 / (time * spread**2),
+            target,
+            False,
+            f"{time / RUNS * 1e3:.1f} ms; {peer_time / RUNS * 1e3:.0f} ms",
+            f"sd of ln p {spread:.2f}; {peer_spread:.2f}",
+            first,
+            f"{bare * 1e3:.1f} ms",
+        )
+    times = f"{found[100] / RUNS * 1e3:.1f} ms; {found[10] / RUNS * 1e3:.1f} ms"
+    yield Row("the same, 100 variables", "10 variables", found[100] / found[10], 12, True, times, "as above", first)
+
+
+def against_its_floor():
+    for size in (10, 100):
+        compiling, time, result = timed(ours(size, 100_000))
+        bare = floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, result.evaluations)
+        accuracy = f"{result.probability / TRUTH - 1:+.1%} of the truth"
+        work, times = f"subset simulation, {size} variables, 100,000 a level", f"{time * 1e3:.0f} ms"
+        yield Row(work, "its floor", time / bare, 2, True, times, accuracy, compiling, f"{bare * 1e3:.0f} ms")

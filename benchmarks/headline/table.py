@@ -1,0 +1,61 @@
+"""Runs each study in a process of its own, in float64. With patterns for studies, it only prints their rows."""
+
+import multiprocessing
+import os
+import platform
+import re
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+from benchmarks.common import markdown_table
+from benchmarks.headline import lifetime, portal, processes, subset
+from benchmarks.headline.row import peak_gigabytes
+
+PAGE = Path(__file__).parents[2] / "docs" / "speed.md"
+HEADER = "work", "against", "ratio", "target", "ours; theirs", "floor", "accuracy", "compile, s", "peak, GB"
+STUDIES = [
+    subset.against_openturns,
+    subset.against_its_floor,
+    portal.monte_carlo,
+    portal.form,
+    lifetime.against_the_paper,
+    lifetime.with_more_components,
+    processes.memory,
+    processes.second_call,
+]
+
+
+def lines(study):
+    jax.config.update("jax_enable_x64", True)
+    rows, found = list(study()), []
+    for row in rows:
+        met = row.ratio <= row.target if row.at_most else row.ratio >= row.target
+        ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+        target = f"{'at most ' * row.at_most}{row.target:,g}: {'met' if met else '**missed**'}"
+        compiling = f"{row.compile_seconds:.1f}" if row.compile_seconds else ""
+        peak = "" if study.__module__ == processes.__name__ else f"{peak_gigabytes():.1f}"
+        found.append([row.work, row.against, ratio + " times" + " ahead" * (not row.at_most), target, row.times, row.floor, row.accuracy, compiling, peak])
+        print(*found[-1], sep="; ", file=sys.stderr, flush=True)
+    return found
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    device = "no accelerator" if jax.default_backend() == "cpu" else f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    tools = ", ".join(f"{name} {version(name)}" for name in ("JAX", "OpenTURNS", "Pystra"))
+    return f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {device}; float64; {tools}."
+
+
+if __name__ == "__main__":
+    chosen = [s for s in STUDIES if any(re.search(pattern, s.__name__) for pattern in sys.argv[1:] or [""])]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        rows = [row for found in pool.imap(lines, chosen) for row in found]
+    table = f"{hardware()}\n\n{markdown_table(HEADER, rows)}"
+    print(table)
+    if len(chosen) == len(STUDIES):
+        text = PAGE.read_text("utf-8")
+        PAGE.write_text(re.sub(r"(?s)(?<=<!-- table -->\n).*(?=<!-- end -->)", lambda _: f"{table}\n", text), "utf-8")
