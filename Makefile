@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test test-long lint notebooks docs bench
 
 demo: .venv/installed
 	$(BIN)/jaxrel run zayas-low
 
 test: .venv/installed-test
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -rs -n 2 --dist loadfile -m "not long"
+
+test-long: .venv/installed-test
+	$(BIN)/pytest -q -rs -n 2 --dist loadfile -m long
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -17,6 +20,13 @@ lint: .venv/installed-dev
 
 notebooks: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --timeout 900 notebooks/*.ipynb
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/python .ci/run_docs.py
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks.headline.table
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -21,7 +21,10 @@ def covered(lower, upper, reference, error=0.0):
 
 
 def _lines(header, rows):
-    return ("| " + " | ".join(map(str, row)) + " |" for row in itertools.chain([header, ["---"] * len(header)], rows))
+    return (
+        "| " + " | ".join(map(str, row)) + " |"
+        for row in itertools.chain([header, ["---"] * len(header)], rows)
+    )
 
 
 def markdown_table(header, rows):

@@ -1,10 +1,12 @@
 """The k-out-of-n benchmark of IMP-MARL (Leroy et al. 2023), rebuilt from its description with our own tables.
 
-Arguments: optionally a pattern for the rows, such as `95.*corr`, and a multiple of the training. Its accounting is followed here and nowhere
-else: risk is the year's rise in a system probability that takes the marginals as independent.
+Arguments: optionally a pattern for the rows, such as `95.*corr`, and a multiple of the training.
+Its accounting is followed here and nowhere else: risk is the year's rise in a system probability that takes
+the marginals as independent.
 """
 
 import functools
+import itertools
 import re
 import sys
 
@@ -46,7 +48,7 @@ def counts(samples=4 * 10**6):
     )
     at = lambda age: np.searchsorted(-(EDGES[1:-1] ** -0.75), rate * age - root)
     bins = [at(age).astype("int16") for age in range(YEARS + 1)]
-    return np.array([np.bincount(30 * a + b, minlength=900) for a, b in zip(bins, bins[1:], strict=False)])
+    return np.array([np.bincount(30 * a + b, minlength=900) for a, b in itertools.pairwise(bins)])
 
 
 def model(count, correlated, coarse=False):
@@ -157,12 +159,26 @@ def costs(environment, decide, episodes, seed):
 
 
 def best_heuristic(environment, count):
-    shares = sorted({max(1, round(count * share)) for share in (0.6, 0.8, 0.9, 1)})
-    rules = [Heuristic(jnp.asarray(interval), jnp.asarray(n)) for interval in range(3, 13) for n in shares]
-    for episodes, kept in ((128, 12), (512, 4), (max(50_000 // count, 1024), 1)):
-        means = [costs(environment, rule, episodes, 1).mean() for rule in rules]
-        rules = [rules[i] for i in np.argsort(means)[:kept]]
-    return rules[0]
+    """A coarse grid by successive halving, and then the counts around the best."""
+
+    def best(pairs, *stages):
+        for episodes, kept in stages:
+            mean = lambda pair, n=episodes: costs(
+                environment, Heuristic(*map(jnp.asarray, pair)), n, 1
+            ).mean()
+            pairs = sorted(pairs, key=mean)[:kept]
+        return pairs
+
+    grid = [
+        (interval, n) for interval in range(2, 21) for n in {round(count * s) for s in (0.25, 0.5, 0.75, 1)}
+    ]
+    steps = {round(count * share) for share in (-0.15, -0.07, 0, 0.07, 0.15)}
+    near = {
+        (interval, min(max(n + step, 1), count))
+        for interval, n in best(grid, (128, 10), (384, 3))
+        for step in steps
+    }
+    return Heuristic(*map(jnp.asarray, best(sorted(near), (256, 4), (max(50_000 // count, 1024), 1))[0]))
 
 
 def row(needed, count, correlated, effort=1.0):
@@ -201,4 +217,6 @@ def name(needed, count, correlated):
 if __name__ == "__main__":
     header = ["system", "heuristic", "published", "our policy", "saving", "best learned", "training, s"]
     pattern, effort = [*sys.argv[1:], *["", "1"][len(sys.argv) - 1 :]]
-    print_table(header, (row(*system, float(effort)) for system in PUBLISHED if re.search(pattern, name(*system))))
+    print_table(
+        header, (row(*system, float(effort)) for system in PUBLISHED if re.search(pattern, name(*system)))
+    )

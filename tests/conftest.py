@@ -1,4 +1,7 @@
+import contextlib
+import io
 import os
+import sys
 
 import jax
 import pytest
@@ -10,7 +13,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # Most of the suite's time goes into compiling, which XLA's older code generator does twice as fast.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-LONG_RUNNING = {"cli", "lifetime", "examples", "test_samplers.py"}
+LONG_RUNNING = {"cli", "lifetime", "planning", "app", "examples", "test_samplers.py"}
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -22,6 +25,27 @@ def _optimise_only_long_runs(request):
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture(scope="session")
+def command():
+    """The command line in this process, to share compiled kernels: its exit code, output and errors."""
+    from jaxrel.cli import commands
+
+    def call(*arguments):
+        out, errors = io.StringIO(), io.StringIO()
+        with (
+            pytest.MonkeyPatch.context() as patch,
+            contextlib.redirect_stdout(out),
+            contextlib.redirect_stderr(errors),
+        ):
+            patch.setattr(commands, "_keep_compiled_kernels", lambda: None)
+            patch.setattr(sys, "argv", ["jaxrel", *map(str, arguments)])
+            with pytest.raises(SystemExit) as end:
+                commands.main()
+        return end.value.code, out.getvalue(), errors.getvalue()
+
+    return call
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.threads import in_threads
 
 
-
 def floor(model, dimension, count):
     """Seconds for `count` evaluations of a function of standard normals, in chunks that suit the cache."""
     size = max(2**17 // dimension, 64)

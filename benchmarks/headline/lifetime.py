@@ -25,7 +25,9 @@ def papers_method(model):
     def run(key, year):
         def score(u):
             sample = jax.tree.map(lambda a: a[0], model.samples(u[None, 2:]))
-            lost = model.lost_members(jax.vmap(model.system.components.law.failure_age)(model.life_values(sample)), year[None, None])
+            lost = model.lost_members(
+                jax.vmap(model.system.components.law.failure_age)(model.life_values(sample)), year[None, None]
+            )
             log_failure = model.failure_table[jnp.sum(lost[0] << jnp.arange(lost.shape[1]))]
             fails = u[0] - normal_quantile(log_failure).clip(max=10)
             return jnp.maximum(fails, log_normal_cdf(u[1]) - model.local_log_likelihood(sample).sum())
@@ -40,12 +42,19 @@ def papers_method(model):
 def against_the_paper():
     """The paper's method is run for three years, and charged their mean time for each of the 50."""
     system, record = rel.examples.load("zayas-low").system, RECORDS["major"]
-    compiling, time, result = timed(lambda seed: rel.assess(system, record, key=jax.random.key(seed), smooth=True), 2)
+    compiling, time, result = timed(
+        lambda seed: rel.assess(system, record, key=jax.random.key(seed), smooth=True), 2
+    )
     model = posterior_job(system, record, jax.random.key(0), "auto")[1]
     method, ours = papers_method(model), np.asarray(result.annual.cov)[YEARS - 1]
-    runs = [timed(lambda seed, y=year: method(fast_key(jax.random.key(seed)), jnp.asarray(y, float)), 1) for year in YEARS]
+    runs = [
+        timed(lambda seed, y=year: method(fast_key(jax.random.key(seed)), jnp.asarray(y, float)), 1)
+        for year in YEARS
+    ]
     truth = np.asarray(result.annual.probability * result.evidence.probability)[YEARS - 1]
-    theirs = np.array([np.sqrt(np.mean((run[2] / value - 1) ** 2)) for run, value in zip(runs, truth, strict=True)])
+    theirs = np.array(
+        [np.sqrt(np.mean((run[2] / value - 1) ** 2)) for run, value in zip(runs, truth, strict=True)]
+    )
     their_time, mean = 50 * np.mean([run[1] for run in runs]) / RUNS, lambda a: np.exp(np.log(a).mean())
     follow = lambda u: model.follow(jax.tree.map(lambda a: a[0], model.samples(u[None]))).log_failure.sum()
     bare = floor(follow, model.dimension, NODES * path_count(model))
@@ -63,7 +72,18 @@ def against_the_paper():
 
 
 def with_more_components():
-    run = lambda system: timed(lambda seed: rel.assess(system, RECORDS["ten bars"], key=jax.random.key(seed), smooth=True), 1)
+    run = lambda system: timed(
+        lambda seed: rel.assess(system, RECORDS["ten bars"], key=jax.random.key(seed), smooth=True), 1
+    )
     (_, few, small), (compiling, many, large) = run(bars(100)), run(bars(1000))
     accuracy = f"cov {large.worst_cov:.1%}; {small.worst_cov:.1%}"
-    yield Row("Daniels system, 1,000 bars", "100 bars", many / few, 12, True, f"{many:.1f} s; {few:.1f} s", accuracy, compiling)
+    yield Row(
+        "Daniels system, 1,000 bars",
+        "100 bars",
+        many / few,
+        12,
+        True,
+        f"{many:.1f} s; {few:.1f} s",
+        accuracy,
+        compiling,
+    )

@@ -23,7 +23,11 @@ MECHANISMS = np.array([[1, 1, 0, 1, 1, -5, 0], [0, 1, 2, 1, 0, 0, -5], [1, 0, 2,
 
 
 def variables():
-    given = {"r": rel.Lognormal(mean=np.full(5, 150), cov=0.2), "h": rel.Gumbel(mean=50, cov=0.4), "v": rel.Gamma(mean=60, cov=0.2)}
+    given = {
+        "r": rel.Lognormal(mean=np.full(5, 150), cov=0.2),
+        "h": rel.Gumbel(mean=50, cov=0.4),
+        "v": rel.Gamma(mean=60, cov=0.2),
+    }
     return rel.RandomVector(given, normal_correlation={"r": 0.3})
 
 
@@ -40,16 +44,22 @@ def openturns_event(strength=1.0, factors=None):
     """Its fastest form: the correlation written into a symbolic function of independent variables."""
     import openturns as ot
 
-    total = lambda factors, terms: " + ".join(f"({c}) * {term}" for c, term in zip(factors, terms, strict=True) if c)
+    total = lambda factors, terms: " + ".join(
+        f"({c}) * {term}" for c, term in zip(factors, terms, strict=True) if c
+    )
     normals = [f"z{j}" for j in range(5)]
     moments = [f"{strength} * exp({LOG_MEAN} + {total(LOG_STD * row, normals)})" for row in MIXING]
     if factors is None:
         margins = ", ".join(total(row, ["r0", "r1", "r2", "r3", "r4", "h", "v"]) for row in MECHANISMS)
-        formula = "".join(f"var r{i} := {moment}; " for i, moment in enumerate(moments)) + f"g := min({margins});"
+        formula = (
+            "".join(f"var r{i} := {moment}; " for i, moment in enumerate(moments)) + f"g := min({margins});"
+        )
         g = ot.SymbolicFunction([*normals, "h", "v"], ["g"], formula)
     else:  # one expression, which it differentiates exactly
         g = ot.SymbolicFunction([*normals, "h", "v"], [total(factors, [*moments, "h", "v"])])
-    law = ot.JointDistribution([*[ot.Normal()] * 5, ot.GumbelMuSigma(50, 20).getDistribution(), ot.Gamma(25, 25 / 60)])
+    law = ot.JointDistribution(
+        [*[ot.Normal()] * 5, ot.GumbelMuSigma(50, 20).getDistribution(), ot.Gamma(25, 25 / 60)]
+    )
     return ot.ThresholdEvent(ot.CompositeRandomVector(g, ot.RandomVector(law)), ot.LessOrEqual(), 0.0)
 
 
@@ -57,7 +67,9 @@ def monte_carlo():
     import openturns as ot
 
     x = variables()
-    run = lambda samples: timed(lambda seed: rel.monte_carlo(margin, x, key=jax.random.key(seed), samples=samples), 3)
+    run = lambda samples: timed(
+        lambda seed: rel.monte_carlo(margin, x, key=jax.random.key(seed), samples=samples), 3
+    )
     (compiling, time, result), tenth = run(SAMPLES), run(SAMPLES // 10)[1]
     peer = ot.ProbabilitySimulationAlgorithm(openturns_event(), ot.MonteCarloExperiment())
     peer.setBlockSize(100_000)
@@ -67,8 +79,27 @@ def monte_carlo():
     accuracy = f"p = {result.probability:.4f}; {peer.getResult().getProbabilityEstimate():.4f}"
     bare = floor(lambda u: margin(x.from_normal(u)), x.dimension, SAMPLES // 4) * 4 / SAMPLES
     times = f"{each * 1e9:.0f} ns; {peer_each * 1e9:.0f} ns a sample"
-    yield Row("Monte Carlo, portal frame", "OpenTURNS", peer_each / each, 10, False, times, accuracy, compiling, f"{bare * 1e9:.0f} ns")
-    yield Row("the same, 2e7 samples", "2e6 samples", time / tenth, 12, True, f"{time:.2f} s; {tenth:.2f} s", "as above", compiling)
+    yield Row(
+        "Monte Carlo, portal frame",
+        "OpenTURNS",
+        peer_each / each,
+        10,
+        False,
+        times,
+        accuracy,
+        compiling,
+        f"{bare * 1e9:.0f} ns",
+    )
+    yield Row(
+        "the same, 2e7 samples",
+        "2e6 samples",
+        time / tenth,
+        12,
+        True,
+        f"{time:.2f} s; {tenth:.2f} s",
+        "as above",
+        compiling,
+    )
 
 
 def openturns_form(strength, factors):
@@ -88,7 +119,11 @@ def pystra_form(strength, factors):
         return factors @ np.array([*moments, h, v])
 
     model = pystra.StochasticModel()
-    for variable in (*(pystra.Normal(f"z{j}", 0, 1) for j in range(5)), pystra.Gumbel("h", 50, 20), pystra.Gamma("v", 60, 12)):
+    for variable in (
+        *(pystra.Normal(f"z{j}", 0, 1) for j in range(5)),
+        pystra.Gumbel("h", 50, 20),
+        pystra.Gamma("v", 60, 12),
+    ):
         model.addVariable(variable)
     analysis = pystra.Form(stochastic_model=model, limit_state=pystra.LimitState(g))
 
@@ -111,10 +146,37 @@ def form():
     compiling, time, betas = timed(lambda _: rel.sweep(beta, strengths))
     assert np.isfinite(betas).all()
     steps = float(sum(one(factors, 1.15).evaluations for factors in MECHANISMS))
-    bare = floor(lambda u: jax.grad(lambda u: mechanism(x.from_normal(u), MECHANISMS[2]))(u).sum(), x.dimension, 10**6) / 10**6 * steps
+    bare = (
+        floor(
+            lambda u: jax.grad(lambda u: mechanism(x.from_normal(u), MECHANISMS[2]))(u).sum(),
+            x.dimension,
+            10**6,
+        )
+        / 10**6
+        * steps
+    )
     for name, peer in (("OpenTURNS", openturns_form), ("Pystra", pystra_form)):
         solvers = [[peer(strength, row) for row in MECHANISMS] for strength in strengths[:PEER_FRAMES]]
-        peer_time, found = seconds(lambda solvers=solvers: [min(solve() for solve in frame) for frame in solvers])
-        each, peer_each, gap = time / FRAMES, peer_time / PEER_FRAMES, np.max(np.abs(betas[:PEER_FRAMES] - np.array(found)))
-        times, accuracy = f"{each * 1e6:.1f} \u00b5s; {peer_each * 1e3:.1f} ms a frame", f"beta differs by {gap:.0e}"
-        yield Row("FORM, 10,000 portal frames", name, peer_each / each, 1000, False, times, accuracy, compiling, f"{bare * 1e6:.1f} \u00b5s")
+        peer_time, found = seconds(
+            lambda solvers=solvers: [min(solve() for solve in frame) for frame in solvers]
+        )
+        each, peer_each, gap = (
+            time / FRAMES,
+            peer_time / PEER_FRAMES,
+            np.max(np.abs(betas[:PEER_FRAMES] - np.array(found))),
+        )
+        times, accuracy = (
+            f"{each * 1e6:.1f} \u00b5s; {peer_each * 1e3:.1f} ms a frame",
+            f"beta differs by {gap:.0e}",
+        )
+        yield Row(
+            "FORM, 10,000 portal frames",
+            name,
+            peer_each / each,
+            1000,
+            False,
+            times,
+            accuracy,
+            compiling,
+            f"{bare * 1e6:.1f} \u00b5s",
+        )

@@ -18,20 +18,44 @@ TRIVIAL = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 
 
 def python(*arguments, **environment):
-    call = lambda: subprocess.run([sys.executable, *arguments], env=os.environ | environment, check=True, capture_output=True, text=True)
+    call = lambda: subprocess.run(
+        [sys.executable, *arguments], env=os.environ | environment, check=True, capture_output=True, text=True
+    )
     time, done = seconds(call)
     return time, done.stdout
 
 
 def memory():
-    (_, few), (chance, many) = (map(float, python("-c", MONTE_CARLO.format(n))[1].split()) for n in (10**7, 10**9))
+    (_, few), (chance, many) = (
+        map(float, python("-c", MONTE_CARLO.format(n))[1].split()) for n in (10**7, 10**9)
+    )
     accuracy = f"{chance / 2.03476e-4 - 1:+.1%} of the truth"
-    yield Row("Monte Carlo, 1e9 samples, peak memory", "1e7 samples", many / few, 1.2, True, f"{many:.0f} MB; {few:.0f} MB", accuracy, 0)
+    yield Row(
+        "Monte Carlo, 1e9 samples, peak memory",
+        "1e7 samples",
+        many / few,
+        1.2,
+        True,
+        f"{many:.0f} MB; {few:.0f} MB",
+        accuracy,
+        0,
+    )
 
 
 def second_call():
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (python("-m", "jaxrel", "run", "zayas-low", XDG_CACHE_HOME=cache)[0] for _ in range(2))
+        first, second = (
+            python("-m", "jaxrel", "run", "zayas-low", XDG_CACHE_HOME=cache)[0] for _ in range(2)
+        )
     trivial = sorted(python("-c", TRIVIAL)[0] for _ in range(3))[1]
     times = f"{second:.1f} s; {trivial:.2f} s"
-    yield Row("`jaxrel run zayas-low`, second call", "importing JAX, one kernel", second / trivial, 8, True, times, "cov 1 %", first - second)
+    yield Row(
+        "`jaxrel run zayas-low`, second call",
+        "importing JAX, one kernel",
+        second / trivial,
+        8,
+        True,
+        times,
+        "cov 1 %",
+        first - second,
+    )

@@ -13,7 +13,9 @@ TRUTH = 1.0170832e-6
 
 
 def problem(size):
-    return lambda v: BETA - v["u"].sum() / size**0.5, rel.RandomVector({"u": rel.Normal(mean=np.zeros(size), std=1)})
+    return lambda v: BETA - v["u"].sum() / size**0.5, rel.RandomVector(
+        {"u": rel.Normal(mean=np.zeros(size), std=1)}
+    )
 
 
 def ours(size, samples):
@@ -44,7 +46,7 @@ def openturns(size):
 
 
 def against_openturns():
-    """By the variance of ln p. The plain one would flatter us: a few of the peer's runs are off by 50 times."""
+    """By the variance of ln p. The plain one would flatter us: a few of the peer's runs are far off."""
     found = {}
     for size, target in ((10, 4), (100, 25)):
         solve = ours(size, 1000)
@@ -53,7 +55,9 @@ def against_openturns():
         peer_time, peers = seconds(lambda size=size: list(map(openturns(size), range(RUNS))))
         spread, peer_spread = np.std([result.log_probability for result in results]), np.nanstd(np.log(peers))
         found[size] = time
-        bare = floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations) / 200
+        bare = (
+            floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations) / 200
+        )
         yield Row(
             f"subset simulation, {size} variables, 1,000 a level",
             "OpenTURNS, time x variance",
@@ -66,7 +70,9 @@ def against_openturns():
             f"{bare * 1e3:.1f} ms",
         )
     times = f"{found[100] / RUNS * 1e3:.1f} ms; {found[10] / RUNS * 1e3:.1f} ms"
-    yield Row("the same, 100 variables", "10 variables", found[100] / found[10], 12, True, times, "as above", first)
+    yield Row(
+        "the same, 100 variables", "10 variables", found[100] / found[10], 12, True, times, "as above", first
+    )
 
 
 def against_its_floor():

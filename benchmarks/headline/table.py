@@ -1,4 +1,4 @@
-"""Runs each study in a process of its own, in float64. With patterns for studies, it only prints their rows."""
+"""Runs each study in a process of its own, in float64. Given patterns, it only prints those rows."""
 
 import multiprocessing
 import os
@@ -37,7 +37,19 @@ def lines(study):
         target = f"{'at most ' * row.at_most}{row.target:,g}: {'met' if met else '**missed**'}"
         compiling = f"{row.compile_seconds:.1f}" if row.compile_seconds else ""
         peak = "" if study.__module__ == processes.__name__ else f"{peak_gigabytes():.1f}"
-        found.append([row.work, row.against, ratio + " times" + " ahead" * (not row.at_most), target, row.times, row.floor, row.accuracy, compiling, peak])
+        found.append(
+            [
+                row.work,
+                row.against,
+                ratio + " times" + " ahead" * (not row.at_most),
+                target,
+                row.times,
+                row.floor,
+                row.accuracy,
+                compiling,
+                peak,
+            ]
+        )
         print(*found[-1], sep="; ", file=sys.stderr, flush=True)
     return found
 
@@ -45,7 +57,11 @@ def lines(study):
 def hardware():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    device = "no accelerator" if jax.default_backend() == "cpu" else f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    device = (
+        "no accelerator"
+        if jax.default_backend() == "cpu"
+        else f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+    )
     tools = ", ".join(f"{name} {version(name)}" for name in ("JAX", "OpenTURNS", "Pystra"))
     return f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {device}; float64; {tools}."
 
@@ -58,4 +74,6 @@ if __name__ == "__main__":
     print(table)
     if len(chosen) == len(STUDIES):
         text = PAGE.read_text("utf-8")
-        PAGE.write_text(re.sub(r"(?s)(?<=<!-- table -->\n).*(?=<!-- end -->)", lambda _: f"{table}\n", text), "utf-8")
+        PAGE.write_text(
+            re.sub(r"(?s)(?<=<!-- table -->\n).*(?=<!-- end -->)", lambda _: f"{table}\n", text), "utf-8"
+        )

@@ -1,6 +1,7 @@
 """The page: the structure on the left, its curves and the tabs on the right."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -152,9 +153,8 @@ class Page:
                 findings.verdict(case, result).text if result else waiting if workspace.task else ""
             )
             self.show_year()
-            await self.chart.show(
-                result and (lambda: curves.assessment(result, prior=prior, target_beta=case.target_beta))
-            )
+            draw = partial(curves.assessment, result, prior=prior, target_beta=case.target_beta)  # type: ignore[arg-type]
+            await self.chart.show(None if result is None else draw)
             await self.show_component()
         if self._changed("plan", workspace.plan):
             with self.boxes["Plan"].clear():
@@ -194,7 +194,8 @@ class Page:
         if result is not None:
             annual = {name: np.asarray(values)[year - 1] for name, values in result.annual.to_dict().items()}
             self.reading.text = (
-                "Year {year}: annual failure probability {probability:.3e} (95 %: {lower:.3e} to {upper:.3e}), index {beta:.2f}"
+                "Year {year}: annual failure probability {probability:.3e} "
+                "(95 %: {lower:.3e} to {upper:.3e}), index {beta:.2f}"
             ).format(year=year, beta=-ndtri(annual["probability"]), **annual)
 
     async def show_component(self) -> None:

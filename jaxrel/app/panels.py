@@ -46,7 +46,7 @@ def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
                 result.value,
                 value.value if value.enabled else None,
             )
-            row = Observation(*fields, source=f"the entry for year {when}")  # type: ignore[arg-type]
+            row = Observation(*fields, source=f"the entry for year {when}")
             workspace.set_record([*workspace.case.observations, row])
 
         ui.button("Add result", on_click=lambda: attempt(add)).props("unelevated")
@@ -92,7 +92,7 @@ def model(workspace: Workspace, attempt: Attempt) -> None:
     chosen.props("use-chips dense").classes("w-full")
     picked = lambda: chosen.value or names
     shown: dict[editing.Place, float | None] = {}
-    fields = {}
+    fields: dict[editing.Place, ui.number] = {}
     with ui.grid(columns="auto auto 1fr").classes("w-full items-center gap-y-0"):
         for name, kind in kinds.items():
             ui.label(name).classes("font-medium")

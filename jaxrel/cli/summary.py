@@ -41,7 +41,7 @@ def print_assessment(case: Case, result: Assessment) -> None:
 def print_plan(case: Case, plan: Plan) -> None:
     _show(
         case.name,
-        f"From year {plan.now + 1}, given {len(case.observations)} observations and that the structure stands.",
+        f"From year {plan.now + 1}, given {len(case.observations)} observations and that it stands.",
         findings.campaigns(plan) if plan.inspections else "No inspection is worth its cost.",
         f"Expected costs, discounted to year {plan.now}:",
         findings.costs(plan),

@@ -37,7 +37,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
     )
     require(listed, "devices must be 'all', a count, or a list from jax.devices()")
     require(
-        len({d.process_index for d in devices}) == jax.process_count(),
+        len({d.process_index for d in np.array(devices)}) == jax.process_count(),
         "every process needs one of the devices",
     )
     return Mesh(np.array(devices), (AXIS,))

@@ -120,7 +120,7 @@ class _Costs(Section):
         with at("repair"):
             repair = variables.numbers(self.repair, context)
         costs = Costs(**(dict(self) | {"repair": repair}))
-        check_costs(dict(system.methods), len(context.names), costs)
+        check_costs(system.methods, len(context.names), costs)
         return costs
 
 

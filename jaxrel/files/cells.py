@@ -12,7 +12,7 @@ from jaxrel.files.text import gist
 BLANKS = ("", "-", "--", "n/a", "na", "n.a", "null", "nan", "none")
 _NUMBER = re.compile(r"([+-]?)\s?([\d.,](?:[\d.,]|[\s'\u2019](?=\d{3}))*)([eE][+-]?\d+)?\s*(.*)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_UNITS = {
+_UNITS: dict[str, dict[str, float]] = {
     "length": {
         "\u03bcm": 1e-6,
         "um": 1e-6,
@@ -83,7 +83,7 @@ def converted(value: float, unit: str, wanted: str | None, quantity: str) -> flo
     )
     if wanted is None:
         raise InputError(
-            f'is in {unit}, but the case does not say in what unit it counts: under [units], add {quantity} = "..."'
+            f'is in {unit}, but the case names no unit for it: under [units], add {quantity} = "..."'
         )
     for units in _UNITS.values():
         if gist(unit) in units and gist(wanted) in units:

@@ -40,8 +40,8 @@ def of_bars(
         points[name] = np.array(place if len(place) == 3 else (place[0], 0, place[1]), float)
     for name, ends in bars.items():
         require(len(ends) == 2, f"bar {name!r} must list its two nodes")
-        for end in ends:
-            require(end in points, f"bar {name!r}: {unknown('node', end, points)}")
+        for node in ends:
+            require(node in points, f"bar {name!r}: {unknown('node', node, points)}")
         require(np.any(points[ends[0]] != points[ends[1]]), f"bar {name!r} has no length")
     marks, point = [], lambda array: tuple(array.tolist())
     for member, components in zip(_member_names(system), system.member_components, strict=True):

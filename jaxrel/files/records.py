@@ -24,9 +24,11 @@ _COLUMNS = {
     "result": ("inspection result", "outcome", "finding"),
 }
 _WORDS = {
-    "none": "nd, n.d, n/d, no, nil, nothing, nothing found, none found, not found, not detected, undetected, "
+    "none": "nd, n.d, n/d, no, nil, nothing, nothing found, none found, not found, not detected, "
+    "undetected, "
     "no detection, no indication, no indications, no recordable indication, nri, nad, no crack, no cracks, "
-    "no crack found, no crack detected, no defect, no defects, no finding, no findings, negative, clear, no alarm",
+    "no crack found, no crack detected, no defect, no defects, "
+    "no finding, no findings, negative, clear, no alarm",
     "found": "yes, detected, detection, indication, indicated, crack, cracked, crack found, crack detected, "
     "defect, defect found, positive, alarm",
     "measured": "measurement, sized",

@@ -54,10 +54,11 @@ class Table:
         self.titles, self.units = zip(*map(_title, self.header), strict=True)
         self._wanted, self._places, self._marks = wanted, dict[str, int | None](), dict[int, str | None]()
         self.rows: list[Row] = []
+        repeat = list(map(str.lower, self.header))
         for number, raw in sheet.rows:
             cells = [cell if isinstance(cell, Exact) else cell.strip() for cell in raw]
             note = sum(map(bool, cells)) == 1 and cells[0].startswith("# ")
-            if any(cells) and cells != self.header and not note:
+            if any(cells) and list(map(str.lower, cells)) != repeat and not note:
                 where = f"{sheet.place} {number}"
                 # Only with commas between cells can a decimal comma push the rest of a row aside.
                 stray = (
@@ -75,7 +76,7 @@ class Table:
                 (Names.key(whole), Names.key(title))
                 for whole, title in zip(self.header, self.titles, strict=True)
             ]
-            exact = [i for i, cell in enumerate(self.header) if cell == column]
+            exact = [i for i, cell in enumerate(self.header) if cell == column and column not in self._wanted]
             loose = (
                 [i for i, key in enumerate(keys) if Names.key(name) in key]
                 for name in (column, *self._wanted.get(column, ()))

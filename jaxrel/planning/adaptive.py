@@ -58,7 +58,7 @@ def adaptive_plan(
 ) -> AdaptivePlan:
     """Trains a policy that inspects by the first method of the `costs`, and costs it on `samples` futures."""
     require(isinstance(system, System), f"adaptive_plan needs a System, not {type(system).__name__}")
-    check_costs(dict(system.methods), len(system.components.names), costs)
+    check_costs(system.methods, len(system.components.names), costs)
     require(
         not system.structure.continuous and (counts(system) or len(system.member_components) <= MAX_MEMBERS),
         f"a policy needs a structure of at most {MAX_MEMBERS} members that are lost or not, or one in which "
@@ -113,8 +113,8 @@ class _Acting(Rule):
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(memory[1].T))
 
     def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
-        one = lambda beliefs, *seen: _step(
-            self.policy, self.chain, self.chain.grow(beliefs), *seen, self.years[visit]
+        one = lambda beliefs, inspected, found: _step(
+            self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[visit]
         )
         beliefs, actions, _ = jax.vmap(one)(*memory, found.T)
         return (beliefs, actions == INSPECT), actions.T == RENEW
@@ -158,7 +158,7 @@ class _Episode(eqx.Module):
         chain, costs, world = self.chain, self.world.costs, self.world
         fallen = self.chances * (1 - (1 - self.chances) ** _DWELL)
 
-        def year(state: tuple[Beliefs, Array], step: tuple[Array, Array]) -> Any:
+        def year(state: tuple[Beliefs, Array], step: Any) -> Any:
             (before, inspected), (number, uniform) = state, step
             grown = chain.grow(before)
             found = inspected & (uniform < jnp.sum(grown.marginal * chain.detection[chain.kinds], axis=1))

@@ -14,7 +14,6 @@ from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.core.trees import apart
 
-
 _FEW = 8  # states of the factor, up to which a written-out sum is faster than a product
 
 
@@ -28,7 +27,9 @@ class Beliefs(NamedTuple):
         """What a policy takes. The last bin is failure."""
         if len(self.factor) > _FEW:
             return jnp.einsum("f,ifb->ib", self.factor, self.given, precision="highest")
-        return apart(lambda: reduce(jnp.add, (share * self.given[:, f] for f, share in enumerate(self.factor))))
+        return apart(
+            lambda: reduce(jnp.add, (share * self.given[:, f] for f, share in enumerate(self.factor)))
+        )
 
 
 class Chain(eqx.Module):

@@ -44,7 +44,7 @@ def cost(
     futures = futures if system is None else futures.of(system)
     check_outcomes(futures, costs)
     if len(schedule.years) == 0:
-        schedule = Schedule([last], np.zeros((1, *wanted)), threshold=schedule.threshold)
+        schedule = Schedule(np.array([last]), np.zeros((1, *wanted)), threshold=schedule.threshold)
     return expected(futures, schedule, costs, key)
 
 

@@ -64,7 +64,7 @@ def value_of_information(
     year = require_count("year", first if year is None else year, first, last)
     order, guesses = ranking(futures, costs)
     sizes = np.unique(np.geomspace(1, world.count, 8).round())
-    groups = np.argsort(order) < sizes[:, None]
+    groups = jnp.asarray(np.argsort(order) < sizes[:, None])
     changes = np.asarray(
         _changes(futures, costs, jnp.asarray(year), groups, as_float(guesses), fast_key(key))
     )
@@ -137,7 +137,7 @@ def monitoring_value(
     """The worth of a `Monitoring` method against doing nothing, and its best alarm threshold.
 
     It reports every year. An alarm brings a campaign on all components by the first method of the `costs`,
-    which repairs what it finds. Half the futures choose among the `midpoints`, and the others cost the choice.
+    which repairs what it finds. Half the futures choose among the `midpoints`; the rest cost that.
     """
     world, methods = World(futures, costs), futures.model.system.methods
     require(method in methods, unknown("method", method, methods))

@@ -164,7 +164,7 @@ def plan(
     reliability index. A floor that cannot be kept raises, or with `throw=False` is the plan's `complaint`.
     """
     require(isinstance(system, System), f"plan needs a System, not {type(system).__name__}")
-    check_costs(dict(system.methods), len(system.components.names), costs)
+    check_costs(system.methods, len(system.components.names), costs)
     require(budget is None or 0 <= budget < np.inf, f"budget must be a number from zero up, not {budget}")
     require(min_beta is None or -10 < min_beta < 10, f"min_beta must be a reliability index, not {min_beta}")
     require(0 < effort <= 100, f"effort must be above 0 and at most 100, not {effort}")
@@ -181,7 +181,7 @@ def plan(
     report(0.1)
     order, thresholds = ranking(searched, costs)
     with jax.enable_x64(not _single_will_do(searched, costs, keys[1], thresholds)):
-        trials = Trials(*in_default_precision((searched, costs)), limits, keys[1], report)
+        trials = Trials(in_default_precision(searched), in_default_precision(costs), limits, keys[1], report)
         drafts = baselines(trials, order)
         report(0.3)
         start = trials.best(list(drafts.values()))
@@ -206,7 +206,9 @@ def _single_will_do(searched: Futures, costs: Costs, key: Array, thresholds: np.
     )
 
     def mean() -> float:
-        trials = Trials(*in_default_precision((searched, costs)), Limits(None, None), key, lambda: None)
+        trials = Trials(
+            in_default_precision(searched), in_default_precision(costs), Limits(None, None), key, lambda: None
+        )
         return float(trials.measure([draft], 1)[0].mean)
 
     double = mean()

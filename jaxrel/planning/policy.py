@@ -94,7 +94,9 @@ class Policy(eqx.Module):
         return [as_float(column) for column in columns]
 
     def act(self, features: list[Array]) -> Int[Array, " components"]:
-        score = lambda weights: sum(weight * column for weight, column in zip(weights, features, strict=True))
+        score: Any = lambda weights: sum(
+            weight * column for weight, column in zip(weights, features, strict=True)
+        )
         inspect, renew = apart(lambda: [score(weights) for weights in self.weights])
         calls = jnp.sum(jnp.where(renew <= 0, inspect.clip(0), 0))
         inspected = (calls > self.gate[0].clip(0)) & (inspect > self.gate[1])
@@ -123,7 +125,11 @@ class Policy(eqx.Module):
                 "its tables do not fit together",
             )
         return Policy(
-            *map(as_float, (weights, gate, outlook)), jnp.asarray(kinds, "int32"), as_float(importance)
+            as_float(weights),
+            as_float(gate),
+            as_float(outlook),
+            jnp.asarray(kinds, "int32"),
+            as_float(importance),
         )
 
 

@@ -27,7 +27,7 @@ _WORK = 2**18  # numbers that one future may spend on the states of the structur
 
 @eqx.filter_custom_jvp
 def slopes(world: World, schedule: Schedule, batch: Batch, paths: Paths, stands: Array, key: Array) -> Totals:
-    """Zero, with the gradient that the drawn `paths` lack. `stands` is their chance to stand at each visit."""
+    """Zero, with the gradient that the drawn `paths` lack. `stands` is the chance to stand at each visit."""
     zero = paths.undefined  # batched like the tangent
     return Totals(jnp.tile(zero, (4, 1)), jnp.tile(zero, (len(world.years), 1)))
 
@@ -85,7 +85,7 @@ def _of_component(
 
     # The chance of each life to be in place between visits: with the structure's survival until that life
     # began, and without. What it stood since then is in `stands`.
-    def visit(shares: tuple[Array, Array], step: tuple[Array, ...]) -> Any:
+    def visit(shares: tuple[Array, Array], step: Any) -> Any:
         time, chances, normals, stood, newest = step
         repair = _repair_chance(world, schedule, lives, index, time, chances, normals)
         born = jnp.sum(shares[0] * repair * stood, axis=0), jnp.sum(shares[1] * repair, axis=0)
@@ -95,7 +95,8 @@ def _of_component(
     first = jnp.zeros(lives.end.shape).at[0].set(1)
     chances = jnp.where(schedule.years[:, None] <= world.years[-1], schedule.inspections[:, index], 0)
     steps = times, chances, paths.visits.normals, at_visits, np.eye(visits + 1, dtype=bool)[1:, :, None]
-    last, (before, born) = jax.lax.scan(visit, (first, first), steps)
+    shares: Any = jax.lax.scan(visit, (first, first), steps)
+    last, (before, born) = shares
     alive, placed = (jnp.concatenate([early, end[None]]) for early, end in zip(before, last, strict=True))
     price = jnp.broadcast_to(fixed.costs.repair, world.count)[index] * fixed.discount(times)[:, None]
     others = bills(fixed, schedule.years, paths.visits).at[2].add(-price * paths.visits.renewed[:, index])
@@ -119,10 +120,10 @@ def _repair_chance(
 def _chances(world: World, batch: Batch, paths: Paths, members: Array, index: Array, lives: Lives) -> Array:
     """The structure's chance to fail in each year, with each of a component's lives in place."""
     parts, continuous = world.model.system.member_components, world.model.system.structure.continuous
-    member_of, mates = np.full(world.count, -1), np.tile(world.index, max(map(len, parts)))
+    member_of, table = np.full(world.count, -1), np.tile(world.index, max(map(len, parts)))
     for member, row in enumerate(parts):
-        member_of[row], mates[row, : len(row)] = member, row
-    mates, mine = jnp.asarray(mates)[index], np.arange(len(parts))[:, None] == jnp.asarray(member_of)[index]
+        member_of[row], table[row, : len(row)] = member, row
+    mates, mine = jnp.asarray(table)[index], np.arange(len(parts))[:, None] == jnp.asarray(member_of)[index]
     rest = jnp.where(mates[:, None] == index, -jnp.inf if continuous else False, paths.states[:, mates]).max(
         1
     )

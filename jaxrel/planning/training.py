@@ -92,9 +92,7 @@ def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
     actions = jax.vmap(jax.vmap(policy.act))(features)
     table = jnp.stack([column.reshape(*ages.shape[:2], -1) + 0 * ages for column in features], axis=-1)
     weight = jnp.stack([actions == INSPECT, actions == RENEW]) + 1e-4  # some weight, should it never act
-    return jnp.einsum(
-        "aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), table, table
-    )
+    return jnp.einsum("aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), table, table)
 
 
 class _Trainer:

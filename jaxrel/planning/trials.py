@@ -26,7 +26,7 @@ class Draft(NamedTuple):
     chances: np.ndarray  # by campaign, component and method
     threshold: np.ndarray
 
-    def only(self, kept: np.ndarray) -> "Draft":
+    def only(self, kept: Any) -> "Draft":
         return Draft(self.years[kept], self.chances[kept], self.threshold)
 
     @property
@@ -49,7 +49,9 @@ class Limits(NamedTuple):
 
 
 class Trials:
-    def __init__(self, futures: Futures, costs: Costs, limits: Limits, key: Array, tick: Callable[[], None]):
+    def __init__(
+        self, futures: Futures, costs: Costs, limits: Limits, key: Array, tick: Callable[[], None]
+    ) -> None:
         self.costs, self.limits, self.key, self.tick = costs, limits, key, tick
         self.years, self.count = np.asarray(futures.years), len(futures.model.system.components.names)
         runs, states = futures.weight.shape
@@ -90,7 +92,7 @@ class Trials:
         """Whether its campaigns alone cost clearly more than a rival that keeps the limits."""
         if rival.name not in self.bounds:
             cost = self.measure([rival], 1)[0]
-            self.bounds[rival.name] = np.inf if self.limits.excess(cost) else 1.1 * cost.upper
+            self.bounds[rival.name] = np.inf if self.limits.excess(cost) else 1.1 * float(cost.upper)
         campaign, inspection, rate = self.prices
         bills = campaign * (draft.chances.sum(2).max(1, initial=0)) + draft.chances.sum(1) @ inspection
         return bills @ (1 + rate) ** (self.years[0] - 1.0 - draft.years) > self.bounds[rival.name]

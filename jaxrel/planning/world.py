@@ -3,7 +3,7 @@
 Futures run along the last axis, and not under `vmap`: on a CPU that is several times faster.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -81,7 +81,7 @@ class World(eqx.Module):
 
     def batch(self, samples: Sample) -> Batch:
         model, last = self.model, lambda function: jax.vmap(function, out_axes=-1)
-        lives = model.current_lives(self.now + 1) if model.repaired else slice(None)
+        lives = model.current_lives(jnp.asarray(self.now + 1)) if model.repaired else slice(None)
         return Batch(
             last(model.system.components.common)(samples.shared),
             last(lambda own: own[:, lives])(samples.own),
@@ -90,7 +90,7 @@ class World(eqx.Module):
         )
 
     def begin(
-        self, centre: Array, own: Float[Array, "random *some futures"], index: Any, start: Array
+        self, centre: Array, own: Float[Array, "random *some futures"], index: Any, start: Any
     ) -> Lives:
         """Lives of the components at `index`."""
         components = self.model.system.components
@@ -99,7 +99,7 @@ class World(eqx.Module):
         end = start + _each(components.law.failure_age, start.ndim)(values)
         return Lives({name: values[name] for name in components.random}, start, end)
 
-    def condition(self, lives: Lives, index: Any, time: Array) -> Condition:
+    def condition(self, lives: Lives, index: Any, time: Any) -> Condition:
         components, age = self.model.system.components, (time - lives.start).clip(0)
         values = components.values(jnp.zeros((len(components.random), *age.shape)), index) | lives.values
         damage, visible = (
@@ -147,7 +147,7 @@ class World(eqx.Module):
         return jax.vmap(lambda states: jax.vmap(one, -1)(states, *batch.lasting))(members)
 
 
-def check_costs(methods: dict[str, object], components: int, costs: Costs) -> None:
+def check_costs(methods: Mapping[str, object], components: int, costs: Costs) -> None:
     require(isinstance(costs, Costs), f"the costs must be planning.Costs, not {type(costs).__name__}")
     require(
         costs.repair.shape in ((), (components,)),

@@ -1,6 +1,7 @@
-"""Plain Monte Carlo, in chunks. A chunk's numbers follow from its place, so devices and threads change nothing."""
+"""Plain Monte Carlo, in chunks. A chunk's numbers follow from its place, whatever device draws them."""
 
 import dataclasses
+import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -76,9 +77,7 @@ def monte_carlo(
             start, stop = time.monotonic(), min(done + stride, chunks)
             if mesh is None and not problem.is_external:
                 edges = np.linspace(done, stop, 5).round()
-                totals += sum(
-                    map(added, in_threads(lambda pair: count(*pair), zip(edges, edges[1:], strict=False)))
-                )
+                totals += sum(map(added, in_threads(lambda pair: count(*pair), itertools.pairwise(edges))))
             else:
                 totals += added(count(done, stop))
             # Hosts must take the same steps, so only a lone process goes by its clock.

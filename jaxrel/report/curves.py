@@ -1,5 +1,7 @@
 """Plots over the years: of an assessment, and of a plan."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtr, ndtri
@@ -48,7 +50,12 @@ def assessment(
         index = result.names.index(str(component))
         figure, (axes,) = new(size=(6.4, 3.0))
         _curve(
-            axes, result, result.all_components[index], prior and prior.all_components[index], False, index
+            axes,
+            result,
+            result.all_components[index],
+            None if prior is None else prior.all_components[index],
+            False,
+            index,
         )
         axes.set_ylabel("probability that it has failed")
     elif quantity == "components":
@@ -56,7 +63,7 @@ def assessment(
     else:
         figure, panels = new(2, (9.2, 3.7))
         for axes, as_beta in zip(panels, (False, True), strict=True):
-            _curve(axes, result, getattr(result, quantity), prior and getattr(prior, quantity), as_beta, None)
+            _curve(axes, result, getattr(result, quantity), getattr(prior, quantity, None), as_beta, None)
             if target_beta is not None and quantity != "cumulative":
                 level = target_beta if as_beta else ndtr(-target_beta)
                 axes.axhline(
@@ -99,7 +106,7 @@ def _curve(
     )
     if index is not None:  # a young component's chance falls off to nothing
         axes.set_ylim(max(low, high * 1e-7), min(high, 1.5))
-    events = np.asarray(result.events)
+    events: Any = np.asarray(result.events)
     events = events.any(1) if index is None else events[:, index]
     for year in years[events.any(0)][:60]:
         axes.axvline(year, color="#c9ced4", linewidth=0.7, zorder=0.6)

@@ -1,7 +1,7 @@
 """What an assessment comes to, in the words and rows that the terminal, the report and the app share."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.importance import criticality
 from jaxrel.planning import Plan
 
-Rows = tuple[tuple[str, ...], list[tuple[str, ...]]]  # the header, and the rows
+Rows = tuple[tuple[str, ...], Sequence[tuple[str, ...]]]  # the header, and the rows
 
 
 class Verdict(NamedTuple):
@@ -42,8 +42,8 @@ def verdict(case: Case, result: Assessment) -> Verdict:
         return Verdict(text, None, None if doubt else True)
     doubt = "" if earliest == latest else f" (by its interval, year {earliest} to {latest or 'never'})"
     calendar = "" if case.commissioned is None else f", which is {case.commissioned.year + first}"
-    text = f"The annual reliability index first falls below the target of {target:g} in year {first}{calendar}{doubt}."
-    return Verdict(text, first, False)
+    text = f"The annual reliability index first falls below the target of {target:g} in year {first}"
+    return Verdict(f"{text}{calendar}{doubt}.", first, False)
 
 
 def method(case: Case, result: Assessment) -> str:
@@ -53,7 +53,8 @@ def method(case: Case, result: Assessment) -> str:
 
 def accuracy(result: Assessment) -> str:
     worst, target = result._worst_cov(), float(result.target_cov)
-    return f"Largest coefficient of variation: {worst:.2%} (target {target:.2%}, {'met' if worst <= target else 'NOT MET'})."
+    met = "met" if worst <= target else "NOT MET"
+    return f"Largest coefficient of variation: {worst:.2%} (target {target:.2%}, {met})."
 
 
 def evidence(result: Assessment) -> str:

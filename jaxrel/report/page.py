@@ -62,8 +62,9 @@ def report(
                 if result.smoothed
                 else "the record up to that year. "
             )
-            + "Annual: the year's largest load reaches the capacity, whatever happened earlier. Cumulative: the "
-            "structure fails in any year so far. Hazard: it fails in that year, having stood until then.",
+            + "Annual: the year's largest load reaches the capacity, whatever happened earlier. "
+            "Cumulative: the structure fails in any year so far. Hazard: it fails in that year, having stood "
+            "until then.",
             "note",
         ),
         html_table(*findings.by_year(case, result)),
@@ -100,7 +101,8 @@ def _headline(result: Assessment) -> str:
         cells.append(f"<div>{title}<b>{value:.2e}</b>95 %: {lower:.2e} to {upper:.2e}</div>")
     annual = np.asarray(result.annual.to_dict()["probability"])
     cells.append(
-        f"<div>Least annual reliability index<b>{-ndtri(annual.max()):.2f}</b>in year {annual.argmax() + 1}</div>"
+        "<div>Least annual reliability index"
+        f"<b>{-ndtri(annual.max()):.2f}</b>in year {annual.argmax() + 1}</div>"
     )
     return f'<div class="figures">{"".join(cells)}</div>'
 
@@ -141,12 +143,13 @@ def _method(case: Case, result: Assessment, seed: int, budget: float) -> list[st
         _paragraph(f"{findings.method(case, result)} {findings.accuracy(result)}"),
         _paragraph(findings.evidence(result)) if case.observations else "",
         _paragraph(
-            "The intervals come from independent replicates. They cover the error of the computation, and not "
-            "that of the model or its parameters."
+            "The intervals come from independent replicates. They cover the error of the computation, "
+            "and not that of the model or its parameters."
         ),
         "<h3>To repeat this run</h3>",
         _paragraph(
-            f"jaxrel {VERSION} with JAX {jax.__version__}, {result.annual.cov.dtype} on {jax.default_backend()}, seed {seed}."
+            f"jaxrel {VERSION} with JAX {jax.__version__}, "
+            f"{result.annual.cov.dtype} on {jax.default_backend()}, seed {seed}."
         ),
         f'<p class="screen">The input files are in this page: <a download="case.zip" '
         f'href="data:application/zip;base64,{archive}">save them</a>, unpack them and run</p>',

@@ -120,7 +120,7 @@ def _updated(samples: dict[str, tuple[Any, Any, Any]]) -> Picture:
 def _bus(result: Posterior, *names: str, prior: RandomVector | None = None) -> Picture:
     """Of an array, the first element."""
     before = {} if prior is None else prior.sample(jax.random.key(0), 20_000)
-    first = lambda values: None if values is None else np.asarray(values).reshape(len(values), -1)[:, 0]
+    first: Any = lambda values: None if values is None else np.asarray(values).reshape(len(values), -1)[:, 0]
     names = names or tuple(name for name, values in result.samples.items() if np.ptp(first(values)) > 0)[:4]
     for name in names:
         require(name in result.samples, unknown("variable", name, result.samples))

@@ -94,7 +94,8 @@ def html_table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
         "" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else escape(str(cell))
     )
     line = lambda cells, tag: "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in cells) + "</tr>"
-    return f"<table><thead>{line(header, 'th')}</thead><tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+    body = "".join(line(row, "td") for row in rows)
+    return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
 def as_html(result: Any) -> str | None:

@@ -1,29 +1,19 @@
 """The command line, run in this process so that it shares compiled kernels."""
 
 import json
-import sys
 
 import numpy as np
 import pytest
 
-from jaxrel.cli import commands
 from tests.references import ERROR, reference
 
 HEADER = "year,component,method,result,value\n"
 
 
 @pytest.fixture
-def jaxrel(monkeypatch, capsys, tmp_path):
+def jaxrel(monkeypatch, command, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "_keep_compiled_kernels", lambda: None)
-
-    def call(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jaxrel", *arguments])
-        with pytest.raises(SystemExit) as end:
-            commands.main()
-        return end.value.code, *capsys.readouterr()
-
-    return call
+    return command
 
 
 def test_examples_are_listed(jaxrel):
@@ -97,3 +87,26 @@ def test_a_bad_key_or_name_exits_with_2(jaxrel, tmp_path):
         "error: case.toml: key deterioration.variables.log_c: unknown key 'sd': did you mean 'std'?\n",
     )
     assert "did you mean 'zayas-low'" in jaxrel("run", "zayas-lo")[2]
+
+
+@pytest.mark.long
+def test_a_plan_beats_the_baselines(jaxrel, tmp_path):
+    code, out, _ = jaxrel("plan", "zayas-low", "--out", "plan.json")
+    found = json.loads((tmp_path / "plan.json").read_text())
+    assert (
+        code == 0 and "The plan saves" in out and set(found["baselines"]) == {"none", "periodic", "threshold"}
+    )
+    assert found["saving"]["lower"] > 0.05
+    assert all(
+        row.keys() == {"year", "component", "method"} and 40 < row["year"] < 50 for row in found["plan"]
+    )
+    # Left alone, it fails in years 41 to 50 as `assess` says, which shares no estimator with the planner.
+    curves = json.loads(jaxrel("run", "zayas-low", "--smooth", "--json")[1])["cumulative"]["probability"]
+    risk = 3000 * np.diff(curves[39:]) @ 1.02 ** -np.arange(1, 11) / (1 - curves[39])
+    none = found["baselines"]["none"]
+    assert abs(none["mean"] - risk) < np.hypot(none["upper"] - none["lower"], ERROR * risk)
+
+
+def test_a_plan_needs_costs(jaxrel):
+    code, _, error = jaxrel("plan", "girder-low")
+    assert code == 2 and "[costs]" in error

@@ -91,13 +91,11 @@ def test_a_field_among_layers(read):
     np.testing.assert_allclose((loading.T @ loading)[0], 0.2 + 0.5 * np.exp([0, -0.25, -2.25]), atol=1e-4)
 
 
-def test_group_labels_must_be_spelt_alike(read):
+def test_group_labels_that_differ_by_a_slip_are_one_group(read):
     grouped = with_field('{ groups = "yard", value = 0.5 }')
     table = "name,stress,yard\na,1,s\u00fcd\nb,1,su\u0308d\nc,1,{}\n"
-    assert read(table.format("nord"), deterioration=grouped).components.shared_count == 2
-    for slip in ("S\u00fcd", "s\u00fcd."):
-        with pytest.raises(rel.InputError, match=r"line 4: yard .* is nearly"):
-            read(table.format(slip), deterioration=grouped)
+    for third, groups in (("nord", 2), ("S\u00fcd", 1), ("s\u00fcd.", 1)):
+        assert read(table.format(third), deterioration=grouped).components.shared_count == groups
 
 
 def test_the_guides_jacket_is_a_valid_case(tmp_path):

@@ -207,7 +207,7 @@ def _nodes(model: Model, source: Source, proposal: Proposal, key: Array) -> tupl
 
 
 @eqx.filter_jit
-def replicate(model: Model, source: Source, proposal: Proposal, key: Array, number: Array) -> Replicate:
+def replicate(model: Model, source: Source, proposal: Proposal, key: Array, number: Any) -> Replicate:
     years, classes = model.system.years, source.class_of_life
     nodes, best_fit = _nodes(model, source, proposal, jax.random.fold_in(key, number))
 

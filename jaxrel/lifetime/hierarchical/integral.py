@@ -155,7 +155,7 @@ class Integral(Source):
                 return method.log_likelihood(condition, term.outcome)
 
             each = jax.vmap(jax.vmap(term, (0, None)), (None, 0))(v, terms._replace(times=terms.times.T))
-            each = apart(lambda e=each, t=terms: jnp.where(t.times.any(0)[:, None], e.clip(IMPOSSIBLE), 0))
+            each = apart(partial(jnp.where, terms.times.any(0)[:, None], each.clip(IMPOSSIBLE), 0))
             total += jnp.matmul(terms.times, each, precision="highest")
         return total
 
