@@ -14,6 +14,9 @@ from jaxrel.report.figures import HEAT, heat_scale
 
 _UNKNOWN, _STEEL, _SHADES = "#cfd4da", "#9aa5b1", 32
 _MOST_LABELS = 60
+_LABEL = (
+    "font: 700 11px sans-serif; color: white; text-shadow: 0 0 2px #000, 0 0 3px #000; pointer-events: none"
+)
 
 
 class ModelView:
@@ -57,7 +60,7 @@ class ModelView:
             "grid": False,
             "background_color": "#f4f6f8",
             "click_events": ["click"],
-            "fps": 15,
+            "fps": 12,
         }
         with ui.scene(height=520, camera=camera, on_click=self._clicked, **options).classes(
             "w-full"
@@ -68,13 +71,15 @@ class ModelView:
                 bar.move(*place(np.add(start, end) / 2)).rotate_R(_turned_onto(axis)).material(_STEEL)
             for index, centre, size in drawing.marks:
                 part = (
-                    scene.sphere(0.2, 24, 16) if size is None else scene.box(*(side * scale for side in size))
+                    scene.sphere(0.25, 24, 16)
+                    if size is None
+                    else scene.box(*(side * scale for side in size))
                 )
                 self.parts[index] = part.move(*place(centre)).with_name(str(index))
                 if len(drawing.marks) <= _MOST_LABELS:
+                    short = len(self.names[index]) <= 3  # then it fits on the ball
                     x, y, z = place(centre)
-                    style = "font: 600 11px sans-serif; color: #1c2530; pointer-events: none"
-                    scene.text(self.names[index], style).move(x, y, z + 0.36)
+                    scene.text(self.names[index], _LABEL).move(x, y, z + 0.42 * (not short))
 
     def _clicked(self, event: Any) -> None:
         hits = [hit.object_name for hit in event.hits if (hit.object_name or "").isdigit()]
@@ -91,7 +96,7 @@ class ModelView:
             for tick, value in zip(
                 self.ticks, np.geomspace(scale.vmin or 1, scale.vmax or 1, 5), strict=True
             ):
-                tick.text = f"{value:g}"
+                tick.text = f"{value:.0e}".replace("e-0", "e-").replace("e+00", "")
         for index, part in self.parts.items():
             if self.colours.get(index) != (colour := colours[index]):
                 self.colours[index], dark = colour, int(colour[3:5], 16) < 110

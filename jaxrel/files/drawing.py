@@ -47,7 +47,7 @@ def of_bars(
     for member, components in zip(_member_names(system), system.member_components, strict=True):
         require(member in bars, f"member {member!r} has no bar")
         start, end = (points[node] for node in bars[member])
-        shares = np.linspace(0.17, 0.83, len(components))
+        shares = np.linspace(0.27, 0.73, len(components))
         marks += [
             Mark(i, point(start + share * (end - start))) for i, share in zip(components, shares, strict=True)
         ]

@@ -1,5 +1,6 @@
 """The life of the structure in one sample: its damage, its chance to fail each year, and the likelihood."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -59,6 +60,11 @@ class Model(eqx.Module):
     @property
     def whole_methods(self) -> list[str]:
         return [name for name in self.record.rows if self.method(name).whole_structure]
+
+    def without_local_rows(self) -> "Model":
+        """For kernels that get those in another form, and need not compile anew for one more."""
+        rows = {name: self.record.rows[name] for name in self.whole_methods}
+        return eqx.tree_at(lambda model: model.record, self, replace(self.record, rows=rows))
 
     @property
     def has_global_evidence(self) -> bool:

@@ -116,7 +116,7 @@ class _Acting(Rule):
         one = lambda beliefs, inspected, found: _step(
             self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[visit]
         )
-        beliefs, actions, _ = jax.vmap(one)(*memory, found.T)
+        beliefs, actions, _ = jax.vmap(one)(memory[0], memory[1], found.T)
         return (beliefs, actions == INSPECT), actions.T == RENEW
 
 

@@ -55,7 +55,7 @@ class Trials:
         self.costs, self.limits, self.key, self.tick = costs, limits, key, tick
         self.years, self.count = np.asarray(futures.years), len(futures.model.system.components.names)
         runs, states = futures.weight.shape
-        size = min(1 << max(2**16 // (runs * self.count), 1).bit_length() - 1, states)
+        size = min(1 << max(2**16 // (runs * self.count), 1).bit_length() - 1, states, 512)
         self.parts = [_part(futures, jnp.asarray(number), size) for number in range(states // size)]
         self.prices = jax.device_get((costs.campaign, costs.inspection, costs.discount_rate))
         self.known: dict[tuple[bytes, int], Any] = {}

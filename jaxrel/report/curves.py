@@ -48,7 +48,7 @@ def assessment(
     if component is not None:
         require(str(component) in result.names, unknown("component", str(component), result.names))
         index = result.names.index(str(component))
-        figure, (axes,) = new(size=(6.4, 3.0))
+        figure, (axes,) = new(size=(9.2, 2.9))
         _curve(
             axes,
             result,
@@ -73,7 +73,7 @@ def assessment(
     figure.legend(
         *axes.get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=3 if component else 6,
+        ncols=7,
         frameon=False,
         fontsize=8.5,
     )

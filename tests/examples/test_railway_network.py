@@ -4,6 +4,8 @@ import pytest
 
 from jaxrel.examples import railway, railway_observations
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def network():

@@ -29,6 +29,7 @@ def expected(smooth):
     return UNCERTAIN.assess(EVERYTHING, smooth)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("smooth", [True, False])
 @pytest.mark.parametrize("engine", ENGINES)
 def test_repairs_survival_loads_monitoring_and_uncertain_divers(engine, smooth, key):

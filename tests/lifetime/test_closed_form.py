@@ -84,8 +84,12 @@ def test_a_new_key_or_new_values_trace_nothing(key):
     assert not TRACES
     assert result.engine == "hierarchical"
     chex.assert_tree_all_finite(result.annual.probability)
+    more = [(year, 1 + year % 2, "look", "none") for year in range(1, 5) for _ in range(3)]
+    rel.assess(other, [*RECORD, *more], key=key, smooth=True, target_cov=0.2)
+    assert not TRACES
 
 
+@pytest.mark.long
 def test_gradients_in_the_model_and_the_method(key):
     def ours(parameters):
         result = rel.assess(system(*parameters), RECORD, key=key, smooth=True)

@@ -13,8 +13,8 @@ from tests.references import ERROR, RECORDS, reference
         ("zayas-low", "major"),
         ("zayas-high", "minor"),
         ("daniels-medium", "ten bars"),
-        ("daniels-ten", "3 mm"),
-        ("daniels-monitored", "alarm"),
+        pytest.param("daniels-ten", "3 mm", marks=pytest.mark.long),
+        pytest.param("daniels-monitored", "alarm", marks=pytest.mark.long),
     ],
 )
 def test_hierarchical(case, record, key):

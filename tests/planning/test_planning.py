@@ -120,6 +120,7 @@ def test_a_plan_is_saved_and_opened_whole(plan, tmp_path):
         planning.Plan.load(path)
 
 
+@pytest.mark.long
 def test_a_budget_is_kept(plan, key):
     budget = 0.7 * float(plan.cost.spending)
     tight = planning.plan(exact.system(), exact.costs(["eye"]), key=key, budget=budget)

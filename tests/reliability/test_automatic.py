@@ -41,6 +41,7 @@ def test_a_hundred_variables(name, key):
     check(result, probability, target=target)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["wide plateau", "hidden plateau"])
 def test_a_plateau_in_a_hundred_variables_is_measured_or_the_budget_is_named(name, key):
     g, x, probability = wide(name)

@@ -69,7 +69,7 @@ Explain = Callable[[], str | None]  # what is wrong with a record that looks imp
 
 def checked_fit(job: Job, model: Model, source: Source, explain: Explain | None) -> tuple[Replicate, Array]:
     """The last replicate that fitted the proposal, and the status so far."""
-    last = _fit(job, model, source)
+    last = _fit(job, model.without_local_rows(), source)
     impossible = last.integrals.evidence < IMPOSSIBLE / 2
     code = jnp.select([last.undefined, impossible], [Status.UNDEFINED, Status.IMPOSSIBLE_EVIDENCE], Status.OK)
     if is_traced(last, model, source) or last.undefined:
@@ -79,7 +79,7 @@ def checked_fit(job: Job, model: Model, source: Source, explain: Explain | None)
 
 
 def solve(job: Job, model: Model, source: Source, explain: Explain | None = None) -> Answer:
-    last, code = checked_fit(job, model, source, explain)
+    (last, code), model = checked_fit(job, model, source, explain), model.without_local_rows()
 
     def step(run: _Run) -> _Run:
         number = _MOST_FITS + run.pool.size.astype("int32")

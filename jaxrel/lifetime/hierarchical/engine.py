@@ -56,7 +56,7 @@ def integral(job: Job, model: Model) -> Integral:
         (sum(len(v) for record, v in classes.items() if record) for _, classes in tasks), default=0
     )
     wanted = min(max(4096 // max(len(tasks), 1), 64 * lives, 128), 4096 if observed > 64 else 1024)
-    return Integral(class_of_life, model, smooth, sharp, 1 << (wanted.bit_length() - 1))
+    return Integral(class_of_life, model.without_local_rows(), smooth, sharp, 1 << (wanted.bit_length() - 1))
 
 
 def solve(job: Job) -> Answer:

@@ -14,7 +14,7 @@ from jaxrel.core.special import safe_log
 from jaxrel.core.trees import apart
 from jaxrel.lifetime.conditional import Source
 from jaxrel.lifetime.hierarchical import points
-from jaxrel.lifetime.hierarchical.tasks import Tasks, Terms
+from jaxrel.lifetime.hierarchical.tasks import BLOCK, Tasks, Terms
 from jaxrel.lifetime.history import IMPOSSIBLE, Model
 from jaxrel.variables.vector import Values
 
@@ -154,9 +154,17 @@ class Integral(Source):
                 condition = self.model.condition(v, term.age)._replace(variables=known)
                 return method.log_likelihood(condition, term.outcome)
 
-            each = jax.vmap(jax.vmap(term, (0, None)), (None, 0))(v, terms._replace(times=terms.times.T))
-            each = apart(partial(jnp.where, terms.times.any(0)[:, None], each.clip(IMPOSSIBLE), 0))
-            total += jnp.matmul(terms.times, each, precision="highest")
+            def add(total: Array, some: Terms, term: Any = term) -> tuple[Array, None]:
+                def added() -> Array:
+                    each = jax.vmap(jax.vmap(term, (0, None)), (None, 0))(v, some)
+                    each = apart(lambda: jnp.where(some.times.any(1)[:, None], each.clip(IMPOSSIBLE), 0))
+                    return total + jnp.matmul(some.times.T, each, precision="highest")
+
+                # Room for more observations, and those that a filter does not know yet, cost nothing.
+                return jax.lax.cond(some.times.any(), added, lambda: total), None
+
+            in_blocks = lambda a: a.reshape(-1, min(BLOCK, len(a)), *a.shape[1:])
+            total = jax.lax.scan(add, total, jax.tree.map(in_blocks, terms._replace(times=terms.times.T)))[0]
         return total
 
     def _tables(

@@ -15,6 +15,8 @@ from jaxrel.lifetime.record import life_table, padded_size
 from jaxrel.lifetime.system import System
 from jaxrel.observations import Method, Observation, Outcome
 
+BLOCK = 4  # terms that are evaluated together
+
 
 class Term(NamedTuple):
     """An observation, apart from whose it is."""
@@ -75,17 +77,26 @@ def plan(system: System, observations: Sequence[Observation], until: int) -> Pla
     """Observations after the year `until` count zero times, so that every job has the same shapes."""
     groups, number, class_of_life = sort_lives(system, observations), 0, dict[int, int]()
     laid_out: list[Tasks | None] = []
-    for tasks, least in zip(groups, (2, 1), strict=True):
-        width = padded_size(max((len(classes) for _, classes in tasks), default=1), least)
+    for tasks, roomy in zip(groups, (True, False), strict=True):
+        width = max((len(classes) for _, classes in tasks), default=1)
+        # Only a single kind of component has time to spare for empty classes.
+        width = padded_size(width, 8 if len(tasks) == 1 and observations else 2) if roomy else width
         for _, classes in tasks:
             class_of_life |= {life: number + i for i, lives in enumerate(classes.values()) for life in lives}
             number += width
-        laid_out.append(_lay_out(system, observations, tasks, width, until) if tasks else None)
+        laid_out.append(
+            _lay_out(system, observations, tasks, width, until, 16 if roomy else 1) if tasks else None
+        )
     return Plan(*laid_out, jnp.asarray([class_of_life[life] for life in sorted(class_of_life)], "int32"))  # type: ignore[call-arg,arg-type]
 
 
 def _lay_out(
-    system: System, observations: Sequence[Observation], tasks: list[_Task], width: int, until: int
+    system: System,
+    observations: Sequence[Observation],
+    tasks: list[_Task],
+    width: int,
+    until: int,
+    least: int,
 ) -> Tasks:
     terms = {}
     for name in (name for name, method in system.methods.items() if isinstance(method, Method)):
@@ -101,7 +112,7 @@ def _lay_out(
                 }
             )
             # Padding repeats a real term, so that it cannot put NaN into a gradient.
-            length, spare = padded_size(max(map(len, distinct)), 1), next(filter(None, distinct))[0]
+            length, spare = padded_size(max(map(len, distinct)), least), next(filter(None, distinct))[0]
             times = np.zeros((len(tasks), width, length))
             for task, ((_, classes), own) in enumerate(zip(tasks, distinct, strict=True)):
                 for i, counted in enumerate(map(Counter, classes)):
