@@ -22,7 +22,8 @@ posterior = rel.bus(lambda v: -2 * (v["u"][0] - 2) ** 2, x, key=key, samples=40_
 found = {
     "devices": jax.device_count(),
     "monte_carlo": [
-        float(rel.monte_carlo(g, x, key=key, samples=10**6 + 3, devices=d).probability) for d in ("all", None)
+        float(rel.monte_carlo(g, x, key=key, samples=10**6 + 3, devices=d).probability)
+        for d in ("all", jax.devices()[::2])
     ],
     "subset": [float(subset.probability), float(subset.cov), np.asarray(subset.thresholds[:2]).tolist()],
     "bus": [float(posterior.log_evidence), float(posterior.cov), float(posterior.samples["u"][:, 0].mean())],

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrel.core.errors import is_traced, require, require_count
+from jaxrel.core.noise import fast_key
 
 T = TypeVar("T")
 AXIS = "devices"
@@ -54,6 +55,11 @@ def sharded(mesh: Mesh | None, function: Callable[..., T], split_in: Any, split_
     spec = lambda axis: PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
     inputs, outputs = jax.tree.map(spec, (split_in, split_out), is_leaf=lambda axis: axis is None)
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+
+
+def key_for(mesh: Mesh | None, key: Array) -> Array:
+    """Call this before the kernel that is to be spread."""
+    return key if mesh is None else fast_key(key, spread=True)
 
 
 def own_key(mesh: Mesh | None, key: Array) -> Array:

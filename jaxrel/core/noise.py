@@ -15,14 +15,19 @@ from jaxrel.core.trees import apart
 _OFFSET, _TOP = 2.5, 44.0
 
 
-def fast_key(key: Array) -> Array:
-    """A Philox key from any JAX key: on a CPU it gives bits several times faster than Threefry."""
+def fast_key(key: Array, *, spread: bool = False) -> Array:
+    """A Philox key from any JAX key: on a CPU it gives bits several times faster than Threefry.
+
+    Work that is `spread` over devices gets XLA's own generator: the partitioner cannot read JAX's Philox.
+    """
     require(isinstance(key, jax.Array), f"key must come from jax.random.key(seed), not be {key!r}")
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.wrap_key_data(key)
     require(key.shape == (), "key must be a single key: use jax.vmap to run with several")
-    if jax.random.key_impl(key) == "philox4x32":
+    if jax.random.key_impl(key) in (("rbg",) if spread else ("rbg", "philox4x32")):
         return key
+    if spread:
+        return jax.random.wrap_key_data(jax.random.bits(key, (4,), jnp.uint32), impl="rbg")
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="philox4x32")
 
 

@@ -54,11 +54,18 @@ class Table:
         self.titles, self.units = zip(*map(_title, self.header), strict=True)
         self._wanted, self._places, self._marks = wanted, dict[str, int | None](), dict[int, str | None]()
         self.rows: list[Row] = []
-        repeat = list(map(str.lower, self.header))
+        titled = {place: self.header[place].lower() for place in map(self.place, wanted)}
         for number, raw in sheet.rows:
             cells = [cell if isinstance(cell, Exact) else cell.strip() for cell in raw]
             note = sum(map(bool, cells)) == 1 and cells[0].startswith("# ")
-            if any(cells) and list(map(str.lower, cells)) != repeat and not note:
+            repeat = len(cells) > max(titled) and all(
+                cells[i].lower() == title for i, title in titled.items()
+            )
+            units = [] if self.rows else [cell.strip("()[] ") for cell in cells[: len(header)]]
+            if any(units) and all(is_unit(unit) for unit in units if unit) and set(units) - {"", "-"}:
+                given = zip(self.units, [*units, *[""] * len(header)], strict=False)
+                self.units = tuple(own or unit.strip("-") for own, unit in given)
+            elif any(cells) and not repeat and not note:
                 where = f"{sheet.place} {number}"
                 # Only with commas between cells can a decimal comma push the rest of a row aside.
                 stray = (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.devices import Devices, mesh_of
+from jaxrel.core.devices import Devices, key_for, mesh_of
 from jaxrel.core.errors import AccuracyWarning, is_traced, require
 from jaxrel.core.functions import refreshed
 from jaxrel.core.interruption import interruptible
@@ -47,7 +47,8 @@ def assess(
     is called with the share that is done. Replicates are spread over the `devices`.
     """
     require(isinstance(system, System), f"assess needs a System, not {type(system).__name__}")
-    system, key = refreshed(system), fast_key(key)
+    system, mesh = refreshed(system), mesh_of(devices)
+    key = fast_key(key_for(mesh, key))
     rows = checked_observations(system, observations)
     chosen, reason = choose_engine(engine, system, rows)
     target = as_float(chosen.target_cov if target_cov is None else target_cov)
@@ -55,7 +56,7 @@ def assess(
     require(0 < budget < np.inf, f"budget must be a positive number, not {budget}")
 
     spans = windows(system.years, rows, smooth, at_repairs=chosen.splits_at_repairs)
-    answers, mesh = [], mesh_of(devices)
+    answers = []
     with interruptible() as stopped:
         # The last span holds all the evidence, so a record that cannot be is refused before other work.
         for number, span in enumerate(reversed(spans)):

@@ -1,6 +1,7 @@
 """`plan`: the best fixed schedule, beside the baselines."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -182,6 +183,8 @@ def plan(
     order, thresholds = ranking(searched, costs)
     with jax.enable_x64(not _single_will_do(searched, costs, keys[1], thresholds)):
         trials = Trials(in_default_precision(searched), in_default_precision(costs), limits, keys[1], report)
+        if hopeless := _out_of_reach(trials):
+            trials.limits = limits = limits._replace(floor=None)
         drafts = baselines(trials, order)
         report(0.3)
         start = trials.best(list(drafts.values()))
@@ -190,6 +193,7 @@ def plan(
     result = _costed(
         drafts, Trials(futures(system, rows, key=keys[2], now=now), costs, limits, keys[3], report)
     )
+    result = replace(result, complaint=hopeless or result.complaint)
     report(1)
     if result.complaint and throw:
         raise ReliabilityError(result.complaint, result)
@@ -217,6 +221,24 @@ def _single_will_do(searched: Futures, costs: Costs, key: Array, thresholds: np.
             return abs(mean() - double) <= 0.01 * double
     except (ReliabilityError, TypeError):
         return False
+
+
+def _out_of_reach(trials: Trials) -> str | None:
+    """Why no plan can be shown to keep the floor, if so."""
+    floor, years, methods = trials.limits.floor, trials.years, len(trials.costs.methods)
+    if floor is None:
+        return None
+    everything = np.ones((len(years), trials.count, 1))
+    drafts = [Draft(years, everything * method, np.zeros(methods)) for method in np.eye(methods)]
+    annual = min((np.exp(c.annual.log_lower) for c in trials.measure(drafts, 2)), key=np.max)
+    start = f"No plan keeps the annual reliability index at {-ndtri(floor):g}"
+    end = "The plan ignores that floor."
+    if annual.max() > floor:
+        index, year = -ndtri(annual.max()), years[annual.argmax()]
+        return f"{start}: with every component inspected every year, it is {index:.2f} in year {year}. {end}"
+    if floor < (unseen := float(trials.parts[0].unseen)):
+        return f"{start} for sure: the futures resolve an index of only {-ndtri(unseen):.1f}. {end}"
+    return None
 
 
 def _costed(drafts: dict[str, Draft], trials: Trials) -> Plan:

@@ -44,7 +44,8 @@ class Limits(NamedTuple):
     def excess(self, cost: Cost) -> float:
         """By what share they are passed, with a margin for the error of the estimate."""
         spending = 0 if self.budget is None else float(cost.spending) / (0.99 * self.budget + 1e-30) - 1
-        annual = 0 if self.floor is None else np.max(np.exp(cost.annual.log_upper)) / self.floor - 1
+        highest = np.max(np.exp(cost.annual.log_probability) * (1 + 2 * cost.annual.cov))
+        annual = 0 if self.floor is None else highest / self.floor - 1
         return float(np.log1p(max(spending, 0) + max(annual, 0)))
 
 

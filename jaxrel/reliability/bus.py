@@ -14,7 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxrel.core.devices import Devices, everywhere, local, mesh_of
+from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of
 from jaxrel.core.display import Shown
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, log_normal_cdf
@@ -85,7 +85,7 @@ def bus(
     """Correlated `samples` from the posterior of `x`, and the evidence. The likelihood may have any scale."""
     problem, mesh = Problem(log_likelihood, x, "log-likelihood"), mesh_of(devices)
     return local(
-        mesh, _bus(problem, key, *chains_and_levels(problem, samples, max_levels, mesh), mesh)
+        mesh, _bus(problem, key_for(mesh, key), *chains_and_levels(problem, samples, max_levels, mesh), mesh)
     ).checked(throw)
 
 

@@ -69,8 +69,10 @@ def next_threshold(value: Float[Array, "length chains"]) -> Float[Array, ""]:
     floor = jnp.min(value, where=finite, initial=jnp.inf)
     above = jnp.where(finite, value - floor, value)
     scale = jnp.min(above, where=above > 0, initial=jnp.finfo(value.dtype).max)
-    lowest = jax.lax.top_k(-(above / scale).astype(jnp.float32), value.size // CHAIN_LENGTH + 1)
-    threshold = value[jax.lax.optimization_barrier(lowest)[1][-1]]  # sliced directly, XLA would sort it all
+    rank = (above / scale).astype(jnp.float32)
+    lowest = jax.lax.top_k(-rank, value.size // CHAIN_LENGTH + 1)[0]
+    # A minimum, because for a slice of them XLA would sort it all.
+    threshold = jnp.min(value, where=rank >= -lowest.min(), initial=jnp.inf)
     # On a plateau that holds the lowest tenth, step to its edge.
     beyond = jnp.min(value, where=value > least, initial=jnp.inf)
     return jnp.where(threshold > least, threshold, jnp.where(value.max() > least, beyond, least))

@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxrel.core.devices import Devices, everywhere, local, mesh_of, roomy, sharded, share
+from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, roomy, sharded, share
 from jaxrel.core.errors import AccuracyWarning, is_traced, require_count
 from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import fast_key, standard_normal
@@ -57,7 +57,7 @@ def monte_carlo(
     """
     samples, problem, mesh = require_count("samples", samples, 1, 1e12), Problem(g, x), mesh_of(devices)
     size = min(max(roomy(_CHUNK) // problem.dimension, 512), samples)
-    chunks = -(-samples // size)
+    chunks, key = -(-samples // size), key_for(mesh, key)
 
     def span(first: int, stop: int) -> _Span:
         edges = np.linspace(first, stop, share(mesh) + 1).round().astype("int32")

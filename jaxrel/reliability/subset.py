@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from jaxrel.core.devices import Devices, everywhere, local, mesh_of, share
+from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, share
 from jaxrel.core.errors import require_count
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
@@ -60,7 +60,8 @@ def subset_simulation(
     """P(g <= 0) as a product of levels of probability 0.1, with `samples` (rounded up to tens) in each."""
     problem, mesh = Problem(g, x), mesh_of(devices)
     return local(
-        mesh, _subset(problem, key, *chains_and_levels(problem, samples, max_levels, mesh), mesh)
+        mesh,
+        _subset(problem, key_for(mesh, key), *chains_and_levels(problem, samples, max_levels, mesh), mesh),
     ).checked(throw)
 
 

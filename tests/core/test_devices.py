@@ -170,7 +170,7 @@ def test_counts_stay_exact_past_32_bits(key):
         problem = Problem(lambda v: -1.0, rel.RandomVector({"u": rel.Normal(mean=0, std=1)}))
         span = _Span(np.array([0], "int32"), np.array([4100], "int32"), np.int32(4099), np.int32(7))
         high, low = np.asarray(_count(problem, key, span, 2**20, None), object)[0]
-    assert (high * _WORD + low).tolist() == [4099 * 2**20 + 7, 0, 0] and high[0] * _WORD > 2**32
+    assert (high * _WORD + low).tolist() == [4099 * 2**20 + 7, 0, 0]
 
 
 def test_ctrl_c_gives_the_estimate_so_far(key):

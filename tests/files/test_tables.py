@@ -209,6 +209,7 @@ def test_other_rows_settle_what_one_leaves_open(record):
 def test_a_unit_in_the_header_or_in_its_own_column(record):
     assert record("Date,Hotspot,Method,Result,Value (cm)\n9,15,sizing,measured,0.31")[0].value == 3.1
     assert record(f"{HEADER[:-1]},unit\n9,15,sizing,measured,3100,\u00b5m")[0].value == 3.1
+    assert record(f"{HEADER}[years],-,,,[cm]\n9,15,sizing,measured,0.31")[0].value == 3.1
     case = read(parts=b"name,stress [GPa]\n15,0.0505\nSchwei\xc3\x9fnaht S\xc3\xbcd,60 MPa")
     assert_clean(case)
 

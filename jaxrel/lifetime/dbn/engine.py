@@ -120,7 +120,7 @@ def solve(job: Job) -> Answer:
         code = jnp.maximum(fine.code, coarse.code)
         if is_traced(bands) or code != Status.OK or bands.worst_cov(wanted) <= job.target_cov:
             break
-        if _entries(lives, level + 1) > MAX_ENTRIES:
+        if _entries(lives, level + 1) > MAX_ENTRIES or job.stopped():
             break
     return Answer(bands, code)
 
