@@ -57,12 +57,11 @@ def solve(job: Job) -> Answer:
     wanted = jnp.asarray((years >= job.first) & (years <= job.last))
     stood, most = model.record.stood(len(years)), as_float(max(job.budget * BUDGET / size, 4))
 
-    first = _batch(model, job.key, size, np.asarray(0, "int32"))
-    step = lambda run: reduce(
-        _add, side_by_side(job, _batch, (model, job.key, size), run.pool.size.astype("int32")), run
-    )
+    batches = lambda number: side_by_side(job, _batch, (model, job.key, size), number)
+    first, *others = batches(jnp.asarray(0, "int32"))
+    step = lambda run: reduce(_add, batches(run.pool.size.astype("int32")), run)
     progress = lambda run: _progress(run, stood, wanted, job.target_cov, most)
-    run = repeat(job, step, progress, _start(first))
+    run = repeat(job, step, progress, reduce(_add, others, _start(first)))
     bands = _bands(run, stood)
     code = jnp.where(bands.evidence.log_probability > -jnp.inf, Status.OK, Status.IMPOSSIBLE_EVIDENCE)
     code = jnp.where(run.undefined, Status.UNDEFINED, code).astype("int32")
