@@ -6,8 +6,6 @@ The public names are those in each package's `__all__`. A package is imported wh
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxrel.core.version import VERSION
-
 if TYPE_CHECKING:
     from jaxrel import examples as examples
     from jaxrel import networks as networks
@@ -21,7 +19,7 @@ if TYPE_CHECKING:
     from jaxrel.structures import *  # noqa: F403
     from jaxrel.variables import *  # noqa: F403
 
-__version__ = VERSION
+__version__: str
 _MERGED = (
     "core",
     "variables",
@@ -42,6 +40,8 @@ def _package(name: str) -> Any:
 def __getattr__(name: str) -> Any:
     if name in (*_APART, *_MERGED):
         return _package(name)
+    if name == "__version__":
+        return _package("core.version").VERSION
     if name == "__all__":
         return [*(public for package in _MERGED for public in _package(package).__all__), *_APART]
     for package in () if name.startswith("_") else map(_package, _MERGED):
