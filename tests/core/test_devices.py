@@ -164,8 +164,8 @@ def test_float32_agrees_with_float64_down_to_1e_9(method, precision, key):
     assert abs(np.log(result.probability / stats.norm.sf(beta))) < 4 * getattr(result, "cov", 0) + 1e-3
 
 
+@pytest.mark.long
 def test_counts_stay_exact_past_32_bits(key):
-    """No sample is drawn for a constant, so that this takes no time."""
     with jax.enable_x64(False):
         problem = Problem(lambda v: -1.0, rel.RandomVector({"u": rel.Normal(mean=0, std=1)}))
         span = _Span(np.array([0], "int32"), np.array([4100], "int32"), np.int32(4099), np.int32(7))

@@ -58,6 +58,7 @@ def test_expected_costs_and_the_value_of_measuring():
 @pytest.mark.parametrize(
     ("years", "keep", "replace", "best"), [(5, 30_710, 27_470, "replace"), (10, 19_890, 22_710, "keep")]
 )
+@pytest.mark.long
 def test_replacement_after_survival(years, keep, replace, best):
     network, evidence = portal_frame_life(replace_after=years), {"M4": 100.0, f"E_{years}": "safe"}
     assert network.expected_utilities(evidence) == pytest.approx(

@@ -161,6 +161,7 @@ def test_a_tiny_system_agrees_with_its_unrolled_network(key):
     assert all(holds(band, exact) for band, exact in zip(bands, tiny_unrolled(), strict=True))
 
 
+@pytest.mark.long
 def test_the_gradient_moves_the_edge_of_failure():
     def answer(parameters):
         evidence, failed = first_component(tiny(*parameters), TINY_RECORD)
@@ -195,6 +196,7 @@ def corroding(tmp_path):
     return rel.read_case(tmp_path / "case.toml").system
 
 
+@pytest.mark.long
 def test_a_process_in_a_case_file_is_filtered_through_a_repair(corroding, key):
     rows = [(20, 1, "tape", "measured", 5.0), (20, 2, None, "repaired")]
     result = rel.assess(corroding, rows, key=key)

@@ -122,7 +122,10 @@ def solved(case):
 
 
 @pytest.mark.parametrize("engine", ENGINES, ids=lambda engine: engine.name)
-@pytest.mark.parametrize("case", [chloride_in_a_field, miner_with_two_slopes, cracks_in_a_frame])
+@pytest.mark.parametrize(
+    "case",
+    [chloride_in_a_field, pytest.param(miner_with_two_slopes, marks=pytest.mark.long), cracks_in_a_frame],
+)
 def test_against_plain_monte_carlo(case, engine, key):
     model, record, expected = solved(case)
     run = lambda: rel.assess(model, record, key=key, engine=engine.name, smooth=True, target_cov=0.03)

@@ -11,7 +11,7 @@ from tests.references import ERROR, RECORDS, reference
     ("case", "record"),
     [
         ("zayas-low", "major"),
-        ("zayas-high", "minor"),
+        pytest.param("zayas-high", "minor", marks=pytest.mark.long),
         ("daniels-medium", "ten bars"),
         pytest.param("daniels-ten", "3 mm", marks=pytest.mark.long),
         pytest.param("daniels-monitored", "alarm", marks=pytest.mark.long),

@@ -54,6 +54,7 @@ def test_faulty_edges_are_refused(edges, message):
         connectivity(model, "system", edges, "A", "B")
 
 
+@pytest.mark.long
 def test_hazard_fragility_and_deterioration_against_lognormal_algebra():
     model, lognormal = Model(), lambda mean, std: rel.Lognormal(log_mean=mean, log_std=std)
     model.continuous("H", lognormal(0, 0.4), observable=True)

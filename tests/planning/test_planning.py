@@ -36,6 +36,7 @@ def test_the_cost_and_the_annual_probabilities(futures, key):
     assert float(cost.spending + cost.risk) == pytest.approx(float(cost.mean))
 
 
+@pytest.mark.long
 def test_the_cost_given_a_record(key):
     drawn = planning.futures(exact.system(), [(2, 1, "eye", "none")], key=key)
     cost = planning.cost(drawn, planning.Schedule([3, 5], CHANCES, threshold=0.5), exact.costs(), key=key)
