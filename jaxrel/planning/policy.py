@@ -41,6 +41,11 @@ SIZE = len(FEATURES) + KNOTS
 _SOON = 4  # years
 
 
+def calendar(share: ArrayLike) -> Array:
+    """The peaks, when this share of the life has passed."""
+    return (1 - jnp.abs(as_float(share) * (KNOTS + 1) - np.arange(1, KNOTS + 1))).clip(0)
+
+
 class Policy(eqx.Module):
     """`policy(beliefs, ages, year)` gives each component's next action: 0 leave, 1 inspect, 2 renew.
 
@@ -89,7 +94,7 @@ class Policy(eqx.Module):
             ages < years - left,
             4 * failed,
             4 * indicated,
-            *(1 - jnp.abs((1 - left / years) * (KNOTS + 1) - np.arange(1, KNOTS + 1))).clip(0),
+            *calendar(1 - left / years),
         )
         return [as_float(column) for column in columns]
 

@@ -5,6 +5,7 @@ mirrored pairs that meet the same luck, which gives the gradient of the cost ave
 They move in axes in which the features are uncorrelated where the policy acts.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -23,7 +24,7 @@ from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.threads import in_threads
 from jaxrel.planning.beliefs import Beliefs, Chain
-from jaxrel.planning.policy import FEATURES, INSPECT, KNOTS, RENEW, SIZE, Policy, blank_policy
+from jaxrel.planning.policy import FEATURES, INSPECT, KNOTS, RENEW, SIZE, Policy, blank_policy, calendar
 
 # From a policy and a key: the cost of one episode, and the beliefs and ages that each year began with.
 Episode = Callable[[Policy, Array], tuple[Array, Array, Array]]
@@ -31,6 +32,7 @@ _BATCH = 64  # episodes to a call
 _STEPS = 40  # in each stage
 _WIDTHS = (0.35, 0.3, 0.25, 0.2, 0.15)  # of the perturbation in each stage
 _PLAIN = 2  # stages before the calendar is fitted too
+_NEAR = 1.0  # a start that costs this share more than the best may still end lower
 
 
 def train_policy(
@@ -45,7 +47,7 @@ def train_policy(
     episodes: int = 50_000,
     progress: Callable[[float], None] | None = None,
 ) -> Policy:
-    """The policy with the least mean cost that about so many `episodes` find.
+    """The cheapest policy that about so many `episodes` find, from each of up to three starts.
 
     `episode(policy, key)` is a JAX function. It returns a cost, and the marginal beliefs and the ages that
     it gave the policy in each of the last years of the life. `importance` weighs the components.
@@ -56,19 +58,15 @@ def train_policy(
     blank = blank_policy(chain, start.factor, years, as_float(1 / (1 + discount_rate)), weight)
     trainer = _Trainer(UserFunction(episode, "episode"), blank, fast_key(key))
     calls = max(2, round(0.92 * episodes / (_BATCH * _STEPS * len(_WIDTHS))))
-    weights = trainer.first_weights(0.08 * episodes)
-    for stage, width in enumerate(_WIDTHS):
-        axes = trainer.axes(weights, len(FEATURES) if stage < _PLAIN else SIZE)
-        optimiser = optax.adam(optax.cosine_decay_schedule(0.4 * width, _STEPS, 0.2), b1=0.7, b2=0.95)
-        place = np.zeros(len(weights))
-        state, update = optimiser.init(place), jax.jit(optimiser.update)
-        for step in range(_STEPS):
-            change, state = update(trainer.gradient(weights + axes @ place, width * axes, calls), state)
-            place = place + np.asarray(change)
-            if progress:
-                progress((stage + (step + 1) / _STEPS) / len(_WIDTHS))
-        weights = weights + axes @ place
-    return _with(blank, as_float(weights))
+    starts, report = trainer.starts(0.08 * episodes), progress or (lambda _: None)
+    fitted = np.array(
+        [
+            trainer.descend(weights, calls, lambda share, n=number: report((n + share) / len(starts)))
+            for number, weights in enumerate(starts)
+        ]
+    )
+    best = trainer.costs(fitted, episodes // 50).argmin() if len(fitted) > 1 else 0
+    return _with(blank, as_float(fitted[best]))
 
 
 def _with(blank: Policy, weights: Array) -> Policy:
@@ -95,6 +93,17 @@ def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
     return jnp.einsum("aeti,etif,etig->afg", weight / weight.sum((1, 2, 3), keepdims=True), table, table)
 
 
+def _calendars(years: int, lead: int) -> np.ndarray:
+    """Scores that are positive `lead` years before one to four evenly spaced times of the life."""
+    peaks, scores = np.asarray(calendar(np.arange(years)[:, None] / years)), np.zeros((4, SIZE))
+    scores[:, 0] = -9
+    for count, score in enumerate(scores, 1):
+        decided = np.round(np.arange(1, count + 1) * years / (count + 1) - lead).astype(int)
+        knots = peaks[decided.clip(1, years - 1)].argmax(1)
+        score[len(FEATURES) + knots] = 10 / peaks.max(0)[knots]
+    return scores
+
+
 class _Trainer:
     def __init__(self, episode: Episode, blank: Policy, key: Array) -> None:
         self.episode, self.blank, self.key, self.used = episode, blank, key, 0
@@ -118,20 +127,44 @@ class _Trainer:
         require(np.isfinite(costs), "an episode's cost is not finite")
         return costs
 
-    def first_weights(self, episodes: float) -> np.ndarray:
-        """The best pair of thresholds on the chance to fail, by successive halving."""
-        inspect, renew = (grid.ravel() for grid in np.meshgrid(np.arange(2, 8.1), np.arange(0.5, 4.6, 0.8)))
-        weights = np.zeros((len(inspect), 2, SIZE))
-        weights[:, 0, :2], weights[:, 1, :3:2] = (
-            np.c_[bias, np.ones(len(bias))] for bias in (inspect, renew)
-        )
-        weights[..., FEATURES.index("ln importance")] = 1
-        weights = np.c_[weights.reshape(len(weights), -1), np.zeros((len(weights), 2))]
+    def starts(self, episodes: float) -> np.ndarray:
+        """The best of each of three kinds of simple rule, where it is near the best of all.
+
+        They inspect and renew by thresholds on the chance to fail; or inspect, or renew, by the calendar.
+        """
+        by_chance, renewals = np.zeros((7, SIZE)), np.zeros((6, SIZE))
+        by_chance[:, 0], renewals[:, 0] = np.arange(2, 8.1), np.arange(0.5, 4.6, 0.8)
+        by_chance[:, FEATURES.index("ln chance to fail soon")] = 1
+        renewals[:, FEATURES.index("ln discounted chance to fail later")] = 1
+        for scores in by_chance, renewals:
+            scores[:, FEATURES.index("ln importance")] = 1
+        years, never = self.blank.outlook.shape[2], -np.eye(SIZE)[:1]
+        kinds = (by_chance, renewals), (_calendars(years, 1), renewals), (never, _calendars(years, 0))
+        rules = [np.array([np.r_[a, b, 0, 0] for a, b in itertools.product(*kind)]) for kind in kinds]
+        best = np.array([self._best(weights, episodes / 2) for weights in rules])
+        costs = self.costs(best, max(1, int(episodes / 8)))
+        return best[costs <= costs.min() + _NEAR * abs(costs.min())]
+
+    def _best(self, weights: np.ndarray, episodes: float) -> np.ndarray:
+        """By successive halving."""
         for kept in (12, 4, 1):
-            weights = weights[
-                np.argsort(self.costs(weights, max(1, int(episodes / 3 / len(weights)))))[:kept]
-            ]
+            if len(weights) > kept:
+                costs = self.costs(weights, max(1, int(episodes / 3 / len(weights))))
+                weights = weights[np.argsort(costs)[:kept]]
         return weights[0]
+
+    def descend(self, weights: np.ndarray, calls: int, report: Callable[[float], None]) -> np.ndarray:
+        for stage, width in enumerate(_WIDTHS):
+            axes = self.axes(weights, len(FEATURES) if stage < _PLAIN else SIZE)
+            optimiser = optax.adam(optax.cosine_decay_schedule(0.4 * width, _STEPS, 0.2), b1=0.7, b2=0.95)
+            place = np.zeros(len(weights))
+            state, update = optimiser.init(place), jax.jit(optimiser.update)
+            for step in range(_STEPS):
+                change, state = update(self.gradient(weights + axes @ place, width * axes, calls), state)
+                place = place + np.asarray(change)
+                report((stage + (step + 1) / _STEPS) / len(_WIDTHS))
+            weights = weights + axes @ place
+        return weights
 
     def axes(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Columns that each move a score by about 1 where it is positive, by the first `size` features."""
