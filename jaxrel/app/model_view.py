@@ -14,6 +14,7 @@ from jaxrel.report.figures import HEAT, heat_scale
 
 _UNKNOWN, _STEEL, _SHADES = "#cfd4da", "#9aa5b1", 32
 _MOST_LABELS = 60
+_FPS = 15
 _LABEL = (
     "font: 700 11px sans-serif; color: white; text-shadow: 0 0 2px #000, 0 0 3px #000; pointer-events: none"
 )
@@ -24,7 +25,8 @@ class ModelView:
         self.names, self.on_pick = case.system.components.names, on_pick
         self.parts: dict[int, Any] = {}
         self.colours: dict[int, str] = {}
-        self.solid = case._drawing is not None
+        self.scene: ui.scene | None = None
+        self.state = {"busy": False, "pointed_at": False}
         if case._drawing is None:
             self._grid()
         else:
@@ -60,11 +62,13 @@ class ModelView:
             "grid": False,
             "background_color": "#f4f6f8",
             "click_events": ["click"],
-            "fps": 12,
+            "fps": _FPS,
         }
         with ui.scene(height=520, camera=camera, on_click=self._clicked, **options).classes(
             "w-full"
         ) as scene:
+            self.scene = scene.on("pointerenter", lambda: self.pace(pointed_at=True), [])
+            scene.on("pointerleave", lambda: self.pace(pointed_at=False), [])
             for start, end in drawing.bars:
                 axis = np.subtract(end, start)
                 bar = scene.cylinder(0.075, 0.075, float(np.linalg.norm(axis)) * scale, 16)
@@ -80,6 +84,13 @@ class ModelView:
                     short = len(self.names[index]) <= 3  # then it fits on the ball
                     x, y, z = place(centre)
                     scene.text(self.names[index], _LABEL).move(x, y, z + 0.42 * (not short))
+
+    def pace(self, **state: bool) -> None:
+        """Without a graphics card, drawing takes half the cores that an assessment needs."""
+        self.state |= state
+        if self.scene is not None:
+            self.scene.props["fps"] = 1 if self.state["busy"] and not self.state["pointed_at"] else _FPS
+            self.scene.update()
 
     def _clicked(self, event: Any) -> None:
         hits = [hit.object_name for hit in event.hits if (hit.object_name or "").isdigit()]
@@ -100,7 +111,7 @@ class ModelView:
         for index, part in self.parts.items():
             if self.colours.get(index) != (colour := colours[index]):
                 self.colours[index], dark = colour, int(colour[3:5], 16) < 110
-                part.material(colour) if self.solid else part.style(
+                part.material(colour) if self.scene is not None else part.style(
                     f"background: {colour}; color: {'white' if dark else 'black'}"
                 )
 

@@ -87,7 +87,8 @@ class Page:
             self.task = ui.label().classes("task text-slate-500 text-sm grow")
             self.cancel = ui.button("Cancel", on_click=workspace.cancel).props("flat")
             self.resume = ui.button("Assess", on_click=workspace.assess).props("flat")
-        self.bar = ui.linear_progress(show_value=False)
+        # Its animation is dear without a graphics card.
+        self.bar = ui.linear_progress(show_value=False).props("instant-feedback")
         self.error = ui.label().classes("error w-full rounded p-2 bg-red-50 text-red-800")
 
     def _tabs(self) -> None:
@@ -144,6 +145,8 @@ class Page:
         self.title.text, self.undo.enabled = case.name, bool(workspace.history)
         if self._changed("system", case.system):
             self._new_system()
+        if self.view is not None:
+            self.view.pace(busy=bool(workspace.task))
         if self._changed("record", case.observations):
             with self.boxes["Record"].clear():
                 panels.record(workspace, self.attempt)

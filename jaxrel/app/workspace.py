@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jaxrel.planning import Plan, plan
 from jaxrel.report.findings import prior_of
 
 FIRST_LOOK = 0.25  # the target for a case that has to be sampled, until the user asks for more
+_GLANCE = 0.05  # the target of the curves that are shown while the final ones are computed
 
 
 class _Cancelled(Exception):
@@ -91,14 +93,12 @@ class Workspace:
         case, smooth, target = self.case, self.smooth, self.target_cov
 
         def work(report: Callable[[float], None], publish: Callable[..., None]) -> None:
-            sampled = choose_engine(
-                "auto", case.system, checked_observations(case.system, case.observations)
-            )[0]
-            cov = target or (FIRST_LOOK if sampled.name == "sampling" else None)
-            key = jax.random.key(self.seed)
-            result = assess(
-                case.system, case.observations, key=key, smooth=smooth, target_cov=cov, progress=report
-            )
+            rows, key = checked_observations(case.system, case.observations), jax.random.key(self.seed)
+            engine = choose_engine("auto", case.system, rows)[0].name
+            run = partial(assess, case.system, rows, key=key, smooth=smooth, progress=report)
+            if engine == "hierarchical" and (target or 0) < _GLANCE:
+                publish(result=run(target_cov=_GLANCE), task="Refining")
+            result = run(target_cov=target or (FIRST_LOOK if engine == "sampling" else None))
             publish(result=result, task="Assessing without the record")
             if self.prior is None:
                 publish(prior=prior_of(case, result, key, report))

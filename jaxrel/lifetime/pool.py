@@ -90,6 +90,7 @@ class Pool(NamedTuple):
     sums: tuple[Quantities, ...]
 
     @staticmethod
+    @jax.jit
     def empty(like: Integrals) -> "Pool":
         offset = jax.lax.stop_gradient(jnp.where(jnp.isfinite(like.evidence), like.evidence, 0))
         nothing = jax.tree.map(lambda a: jnp.full_like(a, -jnp.inf), _ratios(like)[0])

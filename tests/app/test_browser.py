@@ -57,6 +57,7 @@ def served(cache, *arguments):
 def reading(page, other_than=None):
     label = page.locator(".reading")
     expect(label).to_have_text(re.compile(f"probability (?!{re.escape(other_than or 'none')})"), timeout=LONG)
+    expect(page.locator(".task")).not_to_contain_text("Refining", timeout=LONG)
     return re.search(r"probability (\S+)", label.inner_text())[1]
 
 
