@@ -58,13 +58,13 @@ def train_policy(
     blank = blank_policy(chain, start.factor, years, as_float(1 / (1 + discount_rate)), weight)
     trainer = _Trainer(UserFunction(episode, "episode"), blank, fast_key(key))
     calls = max(2, round(0.92 * episodes / (_BATCH * _STEPS * len(_WIDTHS))))
-    starts, report = trainer.starts(0.08 * episodes), progress or (lambda _: None)
-    fitted = np.array(
-        [
-            trainer.descend(weights, calls, lambda share, n=number: report((n + share) / len(starts)))
-            for number, weights in enumerate(starts)
-        ]
-    )
+    starts = trainer.starts(0.08 * episodes)
+
+    def fit(number: int) -> np.ndarray:
+        report = lambda share: progress((number + share) / len(starts)) if progress else None
+        return trainer.descend(starts[number], calls, report)
+
+    fitted = np.array([fit(number) for number in range(len(starts))])
     best = trainer.costs(fitted, episodes // 50).argmin() if len(fitted) > 1 else 0
     return _with(blank, as_float(fitted[best]))
 
