@@ -22,6 +22,7 @@ from jaxrel.planning import Plan, plan
 from jaxrel.report.findings import prior_of
 
 FIRST_LOOK = 0.25  # the target for a case that has to be sampled, until the user asks for more
+_FIRST_BUDGET = 0.005  # which holds that look at the girder to a few minutes
 _GLANCE = 0.05  # the target of the curves that are shown while the final ones are computed
 
 
@@ -98,7 +99,8 @@ class Workspace:
             run = partial(assess, case.system, rows, key=key, smooth=smooth, progress=report)
             if engine == "hierarchical" and (target or 0) < _GLANCE:
                 publish(result=run(target_cov=_GLANCE), task="Refining")
-            result = run(target_cov=target or (FIRST_LOOK if engine == "sampling" else None))
+            rough = engine == "sampling" and target is None
+            result = run(target_cov=FIRST_LOOK, budget=_FIRST_BUDGET) if rough else run(target_cov=target)
             publish(result=result, task="Assessing without the record")
             if self.prior is None:
                 publish(prior=prior_of(case, result, key, report))
