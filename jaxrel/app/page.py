@@ -210,7 +210,7 @@ class Page:
         case, result, extras = (
             workspace.case,
             workspace.result,
-            {"prior": workspace.prior, "plan": workspace.plan},
+            {"budget": workspace.budget, "prior": workspace.prior, "plan": workspace.plan},
         )
         if result is not None:
             page = await drawn(lambda: report(case, result, seed=workspace.seed, **extras))  # type: ignore[arg-type]

@@ -37,6 +37,7 @@ class Workspace:
         self.case, self.seed, self.smooth = case, seed, True
         self.target_cov: float | None = None
         self.result: Assessment | None = None
+        self.budget = 1.0  # that gave the result
         self.prior: Assessment | None = None
         self.plan: Plan | None = None
         self.task, self.progress, self.message, self.version = "", 0.0, "", 0
@@ -98,10 +99,11 @@ class Workspace:
             engine = choose_engine("auto", case.system, rows)[0].name
             run = partial(assess, case.system, rows, key=key, smooth=smooth, progress=report)
             if engine == "hierarchical" and (target or 0) < _GLANCE:
-                publish(result=run(target_cov=_GLANCE), task="Refining")
+                publish(result=run(target_cov=_GLANCE), budget=1.0, task="Refining")
             rough = engine == "sampling" and target is None
-            result = run(target_cov=FIRST_LOOK, budget=_FIRST_BUDGET) if rough else run(target_cov=target)
-            publish(result=result, task="Assessing without the record")
+            cov, budget = (FIRST_LOOK, _FIRST_BUDGET) if rough else (target, 1.0)
+            result = run(target_cov=cov, budget=budget)
+            publish(result=result, budget=budget, task="Assessing without the record")
             if self.prior is None:
                 publish(prior=prior_of(case, result, key, report))
 
