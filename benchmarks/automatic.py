@@ -72,6 +72,7 @@ def directional(event):
 def levels(algorithm, samples=2000):
     algorithm.setMaximumOuterSampling(1)
     algorithm.setBlockSize(samples)
+    algorithm.setMaximumTimeDuration(3 * PATIENCE)  # cross-entropy can swing between two regions for ever
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate()
 
