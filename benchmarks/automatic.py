@@ -19,6 +19,7 @@ from tests.problems import PROBLEMS
 
 SEEDS, TARGET = 100, 0.05
 PATIENCE = 0.4  # seconds after which five runs of a method are enough
+TIME_LIMIT = 3 * PATIENCE  # seconds for one run of a peer's method
 
 
 def study(g, x, probability, error=0.0, seeds=SEEDS):
@@ -46,7 +47,7 @@ def to_target(algorithm, block):
     algorithm.setBlockSize(block)
     algorithm.setMaximumOuterSampling(10**8)
     algorithm.setMaximumCoefficientOfVariation(TARGET)
-    algorithm.setMaximumTimeDuration(3 * PATIENCE)
+    algorithm.setMaximumTimeDuration(TIME_LIMIT)
     algorithm.run()
     result = algorithm.getResult()
     if not 0 < result.getCoefficientOfVariation() <= TARGET:
@@ -72,7 +73,7 @@ def directional(event):
 def levels(algorithm, samples=2000):
     algorithm.setMaximumOuterSampling(1)
     algorithm.setBlockSize(samples)
-    algorithm.setMaximumTimeDuration(3 * PATIENCE)  # cross-entropy can swing between two regions for ever
+    algorithm.setMaximumTimeDuration(TIME_LIMIT)  # cross-entropy can swing between two regions for ever
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate()
 
