@@ -2,11 +2,10 @@
 
 import jax
 import numpy as np
-import openturns as ot
 
 import jaxrel as rel
 from benchmarks.common import print_table, seconds
-from tests.peers import openturns_event
+from tests.peers import openturns_event, openturns_search
 from tests.problems import PROBLEMS
 
 BATCH, PEER_RUNS = 100_000, 100
@@ -15,16 +14,9 @@ THRESHOLDS = {"RP8": 100.0, "RP14": 15.0}  # the largest; g must exceed one of t
 
 def openturns(name, thresholds):
     """Its fastest solver here, on a symbolic function with its exact gradient."""
-    model = openturns_event(name).getAntecedent()
-    vector = ot.CompositeRandomVector(openturns_event(name).getFunction(), model)
-    solver = ot.AbdoRackwitz()
-    solver.setStartingPoint(model.getDistribution().getMean())
-
-    def solve(threshold):
-        algorithm = ot.FORM(solver, ot.ThresholdEvent(vector, ot.LessOrEqual(), threshold))
-        algorithm.run()
-        return algorithm.getResult().getHasoferReliabilityIndex()
-
+    event = openturns_event(name)
+    solve = openturns_search(event.getFunction(), event.getAntecedent().getDistribution())
+    solve(0.0)  # its parser compiles on first use
     return seconds(lambda: np.array([solve(threshold) for threshold in thresholds]))
 
 

@@ -44,3 +44,16 @@ def openturns_event(name):
     standard = all(marginal == ot.Normal() for marginal in marginals)
     law = ot.Normal(len(marginals)) if standard else ot.JointDistribution(marginals)
     return ot.ThresholdEvent(ot.CompositeRandomVector(g, ot.RandomVector(law)), ot.LessOrEqual(), 0.0)
+
+
+def openturns_search(g, law):
+    """From a threshold to the reliability index, by the search alone: `ot.FORM` costs many times as much."""
+    in_normal_space = ot.ComposedFunction(g, law.getInverseIsoProbabilisticTransformation())
+
+    def search(threshold):
+        solver = ot.AbdoRackwitz(ot.NearestPointProblem(in_normal_space, threshold))
+        solver.setStartingPoint([0.0] * law.getDimension())
+        solver.run()
+        return solver.getResult().getOptimalPoint().norm()
+
+    return search

@@ -12,8 +12,11 @@ import jaxrel as rel
 from benchmarks.common import seconds
 from benchmarks.headline.floors import floor
 from benchmarks.headline.row import Row, timed
+from tests.peers import openturns_search
 
 SAMPLES, FRAMES, PEER_FRAMES = 2 * 10**7, 10_000, 20
+PEER_SAMPLES = 2 * 10**6
+BLOCKS = 100, 1000, 10_000, 100_000  # tried for OpenTURNS
 LOG_STD = np.log1p(0.2**2) ** 0.5
 LOG_MEAN, MIXING = np.log(150) - LOG_STD**2 / 2, np.linalg.cholesky(0.3 + 0.7 * np.eye(5))
 
@@ -40,43 +43,58 @@ def margin(v):
     return functools.reduce(jnp.minimum, (mechanism(v, factors) for factors in MECHANISMS))
 
 
-def openturns_event(strength=1.0, factors=None):
-    """Its fastest form: the correlation written into a symbolic function of independent variables."""
+@functools.cache
+def openturns_model(factors=None):
+    """Its fastest form: a symbolic function of independent variables, parsed once for all frames."""
     import openturns as ot
 
     total = lambda factors, terms: " + ".join(
         f"({c}) * {term}" for c, term in zip(factors, terms, strict=True) if c
     )
     normals = [f"z{j}" for j in range(5)]
-    moments = [f"{strength} * exp({LOG_MEAN} + {total(LOG_STD * row, normals)})" for row in MIXING]
+    moments = [f"s * exp({LOG_MEAN} + {total(LOG_STD * row, normals)})" for row in MIXING]
     if factors is None:
         margins = ", ".join(total(row, ["r0", "r1", "r2", "r3", "r4", "h", "v"]) for row in MECHANISMS)
         formula = (
             "".join(f"var r{i} := {moment}; " for i, moment in enumerate(moments)) + f"g := min({margins});"
         )
-        g = ot.SymbolicFunction([*normals, "h", "v"], ["g"], formula)
+        g = ot.SymbolicFunction([*normals, "h", "v", "s"], ["g"], formula)
     else:  # one expression, which it differentiates exactly
-        g = ot.SymbolicFunction([*normals, "h", "v"], [total(factors, [*moments, "h", "v"])])
+        g = ot.SymbolicFunction([*normals, "h", "v", "s"], [total(factors, [*moments, "h", "v"])])
     law = ot.JointDistribution(
         [*[ot.Normal()] * 5, ot.GumbelMuSigma(50, 20).getDistribution(), ot.Gamma(25, 25 / 60)]
     )
-    return ot.ThresholdEvent(ot.CompositeRandomVector(g, ot.RandomVector(law)), ot.LessOrEqual(), 0.0)
+    return g, law
+
+
+def openturns_event():
+    import openturns as ot
+
+    g, law = openturns_model()
+    margin = ot.ParametricFunction(g, [law.getDimension()], [1.0])
+    return ot.ThresholdEvent(ot.CompositeRandomVector(margin, ot.RandomVector(law)), ot.LessOrEqual(), 0.0)
+
+
+def openturns_monte_carlo(block):
+    """The seconds for a sample, in blocks of this size, and the estimate."""
+    import openturns as ot
+
+    peer = ot.ProbabilitySimulationAlgorithm(openturns_event(), ot.MonteCarloExperiment())
+    peer.setBlockSize(block)
+    peer.setMaximumOuterSampling(PEER_SAMPLES // block)
+    peer.setMaximumCoefficientOfVariation(0)
+    return seconds(peer.run)[0] / PEER_SAMPLES, peer.getResult().getProbabilityEstimate()
 
 
 def monte_carlo():
-    import openturns as ot
-
     x = variables()
     run = lambda samples: timed(
         lambda seed: rel.monte_carlo(margin, x, key=jax.random.key(seed), samples=samples), 3
     )
     (compiling, time, result), tenth = run(SAMPLES), run(SAMPLES // 10)[1]
-    peer = ot.ProbabilitySimulationAlgorithm(openturns_event(), ot.MonteCarloExperiment())
-    peer.setBlockSize(100_000)
-    peer.setMaximumOuterSampling(20)
-    peer.setMaximumCoefficientOfVariation(0)
-    peer_each, each = seconds(peer.run)[0] / 2e6, time / SAMPLES
-    accuracy = f"p = {result.probability:.4f}; {peer.getResult().getProbabilityEstimate():.4f}"
+    peer_each, peer_estimate = min(map(openturns_monte_carlo, BLOCKS))
+    each = time / SAMPLES
+    accuracy = f"p = {result.probability:.4f}; {peer_estimate:.4f}"
     bare = floor(lambda u: margin(x.from_normal(u)), x.dimension, SAMPLES // 4) * 4 / SAMPLES
     times = f"{each * 1e9:.0f} ns; {peer_each * 1e9:.0f} ns a sample"
     yield Row(
@@ -105,10 +123,10 @@ def monte_carlo():
 def openturns_form(strength, factors):
     import openturns as ot
 
-    event, solver = openturns_event(strength, factors), ot.AbdoRackwitz()
-    solver.setStartingPoint(event.getAntecedent().getDistribution().getMean())
-    algorithm = ot.FORM(solver, event)
-    return lambda: (algorithm.run(), algorithm.getResult().getHasoferReliabilityIndex())[1]
+    g, law = openturns_model(tuple(factors))
+    search = openturns_search(ot.ParametricFunction(g, [law.getDimension()], [strength]), law)
+    search(0.0)  # its parser compiles on first use
+    return lambda: search(0.0)
 
 
 def pystra_form(strength, factors):
@@ -180,3 +198,6 @@ def form():
             compiling,
             f"{bare * 1e6:.1f} \u00b5s",
         )
+        whole, peer_whole = compiling + time, peer_each * FRAMES
+        times = f"{whole:.1f} s; {peer_whole:.0f} s"
+        yield Row("the same, with our compilation", name, peer_whole / whole, 1, False, times, "as above", 0)

@@ -10,6 +10,7 @@ from benchmarks.headline.row import Row, timed
 
 BETA, RUNS = 4.75, 200
 TRUTH = 1.0170832e-6
+BLOCKS = 1000, 500, 200, 100, 50, 10  # tried for OpenTURNS, whose variance depends on how a level is split
 
 
 def problem(size):
@@ -23,8 +24,8 @@ def ours(size, samples):
     return lambda run: rel.subset_simulation(g, x, key=keys[run], samples=samples)
 
 
-def openturns(size):
-    """Its fastest form: a symbolic function, and each level in one block."""
+def openturns(size, block):
+    """With a symbolic function, and 1,000 samples a level in blocks of this size."""
     import openturns as ot
 
     names = [f"u{i}" for i in range(size)]
@@ -34,8 +35,8 @@ def openturns(size):
     def solve(run):
         ot.RandomGenerator.SetSeed(run)
         algorithm = ot.SubsetSampling(event, 2.0, 0.1)
-        algorithm.setMaximumOuterSampling(1)
-        algorithm.setBlockSize(1000)
+        algorithm.setMaximumOuterSampling(1000 // block)
+        algorithm.setBlockSize(block)
         try:
             algorithm.run()
         except TypeError:  # a few runs end on a negative variance estimate; they are left out of its error
@@ -45,6 +46,16 @@ def openturns(size):
     return solve
 
 
+def openturns_at_its_best(size):
+    """The seconds and the spread of ln p, with the size of block that makes time x variance least."""
+
+    def measure(block):
+        time, found = seconds(lambda: list(map(openturns(size, block), range(RUNS))))
+        return time, np.nanstd(np.log(found))
+
+    return min(map(measure, BLOCKS), key=lambda tried: tried[0] * tried[1] ** 2)
+
+
 def against_openturns():
     """By the variance of ln p. The plain one would flatter us: a few of the peer's runs are far off."""
     found = {}
@@ -52,8 +63,8 @@ def against_openturns():
         solve = ours(size, 1000)
         first, _ = seconds(lambda solve=solve: solve(0))
         time, results = seconds(lambda solve=solve: [solve(run) for run in range(RUNS)])
-        peer_time, peers = seconds(lambda size=size: list(map(openturns(size), range(RUNS))))
-        spread, peer_spread = np.std([result.log_probability for result in results]), np.nanstd(np.log(peers))
+        peer_time, peer_spread = openturns_at_its_best(size)
+        spread = np.std([result.log_probability for result in results])
         found[size] = time
         bare = (
             floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations) / 200
