@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-long lint notebooks docs bench
 
 demo: .venv/installed
-	$(BIN)/jaxrel run zayas-low
+	$(BIN)/jaxrel run jacket
 
 test: .venv/installed-test
 	$(BIN)/pytest -q -rs -n 2 --dist loadfile -m "not long"

@@ -1,35 +1,97 @@
-"""Do the 95 % intervals of `assess` cover the truth on `zayas-low` with the `major` record?
+"""Do the 95 % intervals of `assess` cover the truth? Every run is filtered, on the example's own record.
 
-Arguments: the engine and the target. The references' 2 % is added to the intervals; since that would hide
-intervals that are too narrow, coverage of the mean over all seeds is given too.
+Arguments: the example, the engine, the target coefficient of variation and the number of seeds; `smooth`
+as a fifth conditions on the whole record. The truth is a long run of the hierarchical engine on finer grids.
+A loose target stops nearly every run at the least number of replicates, where an interval is
+hardest to get right.
 """
 
 import sys
+import warnings
+from contextlib import ExitStack
+from unittest.mock import patch
 
 import jax
 import numpy as np
 
 import jaxrel as rel
-from benchmarks.common import covered, print_table
-from tests.references import ERROR, RECORDS, reference
+from benchmarks.common import print_table
+from jaxrel.lifetime.engines.hierarchical import nesting, plan
+from jaxrel.lifetime.model.record import last_year
+from tests.owner_references import REFERENCES, comparisons
 
-SEEDS = 100
+# Half the bins' width, and more lines and grid points: all that could bias the engine.
+FINER = [
+    (plan, "_WIDEST_BIN", plan._WIDEST_BIN / 2),
+    (plan, "_LEAST_IF_REUSED", tuple(4 * lines for lines in plan._LEAST_IF_REUSED)),
+    (plan, "_SHARED_LINES", 4 * plan._SHARED_LINES),
+    (plan, "_OWN_LINES", 4 * plan._OWN_LINES),
+    (nesting, "_POINTS_OF_ONE_GROUP", 48),
+    (nesting, "_POINTS_OF_MANY", 30),
+]
+TRUTH_COV = 0.003
+QUANTITIES = "evidence", "annual", "cumulative", "hazard", "all_members"
+
+
+def run(case, seed, **options):
+    target = {"target_beta": case.target_beta, "target_on": case.target_on}
+    return rel.assess(case.system, case.observations, key=jax.random.key(seed), **target, **options)
+
+
+def truth_of(name, case, smooth):
+    with ExitStack() as stack:
+        for change in FINER:
+            stack.enter_context(patch.object(*change))
+        truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_COV, budget=0.2)
+    print(f"the truth's worst cov: {truth.worst_cov:.2%}")
+    if name in REFERENCES:
+        found = comparisons(name, truth, last_year(case.observations))
+        gaps = [
+            float(abs(np.log(band.probability / value)) / np.hypot(band.cov, error))
+            for _, band, value, error in found
+        ]
+        print(f"it lies at most {max(gaps):.1f} standard errors from {len(gaps)} references")
+    return truth
+
+
+def row(quantity, results, truth):
+    """Over the seeds, and over the years and members whose probability the accuracy target binds."""
+    true = getattr(truth, quantity)
+    binds = np.asarray(true.log_probability >= truth.log_negligible) | (quantity == "evidence")
+    parts = "log_probability", "log_lower", "log_upper", "cov"
+    estimate, lower, upper, cov = (
+        np.array([getattr(getattr(r, quantity), part) for r in results])[:, binds] for part in parts
+    )
+    value, error = np.asarray(true.log_probability)[binds], 2 * np.asarray(true.cov)[binds]
+    covered = (value >= estimate - np.hypot(estimate - lower, error)) & (
+        value <= estimate + np.hypot(upper - estimate, error)
+    )
+    plain = (value >= lower) & (value <= upper)
+    ratio = np.exp(estimate - value).mean()
+    stated = np.median(np.sqrt(np.mean(cov**2, axis=0)) / estimate.std(0, ddof=1))
+    return [
+        quantity.removeprefix("all_"),
+        f"{ratio:.3f}",
+        f"{plain.mean():.0%}",
+        f"{covered.mean():.0%}",
+        f"{stated:.2f}",
+    ]
+
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    engine, target = sys.argv[1], float(sys.argv[2])
-    system, entry, bands = rel.examples.load("zayas-low").system, reference("zayas-low", "major"), {}
-    for key in jax.random.split(jax.random.key(0), SEEDS):
-        result = rel.assess(system, RECORDS["major"], key=key, smooth=True, engine=engine, target_cov=target)
-        for name, band, value in entry.compare(result):
-            bands.setdefault((name, value), []).append([band.probability, band.lower, band.upper, band.cov])
-    rows = {}
-    for (name, value), runs in bands.items():
-        estimate, lower, upper, cov = np.array(runs).T
-        hits = covered(lower, upper, value, ERROR).mean(), covered(lower, upper, estimate.mean()).mean()
-        rows[name] = estimate.mean() / value, *hits, np.sqrt(np.mean(cov**2)) / np.log(estimate).std(ddof=1)
-    rows["pooled"] = np.mean(list(rows.values()), axis=0)
-    print_table(
-        ["quantity", "mean / reference", "covers the reference", "covers the mean", "stated error / spread"],
-        [[name, f"{a:.3f}", f"{b:.0%}", f"{c:.0%}", f"{d:.2f}"] for name, (a, b, c, d) in rows.items()],
-    )
+    warnings.simplefilter("ignore")
+    name, engine, target, seeds = sys.argv[1:5]
+    case, smooth = rel.examples.load(name), sys.argv[5:] == ["smooth"]
+    truth = truth_of(name, case, smooth)
+    results = [
+        run(case, seed, engine=engine, smooth=smooth, target_cov=float(target)) for seed in range(int(seeds))
+    ]
+    header = [
+        "quantity",
+        "mean / truth",
+        "covers the truth",
+        "with the truth's error",
+        "stated error / spread",
+    ]
+    print_table(header, (row(quantity, results, truth) for quantity in QUANTITIES))

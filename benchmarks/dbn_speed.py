@@ -13,12 +13,12 @@ import pyagrum as gum
 
 import jaxrel as rel
 from benchmarks.common import print_table, seconds
-from jaxrel.lifetime.dbn.grid import Resolution
-from jaxrel.lifetime.dbn.life import Life
-from jaxrel.lifetime.dbn.messages import forward_backward, transition_matrix
-from jaxrel.lifetime.dbn.process import discretise, roles
-from jaxrel.lifetime.dbn.tables import classes
-from jaxrel.lifetime.record import checked_observations
+from jaxrel.lifetime.engines.dbn.grid import Resolution
+from jaxrel.lifetime.engines.dbn.life import Life
+from jaxrel.lifetime.engines.dbn.messages import forward_backward, transition_matrix
+from jaxrel.lifetime.engines.dbn.process import discretise, roles
+from jaxrel.lifetime.engines.dbn.tables import classes
+from jaxrel.lifetime.model.record import checked_observations
 
 YEARS, DEPTHS, SCALES = 100, 80, 30
 INSPECTED = range(10, YEARS + 1, 10)

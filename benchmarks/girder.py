@@ -15,7 +15,7 @@ from scipy import special
 
 import jaxrel as rel
 from benchmarks.common import print_table, seconds
-from jaxrel.lifetime import weighting
+from jaxrel.lifetime.engines.weighting import engine as weighting
 
 CLEAR = [(25, f"deck-{section}", "half-cell", "none") for section in range(106, 116)]
 # From the continuous model in NumPy, good to about 2 %; 9e-4 has one digit.

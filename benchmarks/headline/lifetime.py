@@ -5,13 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrel as rel
-from benchmarks.headline.floors import floor
 from benchmarks.headline.row import Row, timed
-from benchmarks.hierarchical_speed import bars
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import log_normal_cdf, normal_quantile
-from jaxrel.lifetime.conditional.paths import NODES, path_count
-from jaxrel.lifetime.states import posterior_job
+from jaxrel.lifetime.posterior import posterior_job
 from jaxrel.reliability.levels import first_level
 from jaxrel.reliability.subset import descend_to_zero
 from tests.references import RECORDS
@@ -56,8 +53,6 @@ def against_the_paper():
         [np.sqrt(np.mean((run[2] / value - 1) ** 2)) for run, value in zip(runs, truth, strict=True)]
     )
     their_time, mean = 50 * np.mean([run[1] for run in runs]) / RUNS, lambda a: np.exp(np.log(a).mean())
-    follow = lambda u: model.follow(jax.tree.map(lambda a: a[0], model.samples(u[None]))).log_failure.sum()
-    bare = floor(follow, model.dimension, NODES * path_count(model))
     yield Row(
         "Zayas, six inspections, all 50 years",
         "the paper's method, time x variance",
@@ -67,8 +62,18 @@ def against_the_paper():
         f"{time:.1f} s; {their_time:.1f} s",
         f"cov {mean(ours):.2%}; {mean(theirs):.0%}",
         compiling,
-        f"{bare:.2f} s a replicate",
     )
+
+
+def bars(count):
+    """`daniels-low` with so many bars, and the same total strength."""
+    small = rel.examples.load("daniels-low").system
+    variables = small.components.variables
+    given = jax.tree.map(lambda leaf: leaf[0], variables.marginals | variables.constants)
+    physical = {name: 0.2 for name in variables.marginals if name != "stress_scale"}
+    components = rel.Components(count, rel.Paris(), given, physical, normal_correlation={"stress_scale": 0.2})
+    structure = rel.Daniels(count, strength=rel.Normal(mean=3.09 / count, cov=0.15))
+    return rel.System(components, structure, small.load, years=50, methods=small.methods)
 
 
 def with_more_components():

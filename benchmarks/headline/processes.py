@@ -1,9 +1,8 @@
-"""What only a whole process shows: its peak memory, and its time from start to end."""
+"""What only a whole process shows: its peak memory."""
 
 import os
 import subprocess
 import sys
-import tempfile
 
 from benchmarks.common import seconds
 from benchmarks.headline.row import Row
@@ -14,7 +13,6 @@ x = rel.RandomVector({{"r": rel.Normal(mean=7, std=1), "s": rel.Normal(mean=2, s
 result = rel.monte_carlo(lambda v: v["r"] - v["s"], x, key=jax.random.key(0), samples={})
 print(result.probability, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 """
-TRIVIAL = "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 
 
 def python(*arguments, **environment):
@@ -39,23 +37,4 @@ def memory():
         f"{many:.0f} MB; {few:.0f} MB",
         accuracy,
         0,
-    )
-
-
-def second_call():
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (
-            python("-m", "jaxrel", "run", "zayas-low", XDG_CACHE_HOME=cache)[0] for _ in range(2)
-        )
-    trivial = sorted(python("-c", TRIVIAL)[0] for _ in range(3))[1]
-    times = f"{second:.1f} s; {trivial:.2f} s"
-    yield Row(
-        "`jaxrel run zayas-low`, second call",
-        "importing JAX, one kernel",
-        second / trivial,
-        8,
-        True,
-        times,
-        "cov 1 %",
-        first - second,
     )

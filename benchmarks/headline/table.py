@@ -24,7 +24,6 @@ STUDIES = [
     lifetime.against_the_paper,
     lifetime.with_more_components,
     processes.memory,
-    processes.second_call,
 ]
 
 

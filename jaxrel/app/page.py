@@ -153,10 +153,15 @@ class Page:
         if self._changed("result", result) | self._changed("prior", prior):
             waiting = "The first result for a model takes a minute or two, most of it to compile."
             self.verdict.text = (
-                findings.verdict(case, result).text if result else waiting if workspace.task else ""
+                " ".join([findings.verdict(case, result).text, *findings.assumptions(result)])
+                if result
+                else waiting
+                if workspace.task
+                else ""
             )
             self.show_year()
-            draw = partial(curves.assessment, result, prior=prior, target_beta=case.target_beta)  # type: ignore[arg-type]
+            options: dict[str, Any] = {"prior": prior, "target_beta": case.target_beta}
+            draw = partial(curves.assessment, result, case.target_on, **options)  # type: ignore[arg-type]
             await self.chart.show(None if result is None else draw)
             await self.show_component()
         if self._changed("plan", workspace.plan):

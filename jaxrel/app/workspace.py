@@ -9,14 +9,21 @@ from typing import Any
 
 import jax
 
-from jaxrel.core.errors import AccuracyWarning, InputError, ReliabilityError, require, unknown
+from jaxrel.core.errors import (
+    AccuracyWarning,
+    AssumptionWarning,
+    InputError,
+    ReliabilityError,
+    require,
+    unknown,
+)
 from jaxrel.files import Case
 from jaxrel.files.case import parse_case
 from jaxrel.files.records import parse_observations
 from jaxrel.files.text import Source
 from jaxrel.lifetime import Assessment, assess
-from jaxrel.lifetime.engines import choose_engine
-from jaxrel.lifetime.record import checked_observations
+from jaxrel.lifetime.engines.choice import choose_engine
+from jaxrel.lifetime.model.record import checked_observations
 from jaxrel.observations import Observation
 from jaxrel.planning import Plan, plan
 from jaxrel.report.findings import prior_of
@@ -44,7 +51,8 @@ class Workspace:
         self.history: list[Case] = []
         self._uploads: dict[str, Source] = {}
         self._turn, self._state, self._working = 0, threading.RLock(), threading.Lock()
-        warnings.simplefilter("ignore", AccuracyWarning)  # the page shows the accuracy itself
+        warnings.simplefilter("ignore", AccuracyWarning)  # the page shows every doubt itself
+        warnings.simplefilter("ignore", AssumptionWarning)
 
     def set_record(self, rows: Sequence[Observation]) -> None:
         self._change(replace(self.case, observations=list(rows)))
@@ -96,8 +104,17 @@ class Workspace:
 
         def work(report: Callable[[float], None], publish: Callable[..., None]) -> None:
             rows, key = checked_observations(case.system, case.observations), jax.random.key(self.seed)
-            engine = choose_engine("auto", case.system, rows)[0].name
-            run = partial(assess, case.system, rows, key=key, smooth=smooth, progress=report)
+            engine = choose_engine("auto", case.system, rows, smooth=smooth)[0].name
+            run = partial(
+                assess,
+                case.system,
+                rows,
+                key=key,
+                smooth=smooth,
+                progress=report,
+                target_beta=case.target_beta,
+                target_on=case.target_on,
+            )
             if engine == "hierarchical" and (target or 0) < _GLANCE:
                 publish(result=run(target_cov=_GLANCE), budget=1.0, task="Refining")
             rough = engine == "sampling" and target is None

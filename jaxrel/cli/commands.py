@@ -18,16 +18,16 @@ from rich.progress import Progress
 from jaxrel import planning
 from jaxrel.cli.outputs import check_output
 from jaxrel.cli.summary import print_assessment, print_plan
-from jaxrel.core.errors import AccuracyWarning, InputError, ReliabilityError, unknown
+from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
 from jaxrel.core.storage import write_whole
 from jaxrel.core.version import VERSION
 from jaxrel.examples import cases
 from jaxrel.files import Case, read_case
 from jaxrel.files.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import assess
-from jaxrel.lifetime.engines import ENGINES
-from jaxrel.lifetime.record import checked_observations
-from jaxrel.report.findings import prior_of
+from jaxrel.lifetime.engines.choice import ENGINES
+from jaxrel.lifetime.model.record import checked_observations
+from jaxrel.report.findings import discounted_risk, prior_of
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -115,8 +115,10 @@ def run(
     loaded, key = _load(case, observations), jax.random.key(seed)
     spread = int(devices) if devices and devices.isdecimal() else devices or ("all" if distributed else None)
     options: dict[str, Any] = {"smooth": smooth, "engine": engine, "target_cov": target_cov, "budget": budget}
+    options |= {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
     with _progress("Assessing") as progress, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
+        warnings.simplefilter("always", AssumptionWarning)
         result = assess(
             loaded.system, loaded.observations, key=key, devices=spread, progress=progress, **options
         )
@@ -125,8 +127,11 @@ def run(
     if not as_json:
         print_assessment(loaded, result)
     for warning in caught:
-        print(f"warning: {warning.message}", file=sys.stderr)
-    _deliver(result.to_dict(), loaded, seed, as_json, out, lambda: assessment_as_csv(result))
+        # The summary has the assumptions; a shortfall in accuracy must show where that is piped away, too.
+        if as_json or warning.category is not AssumptionWarning:
+            print(f"warning: {warning.message}", file=sys.stderr)
+    content = result.to_dict() | {"discounted_risk": discounted_risk(loaded, result)}
+    _deliver(content, loaded, seed, as_json, out, lambda: assessment_as_csv(result))
     if report is not None:
         from jaxrel.report import page  # Matplotlib is slow to import
 

@@ -9,8 +9,10 @@ from jaxrel.lifetime import Assessment
 from jaxrel.planning import Plan
 from jaxrel.report import findings
 
+_PARTS_SHOWN = 5
 
-def _show(*parts: str | findings.Rows) -> None:
+
+def _show(*parts: str | findings.Rows | None) -> None:
     # Names come from the user's files, so nothing is read as markup.
     console = Console(markup=False, highlight=False, emoji=False)
     for part in filter(None, parts):
@@ -26,15 +28,22 @@ def _show(*parts: str | findings.Rows) -> None:
 
 
 def print_assessment(case: Case, result: Assessment) -> None:
+    members = findings.critical_members(case, result, _PARTS_SHOWN)
     _show(
         case.name,
         findings.method(case, result),
+        findings.survived(case),
         findings.by_year(case, result),
         findings.verdict(case, result).text,
+        findings.risk(case, result),
         findings.evidence(result) if case.observations else "",
+        findings.campaign_evidence(case, result),
         findings.accuracy(result),
-        f"\nComponents that matter most in year {case.system.years}:",
-        findings.critical(case, result, 5),
+        "\nComponents that matter most:",
+        findings.critical(case, result, _PARTS_SHOWN),
+        members and "Members that matter most:",
+        members,
+        *findings.assumptions(result),
     )
 
 

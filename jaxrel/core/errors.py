@@ -24,6 +24,10 @@ class AccuracyWarning(UserWarning):
     """The answer is less accurate than was asked for. Its intervals say by how much."""
 
 
+class AssumptionWarning(UserWarning):
+    """The answer rests on an assumption, or leaves out an input, that may move it."""
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any value is still unknown, as under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -28,3 +28,16 @@ def bisect(f: Callable[[Array], Array], low: Array, high: Array) -> Array:
     bracket = jax.lax.stop_gradient((low, high))
     low, high = jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 10, halve, bracket)
     return with_implicit_gradient(f, (low + high) / 2)
+
+
+def count_below(table: Array, start: Array, length: int, value: Array) -> Array:
+    """How many of the `length` rising entries of the flat `table` from `start` on lie below `value`.
+
+    A binary search for arrays of `start` and `value`, each in a row of its own.
+    """
+    count = jnp.zeros(jnp.broadcast_shapes(jnp.shape(start), value.shape), "int32")
+    for bit in reversed(range(length.bit_length())):
+        tried = jnp.minimum(count + (1 << bit), length)
+        entry = table.at[start + tried - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        count = jnp.where(entry < value, tried, count)
+    return count

@@ -11,17 +11,22 @@ from jaxrel.files import Case, read_case
 _FOLDER = Path(__file__).parent / "data"
 
 
+def _paths() -> dict[str, Path]:
+    """A case with tables of its own has a folder."""
+    found = {path.stem: path for path in _FOLDER.glob("*.toml")}
+    found |= {path.parent.name: path for path in _FOLDER.glob("*/case.toml")}
+    return dict(sorted(found.items()))
+
+
 def names() -> dict[str, str]:
     """Each example's name, with its title."""
-    return {
-        path.stem: tomllib.loads(path.read_text("utf-8"))["name"] for path in sorted(_FOLDER.glob("*.toml"))
-    }
+    return {name: tomllib.loads(path.read_text("utf-8"))["name"] for name, path in _paths().items()}
 
 
 def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
     """An example. A table of `observations` replaces its own."""
     require(name in names(), unknown("example", name, names()))
-    return read_case(_FOLDER / f"{name}.toml", observations=observations)
+    return read_case(_paths()[name], observations=observations)
 
 
 def copy(name: str, folder: str | PathLike[str]) -> list[Path]:

@@ -1,25 +1,79 @@
 """Tables of capacities, as a pushover program writes them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.files.table import Row, Table
+from jaxrel.files.cells import Names
+from jaxrel.files.table import Row, Table, within
 from jaxrel.files.text import Source, gist
 from jaxrel.structures import CapacityTable
 from jaxrel.structures.structure import Members
 from jaxrel.structures.table import MAX_MEMBERS
 
 MAX_STATES = 2**20
+_INTACT = "", "-", "intact", "none"
 _FLAGS = {"0": False, "1": True, "false": False, "true": True, "intact": False, "lost": True}
 
 
-def read_capacities(source: Source, members: Members, units: Mapping[str, str]) -> CapacityTable:
-    """A table with `capacity` and a column for each member: 1 where it is lost, and 0 where not."""
+def read_capacities(
+    source: Source, members: Members, units: Mapping[str, str], unlisted: str = "bound"
+) -> CapacityTable:
+    """A table with `capacity`, and either a column `lost` such as `M01 + M02` or a column for each member."""
     names = list(map(str, members))
-    require(len(names) <= MAX_MEMBERS, f"a capacity table may have {MAX_MEMBERS} members, not {len(names)}")
+    require(
+        len(names) <= MAX_MEMBERS, f"a capacity table may have {MAX_MEMBERS:,} members, not {len(names):,}"
+    )
     table = Table(source, {"capacity": ()}, MAX_STATES, names)
+    narrow = table.find("lost") is not None and Names("member", names).find("lost") is None
+    lost_in = _narrow_reader(table, names) if narrow else _wide_reader(table, names)
+    seen: dict[frozenset[str], str] = {}
+    capacities = {}
+    for row in table.rows:
+        lost = lost_in(row)
+        if (state := frozenset(lost)) in seen:
+            raise InputError(f"{row.where}: this state is also in {seen[state]}")
+        seen[state] = row.where
+        capacities[lost] = table.number(row, "capacity", "load", units)
+        if capacities[lost] < 0:
+            raise InputError(f"{row.where}: the capacity must not be negative")
+    intact = "with 'intact' under lost" if narrow else "with 0 for every member"
+    require(() in capacities, f"{source.name}: the intact state, {intact}, is missing")
+    try:
+        return CapacityTable(capacities, members=members, unlisted=unlisted)
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from error
+
+
+def _narrow_reader(table: Table, names: list[str]) -> Callable[[Row], tuple[str, ...]]:
+    """From a row to its lost members, which its cell `lost` joins by +."""
+    known = Names("member", names)
+
+    def lost_in(row: Row) -> tuple[str, ...]:
+        text = table.text(row, "lost")
+        if (whole := known.find(text)) is not None:
+            return (whole,)
+        if gist(text) in _INTACT:
+            return ()
+        # Where a name holds a + itself, those between the names have spaces around them.
+        spaced = re.split(r"\s+\+\s+", text)
+        parts = spaced if all(known.find(part) is not None for part in spaced) else text.split("+")
+        with within(row):
+            require(all(part.strip() for part in parts), f"a member is missing beside a + in {text!r}")
+            lost = tuple(known(part.strip()) for part in parts)
+            require(len(set(lost)) == len(lost), f"{text!r} names a member twice")
+        return lost
+
+    return lost_in
+
+
+def _wide_reader(table: Table, names: list[str]) -> Callable[[Row], tuple[str, ...]]:
+    """From a row to its lost members, each of which has 1 in its own column."""
     for name in names:
-        require(table.find(name) is not None, f"{table.where}: the header has no column for member {name!r}")
+        require(
+            table.find(name) is not None,
+            f"{table.where}: the header has no column for member {name!r}, and none called lost",
+        )
     places = {name: table.place(name) for name in names}
     require(len(set(places.values())) == len(names), f"{table.where}: two members have the same column")
 
@@ -32,22 +86,18 @@ def read_capacities(source: Source, members: Members, units: Mapping[str, str]) 
             raise InputError(f"{row.where}: member {name} must be 1 (lost) or 0, not {text!r}")
         return flag
 
-    seen: dict[tuple[str, ...], str] = {}
-    capacities = {}
-    for row in table.rows:
-        lost = tuple(name for name in names if is_lost(row, name))
-        if lost in seen:
-            raise InputError(f"{row.where}: this state is also in {seen[lost]}")
-        seen[lost], capacities[lost] = row.where, table.number(row, "capacity", "load", units)
-        if capacities[lost] < 0:
-            raise InputError(f"{row.where}: the capacity must not be negative")
     for place in set(range(len(table.header))) - {*places.values(), table.place("capacity")}:
         flagged = (
-            table.header[place] and len(seen) > 2 and {row.cells[place] for row in table.rows} == {"0", "1"}
+            table.header[place]
+            and len(table.rows) > 2
+            and {row.cells[place] for row in table.rows} == {"0", "1"}
         )
         require(
             not flagged,
             f"{table.where}: a column marks losses of an {unknown('member', table.header[place], names)}",
         )
-    require(() in seen, f"{source.name}: the intact state, with 0 for every member, is missing")
-    return CapacityTable(capacities, members=members)
+
+    def lost_in(row: Row) -> tuple[str, ...]:
+        return tuple(name for name in names if is_lost(row, name))
+
+    return lost_in

@@ -8,23 +8,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxrel.core.errors import InputError, require, require_count
+from jaxrel.core.errors import InputError, require, require_count, unknown
 from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
 from jaxrel.files import variables
-from jaxrel.files.cells import plain_name
+from jaxrel.files.cells import Names, plain_name
 from jaxrel.files.dates import read_date
 from jaxrel.files.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.laws import LAWS
 from jaxrel.files.methods import METHODS
 from jaxrel.files.records import parse_observations
-from jaxrel.files.schema import Context, Name, Section, at, parse, parse_kind
+from jaxrel.files.schema import Context, Name, Section, at, parse, parse_kind, spelt
 from jaxrel.files.structures import STRUCTURES
 from jaxrel.files.table import Table
 from jaxrel.files.text import Source, decode, gist, looks_garbled
-from jaxrel.lifetime import System
-from jaxrel.lifetime.components import MAX_COMPONENTS
-from jaxrel.lifetime.system import MAX_YEARS
+from jaxrel.lifetime import Repair, System
+from jaxrel.lifetime.model.components import MAX_COMPONENTS
+from jaxrel.lifetime.model.system import MAX_YEARS
+from jaxrel.lifetime.result import MEASURES
 from jaxrel.observations import Observation
 from jaxrel.planning import Costs
 from jaxrel.planning.world import check_costs
@@ -45,7 +46,11 @@ _SLIPS = {
 
 @dataclass(frozen=True)
 class Case:
-    """`target_beta` is the least acceptable reliability index of `annual`; `costs` are for planning."""
+    """A case file's content.
+
+    `target_beta` is the least acceptable reliability index of the measure `target_on`: `annual`, `hazard` or
+    `cumulative`. `costs` are for planning, and give the discounted risk.
+    """
 
     name: str
     system: System
@@ -58,6 +63,7 @@ class Case:
 
     _source: Source = field(repr=False)
     _context: Context = field(repr=False)
+    target_on: str = "annual"
 
 
 class _Case(Section):
@@ -66,6 +72,7 @@ class _Case(Section):
     years: int
     commissioned: Any = None
     target_beta: float | None = None
+    target_on: str = "annual"
     observations: str | None = None
     units: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
     components: Any
@@ -73,6 +80,7 @@ class _Case(Section):
     structure: Any
     load: Any = 0.0
     methods: dict[str, Any] = {}  # noqa: RUF012
+    repairs: dict[str, Any] = {}  # noqa: RUF012
     costs: Any = None
     drawing: Any = None
 
@@ -109,6 +117,10 @@ class _Components(Section):
         require(len(set(context.names)) == len(context.names), "a component is named twice")
 
 
+class _Repair(Section):
+    renews: list[str]
+
+
 class _Costs(Section):
     campaign: float
     inspection: dict[str, float]
@@ -118,10 +130,23 @@ class _Costs(Section):
 
     def build(self, context: Context, system: System) -> Costs:
         with at("repair"):
-            repair = variables.numbers(self.repair, context)
+            repair = self._repair(context)
         costs = Costs(**(dict(self) | {"repair": repair}))
-        check_costs(system.methods, len(context.names), costs)
+        check_costs(system, costs)
         return costs
+
+    def _repair(self, context: Context) -> Any:
+        """A cost, or one for each kind of repair by its name."""
+        by_column = isinstance(self.repair, dict) and any(
+            isinstance(value, str) for value in self.repair.values()
+        )
+        if by_column or not isinstance(self.repair, dict):
+            return variables.numbers(self.repair, context)
+        by_name = {}
+        for name, cost in self.repair.items():
+            with at(name):
+                by_name[name] = variables.numbers(cost, context)
+        return by_name
 
 
 def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
@@ -147,6 +172,8 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         system, drawing = _system(case, context)
         with at("commissioned"):
             commissioned = _date(case.commissioned)
+        with at("target_on"):
+            target_on = spelt("measure", case.target_on, MEASURES)
         with at("costs"):
             costs = None if case.costs is None else parse(_Costs, case.costs).build(context, system)
         if record is None and case.observations is not None:
@@ -157,7 +184,17 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
     rows = [] if record is None else parse_observations(record, system, commissioned, case.units)
     name = case.name or Path(source.name).stem
     return Case(
-        name, system, rows, case.target_beta, costs, commissioned, case.units, drawing, source, context
+        name,
+        system,
+        rows,
+        case.target_beta,
+        costs,
+        commissioned,
+        case.units,
+        drawing,
+        source,
+        context,
+        target_on,
     )
 
 
@@ -195,12 +232,22 @@ def _system(case: _Case, context: Context) -> tuple[System, Drawing | None]:
     for name, table in case.methods.items():
         with at("methods", name):
             methods[name] = parse_kind(METHODS, table).build()
+    repairs = {}
+    for name, table in case.repairs.items():
+        with at("repairs", name):
+            repairs[name] = Repair(parse(_Repair, table).renews)
+            same = Names("method", methods).find(name) is not None
+            require(not same, "this names both a method and a repair: rename one")
+            with at("renews"):
+                for variable in repairs[name].renews:
+                    known = components.variables.names
+                    require(variable in known, unknown("variable", variable, known))
     with at("structure"):
         section = parse_kind(STRUCTURES, case.structure)
         structure = section.build(context)
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
-        system = System(components, structure, load, years=case.years, methods=methods)
+        system = System(components, structure, load, years=case.years, methods=methods, repairs=repairs)
     with at("drawing"):
         return system, section.drawing(system) if case.drawing is None else of_bars(
             system, **dict(parse(Sketch, case.drawing))

@@ -14,7 +14,7 @@ from jaxrel.files.dates import day_first, read_date, year_of_life
 from jaxrel.files.table import Row, Table, within
 from jaxrel.files.text import Source, gist
 from jaxrel.lifetime import System
-from jaxrel.lifetime.record import MAX_OBSERVATIONS
+from jaxrel.lifetime.model.record import MAX_OBSERVATIONS
 from jaxrel.observations import Measurement, Observation
 
 _COLUMNS = {
@@ -59,9 +59,9 @@ def parse_observations(
     methods = {} if system is None else system.methods
     components, known = (
         Names("component", system.components.names if system else ()),
-        Names("method", methods),
+        Names("method", [*methods, *(system.repairs if system else ())]),
     )
-    table = Table(source, _COLUMNS, MAX_OBSERVATIONS, [*components.known, *methods])
+    table = Table(source, _COLUMNS, MAX_OBSERVATIONS, [*components.known, *known.known])
     first = day_first(table.text(row, "year") for row in table.rows)
     optional = lambda row, column: "" if (place := table.find(column)) is None else row.cells[place]
 

@@ -1,11 +1,10 @@
 """Results as CSV, for a spreadsheet."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxrel.files.records import as_csv
 from jaxrel.lifetime import Assessment
-from jaxrel.lifetime.result import FORMAT
+from jaxrel.lifetime.result import FORMAT, index_of
 from jaxrel.planning import Plan, plans
 
 ASSESSMENT_HEADER = "quantity", "component", "year", "probability", "lower", "upper", "beta", "format"
@@ -16,7 +15,12 @@ def assessment_as_csv(result: Assessment) -> bytes:
     data, parts = result.to_dict(), ("probability", "lower", "upper")
     bands = [(name, None, data[name]) for name in ("annual", "cumulative", "hazard")]
     bands += [("component", name, band) for name, band in data["components"].items()]
-    index = lambda chance: float(-ndtri(chance)) if 0 < chance < 1 else None
+    bands += [
+        ("member", name, band)
+        for name, band in data["members"].items()
+        if data["components"].get(name) != band
+    ]
+    index = lambda chance: index_of(chance) if 0 < chance < 1 else None
     rows = [
         (quantity, component, year, *numbers, index(numbers[0]), FORMAT)
         for quantity, component, band in bands

@@ -10,7 +10,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.files.cells import Names
+from jaxrel.files.cells import BLANKS, Names, plain_name
 from jaxrel.files.table import Table
 from jaxrel.files.text import Source, gist
 
@@ -48,6 +48,18 @@ class Context:
         """Those that differ only in letter case, spaces or the form of a number are the same."""
         table = self._table(column)
         return [Names.key(table.text(row, column)) or None for row in table.rows]
+
+    def groups(self, column: str) -> dict[str, list[str]]:
+        """The components with each label, as that is first spelt. An empty cell belongs to none."""
+        table = self._table(column)
+        spellings: dict[str, str] = {}
+        groups: dict[str, list[str]] = {}
+        for name, row, label in zip(self.names, table.rows, self.labels(column), strict=True):
+            if label is not None and gist(label) not in BLANKS:
+                spelling = spellings.setdefault(label, plain_name(table.text(row, column)))
+                groups.setdefault(spelling, []).append(name)
+        require(len(groups) > 0, f"{table.name}: the column {column!r} is empty")
+        return groups
 
     def numbers(self, column: str) -> list[float]:
         table = self._table(column)

@@ -6,16 +6,31 @@ from jaxrel import structures
 from jaxrel.core.errors import require
 from jaxrel.files.capacities import read_capacities
 from jaxrel.files.drawing import Drawing, of_bars, of_girder
-from jaxrel.files.schema import Context, Name, Section, at, parse
-from jaxrel.files.variables import correlated_variable, plain_numbers
+from jaxrel.files.schema import Context, Name, Section, at, parse, spelt
+from jaxrel.files.variables import Column, correlated_variable, plain_numbers
 from jaxrel.lifetime import System
+from jaxrel.structures.table import RULES
+
+
+class _Listed(Section):
+    members: dict[str, list[Name]]
 
 
 class _WithMembers(Section):
-    members: dict[str, list[Name]] | None = None
+    members: Any = None
+
+    def given_members(self, context: Context) -> dict[Any, Any] | None:
+        """As listed, or from a column of the components' table."""
+        if self.members is None:
+            return None
+        if not isinstance(self.members, dict) or not isinstance(self.members.get("column"), str):
+            return parse(_Listed, {"members": self.members}).members
+        with at("members"):
+            return context.groups(parse(Column, self.members).column)
 
     def grouped(self, context: Context) -> dict[Any, Any]:
-        return {name: [name] for name in context.names} if self.members is None else self.members
+        given = self.given_members(context)
+        return {name: [name] for name in context.names} if given is None else given
 
     def drawing(self, system: System) -> Drawing | None:
         return None
@@ -27,7 +42,7 @@ class _Daniels(_WithMembers):
     def build(self, context: Context) -> structures.Structure:
         with at("strength"):
             strength, correlation = correlated_variable(self.strength, context)
-        members: Any = self.members
+        members = self.given_members(context)
         return structures.Daniels(
             len(self.grouped(context)), strength=strength, correlation=correlation, members=members
         )
@@ -35,41 +50,45 @@ class _Daniels(_WithMembers):
 
 class _Table(_WithMembers):
     capacities: str
+    unlisted: str = "bound"
 
     def build(self, context: Context) -> structures.Structure:
+        members = self.grouped(context)
+        with at("unlisted"):
+            rule = spelt("rule", self.unlisted, RULES)
         with at("capacities"):
-            return read_capacities(context.file(self.capacities), self.grouped(context), context.units)
+            return read_capacities(context.file(self.capacities), members, context.units, rule)
 
 
 class _Logic(_WithMembers):
     capacity: float = 1.0
 
-    def options(self) -> dict[str, Any]:
-        return {"capacity": self.capacity, "members": self.members}
+    def options(self, context: Context) -> dict[str, Any]:
+        return {"capacity": self.capacity, "members": self.given_members(context)}
 
 
 class _Series(_Logic):
     def build(self, context: Context) -> structures.Structure:
-        return structures.Series(len(self.grouped(context)), **self.options())
+        return structures.Series(len(self.grouped(context)), **self.options(context))
 
 
 class _Parallel(_Logic):
     def build(self, context: Context) -> structures.Structure:
-        return structures.Parallel(len(self.grouped(context)), **self.options())
+        return structures.Parallel(len(self.grouped(context)), **self.options(context))
 
 
 class _KOutOfN(_Logic):
     needed: int
 
     def build(self, context: Context) -> structures.Structure:
-        return structures.KOutOfN(self.needed, len(self.grouped(context)), **self.options())
+        return structures.KOutOfN(self.needed, len(self.grouped(context)), **self.options(context))
 
 
 class _CutSets(_Logic):
     cuts: list[list[Name]]
 
     def build(self, context: Context) -> structures.Structure:
-        return structures.CutSets(self.cuts, **self.options())
+        return structures.CutSets(self.cuts, **self.options(context))
 
 
 class _Part(Section):
@@ -86,7 +105,7 @@ class _Girder(_WithMembers):
     parts: dict[str, Any]
 
     def build(self, context: Context) -> structures.Structure:
-        given: dict[str, Any] = dict(self) | {"parts": {}}
+        given: dict[str, Any] = dict(self) | {"parts": {}, "members": self.given_members(context)}
         for key in ("sagging", "hogging"):
             with at(key):
                 given[key] = plain_numbers(given[key])

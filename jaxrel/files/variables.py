@@ -35,7 +35,7 @@ DISTRIBUTIONS: dict[str, type[Marginal]] = {
 _BOUNDS = {"minimum": "low", "maximum": "high"}
 
 
-class _Column(Section):
+class Column(Section):
     column: str
 
 
@@ -66,7 +66,7 @@ def plain_numbers(value: Any) -> Any:
 def numbers(value: Any, context: Context | None) -> Any:
     """A number; or, where there is a `context`, one for each component, as a list or a table's column."""
     if context is not None and isinstance(value, dict):
-        return np.array(context.numbers(parse(_Column, value).column))
+        return np.array(context.numbers(parse(Column, value).column))
     listed = context is not None and isinstance(value, list)
     for item in value if listed else [value]:
         require(

@@ -1,16 +1,18 @@
 """The deteriorating system, `assess`, and its engines."""
 
 from jaxrel.lifetime.assess import assess
-from jaxrel.lifetime.components import Components
 from jaxrel.lifetime.importance import single_element_importance
+from jaxrel.lifetime.model.components import Components
+from jaxrel.lifetime.model.repair import Repair
+from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.posterior import States, posterior
 from jaxrel.lifetime.result import Assessment, Band
-from jaxrel.lifetime.states import States, posterior
-from jaxrel.lifetime.system import System
 
 __all__ = [
     "Assessment",
     "Band",
     "Components",
+    "Repair",
     "States",
     "System",
     "assess",

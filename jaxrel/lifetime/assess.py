@@ -1,7 +1,10 @@
 """The failure probability of a deteriorating system over its life, given its record."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,19 +13,25 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.devices import Devices, key_for, mesh_of
-from jaxrel.core.errors import AccuracyWarning, is_traced, require
+from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.functions import refreshed
 from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
-from jaxrel.lifetime.engines import choose_engine
-from jaxrel.lifetime.job import Answer, Job
-from jaxrel.lifetime.record import checked_observations, evidence_years, windows
-from jaxrel.lifetime.result import Assessment
-from jaxrel.lifetime.system import System
-from jaxrel.lifetime.weighting import COLLAPSED
+from jaxrel.lifetime.doubts import doubts
+from jaxrel.lifetime.due import Chances, due_years
+from jaxrel.lifetime.engines.choice import Engine, choose_engine, explain
+from jaxrel.lifetime.engines.job import Answer, Job
+from jaxrel.lifetime.engines.pool import Accuracy
+from jaxrel.lifetime.model.record import checked_observations, evidence_years
+from jaxrel.lifetime.model.system import System, members_are_components
+from jaxrel.lifetime.result import MEASURES, Assessment, Band, probability_of
 from jaxrel.observations import Observation
+
+# A probability need not meet the accuracy target below this share of the target's, or without one below that.
+_NEGLIGIBLE_SHARE, _NEGLIGIBLE = 1e-3, 1e-9
+_MOST_BETA = 30.0
 
 
 def assess(
@@ -32,78 +41,159 @@ def assess(
     key: Array,
     smooth: bool = False,
     engine: str = "auto",
+    target_beta: float | None = None,
+    target_on: str = "annual",
     target_cov: float | None = None,
     budget: float = 1.0,
     devices: Devices = None,
     progress: Callable[[float], None] | None = None,
     throw: bool = True,
 ) -> Assessment:
-    """Annual, cumulative and hazard curves, each component's failure probability, and the evidence.
+    """How likely the structure, its members and its components are to fail in each year, given the record.
 
-    `observations` are `Observation`s, or tuples of their fields. Year t is conditioned on those up to
-    year t, or with `smooth` on all. The engine works until the evidence and every year's `annual` and
-    `cumulative` have a coefficient of variation of `target_cov`, or until it has spent `budget` times
-    its standard effort; then it warns. Ctrl-C ends it as soon as every year has an interval. `progress`
-    is called with the share that is done. Replicates are spread over the `devices`.
+    Ctrl-C ends it as soon as every year has an interval. Every doubt is raised as an `AccuracyWarning` or
+    an `AssumptionWarning`, and is also in the result's `warnings`.
+
+    Args:
+        system: The structure.
+        observations: `Observation`s, or tuples of their fields.
+        key: From `jax.random.key(seed)`.
+        smooth: Whether every year is conditioned on the whole record, and not only on that until then.
+        engine: `"hierarchical"`, `"sampling"`, `"dbn"`, `"weighting"`, or `"auto"` for the cheapest.
+        target_beta: The least acceptable reliability index, which gives the result its `due`.
+        target_on: What that applies to: `"annual"`, `"hazard"` or `"cumulative"`.
+        target_cov: The coefficient of variation to reach in the evidence, `annual`, `cumulative` and the
+            target's measure; by default the engine's own. It does not bind a probability under a
+            thousandth of the target's, or under 1e-9 without a target.
+        budget: The most effort, as a multiple of the engine's standard.
+        devices: The devices to spread replicates over: `"all"`, a count or a list.
+        progress: It is called with the share of the work that is done.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The curves over the years, each with its 95 % interval.
+
+    Raises:
+        InputError: If an argument or an observation is wrong, or the record cannot be under the model.
+        ReliabilityError: If the engine reached no answer.
     """
     require(isinstance(system, System), f"assess needs a System, not {type(system).__name__}")
-    system, mesh = refreshed(system), mesh_of(devices)
+    require(target_on in MEASURES, f"target_on: {unknown('measure', target_on, MEASURES)}")
+    require(0 < budget < np.inf, f"budget must be a positive number, not {budget}")
+    system = refreshed(system)
+    mesh = mesh_of(devices)
     key = fast_key(key_for(mesh, key))
     rows = checked_observations(system, observations)
-    chosen, reason = choose_engine(engine, system, rows)
-    target = as_float(chosen.target_cov if target_cov is None else target_cov)
-    require((target > 0) & (target <= 1), f"target_cov must be above 0 and at most 1, not {target_cov}")
-    require(0 < budget < np.inf, f"budget must be a positive number, not {budget}")
+    chosen, reason = choose_engine(engine, system, rows, smooth=smooth)
+    accuracy = _accuracy(chosen.target_cov if target_cov is None else target_cov, target_beta, target_on)
 
-    spans = windows(system.years, rows, smooth, at_repairs=chosen.splits_at_repairs)
-    answers = []
     with interruptible() as stopped:
-        # The last span holds all the evidence, so a record that cannot be is refused before other work.
-        for number, span in enumerate(reversed(spans)):
-            report = lambda share, done=number: progress((done + share) / len(spans)) if progress else None
-            job = Job(system, rows, *span, jax.random.fold_in(key, number), target, budget, report, throw)
-            answers.append(chosen.solve(job._replace(mesh=mesh, stopped=stopped.is_set)))
-    span_of_year = np.repeat(np.arange(len(spans)), [last - first + 1 for first, last, _ in spans])
-    bands, code, effective = _join(answers[::-1], span_of_year)
-    if not evidence_years(rows):  # certain, though an engine's weights only average to one
-        bands = bands._replace(evidence=jax.tree.map(lambda a: 0 * a, bands.evidence))
+        report = progress or (lambda _: None)
+        windows = chosen.windows(system, rows, smooth)
+        job = Job(system, rows, windows, key, accuracy, budget, report, throw, explain, mesh, stopped.is_set)
+        bands, code, effective = _solve(chosen, job)
+    evidence, campaigns = _evidence(bands.evidence, tuple(evidence_years(rows)), smooth)
     result = Assessment(
         code=code,
         annual=bands.annual,
         cumulative=bands.cumulative,
         hazard=bands.hazard,
-        evidence=bands.evidence,
+        evidence=evidence,
         all_components=bands.components,
-        target_cov=target,
+        target_cov=accuracy.target_cov,
         events=jnp.asarray(_events(system, rows)),
         names=system.components.names,
         smoothed=smooth,
         engine=chosen.name,
         reason=reason,
         effective_samples=effective,
+        all_members=bands.components if members_are_components(system) else bands.members,
+        member_names=system.member_names,
+        unlisted_share=bands.unlisted_share.probability,
+        log_negligible=accuracy.log_negligible,
+        target_beta=None if target_beta is None else float(target_beta),
+        target_on=target_on,
+        _campaigns=campaigns,
+        _campaign_years=() if smooth else tuple(evidence_years(rows)),
     ).checked(throw)
     if is_traced(result) or result.status != Status.OK:
         return result
-    if effective is not None and effective < COLLAPSED:
-        warnings.warn(
-            f"likelihood weighting has collapsed to {effective:.3g} effective samples, so neither its answer "
-            "nor its intervals can be trusted: use the sampling engine",
-            AccuracyWarning,
-            stacklevel=2,
+    found = doubts(system, rows, result, interrupted=stopped.is_set())
+    for doubt in found:
+        warnings.warn(doubt, stacklevel=2)
+    return replace(result, _due=_due(system, rows, result), _warnings=tuple(map(str, found)))
+
+
+def _accuracy(target_cov: Any, target_beta: float | None, target_on: str) -> Accuracy:
+    require(
+        (target_cov > 0) & (target_cov <= 1), f"target_cov must be above 0 and at most 1, not {target_cov}"
+    )
+    negligible = _NEGLIGIBLE
+    if target_beta is not None:
+        require(not is_traced(target_beta), "target_beta must be a plain number")
+        require(
+            abs(target_beta) <= _MOST_BETA,
+            f"target_beta must be a reliability index such as 3.7, not {target_beta}",
         )
-    elif result._worst_cov() > float(target):
-        end, remedy = (
-            ("was interrupted", "")
-            if stopped.is_set()
-            else ("spent its budget", ": raise the budget, or the target")
+        negligible = _NEGLIGIBLE_SHARE * probability_of(target_beta)
+    return Accuracy(as_float(target_cov), as_float(math.log(negligible)), jnp.asarray(target_on == "hazard"))
+
+
+def _solve(engine: Engine, job: Job) -> Answer:
+    parts = [job.windows] if engine.one_pass else [[window] for window in job.windows]
+
+    def report(done: int, share: float) -> None:
+        job.report((done + share) / len(parts))
+
+    # The last window holds all the evidence, so a record that cannot be is refused before other work.
+    answers = [
+        engine.solve(
+            job._replace(windows=part, key=jax.random.fold_in(job.key, done), report=partial(report, done))
         )
-        warnings.warn(
-            f"the {chosen.name} engine {end} at a coefficient of variation of {result._worst_cov():.3g}, "
-            f"short of the target of {target:.3g}{remedy}",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    return result
+        for done, part in enumerate(reversed(parts))
+    ]
+    part_of_year = np.repeat(np.arange(len(parts)), [part[-1].last - part[0].first + 1 for part in parts])
+    return _join(answers[::-1], part_of_year)
+
+
+@jax.jit
+def _join(answers: list[Answer], part_of_year: Array) -> Answer:
+    """Each year from the answer that is for it."""
+    code = jnp.stack([answer.code for answer in answers]).max()
+
+    def by_year(*parts: Array) -> Array:
+        joined = jnp.select([part_of_year == i for i in range(len(parts))], parts)
+        return jnp.where(code == Status.OK, joined, jnp.nan)
+
+    sizes = [answer.effective_samples for answer in answers if answer.effective_samples is not None]
+    return Answer(
+        jax.tree.map(by_year, *(a.bands for a in answers)), code, jnp.stack(sizes).min() if sizes else None
+    )
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _evidence(so_far: Band, years: tuple[int, ...], smooth: bool) -> tuple[Band, Band | None]:
+    """That of the whole record, and in a filter that of each of the `years` given those before."""
+    if not years:  # certain, though an engine's weights only average to one
+        return jax.tree.map(lambda a: 0 * a, so_far[-1]), None
+    if smooth:
+        return so_far[-1], None
+    now = so_far[np.array(years) - 1]
+    before = jax.tree.map(lambda a: jnp.append(0, a[:-1]), now)
+    log_ratio = now.log_probability - before.log_probability
+    # Their errors are taken as independent. Where they are not, they partly cancel.
+    half = jnp.hypot(now.log_upper - now.log_probability, before.log_upper - before.log_probability)
+    return so_far[-1], Band(log_ratio, log_ratio - half, log_ratio + half, jnp.hypot(now.cov, before.cov))
+
+
+def _due(system: System, observations: Sequence[Observation], result: Assessment) -> Array | None:
+    if result.target_beta is None or result.all_members is None:
+        return None
+    bands = getattr(result, result.target_on), result.all_members, result.all_components
+    chances = Chances(*(np.exp(np.asarray(band.log_probability, float)) for band in bands))
+    return jax.device_put(
+        due_years(system, observations, chances, probability_of(result.target_beta), result.target_on)
+    )
 
 
 def _events(system: System, rows: list[Observation]) -> np.ndarray:
@@ -113,22 +203,3 @@ def _events(system: System, rows: list[Observation]) -> np.ndarray:
     for row in rows:
         events[kind[row.result], place[row.component], row.year - 1] = True  # type: ignore[index]
     return events
-
-
-@jax.jit
-def _join(answers: list[Answer], span_of_year: Array) -> Answer:
-    """Each year from its own span, and the evidence from the last."""
-    code = jnp.stack([answer.code for answer in answers]).max()
-
-    def by_year(*spans: Array) -> Array:
-        joined = (
-            spans[-1]
-            if spans[-1].ndim == 0
-            else jnp.select([span_of_year == i for i in range(len(spans))], spans)
-        )
-        return jnp.where(code == Status.OK, joined, jnp.nan)
-
-    sizes = [answer.effective_samples for answer in answers if answer.effective_samples is not None]
-    return Answer(
-        jax.tree.map(by_year, *(a.bands for a in answers)), code, jnp.stack(sizes).min() if sizes else None
-    )

@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import ndtri
-from scipy.stats import qmc
 
-from jaxrel.core.special import as_float
-from jaxrel.lifetime.system import System, dimension, values_of
+from jaxrel.core.sobol import normal_of_word, sobol_words
+from jaxrel.lifetime.model.system import System, dimension, values_of
 
 _POINTS = 1024
 
@@ -21,34 +19,35 @@ def single_element_importance(system: System) -> dict[str, Array]:
     See Schneider, Thöns and Straub (2017). Variables that last for life are averaged over
     their prior at 1,024 fixed quasi-random points, the same in both terms.
     """
-    members = system.structure.members
-    names = system.components.names if members is None else [name for name, _ in members]
-    chances = _with_one_lost(system)
-    return dict(zip(names, chances[1:] - chances[0], strict=True))
+    chances = chances_with_one_lost(system)
+    return dict(zip(system.member_names, chances[1:] - chances[0], strict=True))
 
 
 def criticality(system: System, failed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The structure's annual chance to fail without each component; and their ranking, if so many fail."""
-    chances = np.asarray(_with_one_lost(system))
-    alone = np.full(len(failed), chances[0])
-    for member, components in enumerate(system.member_components):
-        alone[components] = chances[member + 1]
+    chances = np.asarray(chances_with_one_lost(system))
+    alone = of_components(system, chances)
     return alone, np.lexsort((-failed, -failed * (alone - chances[0])))
 
 
-def _with_one_lost(system: System) -> Float[Array, " members+1"]:
-    count = dimension(system.structure.variables) + dimension(system.load.variables)
-    u = ndtri(qmc.Sobol(count, rng=0).random(_POINTS)) if count else np.zeros((1, 0))
-    return _chances(system, as_float(u))
+def of_components(
+    system: System, chances: Float[np.ndarray, " members+1"]
+) -> Float[np.ndarray, " components"]:
+    """From `chances_with_one_lost`, that of each component's member; the intact one if it has none."""
+    alone = np.full(len(system.components.names), chances[0])
+    for member, components in enumerate(system.member_components):
+        alone[components] = chances[member + 1]
+    return alone
 
 
 @eqx.filter_jit
-def _chances(system: System, u: Float[Array, "points lasting"]) -> Float[Array, " members+1"]:
-    structure, split, members = (
-        system.structure,
-        dimension(system.structure.variables),
-        len(system.member_components),
-    )
+def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
+    """The annual chance to fail of the intact structure, and then with each member alone lost."""
+    structure = system.structure
+    members = len(system.member_components)
+    split = dimension(structure.variables)
+    count = split + dimension(system.load.variables)
+    u = normal_of_word(jnp.asarray(sobol_words(count, _POINTS))).T if count else jnp.zeros((1, 0))
 
     def chance(member: Array, u: Array) -> Array:
         lost = jnp.arange(members) == member

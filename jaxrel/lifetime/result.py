@@ -1,5 +1,7 @@
 """What `assess` returns."""
 
+import math
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +12,27 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxrel.core.display import Shown
-from jaxrel.core.errors import is_traced, require
+from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.special import as_float, normal_quantile
 from jaxrel.core.status import Result, Status
 from jaxrel.core.storage import FilePath, saved_json, write_json
 
 FORMAT = 1
+MEASURES = "annual", "hazard", "cumulative"  # that a target can be on
 EVENTS = "none", "found", "repaired"  # a measurement counts as found, and survival as none
+_LOGS = "log_probability", "log_lower", "log_upper", "cov"
+
+
+def probability_of(beta: float) -> float:
+    """The failure probability that a reliability index stands for."""
+    return math.erfc(beta / math.sqrt(2)) / 2
+
+
+def index_of(probability: float) -> float:
+    """The reliability index of a failure probability."""
+    if not 0 < probability < 1:
+        return math.inf if probability <= 0 else -math.inf if probability >= 1 else math.nan
+    return -NormalDist().inv_cdf(float(probability))
 
 
 class Band(eqx.Module):
@@ -73,10 +89,11 @@ class Assessment(Result, Shown):
     - `annual`: the year's largest load reaches the capacity at its end, whatever happened earlier;
     - `cumulative`: the structure fails in any year up to this one;
     - `hazard`: it fails in this year, given that it stood until then;
-    - `components[name]`: that component has failed;
+    - `components[name]`, `members[name]`: that component has failed, or that member is lost;
+    - `unlisted_share`: the share of `annual` from states that the capacity table does not list;
     - `evidence`: the probability, or density, of all the observations.
 
-    `worst_cov` is the largest coefficient of variation of the evidence, `annual` and `cumulative`.
+    A file saved without members, `due` or warnings opens with none.
     """
 
     annual: Band
@@ -92,6 +109,16 @@ class Assessment(Result, Shown):
     engine: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
     effective_samples: Array | None = None  # of likelihood weighting: the least over the years
+    all_members: Band | None = None
+    member_names: tuple[str, ...] = eqx.field(static=True, default=())
+    unlisted_share: Array | None = None
+    log_negligible: Array | None = None  # ln of the probability below which `target_cov` does not bind
+    target_beta: float | None = eqx.field(static=True, default=None)
+    target_on: str = eqx.field(static=True, default="annual")
+    _due: Array | None = None  # of the structure, the members and the components; negative for none
+    _campaigns: Band | None = None
+    _campaign_years: tuple[int, ...] = eqx.field(static=True, default=())
+    _warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def years(self) -> np.ndarray:
@@ -99,29 +126,73 @@ class Assessment(Result, Shown):
 
     @property
     def components(self) -> dict[str, Band]:
-        stacked = self.all_components if is_traced(self) else jax.device_get(self.all_components)
-        return {name: jax.tree.map(jnp.asarray, stacked[..., i, :]) for i, name in enumerate(self.names)}
+        return _by_name(self.all_components, self.names)
+
+    @property
+    def members(self) -> dict[str, Band]:
+        return {} if self.all_members is None else _by_name(self.all_members, self.member_names)
+
+    @property
+    def campaign_evidence(self) -> dict[int, Band]:
+        """By year with observations: their probability or density, given earlier ones. Not if smoothed."""
+        campaigns = self._campaigns
+        return (
+            {}
+            if campaigns is None
+            else {year: campaigns[..., i] for i, year in enumerate(self._campaign_years)}
+        )
+
+    @property
+    def due(self) -> dict[str, Any]:
+        """For `structure`, and by name for `members` and `components`: the last year within the target.
+
+        That is the year of life before the first after the record in which the target is missed. It is None
+        if there is no such year, or no target. A part is judged by its own hazard if the target is on
+        `hazard`, and otherwise by its accumulated probability. Its target is the structure's, divided by the
+        chance that the structure fails in a year with that part alone lost.
+        """
+        count = len(self.member_names)
+        years = [-1] * (1 + count + len(self.names)) if self._due is None else np.asarray(self._due).tolist()
+        structure, *parts = (None if year < 0 else year for year in years)
+        return {
+            "structure": structure,
+            "members": dict(zip(self.member_names, parts[:count], strict=True)),
+            "components": dict(zip(self.names, parts[count:], strict=True)),
+        }
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every doubt about this result, as sentences."""
+        return list(self._warnings)
 
     @property
     def worst_cov(self) -> Array:
-        return jnp.maximum(jnp.maximum(self.annual.cov, self.cumulative.cov).max(-1), self.evidence.cov)
+        """The largest coefficient of variation among those that `target_cov` binds."""
+        # NumPy needs no compilation.
+        numbers: Any = jnp if is_traced(self) else np
+        log_negligible = numbers.asarray(-np.inf if self.log_negligible is None else self.log_negligible)[
+            ..., None
+        ]
+        worst = numbers.asarray(self.evidence.cov)
+        for band in (self.annual, self.cumulative, getattr(self, self.target_on)):
+            negligible = numbers.asarray(band.log_probability) < log_negligible
+            worst = numbers.maximum(worst, numbers.where(negligible, 0, numbers.asarray(band.cov)).max(-1))
+        return jnp.asarray(worst)
 
     @property
     def target_met(self) -> Array:
         return self.worst_cov <= self.target_cov
 
-    def _worst_cov(self) -> float:
-        """Without a compilation."""
-        return float(
-            max(np.max(np.asarray(band.cov)) for band in (self.annual, self.cumulative, self.evidence))
-        )
-
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and lists, as `jaxrel run --json` prints them."""
-        stacked = jax.device_get(self.all_components)
-        weighting = (
-            {} if self.effective_samples is None else {"effective_samples": float(self.effective_samples)}
-        )
+        optional: dict[str, Any] = {}
+        if self.effective_samples is not None:
+            optional["effective_samples"] = float(self.effective_samples)
+        if self.unlisted_share is not None:
+            optional["unlisted_share"] = np.asarray(self.unlisted_share, float).tolist()
+        if self.log_negligible is not None:
+            optional["log_negligible"] = float(self.log_negligible)
+        campaigns = jax.device_get(self._campaigns)
         return {
             "kind": "assessment",
             "format": FORMAT,
@@ -129,19 +200,23 @@ class Assessment(Result, Shown):
             "reason": self.reason,
             "smoothed": self.smoothed,
             "target_cov": float(self.target_cov),
-            "worst_cov": self._worst_cov(),
-            "target_met": self._worst_cov() <= float(self.target_cov),
-            **weighting,
+            "worst_cov": float(self.worst_cov),
+            "target_met": float(self.worst_cov) <= float(self.target_cov),
+            "target_beta": self.target_beta,
+            "target_on": self.target_on,
+            **optional,
             "years": self.years.tolist(),
             "annual": self.annual.to_dict(),
             "cumulative": self.cumulative.to_dict(),
             "hazard": self.hazard.to_dict(),
-            "evidence": self.evidence.to_dict()
-            | {
-                log: float(getattr(self.evidence, log))
-                for log in ("log_probability", "log_lower", "log_upper")
-            },
-            "components": {name: stacked[i].to_dict() for i, name in enumerate(self.names)},
+            "evidence": _with_logs(self.evidence),
+            "campaign_evidence": [
+                {"year": year} | _with_logs(campaigns[i]) for i, year in enumerate(self._campaign_years)
+            ],
+            "components": _listed(self.all_components, self.names),
+            "members": _listed(self.all_members, self.member_names),
+            "due": self.due,
+            "warnings": self.warnings,
             "events": [
                 {"year": year + 1, "component": (*self.names, None)[row], "result": EVENTS[kind]}
                 for kind, row, year in np.argwhere(np.asarray(self.events)).tolist()
@@ -156,31 +231,28 @@ class Assessment(Result, Shown):
     def load(path: FilePath) -> "Assessment":
         """What `save`, `--json` or `--out` wrote as JSON."""
         with saved_json(path, "assessment", FORMAT) as content:
-            names, size = tuple(content["components"]), content.get("effective_samples")
+            names = tuple(content["components"])
             events = np.zeros((len(EVENTS), len(names) + 1, len(content["years"])), bool)
             for row in content["events"]:
                 events[
                     EVENTS.index(row["result"]), (*names, None).index(row["component"]), row["year"] - 1
                 ] = 1
-            keys = "probability", "lower", "upper", "cov"
-            stacked = {key: [band[key] for band in content["components"].values()] for key in keys}
             bands = [Band.from_dict(content[name]) for name in ("annual", "cumulative", "hazard")]
             require(all(band.cov.shape == events.shape[2:] for band in bands), "its lists differ in length")
-            logs = (content["evidence"][key] for key in ("log_probability", "log_lower", "log_upper", "cov"))
             return Assessment(
                 code=jnp.asarray(Status.OK),
                 annual=bands[0],
                 cumulative=bands[1],
                 hazard=bands[2],
-                evidence=Band(*map(as_float, logs)),
-                all_components=Band.from_dict(stacked),
+                evidence=Band(*(as_float(content["evidence"][key]) for key in _LOGS)),
+                all_components=_stacked(content["components"]),
                 target_cov=as_float(content["target_cov"]),
                 events=jnp.asarray(events),
                 names=names,
                 smoothed=bool(content["smoothed"]),
                 engine=str(content["engine"]),
                 reason=str(content["reason"]),
-                effective_samples=None if size is None else as_float(size),
+                **_optional_fields(content),
             )
 
     def __repr__(self) -> str:
@@ -196,3 +268,46 @@ class Assessment(Result, Shown):
             f"  worst cov {self.worst_cov:.3f}: the target of {self.target_cov:g} is "
             + ("met" if self.target_met else "NOT met")
         )
+
+
+def _by_name(stacked: Band, names: tuple[str, ...]) -> dict[str, Band]:
+    stacked = stacked if is_traced(stacked) else jax.device_get(stacked)
+    return {name: jax.tree.map(jnp.asarray, stacked[..., i, :]) for i, name in enumerate(names)}
+
+
+def _listed(stacked: Band | None, names: tuple[str, ...]) -> dict[str, Any]:
+    lists = {} if stacked is None else stacked.to_dict()
+    return {name: {key: rows[i] for key, rows in lists.items()} for i, name in enumerate(names)}
+
+
+def _stacked(by_name: dict[str, Any]) -> Band:
+    keys = "probability", "lower", "upper", "cov"
+    return Band.from_dict({key: [band[key] for band in by_name.values()] for key in keys})
+
+
+def _with_logs(band: Band) -> dict[str, Any]:
+    """A density may lie beyond what a float holds, so its logarithms are saved too."""
+    return band.to_dict() | {key: float(getattr(band, key)) for key in _LOGS[:-1]}
+
+
+def _optional_fields(content: dict[str, Any]) -> dict[str, Any]:
+    """Those of a saved assessment that it need not have."""
+    arrays = "effective_samples", "unlisted_share", "log_negligible"
+    fields: dict[str, Any] = {key: as_float(content[key]) for key in arrays if content.get(key) is not None}
+    fields["target_on"] = content.get("target_on", "annual")
+    require(fields["target_on"] in MEASURES, unknown("measure", fields["target_on"], MEASURES))
+    fields["_warnings"] = tuple(map(str, content.get("warnings", ())))
+    if members := content.get("members"):
+        fields |= {"all_members": _stacked(members), "member_names": tuple(members)}
+    if campaigns := content.get("campaign_evidence"):
+        fields["_campaigns"] = Band(*(as_float([campaign[key] for campaign in campaigns]) for key in _LOGS))
+        fields["_campaign_years"] = tuple(int(campaign["year"]) for campaign in campaigns)
+    if content.get("target_beta") is not None:
+        due = content["due"]
+        years = [
+            due["structure"],
+            *(due[kind][name] for kind in ("members", "components") for name in content[kind]),
+        ]
+        fields["target_beta"] = float(content["target_beta"])
+        fields["_due"] = jnp.asarray([-1 if year is None else int(year) for year in years], "int32")
+    return fields

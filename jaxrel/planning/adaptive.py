@@ -13,7 +13,7 @@ from jaxrel.core.errors import require
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.lifetime import System
-from jaxrel.lifetime.conditional.nodes import counts
+from jaxrel.lifetime.model.system import depends_on_count
 from jaxrel.observations import Condition
 from jaxrel.planning.baselines import ranking
 from jaxrel.planning.beliefs import Beliefs, Chain
@@ -58,9 +58,13 @@ def adaptive_plan(
 ) -> AdaptivePlan:
     """Trains a policy that inspects by the first method of the `costs`, and costs it on `samples` futures."""
     require(isinstance(system, System), f"adaptive_plan needs a System, not {type(system).__name__}")
-    check_costs(system.methods, len(system.components.names), costs)
+    check_costs(system, costs)
     require(
-        not system.structure.continuous and (counts(system) or len(system.member_components) <= MAX_MEMBERS),
+        not costs.repairs, "a policy's repairs renew every variable: give one cost of repair, without a name"
+    )
+    require(
+        not system.structure.continuous
+        and (depends_on_count(system) or len(system.member_components) <= MAX_MEMBERS),
         f"a policy needs a structure of at most {MAX_MEMBERS} members that are lost or not, or one in which "
         "only their number matters: use plan",
     )
@@ -124,7 +128,7 @@ class _Acting(Rule):
 def _chances(drawn: Futures, world: World) -> Array:
     """To fail in a year, by the number of lost members or by their set, averaged over what lasts for life."""
     members, few = len(drawn.model.system.member_components), drawn.part(0, min(drawn.weight.shape[1], 64))
-    if counts(drawn.model.system):
+    if depends_on_count(drawn.model.system):
         states = jnp.arange(members + 1)[:, None] > jnp.arange(members)
     else:
         states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
@@ -148,7 +152,9 @@ class _Episode(eqx.Module):
         parts = self.world.model.system.member_components
         places = np.array([[*row, *[-1] * (max(map(len, parts)) - len(row))] for row in parts])
         lost = 1 - jnp.prod(1 - jnp.where(places >= 0, failed[..., places], 0), axis=-1)
-        if counts(self.world.model.system):  # the generating function of the count, at the roots of unity
+        if depends_on_count(
+            self.world.model.system
+        ):  # the generating function of the count, at the roots of unity
             roots = np.exp(2j * np.pi * np.arange(len(table)) / len(table))
             return (jnp.prod(1 + lost[..., None] * (roots - 1), -2) @ jnp.fft.fft(table)).real / len(table)
         low, high = (_shares(part) for part in jnp.split(lost, [len(parts) // 2], axis=-1))
@@ -197,5 +203,7 @@ def _importance(episode: _Episode) -> Array:
     slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(
         jnp.full(episode.world.count, 0.05)
     )
-    alike = counts(episode.world.model.system) and episode.world.model.system.structure.members is None
+    alike = (
+        depends_on_count(episode.world.model.system) and episode.world.model.system.structure.members is None
+    )
     return jnp.ones_like(slope) if alike else slope.clip(0) / slope.max().clip(1e-30)

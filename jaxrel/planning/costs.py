@@ -22,8 +22,16 @@ _NUMBERS = "mean", "lower", "upper", "campaigns", "inspections", "repairs", "ris
 class Costs(eqx.Module):
     """In any one currency. A `campaign` is paid in each year with an inspection or a repair.
 
-    `inspection` maps each method that a plan may use to its cost for one component. `repair` is one
-    number, or one for each component. `discount_rate` is yearly, such as 0.02.
+    Args:
+        campaign: The cost of a year with any work.
+        inspection: For each method that a plan may use, its cost for one component.
+        repair: One number, or one for each component; a plan's repairs then renew all variables. Or a dict
+            from the name of one of the system's repairs to such a cost; a plan then makes that repair.
+        failure: The cost of the structure's failure.
+        discount_rate: Yearly, such as 0.02.
+
+    Raises:
+        InputError: If a cost is negative, or has the wrong shape.
     """
 
     campaign: Array
@@ -32,13 +40,14 @@ class Costs(eqx.Module):
     failure: Array
     discount_rate: Array
     methods: tuple[str, ...] = eqx.field(static=True)
+    repairs: tuple[str, ...] = eqx.field(static=True)  # those that are named; `repair` is the first's cost
 
     def __init__(
         self,
         *,
         campaign: ArrayLike,
         inspection: Mapping[str, ArrayLike],
-        repair: ArrayLike,
+        repair: ArrayLike | Mapping[str, ArrayLike],
         failure: ArrayLike,
         discount_rate: ArrayLike = 0.0,
     ) -> None:
@@ -53,7 +62,13 @@ class Costs(eqx.Module):
         self.methods = tuple(inspection)
         self.inspection = jnp.stack([amount(f"inspection by {m!r}", inspection[m]) for m in self.methods])
         self.campaign, self.failure = amount("campaign", campaign), amount("failure", failure)
-        self.repair, self.discount_rate = amount("repair", repair, 1), amount("discount_rate", discount_rate)
+        self.repairs = tuple(repair) if isinstance(repair, Mapping) else ()
+        prices = [
+            amount("repair", price, 1)
+            for price in (repair.values() if isinstance(repair, Mapping) else [repair])
+        ]
+        require(len(prices) > 0, "Costs: repair must name at least one kind of repair")
+        self.repair, self.discount_rate = prices[0], amount("discount_rate", discount_rate)
         require(self.discount_rate < 1, "Costs: discount_rate is a share, such as 0.02 for 2 %")
 
 

@@ -16,12 +16,12 @@ from jaxrel.core.functions import refreshed
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
-from jaxrel.lifetime.history import Model, Sample
-from jaxrel.lifetime.job import RUNS
-from jaxrel.lifetime.record import evidence_years
-from jaxrel.lifetime.states import MAX_NUMBERS, posterior_job
-from jaxrel.lifetime.unrolled import unrolled
-from jaxrel.lifetime.weighted import resample
+from jaxrel.lifetime.engines.job import RUNS
+from jaxrel.lifetime.engines.weighted import resample
+from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.record import evidence_years
+from jaxrel.lifetime.model.unrolled import unrolled
+from jaxrel.lifetime.posterior import MAX_NUMBERS, posterior_job
 
 _SPARE = 4  # states drawn for each one that is kept
 

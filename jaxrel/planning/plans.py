@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtr, ndtri
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, require
 from jaxrel.core.noise import fast_key
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.lifetime import System
+from jaxrel.lifetime.result import index_of, probability_of
 from jaxrel.planning.baselines import baselines, ranking
 from jaxrel.planning.costs import Cost, Costs, ratio
 from jaxrel.planning.futures import Futures, futures
@@ -165,11 +165,14 @@ def plan(
     reliability index. A floor that cannot be kept raises, or with `throw=False` is the plan's `complaint`.
     """
     require(isinstance(system, System), f"plan needs a System, not {type(system).__name__}")
-    check_costs(system.methods, len(system.components.names), costs)
+    check_costs(system, costs)
     require(budget is None or 0 <= budget < np.inf, f"budget must be a number from zero up, not {budget}")
     require(min_beta is None or -10 < min_beta < 10, f"min_beta must be a reliability index, not {min_beta}")
     require(0 < effort <= 100, f"effort must be above 0 and at most 100, not {effort}")
-    limits, rows = Limits(budget, None if min_beta is None else float(ndtr(-min_beta))), list(observations)
+    limits, rows = (
+        Limits(budget, None if min_beta is None else probability_of(min_beta)),
+        list(observations),
+    )
     keys, done = jax.random.split(fast_key(key), 4), [0.0]
 
     def report(share: float | None = None) -> None:
@@ -231,13 +234,13 @@ def _out_of_reach(trials: Trials) -> str | None:
     everything = np.ones((len(years), trials.count, 1))
     drafts = [Draft(years, everything * method, np.zeros(methods)) for method in np.eye(methods)]
     annual = min((np.exp(c.annual.log_lower) for c in trials.measure(drafts, 2)), key=np.max)
-    start = f"No plan keeps the annual reliability index at {-ndtri(floor):g}"
+    start = f"No plan keeps the annual reliability index at {index_of(floor):g}"
     end = "The plan ignores that floor."
     if annual.max() > floor:
-        index, year = -ndtri(annual.max()), years[annual.argmax()]
+        index, year = index_of(annual.max()), years[annual.argmax()]
         return f"{start}: with every component inspected every year, it is {index:.2f} in year {year}. {end}"
     if floor < (unseen := float(trials.parts[0].unseen)):
-        return f"{start} for sure: the futures resolve an index of only {-ndtri(unseen):.1f}. {end}"
+        return f"{start} for sure: the futures resolve an index of only {index_of(unseen):.1f}. {end}"
     return None
 
 
@@ -253,7 +256,7 @@ def _costed(drafts: dict[str, Draft], trials: Trials) -> Plan:
     if limits.floor is not None and cost.annual.probability.max() > limits.floor:
         worst = int(cost.annual.probability.argmax())
         complaint = (
-            f"No plan was found that keeps the annual reliability index at {-ndtri(limits.floor):g}"
+            f"No plan was found that keeps the annual reliability index at {index_of(limits.floor):g}"
             f"{'' if limits.budget is None else ' within the budget'}: under the best, it falls to "
             f"{cost.annual.beta[worst]:.2f} in year {now + 1 + worst}. Lower the floor, or allow more."
         )

@@ -71,7 +71,7 @@ def _of_component(
     fixed, visits = frozen(world), len(schedule.years)
     times = as_float(schedule.years.clip(max=world.years[-1]))
     own, starts = (
-        jnp.concatenate([batch.own[:, index, None], fresh], 1),
+        jnp.concatenate([batch.own[:, index, None], world.after_repair(batch.own[:, index, None], fresh)], 1),
         jnp.append(batch.start[index], times),
     )
     lives = world.begin(batch.centre[:, index, None], own, index[None, None], starts[:, None])

@@ -3,7 +3,7 @@
 Futures run along the last axis, and not under `vmap`: on a CPU that is several times faster.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -17,8 +17,8 @@ from jaxtyping import Float, Int, Shaped
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import as_float
 from jaxrel.core.trees import apart
-from jaxrel.lifetime.history import Model, Sample
-from jaxrel.lifetime.system import dimension, values_of
+from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.system import System, dimension, values_of
 from jaxrel.observations import Condition, Likelihood, Method
 from jaxrel.observations.method import indication
 from jaxrel.planning.costs import Costs
@@ -54,7 +54,11 @@ class World(eqx.Module):
     def __init__(self, futures: Futures, costs: Costs) -> None:
         require(isinstance(futures, Futures), f"expected planning.futures(...), not {type(futures).__name__}")
         self.model, self.costs, self.now = futures.model, costs, futures.now
-        check_costs(futures.model.system.methods, len(futures.model.system.components.names), costs)
+        check_costs(futures.model.system, costs)
+        require(
+            len(costs.repairs) < 2,
+            f"a plan makes one kind of repair: give the cost of one of {', '.join(costs.repairs)}",
+        )
 
     @property
     def count(self) -> int:
@@ -84,7 +88,7 @@ class World(eqx.Module):
         lives = model.current_lives(jnp.asarray(self.now + 1)) if model.repaired else slice(None)
         return Batch(
             last(model.system.components.common)(samples.shared),
-            last(lambda own: own[:, lives])(samples.own),
+            last(lambda own: model.own_normals(own)[:, lives])(samples.own),
             as_float(model.record.lives.start[lives, None]),
             last(model.lasting_values)(samples),
         )
@@ -98,6 +102,16 @@ class World(eqx.Module):
         start = jnp.broadcast_to(as_float(start), own.shape[1:])
         end = start + _each(components.law.failure_age, start.ndim)(values)
         return Lives({name: values[name] for name in components.random}, start, end)
+
+    def after_repair(
+        self, before: Array, fresh: Float[Array, "random *some"]
+    ) -> Float[Array, "random *some"]:
+        """The own normals of new lives: `fresh` for what the plan's repair renews, and else as `before`."""
+        if not self.costs.repairs:
+            return fresh
+        system = self.model.system
+        renewed = np.isin(system.components.random, system.repairs[self.costs.repairs[0]].renews)
+        return jnp.where(renewed.reshape(-1, *[1] * (fresh.ndim - 1)), fresh, before)
 
     def condition(self, lives: Lives, index: Any, time: Any) -> Condition:
         components, age = self.model.system.components, (time - lives.start).clip(0)
@@ -147,12 +161,15 @@ class World(eqx.Module):
         return jax.vmap(lambda states: jax.vmap(one, -1)(states, *batch.lasting))(members)
 
 
-def check_costs(methods: Mapping[str, object], components: int, costs: Costs) -> None:
+def check_costs(system: System, costs: Costs) -> None:
+    methods, components = system.methods, len(system.components.names)
     require(isinstance(costs, Costs), f"the costs must be planning.Costs, not {type(costs).__name__}")
     require(
         costs.repair.shape in ((), (components,)),
         f"give one cost of repair, or one for each of the {components} components, not {costs.repair.size}",
     )
+    for name in costs.repairs:
+        require(name in system.repairs, f"the costs name an {unknown('repair', name, system.repairs)}")
     for name in costs.methods:
         require(name in methods, f"the costs name an {unknown('method', name, methods)}")
         method = methods[name]

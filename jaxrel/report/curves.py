@@ -64,7 +64,7 @@ def assessment(
         figure, panels = new(2, (9.2, 3.7))
         for axes, as_beta in zip(panels, (False, True), strict=True):
             _curve(axes, result, getattr(result, quantity), getattr(prior, quantity, None), as_beta, None)
-            if target_beta is not None and quantity != "cumulative":
+            if target_beta is not None and (quantity == "cumulative") == (result.target_on == "cumulative"):
                 level = target_beta if as_beta else ndtr(-target_beta)
                 axes.axhline(
                     level, color=RED, linewidth=1.1, linestyle=":", label=f"target, index {target_beta:g}"

@@ -43,17 +43,21 @@ def report(
     plan: Plan | None = None,
 ) -> bytes:
     """`seed` and `budget` are those that gave the `result`."""
-    verdict, years = findings.verdict(case, result), case.system.years
+    verdict = findings.verdict(case, result)
+    members = findings.critical_members(case, result, 8)
     style = {True: "kept", False: "missed", None: "open"}[verdict.kept]
     parts = [
         _paragraph("Reliability assessment", "kicker"),
         f"<h1>{escape(case.name)}</h1>",
         _paragraph(verdict.text, f"verdict {style}"),
         "" if result.target_met else _paragraph(findings.accuracy(result), "warning"),
+        *(_paragraph(doubt, "warning") for doubt in findings.assumptions(result)),
+        _paragraph(findings.risk(case, result)),
         _headline(result),
         "<h2>The structure over its life</h2>",
         _image(
-            curves.assessment(result, prior=prior, target_beta=case.target_beta), "Annual failure probability"
+            curves.assessment(result, case.target_on, prior=prior, target_beta=case.target_beta),
+            "Failure probability by year",
         ),
         _paragraph(
             "Each year is judged with "
@@ -67,6 +71,7 @@ def report(
             "until then.",
             "note",
         ),
+        _paragraph(findings.survived(case)),
         html_table(*findings.by_year(case, result)),
         "<h2>The components</h2>",
         _image(curves.assessment(result, "components"), "Failure probability by component and year"),
@@ -74,8 +79,9 @@ def report(
             "A component has failed when its damage is critical or, under corrosion, when that has begun.",
             "note",
         ),
-        f"<h3>Those that matter most in year {years}</h3>",
+        "<h3>Those that matter most</h3>",
         html_table(*findings.critical(case, result, 8)),
+        *([] if members is None else ["<h3>Members that matter most</h3>", html_table(*members)]),
         *([] if plan is None else _plan(case, plan)),
         *_inputs(case),
         *_method(case, result, seed, budget),
@@ -142,6 +148,7 @@ def _method(case: Case, result: Assessment, seed: int, budget: float) -> list[st
         "<h2>Method</h2>",
         _paragraph(f"{findings.method(case, result)} {findings.accuracy(result)}"),
         _paragraph(findings.evidence(result)) if case.observations else "",
+        _paragraph(findings.campaign_evidence(case, result)),
         _paragraph(
             "The intervals come from independent replicates. They cover the error of the computation, "
             "and not that of the model or its parameters."

@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy  # its subpackages load when they are first used
 
 from jaxrel.core.errors import InputError, ReliabilityError, require, require_count, unknown
 
@@ -105,10 +105,12 @@ class LimitAnalysis:
             load = at_nodes("load", forces)
             require(load.any(), "a load case has no force on a node that can move")
             size = np.abs(load).max()
-            matrix = sparse.block_array([[balance, -load[:, None] / size], [interaction, None]], format="csc")
+            matrix = scipy.sparse.block_array(
+                [[balance, -load[:, None] / size], [interaction, None]], format="csc"
+            )
             low = np.append(self.permanent, np.full(interaction.shape[0], -np.inf))
             high = np.append(self.permanent, np.ones(interaction.shape[0]))
-            self.cases.append((optimize.LinearConstraint(matrix, low, high), force / size))
+            self.cases.append((scipy.optimize.LinearConstraint(matrix, low, high), force / size))
 
     def _node(self, where: str, name: Name) -> int:
         if str(name) not in self.nodes:
@@ -138,12 +140,12 @@ class LimitAnalysis:
         return least
 
 
-def _largest(constraint: optimize.LinearConstraint, limits: np.ndarray, most: float) -> float | None:
+def _largest(constraint: "scipy.optimize.LinearConstraint", limits: np.ndarray, most: float) -> float | None:
     """The largest load factor up to `most` that can be balanced, if any."""
-    bounds = optimize.Bounds(np.append(-limits[:, 0], 0), np.append(limits[:, 1], most))
+    bounds = scipy.optimize.Bounds(np.append(-limits[:, 0], 0), np.append(limits[:, 1], most))
     cost = np.append(np.zeros(3 * len(limits)), -1)
     # Without presolve HiGHS tells an unbounded programme from an infeasible one.
-    result = optimize.milp(cost, bounds=bounds, constraints=constraint, options={"presolve": False})
+    result = scipy.optimize.milp(cost, bounds=bounds, constraints=constraint, options={"presolve": False})
     if result.status in (_INFEASIBLE, _UNBOUNDED):
         return None if result.status == _INFEASIBLE else math.inf
     if not result.success:
@@ -151,7 +153,7 @@ def _largest(constraint: optimize.LinearConstraint, limits: np.ndarray, most: fl
     return -result.fun
 
 
-def _balance(ends: np.ndarray, axes: np.ndarray, nodes: int) -> sparse.csr_array:
+def _balance(ends: np.ndarray, axes: np.ndarray, nodes: int) -> "scipy.sparse.csr_array":
     """The loads on the nodes that the bars' forces balance."""
     lengths = np.hypot(*axes.T)[:, None]
     along, shear = axes / lengths, axes[:, ::-1] * [-1, 1] / lengths**2
@@ -160,14 +162,14 @@ def _balance(ends: np.ndarray, axes: np.ndarray, nodes: int) -> sparse.csr_array
     blocks[:, 0] = -blocks[:, 1]
     blocks[:, 0, 2, 1], blocks[:, 1, 2, 2] = -1, 1
     bar, end, direction, force = where = np.nonzero(blocks)
-    return sparse.csr_array(
+    return scipy.sparse.csr_array(
         (blocks[where], (3 * ends[bar, end] + direction, 3 * bar + force)), shape=(3 * nodes, 3 * len(ends))
     )
 
 
-def _interaction(limits: np.ndarray) -> sparse.csr_array:
+def _interaction(limits: np.ndarray) -> "scipy.sparse.csr_array":
     """A row for each sign of the axial force and of an end moment, where a bar limits both."""
-    rows = sparse.lil_array((8 * len(limits), 3 * len(limits)))
+    rows = scipy.sparse.lil_array((8 * len(limits), 3 * len(limits)))
     count = 0
     for bar, end, pull, sag in itertools.product(range(len(limits)), (1, 2), (0, 1), (0, 1)):
         axial, moment = limits[bar, pull, 0], limits[bar, sag, end]

@@ -44,6 +44,10 @@ class KOutOfN(Structure):
     def size(self) -> int:
         return self.count
 
+    @property
+    def needs_every_member(self) -> bool:
+        return self.needed == self.count
+
     def by_count(self, intact: Array, own: Array) -> Array:
         return jnp.where(intact >= self.needed, self.full, 0) + 0 * own
 

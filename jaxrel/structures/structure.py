@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable, Mapping, Sequence
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
@@ -37,6 +38,20 @@ class Structure(eqx.Module):
     def size(self) -> int | None:
         """The number of members that it needs, if it is fixed."""
         return None
+
+    @property
+    def needs_every_member(self) -> bool:
+        """Whether the loss of any member leaves no capacity."""
+        return False
+
+    @property
+    def has_unlisted_states(self) -> bool:
+        """Whether some states' capacities come from a rule, and not from the user's data."""
+        return False
+
+    def is_unlisted(self, state: Bool[Array, " members"]) -> Bool[Array, ""]:
+        """Whether this state's capacity comes from that rule."""
+        return jnp.asarray(False)
 
     def by_count(self, intact: Array, own: Array) -> Array | None:
         """The capacity with so many members `intact`, if it does not matter which; otherwise None.

@@ -1,48 +1,208 @@
-"""Capacities from a pushover analysis of each combination of lost members."""
+"""Capacities from pushover analyses of the intact structure, of single losses and of combinations."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
-from jaxrel.core.errors import require, unknown
+from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.special import as_float
 from jaxrel.structures.structure import Members, Structure, member_list, state_index
 from jaxrel.variables.vector import Values
 
-MAX_MEMBERS = 22
+MAX_MEMBERS = 2000
+MAX_TABULATED = 22  # up to so many members, every state gets an entry: 32 MB at most
+MAX_COMBINED = 100_000  # beyond that, the listed combinations times the members of the longest
+RULES = "bound", "product"
+_LOG_ZERO = -1e4  # stands for the logarithm of no capacity, and can be added up
+
+Listed = dict[tuple[int, ...], float]  # the capacity of each listed state, by its lost members' numbers
+
+
+class _Sparse(NamedTuple):
+    """The listed states alone. Combinations have two losses or more; the first is padding and never holds."""
+
+    intact: Float[Array, ""]
+    single: Float[Array, " members"]  # by the rule, where it is not listed
+    single_listed: Bool[Array, " members"]
+    log_ratio: Float[Array, " members"]  # of the single loss's capacity to the intact one
+    members: Int[Array, "combinations widest"]
+    used: Bool[Array, "combinations widest"]
+    size: Int[Array, " combinations"]
+    capacity: Float[Array, " combinations"]
+    log_shortfall: Float[Array, " combinations"]  # of the capacity against the product of its ratios
 
 
 class CapacityTable(Structure):
-    """`capacities` maps tuples of lost members to the load that is then carried; `()` is the intact state.
+    """The capacities of some damaged states, and a rule for the others.
 
-    A state that is left out gets the largest capacity listed for a state with all its losses and more,
-    and zero if there is none. That is conservative, because losing a member does not add capacity.
+    Args:
+        capacities: The load that is carried, in the load's unit, by tuple of lost members; `()` is the
+            intact state.
+        members: The components of each member, for up to 2,000 members.
+        unlisted: The capacity of a state that is left out. With `"bound"` it is the largest listed for a
+            state with those losses and more, or else zero; that is conservative, because losing a member
+            adds no capacity. With `"product"` it is the least, over the listed states within it, of that
+            state's capacity times the single-loss ratios of the other lost members; that is an estimate,
+            and needs every single loss.
+
+    Raises:
+        InputError: If a state is listed twice, a capacity is negative, or a needed state is missing.
     """
 
-    table: Float[Array, " states"]  # bit i of the index is set when member i is lost
+    # Bit i of the index is set when member i is lost. None with more than 22 members.
+    table: Float[Array, " states"] | None
+    _listed: Bool[Array, " states"] | None
+    _sparse: _Sparse | None
+    unlisted: str = eqx.field(static=True)
+    _complete: bool = eqx.field(static=True)
 
-    def __init__(self, capacities: Mapping[Any, float], *, members: Members) -> None:
-        self.members, self.variables = member_list(members), None
-        bits = {str(name): 1 << i for i, name in enumerate(members)}
-        require(len(bits) <= MAX_MEMBERS, f"a capacity table may have {MAX_MEMBERS} members, not {len(bits)}")
-        listed = np.full(2 ** len(bits), np.nan)
-        for lost, capacity in capacities.items():
-            names = {str(lost)} if isinstance(lost, str | int) else set(map(str, lost))
-            for name in names - bits.keys():
-                require(False, f"capacity table: {unknown('member', name, bits)}")
-            index, where = sum(bits[name] for name in names), f"capacity table, state {lost!r}"
-            require(0 <= capacity < np.inf, f"{where}: the capacity must be a number from zero up")
-            require(np.isnan(listed[index]), f"{where}: it is listed twice")
-            listed[index] = capacity
-        require(~np.isnan(listed[0]), "capacity table: the intact state is missing")
-        bound = np.nan_to_num(listed)
-        for bit in bits.values():
-            halves = bound.reshape(-1, 2, bit)
-            halves[:, 0] = halves.max(axis=1)
-        self.table = as_float(np.where(np.isnan(listed), bound, listed))
+    def __init__(self, capacities: Mapping[Any, float], *, members: Members, unlisted: str = "bound") -> None:
+        self.members = member_list(members)
+        self.variables = None
+        names = list(map(str, members))
+        require(
+            len(names) <= MAX_MEMBERS,
+            f"a capacity table may have {MAX_MEMBERS:,} members, not {len(names):,}",
+        )
+        require(unlisted in RULES, f"capacity table: {unknown('rule for unlisted states', unlisted, RULES)}")
+        listed = _checked(capacities, names)
+        if unlisted == "product":
+            _require_single_losses(listed, names)
+        self.unlisted = unlisted
+        self._complete = len(listed) == 2 ** len(names)
+        if len(names) <= MAX_TABULATED:
+            self.table, self._listed = _every_state(listed, len(names), unlisted)
+            self._sparse = None
+        else:
+            self.table = self._listed = None
+            self._sparse = _listed_states(listed, len(names))
 
     def capacity(self, state: Array, v: Values) -> Array:
-        return self.table[state_index(state)]
+        return self._look_up(state)[0]
+
+    @property
+    def has_unlisted_states(self) -> bool:
+        return not self._complete
+
+    def is_unlisted(self, state: Array) -> Array:
+        return ~self._look_up(state)[1]
+
+    def _look_up(self, state: Array) -> tuple[Array, Array]:
+        """The capacity, and whether it is listed."""
+        if self._sparse is not None:
+            return _search(self._sparse, state, self.unlisted)
+        assert self.table is not None and self._listed is not None
+        index = state_index(state)
+        return self.table[index], self._listed[index]
+
+
+def _checked(capacities: Mapping[Any, float], names: Sequence[str]) -> Listed:
+    numbers = {name: i for i, name in enumerate(names)}
+    listed: Listed = {}
+    for lost, capacity in capacities.items():
+        given = {str(lost)} if isinstance(lost, str | int) else set(map(str, lost))
+        for name in given - numbers.keys():
+            raise InputError(f"capacity table: {unknown('member', name, numbers)}")
+        state = tuple(sorted(numbers[name] for name in given))
+        if not 0 <= capacity < np.inf:
+            raise InputError(f"capacity table, state {lost!r}: the capacity must be a number from zero up")
+        if state in listed:
+            raise InputError(f"capacity table, state {lost!r}: it is listed twice")
+        listed[state] = float(capacity)
+    require(() in listed, "capacity table: the intact state is missing")
+    return listed
+
+
+def _require_single_losses(listed: Listed, names: Sequence[str]) -> None:
+    missing = [name for i, name in enumerate(names) if (i,) not in listed]
+    shown = ", ".join(missing[:5]) + (f" and {len(missing) - 5} more" if len(missing) > 5 else "")
+    require(not missing, f"capacity table: the rule 'product' needs every single loss, and lacks {shown}")
+    require(listed[()] > 0, "capacity table: the rule 'product' needs an intact capacity above zero")
+
+
+def _log(capacity: Any) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(capacity), _LOG_ZERO)
+
+
+def _log_ratios(listed: Listed, count: int) -> np.ndarray:
+    return _log([listed.get((i,), 0) for i in range(count)]) - _log(listed[()])
+
+
+def _every_state(listed: Listed, count: int, rule: str) -> tuple[Array, Array]:
+    """The capacity of each of the 2^count states, and which of them are listed."""
+    given = np.full(2**count, np.nan)
+    given[[sum(1 << i for i in state) for state in listed]] = list(listed.values())
+    is_listed = ~np.isnan(given)
+    # Along the middle axis of `halves`, member i is intact and then lost.
+    if rule == "bound":
+        by_rule = np.nan_to_num(given)
+        for i in range(count):
+            halves = by_rule.reshape(-1, 2, 1 << i)
+            halves[:, 0] = halves.max(axis=1)
+    else:
+        least = np.where(is_listed, _log(np.nan_to_num(given)), np.inf)
+        for i, log_ratio in enumerate(_log_ratios(listed, count)):
+            halves = least.reshape(-1, 2, 1 << i)
+            halves[:, 1] = np.minimum(halves[:, 1], halves[:, 0] + log_ratio)
+        by_rule = np.exp(least)
+    return as_float(np.where(is_listed, given, by_rule)), jax.device_put(is_listed)
+
+
+def _listed_states(listed: Listed, count: int) -> _Sparse:
+    combinations = [state for state in listed if len(state) > 1]
+    widest = max(map(len, combinations), default=1)
+    require(
+        len(combinations) * widest <= MAX_COMBINED,
+        f"capacity table: {len(combinations):,} combinations of up to {widest} losses are too many; with "
+        f"more than {MAX_TABULATED} members the product of the two may be {MAX_COMBINED:,}",
+    )
+    log_ratio = _log_ratios(listed, count)
+    bound = np.zeros(count)
+    members = np.zeros((len(combinations) + 1, widest), "int32")
+    for row, state in zip(members[1:], combinations, strict=True):
+        row[: len(state)] = state
+        bound[list(state)] = np.maximum(bound[list(state)], listed[state])
+    size = np.array([-1, *map(len, combinations)], "int32")
+    used = np.arange(widest) < size[:, None]
+    capacity = np.array([0, *(listed[state] for state in combinations)], float)
+    sparse: Any = (
+        np.asarray(listed[()]),
+        np.array([listed.get((i,), bound[i]) for i in range(count)]),
+        np.array([(i,) in listed for i in range(count)]),
+        log_ratio,
+        members,
+        used,
+        size,
+        capacity,
+        _log(capacity) - _log(listed[()]) - np.sum(log_ratio[members] * used, axis=1),
+    )
+    return _Sparse(*jax.device_put(sparse))
+
+
+def _search(sparse: _Sparse, state: Bool[Array, " members"], rule: str) -> tuple[Array, Array]:
+    """One state's capacity, and whether it is listed."""
+    # One product with the state gives all three sums; float32 holds these whole numbers exactly.
+    members = len(state)
+    columns = jnp.stack([jnp.ones(members), jnp.arange(members), sparse.log_ratio]).astype("float32")
+    count, numbers, log_product = jnp.matmul(columns, state.astype("float32"), precision="highest")
+    only = numbers.astype("int32").clip(0, members - 1)
+
+    overlap = jnp.sum(state[sparse.members] & sparse.used, axis=1, dtype="int32")
+    within = overlap == sparse.size
+    beyond = overlap == count
+    same = within & beyond
+    if rule == "bound":
+        by_rule = jnp.max(jnp.where(beyond, sparse.capacity, 0))
+    else:
+        by_rule = sparse.intact * jnp.exp(log_product + jnp.min(jnp.where(within, sparse.log_shortfall, 0)))
+    given = jnp.max(jnp.where(same, sparse.capacity, -1))
+    several = jnp.where(given >= 0, given, by_rule)
+    capacity = jnp.where(count == 0, sparse.intact, jnp.where(count == 1, sparse.single[only], several))
+    return capacity, (count == 0) | jnp.where(count == 1, sparse.single_listed[only], given >= 0)

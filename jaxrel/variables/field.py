@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.special import as_float
@@ -107,6 +106,8 @@ def field_factors(name: str, marginal: Marginal, value: Any, *, physical: bool) 
 
 def _matrix(where: str, layer: Any, size: int) -> np.ndarray:
     if isinstance(layer, Field):
+        from scipy.spatial.distance import cdist  # slow to import
+
         require(len(layer.scaled) == size, f"{where}: {len(layer.scaled)} coordinates for {size} elements")
         return layer.correlation * FUNCTIONS[layer.function](cdist(layer.scaled, layer.scaled))
     groups = layer if isinstance(layer, Groups) else Groups(None, layer)

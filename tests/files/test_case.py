@@ -104,8 +104,7 @@ def test_the_guides_jacket_is_a_valid_case(tmp_path):
             file.write(text)
     case = rel.read_case(tmp_path / "jacket.toml")
     table = np.asarray(case.system.structure.table)
-    # The frame is symmetric, and without any brace its legs turn about their feet.
-    assert table[1] == pytest.approx(table[2]) and table[0] > table[4] > table[15] == 0
+    assert table[[0, 1, 3, 5]] == pytest.approx([8200, 5200, 1700, 5200 * 5900 / 8200])
     assert len(case.observations) == 6
 
 

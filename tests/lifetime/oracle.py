@@ -132,5 +132,5 @@ def assert_agrees(result, expected, unresolved=1e-4):
     for name, (value, error) in expected.items():
         band = getattr(result, name)
         stated = np.maximum(band.upper - band.probability, band.probability - band.lower) / 2.1
-        allowed = 5 * np.hypot(error, stated) + (unresolved if name == "all_components" else 1e-12)
+        allowed = 5 * np.hypot(error, stated) + (unresolved if name.startswith("all_") else 1e-12)
         assert np.all(np.abs(band.probability - value) <= allowed), (name, band.probability / value)

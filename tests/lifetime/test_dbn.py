@@ -10,13 +10,13 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.lifetime.dbn.engine import obstacle, resolution
-from jaxrel.lifetime.dbn.tables import classes, tabulate
-from jaxrel.lifetime.record import checked_observations
+from jaxrel.lifetime.engines.dbn.engine import obstacle, resolution
+from jaxrel.lifetime.engines.dbn.tables import classes, tabulate
+from jaxrel.lifetime.model.record import checked_observations
 
 LOAD = rel.Lognormal(log_mean=0, log_std=0.3)
 GAMMA = {"mean_growth": 0.2, "growth_cov": 1.5, "critical_damage": 12.0}
-read = eqx.filter_jit(lambda tables, u: tables(None, u, {}))
+read = eqx.filter_jit(lambda tables, u: tables.read(u))
 
 
 def system_of(law, variables, *, years, count=1, correlation=None, **methods):
@@ -27,7 +27,7 @@ def system_of(law, variables, *, years, count=1, correlation=None, **methods):
 def first_component(system, rows=(), level=1):
     """ln of the evidence, and the chance that component 1 has failed by each year, from the tables alone."""
     lives, class_of_life = classes(system, checked_observations(system, rows), system.years)
-    tables = tabulate(lives, class_of_life, resolution(lives, level))
+    tables = tabulate(lives, resolution(lives, level))
     x, w = np.polynomial.hermite_e.hermegauss(16)
     index = np.array(list(np.ndindex(*[len(x)] * system.components.shared_count)), int)
     fit, failed = read(tables, x[index])
@@ -235,4 +235,4 @@ def test_obstacles_say_why():
             "600 components differ",
         ),
     ]:
-        assert reason in obstacle(system, checked_observations(system, rows))
+        assert reason in obstacle(system, checked_observations(system, rows), [])

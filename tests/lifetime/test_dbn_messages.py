@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrel.lifetime.dbn.messages import Chain, Move, forward_backward
+from jaxrel.lifetime.engines.dbn.messages import Chain, Move, forward_backward
 
 YEARS, DRIVERS, STATES, SHARED = 3, 2, 4, 2
 passes = jax.jit(forward_backward)

@@ -2,8 +2,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxrel as rel
-from jaxrel.lifetime.engines import choose_engine
-from jaxrel.lifetime.record import checked_observations, life_table, windows
+from jaxrel.lifetime.engines.choice import choose_engine
+from jaxrel.lifetime.model.record import checked_observations, life_table, windows
 from tests.lifetime.oracle import Frame
 
 
@@ -95,14 +95,21 @@ def test_a_bad_model_is_named(system):
         rel.System(system.components, rel.Daniels(3, strength=1), years=5)
 
 
-def test_auto_passes_by_an_engine_that_would_be_slow():
-    rates = {"rate": rel.Lognormal(mean=jnp.linspace(0.01, 0.02, 60), cov=0.3), "critical_damage": 1}
-    system = rel.System(
-        rel.Components(60, lambda v, age: v["rate"] * age, rates), rel.Daniels(60, strength=1), 30, years=5
-    )
-    engine, reason = choose_engine("auto", system, [])
-    assert (engine.name, reason.split("; ")[1]) == (
-        "sampling",
-        "not hierarchical: it would integrate 60 components one by one",
-    )
-    assert choose_engine("hierarchical", system, [])[0].name == "hierarchical"
+def test_auto_takes_the_cheapest_engine():
+    def chosen(count, campaigns):
+        rate = rel.Lognormal(mean=jnp.linspace(0.01, 0.02, count), cov=0.3)
+        components = rel.Components(
+            count, lambda v, age: v["rate"] * age, {"rate": rate, "critical_damage": 1}, {"rate": 0.3}
+        )
+        diver = rel.Detection(
+            rel.ExponentialCurve(scale=1), quality=rel.Lognormal(mean=1, cov=0.2) if campaigns else None
+        )
+        system = rel.System(
+            components, rel.Series(count), years=500 if campaigns else 30, methods={"diver": diver}
+        )
+        rows = checked_observations(system, [(year + 1, 1, "diver", "none") for year in range(campaigns)])
+        return choose_engine("auto", system, rows, smooth=True)
+
+    assert chosen(3000, 0)[0].name == "hierarchical"
+    engine, reason = chosen(2, 30)
+    assert engine.name == "sampling" and "not hierarchical: it would take about" in reason

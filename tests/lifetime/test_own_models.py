@@ -7,8 +7,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxrel as rel
-from jaxrel.lifetime.engines import ENGINES
-from jaxrel.lifetime.record import checked_observations
+from jaxrel.lifetime.engines.choice import ENGINES
+from jaxrel.lifetime.model.record import checked_observations
 from tests.lifetime.oracle import assert_agrees, weighted_mean
 
 YEARS, SAMPLES = np.arange(1, 13), 200_000
@@ -129,7 +129,9 @@ def solved(case):
 def test_against_plain_monte_carlo(case, engine, key):
     model, record, expected = solved(case)
     run = lambda: rel.assess(model, record, key=key, engine=engine.name, smooth=True, target_cov=0.03)
-    if engine.obstacle(model, checked_observations(model, record)):
+    if engine.obstacle(
+        model, (rows := checked_observations(model, record)), engine.windows(model, rows, True)
+    ):
         with pytest.raises(rel.InputError, match=r"cannot take this model: .* Use the \w+ engine"):
             run()
         return

@@ -1,0 +1,119 @@
+"""What a user must be told about an assessment: where it falls short, and what it had to assume."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
+from jaxrel.lifetime.engines.weighting.engine import COLLAPSED
+from jaxrel.lifetime.importance import chances_with_one_lost, of_components
+from jaxrel.lifetime.model.record import last_year, life_table
+from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.result import Assessment
+from jaxrel.observations import Observation
+from jaxrel.structures import CapacityTable
+
+_NOTABLE_SHARE = 0.05  # of an answer, from an assumption
+_NAMES_SHOWN = 5
+_RULES = {
+    "bound": "each was given the largest capacity listed for a state with its losses and more, or zero, "
+    "which may overstate the probability by far",
+    "product": "their capacities were estimated by the product rule, which may err on either side",
+}
+
+
+def doubts(
+    system: System, observations: Sequence[Observation], result: Assessment, *, interrupted: bool
+) -> list[Warning]:
+    assumptions = [
+        *_idle_components(system),
+        *_bare_repairs(system, observations),
+        *_unlisted_states(system, observations, result),
+        *_failures_before_repairs(system, observations, result),
+    ]
+    return [*map(AccuracyWarning, _shortfall(result, interrupted)), *map(AssumptionWarning, assumptions)]
+
+
+def _some(names: Sequence[str]) -> str:
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+
+
+def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
+    effective, worst, target = result.effective_samples, float(result.worst_cov), float(result.target_cov)
+    if effective is not None and effective < COLLAPSED:
+        yield (
+            f"likelihood weighting has collapsed to {effective:.3g} effective samples, so neither its answer "
+            "nor its intervals can be trusted: use the sampling engine"
+        )
+    elif worst > target:
+        end = "was interrupted" if interrupted else "spent its budget"
+        remedy = "" if interrupted else ": raise the budget, or the target"
+        yield (
+            f"the {result.engine} engine {end} at a coefficient of variation of {worst:.3g}, "
+            f"short of the target of {target:.3g}{remedy}"
+        )
+
+
+def _idle_components(system: System) -> Iterator[str]:
+    used = {part for parts in system.member_components for part in parts}
+    if idle := [name for i, name in enumerate(system.components.names) if i not in used]:
+        yield f"these components are in no member, so their loss does not weaken the structure: {_some(idle)}"
+
+
+def _bare_repairs(system: System, observations: Sequence[Observation]) -> Iterator[str]:
+    bare = [row for row in observations if row.result == "repaired" and row.method not in system.repairs]
+    if bare:
+        listed = _some([f"{row.component} in year {row.year}" for row in bare])
+        yield (
+            f"a repair of no named kind ({listed}) was taken to make the component new, with its own part of "
+            "every variable drawn afresh, stress included. If the place keeps its stress or material, that "
+            "may be far too favourable: name the repair and what it renews"
+        )
+
+
+def _unlisted_states(
+    system: System, observations: Sequence[Observation], result: Assessment
+) -> Iterator[str]:
+    if not isinstance(system.structure, CapacityTable):
+        return
+    ahead = np.arange(system.years) >= min(last_year(observations), system.years - 1)
+    matters = np.asarray(result.annual.log_probability) >= np.asarray(result.log_negligible)
+    share = np.asarray(result.unlisted_share) * (ahead & matters)
+    if share.max() >= _NOTABLE_SHARE:
+        yield (
+            f"up to {share.max():.0%} of the annual probability (in year {share.argmax() + 1}) comes from "
+            f"states that the capacity table does not list; {_RULES[system.structure.unlisted]}. Analyse "
+            "more combinations of losses"
+        )
+
+
+def _failures_before_repairs(
+    system: System, observations: Sequence[Observation], result: Assessment
+) -> Iterator[str]:
+    """The hierarchical engine ties a life to whether an earlier one failed, but not to when."""
+    if result.engine != "hierarchical":
+        return
+    lives = life_table(system, observations)[0]
+    kept = [
+        life
+        for number, life in enumerate(lives)
+        if life.first_of_chain != number and life.start < system.years
+    ]
+    lost = np.exp(np.asarray(result.all_components.log_probability))
+    kept = [life for life in kept if lost[life.component, life.start - 1] >= _NOTABLE_SHARE]
+    if not kept:
+        return
+    alone = of_components(system, np.asarray(chances_with_one_lost(system)))
+    names = [
+        system.components.names[life.component]
+        for life in kept
+        if alone[life.component] < 1
+        and alone[life.component] * life.start * lost[life.component, life.start - 1] >= _NOTABLE_SHARE
+    ]
+    if names:
+        yield (
+            "these components may well have failed before a repair that kept some of their variables: "
+            f"{_some(names)}. Their later lives were tied to whether they had failed, but not to when; the "
+            "sampling engine does both"
+        )

@@ -1,0 +1,183 @@
+"""The dbn engine: the network at one resolution after another, until two agree."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import is_traced
+from jaxrel.core.special import Z_95
+from jaxrel.core.status import Status
+from jaxrel.deterioration import Process
+from jaxrel.lifetime.engines.dbn.grid import Resolution
+from jaxrel.lifetime.engines.dbn.life import Lives
+from jaxrel.lifetime.engines.dbn.process import roles
+from jaxrel.lifetime.engines.dbn.tables import classes, tabulate
+from jaxrel.lifetime.engines.diagnosis import MISFIT, complaint
+from jaxrel.lifetime.engines.factors import solve as factors
+from jaxrel.lifetime.engines.factors import source
+from jaxrel.lifetime.engines.job import Answer, Job
+from jaxrel.lifetime.engines.pool import Bands
+from jaxrel.lifetime.model.record import Window, evidence_years, life_table
+from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.result import Band
+from jaxrel.observations import Observation
+
+TARGET_COV = 0.03
+MAX_RANDOM = 3
+MAX_ENTRIES = 2e8  # of the tables of all classes at one resolution
+_SAFETY = 1.5  # an error of first order equals the change on refining, so the interval needs more than that
+_GROWTH = 5  # of the cost, from one level to the next
+_FINEST = 4
+_PER_MEASUREMENT = 10.0  # how far a sound measurement's density may lie below that of a perfect fit, as ln
+
+
+class _Sizes(NamedTuple):
+    """The numbers of states at level 0, and the last level within a budget of 1."""
+
+    variable: int
+    inner: int
+    driver: int
+    finest: int
+
+
+# By the number of variables that have an axis of their own.
+_FIXED = {1: _Sizes(0, 1024, 0, 3), 2: _Sizes(64, 256, 0, 3), 3: _Sizes(36, 96, 0, 2)}
+_PROCESS = {0: _Sizes(0, 256, 96, 3), 1: _Sizes(40, 128, 48, 2), 2: _Sizes(24, 64, 24, 1)}
+
+
+def _sizes(lives: Lives) -> _Sizes | None:
+    if isinstance(lives.components.law, Process):
+        return _PROCESS.get(len(roles(lives).lasting))
+    return _FIXED.get(len(lives.components.random))
+
+
+def resolution(lives: Lives, level: int) -> Resolution:
+    """Level 0 reaches furthest, so that what the next cuts off shows in their difference."""
+    sizes, factors = _sizes(lives), len(lives.components.random)
+    assert sizes is not None
+    shared = 20 if factors == 3 else 32 if isinstance(lives.components.law, Process) else 48
+    return Resolution(
+        variable=round(sizes.variable * 1.5**level),
+        inner=sizes.inner * 2**level,
+        driver=round(sizes.driver * 1.5**level),
+        shared=round(shared * 1.4 ** max(level - 1, 0)),  # alike at first, to share a compilation
+        reach=(8.0 if sizes is _PROCESS[2] else 9.0) + (0.5 if level == 0 else (level - 3) / 4),
+        shared_reach=9.0 if level == 0 else 6.75 + level / 4,
+    )
+
+
+def _entries(lives: Lives, level: int) -> int:
+    axes = len(lives.components.random) if lives.shared else 0
+    return len(lives.component) * resolution(lives, level).shared ** axes * lives.years
+
+
+def obstacle(system: System, observations: Sequence[Observation], windows: Sequence[Window]) -> str | None:
+    random = system.components.random
+    if len(random) > MAX_RANDOM:
+        return f"a component has {len(random)} random variables, and its grid has room for {MAX_RANDOM}"
+    if reason := source.obstacle(system, observations):
+        return reason
+    lives = classes(system, observations, system.years)[0]
+    if lives.dimension > source.MAX_DIMENSION:
+        return f"{lives.dimension} normals are shared or kept, and it takes {source.MAX_DIMENSION}"
+    for name, method in lives.methods.items():
+        if method.campaign_variables is not None:
+            return f"method {name!r} has uncertain variables of its own, which tie the components together"
+    if _sizes(lives) is None:
+        return (
+            f"a random process may have {max(_PROCESS)} random variables beside an initial damage that no "
+            f"method measures as such, and this has {', '.join(random)}"
+        )
+    if (entries := _entries(lives, 1)) > MAX_ENTRIES:
+        count = len(lives.component)
+        most = int(count * MAX_ENTRIES / entries)
+        return f"{count} components differ in their model or their record, and its tables hold {most}"
+    return None
+
+
+def solve(job: Job) -> Answer:
+    model, (lives, class_of_life) = job.model(), classes(job.system, job.observations, job.until)
+    sizes, wanted = _sizes(lives), job.wanted
+    assert sizes is not None
+    finest = int(np.clip(sizes.finest + math.floor(math.log(job.budget, _GROWTH) + 1e-9), 1, _FINEST))
+    rows = class_of_life[None]
+    assignment = source.Assignment(rows, rows, rows, np.zeros_like(class_of_life))
+
+    def at(level: int) -> Answer:
+        report = lambda share: job.report(1 - (1 - share / 2) / 2**level)
+        # The noise of both runs enters their difference, so each needs less of it than the whole may have.
+        part = job._replace(
+            accuracy=job.accuracy._replace(target_cov=job.accuracy.target_cov / 3), report=report
+        )
+        return factors.solve(part, model, tabulate(lives, resolution(lives, level)), assignment, _explain)
+
+    fine = at(0)
+    for level in range(1, finest + 1):
+        coarse, fine = fine, at(level)
+        bands = _widened(fine.bands, jax.lax.stop_gradient(coarse.bands), wanted)
+        code = jnp.maximum(fine.code, coarse.code)
+        if (
+            is_traced(bands)
+            or code != Status.OK
+            or bands.worst_cov(wanted, job.accuracy) <= job.accuracy.target_cov
+        ):
+            break
+        if _entries(lives, level + 1) > MAX_ENTRIES or job.stopped():
+            break
+    return Answer(bands, code)
+
+
+@jax.jit
+def _widened(fine: Bands, coarse: Bands, wanted: Array) -> Bands:
+    """The fine bands, widened by how far refining moved them."""
+
+    def widen(band: Band, other: Band, most: float) -> Band:
+        estimate = jax.lax.stop_gradient(band.log_probability)
+        change = jnp.where(estimate == -jnp.inf, 0, jnp.abs(estimate - other.log_probability).clip(max=20))
+        change = jnp.where(wanted, change, 0)
+        # Two curves that cross agree in that year by accident.
+        change = jnp.maximum(change, (jnp.roll(change, 1, -1) + jnp.roll(change, -1, -1)) / 2 * inner)
+        upper = jnp.where(estimate == -jnp.inf, jnp.maximum(band.log_upper, other.log_upper), band.log_upper)
+        error = _SAFETY * change
+        cov = jnp.hypot(band.cov, error / Z_95)
+        return Band(band.log_probability, band.log_lower - error, (upper + error).clip(max=most), cov)
+
+    inner = (jnp.arange(len(wanted)) > 0) & (jnp.arange(len(wanted)) < len(wanted) - 1)
+    return Bands(*map(widen, fine, coarse, (jnp.inf, *[0] * (len(fine) - 1))))
+
+
+def _explain(job: Job) -> str | None:
+    """What, if anything, makes the job's record impossible."""
+    if not isinstance(job.system.components.law, Process):
+        return job.explain(job)
+
+    def worst(until: int) -> tuple[float, np.ndarray]:
+        """By how much the worst record up to that year falls short, and the lives that have it."""
+        lives, class_of_life = classes(job.system, job.observations, until)
+        best = tabulate(lives, resolution(lives, 0)).log_likelihood
+        shortfall = -np.asarray(best, float).reshape(len(best), -1).max(1)
+        allowed = np.full(len(best), MISFIT + _PER_MEASUREMENT)
+        for name, (_, outcome, counted) in lives.visits.items():
+            measured, peak = np.sum(counted & outcome.measured, 1), float(lives.methods[name].log_peak)
+            shortfall += measured * (peak if math.isfinite(peak) else 0)
+            allowed += _PER_MEASUREMENT * np.sum(counted, 1)
+        number = np.argmax(shortfall - allowed)
+        return shortfall[number] * (shortfall[number] > allowed[number]), class_of_life == number
+
+    if not worst(job.until)[0]:
+        return None
+    years = evidence_years(job.known)
+    year = years[bisect_left(years, True, key=lambda year: worst(year)[0] > 0)]
+    (shortfall, guilty), life_of = worst(year), life_table(job.system, job.observations)[1]
+    rows = [
+        row
+        for row, life in zip(job.observations, life_of, strict=True)
+        if guilty[life] and row.component is not None and row.year <= year and row.result != "repaired"
+    ]
+    return complaint(job.observations, rows[-1], shortfall)

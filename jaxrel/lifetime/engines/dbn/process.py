@@ -1,0 +1,226 @@
+"""The network of a random process: a chain of the damage for each state of the variables that last."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel.core.errors import InputError
+from jaxrel.core.special import as_float, normal_cdf
+from jaxrel.deterioration import Law, Process
+from jaxrel.lifetime.engines.dbn.grid import (
+    Axis,
+    Resolution,
+    Table,
+    axis_between,
+    excused,
+    factor_weights,
+    log_weights,
+    sum_out,
+    support,
+)
+from jaxrel.lifetime.engines.dbn.life import Life, Lives
+from jaxrel.lifetime.engines.dbn.messages import Chain, Move, forward_backward
+from jaxrel.lifetime.model.history import IMPOSSIBLE
+from jaxrel.observations import Condition, Measurement, Method, Outcome
+from jaxrel.variables.vector import Values
+
+
+class Roles(NamedTuple):
+    """Random variables go by their numbers."""
+
+    lasting: tuple[int, ...]
+    initial: int | None  # one that only sets the first state of the damage, and needs no axis after that
+    driver_seen: bool
+
+
+def _law(law: Law) -> Process:
+    assert isinstance(law, Process)
+    return law
+
+
+def roles(lives: Lives) -> Roles:
+    law, random, zero = _law(lives.components.law), lives.components.random, as_float(0)
+    known = dict.fromkeys([*lives.components.variables.names, law.driver], zero)
+
+    def looks_at(name: str) -> bool:
+        condition = Condition(zero, zero > 0, {n: value for n, value in known.items() if n != name})
+        try:
+            for method in lives.methods.values():
+                outcome = Outcome(zero > 0, zero > 0, jnp.zeros(method.value_shape))
+                jax.eval_shape(lambda m=method, o=outcome: m.log_likelihood(condition, o))
+        except (KeyError, InputError):
+            return True
+        return False
+
+    initial = random.index(law.initial) if law.initial in random and not looks_at(law.initial) else None
+    return Roles(tuple(k for k in range(len(random)) if k != initial), initial, looks_at(law.driver))
+
+
+def table(role: Roles, life: Life, resolution: Resolution) -> tuple[Table, Array]:
+    """The table over the states of the shared factors, and the variable that each of its axes belongs to."""
+
+    def chain_table(values: Values, distance: Array) -> Table:
+        beliefs = forward_backward(discretise(life, values, role, resolution), lambda states: states[0])
+        shape = () if role.initial is None else (-1,)
+        return Table(
+            excused(beliefs.log_likelihood[-1], distance, IMPOSSIBLE).reshape(shape),
+            excused(beliefs.smoothed.T, distance, 0).reshape(*shape, life.years),
+        )
+
+    def over(depth: int, values: Values, distance: Array) -> Table:
+        if depth == len(role.lasting):
+            return chain_table(values, distance)
+        variable = role.lasting[depth]
+        axis = axis_between(*_measured_support(life, variable, resolution.reach), resolution.variable)
+        at = lambda u: over(depth + 1, life.moved(values, variable, u), distance + u**2)
+        inside = jax.lax.map(jax.checkpoint(at), axis.nodes)
+        return sum_out(_factor_weights(life, variable, axis, resolution), inside)
+
+    order = [*role.lasting, *([] if role.initial is None else [role.initial])]
+    return over(0, life.medians, as_float(0)), jnp.asarray(order, "int32")
+
+
+def _factor_weights(life: Life, variable: int, axis: Axis, resolution: Resolution) -> Array:
+    shared = life.random[variable] in life.shared
+    return factor_weights(axis, life.own_share[variable], resolution.shared if shared else 1, resolution)
+
+
+def _gauges(life: Life, name: str) -> list[str]:
+    return [
+        m for m, method in life.methods.items() if isinstance(method, Measurement) and method.variable == name
+    ]
+
+
+def _seen(values: Values) -> Condition:
+    return Condition(as_float(0), jnp.asarray(False), values)
+
+
+def _measured_support(life: Life, variable: int, reach: float) -> tuple[Array | float, Array | float]:
+    if not (gauges := _gauges(life, life.random[variable])):
+        return -reach, reach
+    fit = lambda u: life.terms(lambda _: _seen(life.moved(life.medians, variable, u)), gauges).sum()
+    return support(lambda u: fit(u) - u**2 / 2, reach)
+
+
+def _driver_axes(life: Life, values: Values, count: int, reach: float) -> Axis:
+    """Over the years, or one for all. A year whose driver was measured has its states near that value."""
+    law = _law(life.law)
+    low, high = (jnp.full(life.years, side * jnp.inf) for side in (1, -1))
+    for name in (gauges := _gauges(life, law.driver)):
+
+        def bounds(age: Array, outcome: Outcome, method: Method = life.methods[name]) -> tuple[Array, Array]:
+            seen = lambda u: _seen({law.driver: law.drive(jax.lax.stop_gradient(values), u, as_float(age))})
+            return support(lambda u: method.log_likelihood(seen(u), outcome) - u**2 / 2, reach)
+
+        age, outcome, counted = life.visits[name]
+        first, last = jax.vmap(bounds)(age, outcome)
+        low = low.at[age - 1].min(jnp.where(counted, first, jnp.inf))
+        high = high.at[age - 1].max(jnp.where(counted, last, -jnp.inf))
+    ends = jnp.where(low < high, jnp.stack([low, high]), as_float([[-reach], [reach]]))
+    return jax.vmap(partial(axis_between, count=count))(*(ends if gauges else ends[:, :1]))
+
+
+def _driver_chances(axes: Axis, persistence: Array | None, years: int) -> Array:
+    """Over the years, the driver of the year before if it matters, and the year's own."""
+    if persistence is None:
+        return jnp.exp(jax.vmap(lambda axis: log_weights(axis, jnp.zeros(1), *jnp.zeros(2)))(axes))
+    distinct = jnp.arange(max(len(axes.nodes), 2))  # the first year always differs: it has none before it
+    take = lambda index: jax.tree.map(lambda a: a[index.clip(0, len(a) - 1)], axes)
+    axes, before, loading = take(distinct), take(distinct - 1), jnp.where(distinct == 0, 0, persistence)
+    least = 0.8 * jnp.maximum(axes.spacing, before.spacing)
+    chances = jnp.exp(jax.vmap(log_weights)(axes, before.nodes, loading, least))
+    return chances[jnp.arange(years).clip(max=len(chances) - 1)]
+
+
+def _widths(values: Array) -> Array:
+    """How far a monotone function moves within each of its cells, along the last axis."""
+    root = jnp.sqrt(jnp.abs(jnp.diff(jax.lax.stop_gradient(values))))
+    return jnp.concatenate([root[..., :1], root], -1) * jnp.concatenate([root, root[..., -1:]], -1)
+
+
+def _move(nodes: Array, reserve: Array, width: Array | float) -> Move:
+    """Split each `reserve` between the two nearest nodes, so that its mean stays: slow growth is not lost.
+
+    The share that fails is that of a cell of this `width`, or of the first node's, which lies below zero.
+    """
+    failing = (0.5 - reserve / jnp.hypot(2 * nodes[0], width)).clip(0, 1)
+    lower = (jnp.searchsorted(nodes, jax.lax.stop_gradient(reserve)) - 1).clip(0, len(nodes) - 2)
+    gap = (nodes[lower + 1] - nodes[lower]).clip(1e-30)
+    up, down = ((reserve - nodes[lower]) / gap).clip(0, 1), ((nodes[lower + 1] - reserve) / gap).clip(0, 1)
+    lost = gap <= 1e-30  # nodes that coincide
+    return Move(lower + 1, failing, (1 - failing) * jnp.where(lost, 1, down), (1 - failing) * up * ~lost)
+
+
+def _reserve_nodes(
+    life: Life, values: Values, starts: Array, normals: Array, wear: Array, count: int
+) -> Array:
+    """States of the reserve, at equal steps of a measure of all that has to be resolved.
+
+    That is: the years left until failure, the damage, where components start, and every likelihood.
+    `starts` are the reserves at age 0, at the `normals` of the initial damage; `wear` is a year's mean.
+    """
+    law = _law(life.law)
+    top = 1.001 * jnp.interp(-5.0, normals, starts).clip(1e-6 * wear).clip(1e-12)
+    unit = wear.clip(1e-9 * starts[len(starts) // 2].clip(1e-6 * top, top), top / 4)
+    scale = jnp.linspace(0, jnp.log1p(top / unit), 8 * count)
+    reserve, lifetime = unit * jnp.expm1(scale), unit * life.years
+    damage = law.damage_at(values, reserve)
+    if len(starts) > 1:
+        origin = normal_cdf(jnp.interp(reserve, starts[::-1], normals[::-1]) / 2.5)
+    else:
+        origin = jnp.log1p((top - reserve).clip(0) / lifetime)
+    parts = [scale - jnp.log1p(reserve / (2 * lifetime)), damage, origin]
+    lengths = [jnp.abs(jnp.diff(part)) for part in parts]
+    if life.visits:
+        terms = jax.vmap(lambda d: life.terms(lambda _: Condition(d, jnp.asarray(False), values)))(damage)
+        # A flattened likelihood reaches as far as one that the other evidence pulls aside.
+        change = jnp.abs(jnp.diff(jnp.exp((terms - terms.max(0)) / 12), axis=0)).sum(1)
+        lengths.append(change)
+    totals = [length.sum().clip(1e-30) for length in lengths[:3]] + [
+        c.sum().clip(1) / 1.5 for c in lengths[3:]
+    ]
+    density = sum(length / total for length, total in zip(lengths, totals, strict=True)) + 0.1 / len(scale)
+    measure = jnp.append(0, jnp.cumsum(density))
+    return jnp.interp(measure[-1] * (jnp.arange(count) + 0.5) / (count - 0.5), measure, reserve)
+
+
+def discretise(life: Life, values: Values, role: Roles, resolution: Resolution) -> Chain:
+    """The chain for these values of the lasting variables."""
+    law, ages = _law(life.law), as_float(jnp.arange(1, life.years + 1))
+    axes = _driver_axes(life, values, resolution.driver, resolution.reach)
+    chance = _driver_chances(axes, law.persistence(values), life.years)
+    driver = law.drive(values, axes.nodes, ages[:, None])
+    wear = law.wear(values, driver)
+
+    normals, starts, weights = jnp.zeros(1), law.reserve(values)[None], jnp.ones((1, 1))
+    if (initial := role.initial) is not None:
+        axis = axis_between(-resolution.reach, resolution.reach, 4 * resolution.inner)
+        normals, weights = axis.nodes, jnp.exp(_factor_weights(life, initial, axis, resolution))
+        starts = jax.vmap(lambda u: law.reserve(life.moved(values, initial, u)))(normals)
+    mean_wear = jnp.mean(jnp.sum(jax.nn.softmax(-(axes.nodes**2) / 2) * wear, -1))
+    typical = values | {law.driver: law.drive(values, as_float(0), as_float(1))}
+    fixed = jax.lax.stop_gradient((typical, starts, normals, mean_wear))
+    nodes = jax.lax.stop_gradient(_reserve_nodes(life, *fixed, resolution.inner - 1))
+
+    first = _move(nodes, starts, 0.0 if role.initial is None else _widths(starts))
+    start = jnp.zeros((resolution.inner, len(weights))).at[0].set(weights @ first.to_failure)
+    start = start.at[first.lower].add((weights * first.to_lower).T)
+    start = start.at[first.lower + 1].add((weights * first.to_upper).T)
+    # A failed component has a reserve so far below zero that all of it stays failed.
+    left = jnp.append(-1e30, nodes) - wear[..., None]
+    move = _move(nodes, left, _widths(wear)[..., None])
+
+    damage, failed = law.damage_at(values, jnp.append(0, nodes)), jnp.arange(resolution.inner) == 0
+
+    def terms(column: Array, damage: Array, failed: Array) -> Array:
+        now = lambda age: values | {law.driver: column[(age - 1).clip(max=len(column) - 1)]}
+        return life.terms(lambda age: Condition(damage, failed, now(age)))
+
+    by_state = jax.vmap(terms, (None, 0, 0), 1)
+    seen = jax.vmap(by_state, (1, None, None), 1)(
+        driver if role.driver_seen else driver[:, :1], damage, failed
+    )
+    return Chain(start, chance, move, jax.ops.segment_sum(seen, life.ages() - 1, life.years))

@@ -1,0 +1,7 @@
+"""The hierarchical engine: components are independent given their common factors.
+
+Divided by their own shares, a component's normals are unit normals around a centre that the factors set.
+Along one axis, that centre is all that tells the values of the inner factor apart, and components that
+differ by a shift. So the law is evaluated once along the whole axis, into a histogram over the axis and
+the age at failure, and each centre reads the histogram through a normal kernel: one matrix product.
+"""

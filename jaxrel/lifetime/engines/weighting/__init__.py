@@ -1,0 +1,1 @@
+"""The weighting engine: prior samples, each weighted by its likelihood."""

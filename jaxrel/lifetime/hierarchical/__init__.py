@@ -1,1 +1,0 @@
-"""The hierarchical engine: each distinct model and record is integrated once, given the shared normals."""

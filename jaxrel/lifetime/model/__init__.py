@@ -1,0 +1,1 @@
+"""What is assessed: the system, its components, their record, and one life of the structure."""

@@ -1,0 +1,107 @@
+"""The record grouped by component: what the engines need to treat components that are alike only once."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrel.lifetime.model.record import NEVER, Life, life_table, padded_size
+from jaxrel.lifetime.model.system import System
+from jaxrel.observations import Method, Observation, Outcome
+
+
+class Finding(NamedTuple):
+    """An observation of one component, apart from whose it is."""
+
+    year: int
+    method: str
+    life: int  # counted within its chain
+    age: int
+    result: str
+    value: float
+
+
+class Chain(NamedTuple):
+    """Successive lives of one component that pass variables on. Most chains are a single life."""
+
+    component: int
+    lives: tuple[int, ...]
+    findings: tuple[Finding, ...]  # in the order of the years
+
+    def known(self, until: int) -> tuple[Finding, ...]:
+        return tuple(finding for finding in self.findings if finding.year <= until)
+
+
+class Findings(NamedTuple):
+    """The findings by one method in several records. Padding has the year `NEVER`."""
+
+    year: Int[Any, "*records findings"]
+    life: Int[Any, "*records findings"]
+    age: Float[Any, "*records findings"]
+    campaign: Int[Any, "*records findings"]  # counts the years in which the method was used
+    outcome: Outcome
+
+
+def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[Chain]]:
+    """The lives under the checked `observations`, and their chains."""
+    lives, life_of = life_table(system, observations)
+    linked: dict[int, list[int]] = {}
+    for number, life in enumerate(lives):
+        linked.setdefault(life.first_of_chain, []).append(number)
+    findings: dict[int, list[Finding]] = {first: [] for first in linked}
+    for row, number in zip(observations, life_of, strict=True):
+        if row.component is not None and row.result != "repaired":
+            life = lives[number]
+            place = linked[life.first_of_chain].index(number)
+            value = 0.0 if row.value is None else np.asarray(row.value, float).item()
+            finding = Finding(row.year, str(row.method), place, row.year - life.start, row.result, value)
+            findings[life.first_of_chain].append(finding)
+    return lives, [
+        Chain(lives[first].component, tuple(linked[first]), tuple(findings[first])) for first in linked
+    ]
+
+
+def is_measured(findings: Sequence[Finding]) -> bool:
+    return any(finding.result == "measured" for finding in findings)
+
+
+def stack_findings(
+    system: System, observations: Sequence[Observation], records: Sequence[Sequence[Finding]], least: int
+) -> dict[str, Findings]:
+    """The `records` as arrays for each method, in their order and padded to `least` findings or more."""
+    stacked = {}
+    for name, method in system.methods.items():
+        own = [[finding for finding in record if finding.method == name] for record in records]
+        if not isinstance(method, Method) or not any(own):
+            continue
+        length = padded_size(max(map(len, own)), least)
+        # Padding repeats a real finding, so that it cannot put NaN into a gradient.
+        spare = next(filter(None, own))[0]
+        padded = [
+            record + [(record or [spare])[0]._replace(year=NEVER)] * (length - len(record)) for record in own
+        ]
+        year, _, life, age, result, value = np.array(padded, object).transpose(2, 0, 1)
+        used = sorted(
+            {r.year for r in observations if r.method == name and r.result not in ("repaired", "survived")}
+        )
+        outcome: Any = result != "none", result == "measured", value.astype(float)
+        stacked[name] = Findings(
+            year=year.astype("int32"),
+            life=life.astype("int32"),
+            age=age.astype(float),
+            campaign=np.searchsorted(used, year.astype(int)).clip(max=len(used) - 1).astype("int32"),
+            outcome=Outcome(*outcome),
+        )
+    return stacked
+
+
+def peers(system: System, observations: Sequence[Observation]) -> np.ndarray:
+    """A number for each component, equal where two have the same model and the same record."""
+    lives, linked = chains(system, observations)
+    keys: list[list[Any]] = [[kind] for kind in system.components.kinds()]
+    for chain in linked:
+        spans = [(lives[n].start, *map(chain.lives.index, lives[n].origin)) for n in chain.lives]
+        keys[chain.component].append((*spans, chain.findings))
+    numbers: dict[Any, int] = {}
+    return np.array([numbers.setdefault(tuple(key), len(numbers)) for key in keys])

@@ -1,0 +1,305 @@
+"""The life of the structure in one sample: its damage, its chance to fail each year, and the likelihood."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxrel.core.noise import standard_normal
+from jaxrel.core.special import as_float, log1mexp
+from jaxrel.core.trees import apart
+from jaxrel.lifetime.model.record import NEVER, Record, Rows
+from jaxrel.lifetime.model.system import System, dimension, members_are_components, values_of
+from jaxrel.observations import Condition, Method
+from jaxrel.structures.load import log_reached
+from jaxrel.structures.structure import state_index
+from jaxrel.variables import Marginal
+from jaxrel.variables.vector import Values
+
+# Stands for ln 0, so that tempering can work its way out of a state that breaks several observations.
+IMPOSSIBLE = -1e30
+
+
+class Sample(NamedTuple):
+    """Independent standard normals."""
+
+    shared: Float[Array, " shared"]
+    own: Float[Array, "random lives"]
+    lasting: Float[Array, " lasting"]  # of the structure, then of the load
+    campaigns: dict[str, Float[Array, "campaigns variables"]]
+
+
+class Model(eqx.Module):
+    """A system with its record, as functions of one `Sample`."""
+
+    system: System
+    record: Record
+    # ln of the chance to fail with each set of lost members, where they are few and nothing else matters.
+    failure_table: Array | None
+
+    def __init__(self, system: System, record: Record) -> None:
+        self.system, self.record, self.failure_table = system, record, _failure_table(system)
+
+    def method(self, name: str) -> Method:
+        method = self.system.methods[name]
+        assert isinstance(method, Method)  # a gauge has no rows
+        return method
+
+    @property
+    def repaired(self) -> bool:
+        return len(self.record.lives.start) > len(self.system.components.names)
+
+    @property
+    def local_methods(self) -> list[str]:
+        return [name for name in self.record.rows if not self.method(name).whole_structure]
+
+    @property
+    def whole_methods(self) -> list[str]:
+        return [name for name in self.record.rows if self.method(name).whole_structure]
+
+    def without_local_rows(self) -> "Model":
+        """For kernels that get those in another form, and need not compile anew for one more."""
+        rows = {name: self.record.rows[name] for name in self.whole_methods}
+        return eqx.tree_at(lambda model: model.record, self, replace(self.record, rows=rows))
+
+    @property
+    def has_global_evidence(self) -> bool:
+        """Whether the likelihood needs more than the observed components."""
+        by_year = self.record.survived is not None or self.record.observed_load is not None
+        return by_year or bool(self.whole_methods)
+
+    @property
+    def dimension(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self._shapes()))
+
+    def _shapes(self) -> Sample:
+        system = self.system
+        return Sample(
+            jnp.empty(system.components.shared_count),
+            jnp.empty((len(system.components.random), len(self.record.lives.start))),
+            jnp.empty(dimension(system.structure.variables) + dimension(system.load.variables)),
+            {
+                m: jnp.empty((n, dimension(self.method(m).campaign_variables)))
+                for m, n in self.record.campaigns
+            },
+        )
+
+    def samples(self, u: Float[Array, "count dimension"]) -> Sample:
+        """Rows of standard normals, laid out as samples."""
+        leaves, tree = jax.tree.flatten(self._shapes())
+        parts = jnp.split(u, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
+        return jax.tree.unflatten(
+            tree, [part.reshape(len(u), *leaf.shape) for part, leaf in zip(parts, leaves, strict=True)]
+        )
+
+    @eqx.filter_jit
+    def prior(self, key: Array, count: int) -> Sample:
+        """Samples that know nothing of the record."""
+        return self.samples(standard_normal(key, (count, self.dimension)))
+
+    def own_normals(self, own: Float[Array, "random lives"]) -> Float[Array, "random lives"]:
+        """A sample's own normals, with each that a repair kept taken from the life that drew it."""
+        origin = self.record.origin
+        return own if origin is None else jnp.take_along_axis(own, origin, axis=1)
+
+    def over_chains(self, by_life: Float[Array, "*samples lives"]) -> Float[Array, "*samples lives"]:
+        """For each life, the sum over the lives with which it shares variables."""
+        first = self.record.first_of_chain
+        return by_life if first is None else jnp.zeros_like(by_life).at[..., first].add(by_life)[..., first]
+
+    def observed_lives(self) -> Bool[Array, " lives"]:
+        """Those that were observed, or share variables with one that was."""
+        observed = jnp.zeros(len(self.record.lives.start), bool)
+        for rows in (self.record.rows[name] for name in self.local_methods):
+            observed = observed.at[rows.life].max(rows.year != NEVER)
+        return self.over_chains(as_float(observed)) > 0
+
+    def of_lives(self, by_component: Float[Array, "random components"]) -> Float[Array, "random lives"]:
+        return by_component[:, self.record.lives.component] if self.repaired else by_component
+
+    def life_values(self, sample: Sample, lives: Int[Array, " some"] | None = None) -> Values:
+        """The variables of some lives; by default of all."""
+        components, owner = self.system.components, self.record.lives.component
+        own = self.of_lives(components.own_share) * self.own_normals(sample.own)
+        normals = self.of_lives(components.common(sample.shared)) + own
+        return (
+            components.values(normals, owner)
+            if lives is None
+            else components.values(normals[:, lives], owner[lives])
+        )
+
+    def lasting_values(self, sample: Sample) -> tuple[Values, Values]:
+        """The variables of the structure, and those of the load."""
+        structure, load = self.system.structure.variables, self.system.load.variables
+        split = dimension(structure)
+        return values_of(structure, sample.lasting[:split]), values_of(load, sample.lasting[split:])
+
+    def ages(self, years: Float[Array, " times"]) -> Float[Array, "times #lives"]:
+        """Each life's age; -1 outside it."""
+        if not self.repaired:
+            return years[:, None]
+        lives, years = self.record.lives, years[:, None]
+        return jnp.where((years > lives.start) & (years <= lives.end), years - lives.start, -1)
+
+    def current_lives(self, year: Array) -> Int[Array, " components"]:
+        lives, count = self.record.lives, len(self.system.components.names)
+        begun = jnp.where(lives.start < year, jnp.arange(len(lives.start)), 0)
+        return jax.ops.segment_max(begun, lives.component, count)
+
+    def by_component(self, by_age: Float[Array, "lives years"]) -> Float[Array, "components years"]:
+        """Values by each life's age, as values by year for the life that each component then has."""
+        if not self.repaired:
+            return by_age
+        years = jnp.arange(1, self.system.years + 1)
+        now = jax.vmap(self.current_lives, out_axes=1)(years)
+        return by_age[now, years - self.record.lives.start[now] - 1]
+
+    def _worst(self, by_life: Array) -> Array:
+        """The largest in each member, along the last axis."""
+        alone = members_are_components(self.system) and not self.repaired
+        return by_life if alone else by_life[..., self.record.member_lives].max(-1)
+
+    def lost_members(self, failure_age: Array, ages: Array) -> Bool[Array, "times members"]:
+        if self.repaired:
+            return self._worst((failure_age <= ages) & (ages >= 0))
+        return apart(lambda: -self._worst(-failure_age)) <= ages
+
+    def member_states(
+        self, values: Values, failure_age: Array, ages: Array
+    ) -> Shaped[Array, "times members"]:
+        """What the structure takes: which members are lost, or their damage."""
+        if not self.system.structure.continuous:
+            return self.lost_members(failure_age, ages)
+        damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
+        at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
+        return self._worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
+
+    def load_years(
+        self, state: Array, capacity: Float[Array, "*states times"], load: Values, year: Array | None = None
+    ) -> tuple[Array, Array]:
+        """ln of the chance to fail at each time, and the log-likelihood of what is known of its load.
+
+        The times begin with the years; nothing is known of any that follow. Given a `year`, there is no
+        axis of times.
+        """
+        system, record, terms = self.system, self.record, jnp.zeros_like(capacity)
+
+        def padded(by_year: Array, nothing: float | bool) -> Array:
+            if year is not None:
+                return by_year[year - 1]
+            return jnp.pad(by_year, (0, capacity.shape[-1] - system.years), constant_values=nothing)
+
+        if self.failure_table is None:
+            log_failure = system.load.log_exceedance(capacity, load)
+        else:
+            log_failure = self.failure_table[apart(lambda: state_index(state))]
+        annual, spare = system.load.distribution(load), capacity - load.get("permanent", 0)
+        if record.observed_load is not None and isinstance(annual, Marginal):
+            observed = padded(record.observed_load, jnp.nan)
+            unseen = jnp.isnan(observed)
+            terms += jnp.where(
+                unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed))
+            )
+            log_failure = jnp.where(unseen, log_failure, log_reached(observed, spare))
+        if record.survived is not None:
+            stood = padded(record.stood(system.years), False)
+            survives = partial(log1mexp, log_failure)
+            terms += jax.lax.cond(
+                stood.any(), lambda: jnp.where(stood, survives(), 0), lambda: jnp.zeros_like(log_failure)
+            )
+            log_failure = jnp.where(stood, -jnp.inf, log_failure)
+        if record.proof_load is not None:
+            terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
+        return log_failure, jnp.maximum(terms, IMPOSSIBLE)
+
+    def condition(self, values: Values, age: Array) -> Condition:
+        """What an inspection of one component sees."""
+        law = self.system.components.law
+        # A hair later, so that rounding leaves no state that is lost to the structure but passes inspection.
+        later = age * (1 + (1e-4 if age.dtype == jnp.float32 else 1e-6))
+        return Condition(law.damage(values, age), law.failed(values, later), law.visible(values, age))
+
+    def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
+        """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
+        method, rows, lives = self.method(name), self.record.rows[name], self.record.lives
+        law, years = self.system.components.law, as_float(jnp.minimum(rows.year, self.system.years))
+
+        def term(condition: Condition, row: Rows) -> Array:
+            if method.campaign_variables is not None:
+                own = method.campaign_variables.from_normal(sample.campaigns[name][row.campaign])
+                condition = condition._replace(variables=condition.variables | own)
+            return method.log_likelihood(condition, row.outcome)
+
+        def whole(year: Array) -> Condition:
+            assert failure_age is not None
+            now = self.current_lives(year) if self.repaired else slice(None)
+            values, age = jax.tree.map(lambda a: a[now], (self.life_values(sample), year - lives.start))
+            lasting, load = self.lasting_values(sample)
+            return Condition(
+                jax.vmap(law.damage)(values, age), failure_age[now] <= age, values | lasting | load
+            )
+
+        if method.whole_structure:
+            conditions = jax.vmap(whole)(years)
+        else:
+            conditions = jax.vmap(self.condition)(
+                self.life_values(sample, rows.life), years - lives.start[rows.life]
+            )
+        return jnp.where(rows.year == NEVER, 0, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE))
+
+    def local_log_likelihood(self, sample: Sample) -> Float[Array, " lives"]:
+        """Of the observations of single components, by life."""
+        total = jnp.zeros(len(self.record.lives.start))
+        for name in self.local_methods:
+            total = total.at[self.record.rows[name].life].add(self.row_terms(name, sample))
+        return total
+
+    def follow(self, sample: Sample, extra_ages: Float[Array, "extra #lives"] | None = None) -> "History":
+        """The sample's history. `extra_ages` add times, after the years, for `log_failure`."""
+        system, years = self.system, self.system.years
+        values, (lasting, load) = self.life_values(sample), self.lasting_values(sample)
+        failure_age = jax.vmap(system.components.law.failure_age)(values)
+        ages = self.ages(as_float(jnp.arange(1, years + 1)))
+        ages = ages if extra_ages is None else jnp.concatenate([ages, extra_ages])
+        state = self.member_states(values, failure_age, ages)
+        capacity = jax.vmap(lambda members: system.structure.capacity(members, lasting))(state)
+        log_failure, year_terms = self.load_years(state, capacity, load)
+        return History(
+            failure_age,
+            log_failure,
+            year_terms,
+            {m: self.row_terms(m, sample, failure_age) for m in self.whole_methods},
+        )
+
+
+class History(NamedTuple):
+    failure_age: Float[Array, " lives"]
+    log_failure: Float[Array, " times"]
+    year_terms: Float[Array, " times"]  # log-likelihood of survival, proof loads and observed loads
+    row_terms: dict[str, Float[Array, " rows"]]  # of the whole-structure methods
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self.year_terms.sum() + sum(terms.sum() for terms in self.row_terms.values())
+
+
+@eqx.filter_jit
+def _failure_table(system: System) -> Array | None:
+    structure, members = system.structure, len(system.member_components)
+    if (
+        structure.continuous
+        or members > 16
+        or dimension(structure.variables) + dimension(system.load.variables)
+    ):
+        return None
+    states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
+    capacity = jax.vmap(
+        lambda state: structure.capacity(state, values_of(structure.variables, jnp.zeros(0)))
+    )(states)
+    return system.load.log_exceedance(capacity, values_of(system.load.variables, jnp.zeros(0)))

@@ -1,0 +1,278 @@
+"""Observations, checked against a system and laid out as arrays."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.special import as_float
+from jaxrel.lifetime.model.system import System
+from jaxrel.observations import LoadGauge, Method, Observation, Outcome
+from jaxrel.observations.observation import RESULTS
+
+MAX_OBSERVATIONS = 100_000
+NEVER = 2**30  # a year after every life, which marks padding
+
+
+class Rows(NamedTuple):
+    """The observations by one method, padded to a few sizes so that one more rarely compiles anew."""
+
+    year: Int[Array, " rows"]
+    life: Int[Array, " rows"]
+    campaign: Int[Array, " rows"]  # counts the years in which the method was used
+    outcome: Outcome
+    number: Int[Array, " rows"]  # among all observations; padding points one past the end
+
+
+class Lives(NamedTuple):
+    """A life runs from the end of year `start` through year `end`. Each repair begins another.
+
+    The components' first lives come first, in their order.
+    """
+
+    component: Int[Array, " lives"]
+    start: Int[Array, " lives"]
+    end: Int[Array, " lives"]
+
+
+class Record(eqx.Module):
+    """All that was observed. Arrays over years hold NaN, or false, where nothing was."""
+
+    rows: dict[str, Rows]
+    campaigns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # of each method with own variables
+    lives: Lives
+    # Where repairs keep variables: the life whose own normal each life has, and the first of its chain.
+    origin: Int[Array, "random lives"] | None
+    first_of_chain: Int[Array, " lives"] | None
+    member_lives: Int[Array, "members widest"]  # short rows repeat their first entry
+    survived: Bool[Array, " years"] | None
+    proof_load: Float[Array, " years"] | None
+    observed_load: Float[Array, " years"] | None
+
+    def known_until(self, year: int | Array) -> "Record":
+        """The record without the evidence that came after `year`. Repairs stay."""
+
+        def hide(by_year: Array | None, nothing: Any) -> Array | None:
+            return None if by_year is None else jnp.where(jnp.arange(len(by_year)) < year, by_year, nothing)
+
+        return replace(
+            self,
+            rows={m: r._replace(year=jnp.where(r.year <= year, r.year, NEVER)) for m, r in self.rows.items()},
+            survived=hide(self.survived, False),
+            proof_load=hide(self.proof_load, jnp.nan),
+            observed_load=hide(self.observed_load, jnp.nan),
+        )
+
+    def stood(self, years: int) -> Bool[Array, " years"]:
+        """The years that the structure is known to have survived."""
+        if self.survived is None:
+            return jnp.zeros(years, bool)
+        return jnp.cumsum(self.survived[::-1])[::-1] > 0
+
+
+def checked_observations(system: System, observations: Iterable[Any]) -> list[Observation]:
+    """The observations with a source each, in one fixed order, so that the order of rows cannot matter."""
+    names, checked = set(system.components.names), []
+    for number, given in enumerate(observations, 1):
+        require(number <= MAX_OBSERVATIONS, f"a record may have {MAX_OBSERVATIONS:,} observations")
+        listed = isinstance(given, tuple | list) and len(given) in (4, 5)
+        require(
+            listed or isinstance(given, Observation), f"observation {number} is no Observation: {given!r}"
+        )
+        row = Observation(*given) if listed else given
+        component = None if row.component in (None, "") else str(row.component)
+        row = replace(row, component=component, method=row.method or None)
+        row = replace(row, source=row.source or f"observation {number}")
+        if fault := _fault(system, row, names):
+            raise InputError(f"{row.source}: {fault}")
+        checked.append(replace(row, year=int(row.year)))
+    order = {name: i for i, name in enumerate(system.components.names)}
+    key = lambda o: (o.year, order.get(o.component, -1), o.method or "", o.result, str(o.value))
+    return sorted(checked, key=key)
+
+
+def _fault(system: System, row: Observation, names: set[str]) -> str | None:
+    if not isinstance(row.year, int | float | np.number) or not float(row.year).is_integer():
+        return f"the year must be a whole number, not {row.year!r}"
+    if not 1 <= row.year <= system.years:
+        return f"year {row.year:g} is outside the life, which runs from year 1 to year {system.years}"
+    if row.component is not None and row.component not in names:
+        return unknown("component", row.component, system.components.names)
+    if row.method in system.repairs and row.result != "repaired":
+        return f"{row.method!r} is a repair, so the result must be 'repaired', not {row.result!r}"
+    if row.method is not None and row.method not in (*system.methods, *system.repairs):
+        return unknown("method", row.method, [*system.methods, *system.repairs])
+    if row.result not in RESULTS:
+        return unknown("result", row.result, RESULTS)
+    if row.value is not None and row.result not in ("measured", "survived"):
+        return f"the result {row.result!r} takes no value; a size goes with the result 'measured'"
+    if row.result in ("repaired", "survived"):
+        whole, shape, subject = row.result == "survived", (), f"the result {row.result!r}"
+    elif row.method is None:
+        return f"the result {row.result!r} needs a method"
+    else:
+        method, subject = system.methods[row.method], f"method {row.method!r}"
+        results = method.results if isinstance(method, Method) else ("measured",)
+        if row.result not in results:
+            return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
+        whole = isinstance(method, LoadGauge) or method.whole_structure
+        shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
+        if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
+            return "a load was measured, but the annual load is a fixed number"
+    if whole != (row.component is None):
+        return f"{subject} " + (
+            "concerns the whole structure: leave the component empty" if whole else "needs a component"
+        )
+    if row.value is None:
+        return "the result 'measured' needs a value" if row.result == "measured" else None
+    value = np.asarray(row.value)
+    if value.dtype.kind not in "iuf" or value.size != math.prod(shape) or not np.isfinite(value).all():
+        return f"the value must be {math.prod(shape)} finite number(s), not {row.value!r}"
+    return None
+
+
+class Life(NamedTuple):
+    """One component from the end of year `start` through year `end`, when it is repaired."""
+
+    component: int
+    start: int
+    end: int
+    origin: tuple[int, ...]  # by random variable: the life in which its own part was drawn
+    first_of_chain: int  # a chain is a run of lives that pass variables on
+
+
+def life_table(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[int]]:
+    """The lives, and the life that each of the checked `observations` concerns."""
+    random = system.components.random
+    current = {name: i for i, name in enumerate(system.components.names)}
+    lives = [Life(i, 0, NEVER, (i,) * len(random), i) for i in current.values()]
+    life_of = [0] * len(observations)
+    # Within a year, inspections come before repairs.
+    for number, row in sorted(enumerate(observations), key=lambda n: (n[1].year, n[1].result == "repaired")):
+        if row.component is None:
+            continue
+        life = life_of[number] = current[str(row.component)]
+        if row.result != "repaired":
+            continue
+        before = lives[life]
+        if before.start < row.year:
+            lives[life] = before._replace(end=row.year)
+            life = current[str(row.component)] = len(lives)
+            lives.append(before._replace(start=row.year))
+        # Two repairs in one year renew what either does.
+        renews = system.repairs[row.method].renews if row.method in system.repairs else random
+        origin = tuple(
+            life if name in renews else old for name, old in zip(random, before.origin, strict=True)
+        )
+        keeps = any(source != life for source in origin)
+        lives[life] = lives[life]._replace(
+            origin=origin, first_of_chain=before.first_of_chain if keeps else life
+        )
+    return lives, life_of
+
+
+def lay_out(system: System, observations: Sequence[Observation]) -> Record:
+    """The record of checked `observations`."""
+    lives, life_of = life_table(system, observations)
+    rows, campaigns, loads = {}, [], np.full(system.years, np.nan)
+    for name, method in system.methods.items():
+        own = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in RESULTS[:3]]
+        if isinstance(method, LoadGauge):
+            for _, row in own:
+                require(
+                    np.isnan(loads[row.year - 1]), f"{row.source}: year {row.year} has a largest load already"
+                )
+                loads[row.year - 1] = np.asarray(row.value).item()
+        elif own:
+            rows[name] = _rows(own, [life_of[n] for n, _ in own], method.value_shape, len(observations))
+            if method.campaign_variables is not None:
+                campaigns.append((name, len({row.year for _, row in own})))
+    survived, proof = np.zeros(system.years, bool), np.full(system.years, np.nan)
+    for row in observations:
+        if row.result == "survived":
+            survived[row.year - 1] = True
+            proof[row.year - 1] = np.fmax(proof[row.year - 1], np.asarray(row.value, float).item())
+    history: list[list[int]] = [[] for _ in system.components.names]
+    for number, life in enumerate(lives):
+        history[life.component].append(number)
+    members = [[life for i in parts for life in history[i]] for parts in system.member_components]
+    widest = max(map(len, members))
+    chained = any(life.first_of_chain != number for number, life in enumerate(lives))
+    return Record(
+        rows=rows,
+        campaigns=tuple(campaigns),
+        lives=Lives(*map(indices, np.transpose([life[:3] for life in lives]))),
+        origin=indices(np.transpose([life.origin for life in lives])) if chained else None,
+        first_of_chain=indices([life.first_of_chain for life in lives]) if chained else None,
+        member_lives=indices([row + row[:1] * (widest - len(row)) for row in members]),
+        survived=jnp.asarray(survived) if survived.any() else None,
+        proof_load=None if np.isnan(proof).all() else as_float(proof),
+        observed_load=None if np.isnan(loads).all() else as_float(loads),
+    )
+
+
+def indices(values: Any) -> Array:
+    """Whole numbers on the device. NumPy converts them, which saves a compilation for each shape."""
+    return jax.device_put(np.asarray(values, "int32"))
+
+
+def padded_size(count: int, least: int = 8) -> int:
+    """The next of 1, 2, 4, 8, 12, 16, 24, 32, 48, ..., from `least` on."""
+    power = max(least, 1 << (count - 1).bit_length())
+    return power * 3 // 4 if power > 8 and count <= power * 3 // 4 else power
+
+
+def _rows(own: list[tuple[int, Observation]], lives: list[int], shape: tuple[int, ...], total: int) -> Rows:
+    spare = padded_size(len(own)) - len(own)
+    numbers, rows = zip(*own, strict=True)
+    # Padding repeats a real outcome, so that it cannot put NaN into a gradient.
+    column = lambda values, dtype: jnp.asarray(np.array([*values, *values[:1] * spare]), dtype)
+    years = [row.year for row in rows]
+    values = [np.zeros(shape) if row.value is None else np.reshape(row.value, shape) for row in rows]
+    return Rows(
+        year=jnp.asarray(years + [NEVER] * spare, "int32"),
+        life=column(lives, "int32"),
+        campaign=column(list(np.unique(years, return_inverse=True)[1]), "int32"),
+        outcome=Outcome(
+            column([row.result != "none" for row in rows], bool),
+            column([row.result == "measured" for row in rows], bool),
+            column(values, float),
+        ),
+        number=jnp.asarray([*numbers, *[total] * spare], "int32"),
+    )
+
+
+def evidence_years(observations: Sequence[Observation]) -> list[int]:
+    return sorted({row.year for row in observations if row.result != "repaired"})
+
+
+def last_year(observations: Sequence[Observation]) -> int:
+    """The year in which the record ends; 0 if it is empty."""
+    return max((row.year for row in observations), default=0)
+
+
+class Window(NamedTuple):
+    """The years `first` to `last`, which share one posterior: that given the evidence up to year `until`."""
+
+    first: int
+    last: int
+    until: int
+
+
+def windows(
+    years: int, observations: Sequence[Observation], smooth: bool, *, at_repairs: bool
+) -> list[Window]:
+    """The life, cut wherever the posterior changes, and after each repair if `at_repairs`."""
+    starts = {1} if smooth else {1, *evidence_years(observations)}
+    starts |= {row.year + 1 for row in observations if at_repairs and row.result == "repaired"} - {years + 1}
+    firsts = sorted(starts)
+    ends = [*firsts[1:], years + 1]
+    return [Window(a, b - 1, years if smooth else a) for a, b in zip(firsts, ends, strict=True)]

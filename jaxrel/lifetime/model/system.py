@@ -1,0 +1,120 @@
+"""A deteriorating structure: its components, its capacity, its load and the ways to inspect it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel.core.errors import InputError, require, require_count, unknown
+from jaxrel.lifetime.model.components import Components
+from jaxrel.lifetime.model.repair import Repair
+from jaxrel.observations import Likelihood, LoadGauge, Method
+from jaxrel.structures import Capacity, Load, Structure
+from jaxrel.variables import Marginal
+from jaxrel.variables.vector import RandomVector, Values
+
+MAX_YEARS = 500
+
+
+class System(eqx.Module):
+    """A structure over `years` of life. It fails in a year whose largest load reaches its capacity.
+
+    Args:
+        components: The parts that deteriorate.
+        structure: The capacity, or a plain function of which components have failed; see `Capacity`.
+        load: The largest load of a year, in the capacity's unit. With none, the structure fails when its
+            capacity is zero.
+        years: The length of the life.
+        methods: The ways to inspect, by name. A plain log-likelihood will do; see `Likelihood`.
+        repairs: The kinds of repair, by name. A `repaired` observation names one as its method.
+
+    Raises:
+        InputError: If the parts do not fit together.
+    """
+
+    components: Components
+    structure: Structure
+    load: Load
+    methods: dict[str, Method | LoadGauge]
+    repairs: dict[str, Repair]
+    years: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        components: Components,
+        structure: Structure | Callable[[Array], Array],
+        load: Load | Marginal | ArrayLike = 0.0,
+        *,
+        years: int,
+        methods: Mapping[str, Method | LoadGauge | Callable[..., Array]] | None = None,
+        repairs: Mapping[str, Repair] | None = None,
+    ) -> None:
+        require(isinstance(components, Components), "System: the first argument must be Components")
+        self.components = components
+        self.structure = structure if isinstance(structure, Structure) else Capacity(structure)
+        self.load = load if isinstance(load, Load) else Load(load)
+        self.methods = {
+            name: method if isinstance(method, Method | LoadGauge) else Likelihood(method)
+            for name, method in (methods or {}).items()
+        }
+        self.repairs = dict(repairs or {})
+        self.years = require_count("years", years, 1, MAX_YEARS)
+
+    def __check_init__(self) -> None:
+        members, needed = len(self.member_components), self.structure.size
+        require(needed in (None, members), f"the structure has {needed} members, but {members} are given")
+        variables = self.components.variables.names
+        for name, repair in self.repairs.items():
+            require(isinstance(repair, Repair), f"repair {name!r} must be a Repair, not {repair!r}")
+            require(name not in self.methods, f"{name!r} names both a method and a repair: rename one")
+            for variable in repair.renews:
+                require(
+                    variable in variables,
+                    f"repair {name!r} renews an {unknown('variable', variable, variables)}",
+                )
+
+    @property
+    def member_names(self) -> tuple[str, ...]:
+        """The members' names; the components', where each is a member."""
+        members = self.structure.members
+        return self.components.names if members is None else tuple(name for name, _ in members)
+
+    @property
+    def member_components(self) -> list[list[int]]:
+        """The indices of each member's components."""
+        index = {name: i for i, name in enumerate(self.components.names)}
+        if self.structure.members is None:
+            return [[i] for i in index.values()]
+        owner: dict[str, str] = {}
+        for member, parts in self.structure.members:
+            for part in parts:
+                if part not in index:
+                    raise InputError(f"member {member!r}: {unknown('component', part, index)}")
+                require(
+                    part not in owner, f"component {part!r} is in members {owner.get(part)!r} and {member!r}"
+                )
+                owner[part] = member
+        return [[index[part] for part in parts] for _, parts in self.structure.members]
+
+
+def dimension(variables: RandomVector | None) -> int:
+    return 0 if variables is None else variables.dimension
+
+
+def values_of(variables: RandomVector | None, u: Any) -> Values:
+    return {} if variables is None else variables.from_normal(u)
+
+
+def members_are_components(system: System) -> bool:
+    """Whether each component is one member, in the same order."""
+    return system.member_components == [[i] for i in range(len(system.components.names))]
+
+
+def depends_on_count(system: System) -> bool:
+    """Whether only the number of lost members matters to the structure."""
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return jax.eval_shape(system.structure.by_count, number, number) is not None

@@ -1,0 +1,184 @@
+"""The posterior as weighted states: what the inspections taught."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxrel.core.display import Shown
+from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
+from jaxrel.core.functions import refreshed
+from jaxrel.core.noise import fast_key
+from jaxrel.core.special import as_float, safe_log, student_95
+from jaxrel.lifetime.engines.choice import ENGINES, Engine, choose_engine, explain
+from jaxrel.lifetime.engines.job import Job
+from jaxrel.lifetime.engines.pool import Accuracy
+from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.record import Window, checked_observations
+from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.model.unrolled import unrolled
+from jaxrel.lifetime.result import Band
+from jaxrel.variables.vector import Values
+
+MAX_NUMBERS = 2**27  # in all the states together: 1 GB in float64
+
+
+class States(Shown):
+    """Weighted samples of the whole system. Arrays run over states, then over components."""
+
+    weights: Float[Array, " states"]  # they add up to one
+    _model: Model
+    _sample: Sample
+    _replicates: int = eqx.field(static=True)  # independent runs, laid end to end
+
+    @property
+    def effective_samples(self) -> Array:
+        """By the weights alone; states of one run may be correlated too."""
+        return 1 / jnp.sum(self.weights**2)
+
+    @property
+    def shared(self) -> Values:
+        """By variable, the standard normals that the components share: N(0, 1) in the prior."""
+        layout = self._model.system.components.shared_layout
+        return {name: self._sample.shared[:, part] for name, part in layout.items()}
+
+    @property
+    def lasting(self) -> Values:
+        """The variables of the structure and of the load."""
+        structure, load = jax.vmap(self._model.lasting_values)(self._sample)
+        return structure | load
+
+    def variables(self, year: int | None = None) -> Values:
+        """The variables of the components in place in `year`; by default, in the last."""
+        return _in_year(self, self._year(year))[0]
+
+    def damage(self, year: int) -> Float[Array, "states components"]:
+        return _in_year(self, self._year(year))[1]
+
+    def mean(self, values: Float[Array, "states *shape"]) -> Float[Array, "*shape"]:
+        return jnp.tensordot(self.weights, values, 1, precision="highest")
+
+    def quantile(self, values: Float[Array, "states *shape"], share: float) -> Float[Array, "*shape"]:
+        order = jnp.argsort(values, axis=0)
+        place = jnp.sum(jnp.cumsum(self.weights[order], axis=0) < share, axis=0).clip(max=len(order) - 1)
+        return jnp.take_along_axis(jnp.take_along_axis(values, order, 0), place[None], 0)[0]
+
+    def exceedance(self, level: ArrayLike) -> Band:
+        """The probability that damage reaches `level`, over components and then years."""
+        return _exceedance(self, as_float(level))
+
+    def correlation(
+        self, first: str | int, second: str | int, *, of: str = "damage"
+    ) -> Float[Array, " years"]:
+        """Between two components' `damage` or `failure`, by year; NaN where one of them does not vary."""
+        names = self._model.system.components.names
+        require(of in ("damage", "failure"), unknown("quantity", of, ["damage", "failure"]))
+        for name in map(str, (first, second)):
+            require(name in names, unknown("component", name, names))
+        return _correlation(
+            self, jnp.asarray([names.index(str(first)), names.index(str(second))]), of == "damage"
+        )
+
+    def __repr__(self) -> str:
+        if not isinstance(self.weights, Array) or is_traced(self):
+            return eqx.tree_pformat(self)
+        return f"{len(self.weights):,} weighted states of the system, {self.effective_samples:,.0f} effective"
+
+    def _prior(self) -> "States":
+        """As many states, before any observation."""
+        count = len(self.weights)
+        sample = self._model.prior(jax.random.key(0), count)
+        return States(jnp.full(count, 1 / count), self._model, sample, self._replicates)
+
+    def _year(self, year: int | None) -> Array:
+        years = self._model.system.years
+        return jnp.asarray(years if year is None else require_count("year", year, 1, years))
+
+
+@eqx.filter_jit
+def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Values, Array, Array]:
+    """The variables, the damage and the failure of `some` components, by default of all."""
+    model, law = states._model, states._model.system.components.law
+    lives = model.current_lives(year) if some is None else model.current_lives(year)[some]
+    values, ages = (
+        jax.vmap(model.life_values, (0, None))(states._sample, lives),
+        as_float(year - model.record.lives.start[lives]),
+    )
+    damage, failed = (jax.vmap(jax.vmap(f), (0, None))(values, ages) for f in (law.damage, law.failed))
+    return values, damage, failed
+
+
+@eqx.filter_jit
+def _exceedance(states: States, level: Array) -> Band:
+    count = states._replicates
+    weights = states.weights.reshape(count, -1)
+
+    def by_replicate(year: Array) -> Array:
+        reached = _in_year(states, year)[1] >= level
+        return jnp.sum(weights[..., None] * reached.reshape(*weights.shape, -1), axis=1)
+
+    parts = jax.lax.map(by_replicate, jnp.arange(1, states._model.system.years + 1)).transpose(1, 2, 0)
+    estimate = parts.sum(0).clip(max=1)
+    error = jnp.sqrt(
+        jnp.sum((parts - weights.sum(1)[:, None, None] * estimate) ** 2, 0) * count / (count - 1)
+    )
+    half = jnp.hypot(
+        student_95(count - 1) * error, 3 / states.effective_samples
+    )  # what no state may have shown
+    bounds = safe_log(estimate - half), jnp.log(estimate + half).clip(max=0)
+    return Band(safe_log(estimate), *bounds, jnp.where(estimate > 0, error / estimate, 0))
+
+
+@eqx.filter_jit
+def _correlation(states: States, pair: Array, of_damage: bool) -> Array:
+    def one(year: Array) -> Array:
+        values = as_float(_in_year(states, year, pair)[1 if of_damage else 2])
+        offsets = values - states.mean(values)
+        varies = jnp.all(values.max(0) > values.min(0))
+        return jnp.where(
+            varies, states.mean(offsets.prod(1)) / jnp.sqrt(states.mean(offsets**2).prod()), jnp.nan
+        )
+
+    return jax.lax.map(one, jnp.arange(1, states._model.system.years + 1))
+
+
+def posterior(
+    system: System, observations: Iterable[Any] = (), *, key: Array, engine: str = "auto", samples: int = 8192
+) -> States:
+    """At least `samples` weighted states of the system, given all the `observations`."""
+    samples = require_count("samples", samples, 1, 1e7)
+    job, model, chosen = posterior_job(system, observations, key, engine)
+    require(
+        samples * model.dimension <= MAX_NUMBERS,
+        f"{samples:,} states of {model.dimension:,} variables pass the limit of {MAX_NUMBERS:,} numbers",
+    )
+    assert chosen.draw is not None
+    runs = list(chosen.draw(job, model, samples))
+    sample, log_weight = jax.tree.map(lambda *parts: jnp.concatenate(parts), *runs)
+    return States(jax.nn.softmax(log_weight), model, sample, len(runs))
+
+
+def posterior_job(
+    system: System, observations: Iterable[Any], key: Array, engine: str
+) -> tuple[Job, Model, Engine]:
+    """The job of drawing states given all the `observations`, its model, and an engine that can do it."""
+    require(isinstance(system, System), f"the first argument must be a System, not {type(system).__name__}")
+    system, years = unrolled(refreshed(system)), system.years
+    rows = checked_observations(system, observations)
+    windows = [Window(1, years, years)]
+    any_accuracy = Accuracy(as_float(1), as_float(0), jnp.asarray(False))
+    job = Job(system, rows, windows, fast_key(key), any_accuracy, 1.0, lambda _: None, True, explain)
+    model = job.model()
+    # Evidence of the whole structure would leave the other engines' states with uneven weights.
+    chosen, _ = choose_engine(
+        "sampling" if engine == "auto" and model.has_global_evidence else engine, system, rows, smooth=True
+    )
+    if chosen.draw is None:
+        able = " or ".join(e.name for e in ENGINES if e.draw and e.obstacle(system, rows, windows) is None)
+        raise InputError(f"the {chosen.name} engine hands out no states: use {able}")
+    return job, model, chosen

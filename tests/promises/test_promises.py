@@ -1,0 +1,116 @@
+"""What was released keeps working: `released/` holds files and the public surface of commit 6875532."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrel as rel
+from tests.promises.surface import surface
+
+RELEASED = Path(__file__).parent / "released"
+POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
+
+
+def saved(name):
+    return json.loads((RELEASED / name).read_text("utf-8"))
+
+
+def breaks(old, new):
+    """Why a call that the parameters `old` took may fail or change under `new`."""
+    by_name = {name: (kind, default) for name, kind, default in new}
+    found = [f"{name} is gone" for name, _, _ in old if name not in by_name]
+    for name, kind, default in old:
+        now_kind, now_default = by_name.get(name, (kind, default))
+        if default != "required" and now_default != default:
+            found.append(f"{name} has another default")
+        if kind != now_kind and now_kind != "POSITIONAL_OR_KEYWORD":
+            found.append(f"{name} is passed in another way")
+    places = [[name for name, kind, _ in each if kind in POSITIONAL] for each in (old, new)]
+    if places[1][: len(places[0])] != places[0]:
+        found.append("the positions have changed")
+    added = [(name, kind, default) for name, kind, default in new if name not in {name for name, _, _ in old}]
+    return found + [
+        f"{name} is needed" for name, kind, default in added if default == "required" and "VAR" not in kind
+    ]
+
+
+def test_a_broken_signature_is_noticed():
+    old = [["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "KEYWORD_ONLY", "1"]]
+    assert not breaks(old, [*old, ["c", "KEYWORD_ONLY", "None"]])
+    assert breaks(old, old[:1]) == ["b is gone"]
+    assert breaks(old, [old[0], ["b", "KEYWORD_ONLY", "2"]]) == ["b has another default"]
+    assert breaks(old, [["z", "POSITIONAL_OR_KEYWORD", "required"], *old]) == [
+        "the positions have changed",
+        "z is needed",
+    ]
+
+
+def test_every_released_name_signature_and_flag_is_still_there():
+    released, now = saved("surface.json"), surface()
+    assert len(released["names"]) > 500
+    assert released["names"].keys() - now["names"].keys() == set()
+    faults = {
+        name: breaks(old, now["names"][name]) for name, old in released["names"].items() if old is not None
+    }
+    assert {name: found for name, found in faults.items() if found} == {}
+    for command, flags in released["flags"].items():
+        assert set(flags) <= set(now["flags"][command]), command
+
+
+def assert_holds(new, old, path=""):
+    """All that `old` has is in `new`."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_holds(new[key], value, f"{path}.{key}")
+    elif isinstance(old, list):
+        assert len(new) == len(old), path
+        for one, other in zip(new, old, strict=True):
+            assert_holds(one, other, path)
+    else:
+        assert new == (pytest.approx(old, rel=1e-9) if isinstance(old, float) else old), path
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("assessment.json", rel.Assessment),
+        ("plan.json", rel.planning.Plan),
+        ("policy.json", rel.planning.Policy),
+    ],
+)
+def test_a_released_file_opens_whole(name, kind, tmp_path):
+    kind.load(RELEASED / name).save(tmp_path / name)
+    assert_holds(json.loads((tmp_path / name).read_text("utf-8")), saved(name))
+
+
+def test_a_released_assessment_still_shows_itself():
+    result = rel.Assessment.load(RELEASED / "assessment.json")
+    assert (result.members, result.warnings, result.due["structure"]) == ({}, [], None)
+    assert "is met" in repr(result) and result.plot().encoded("png")
+
+
+def test_a_released_network_opens_whole():
+    network, content = rel.networks.load(RELEASED / "network.npz"), saved("network.json")
+    assert set(network.nodes) == set(content)
+    for name, table in content.items():
+        np.testing.assert_array_equal(network.tables[name], table)
+
+
+def test_a_released_case_keeps_its_meaning():
+    """Its bare repair renews everything, and its unlisted states are bounded."""
+    case = rel.read_case(RELEASED / "case.toml")
+    with pytest.warns(rel.AssumptionWarning) as caught:
+        now = rel.assess(case.system, case.observations, key=jax.random.key(0), target_cov=0.02)
+    assert "a repair of no named kind (b in year 6)" in str(caught[0].message)
+    assert now.warnings == [str(warning.message) for warning in caught]
+    then = rel.Assessment.load(RELEASED / "assessment.json")
+    assert saved("assessment.json").keys() <= now.to_dict().keys()
+    for name in ("annual", "cumulative", "hazard", "evidence"):
+        new, old = getattr(now, name), getattr(then, name)
+        # 4.5 standard errors cover some forty numbers.
+        assert np.all(
+            np.abs(new.log_probability - old.log_probability) <= 4.5 * np.hypot(new.cov, old.cov)
+        ), name
