@@ -27,6 +27,7 @@ LEAST_REPLICATES = 12
 # Of the variance that the least number of replicates may leave. The paths' is reckoned as if they were
 # independent, and is really about half of that; the tables have the rest.
 _PATHS_SHARE = 1.1
+_BATCHES_OF_ONE_REPLICATE = 128  # a replicate with more of them counts for more of the budget
 _POSTERIOR_SHARE = 0.3  # of the nodes' aim goes to the last posterior, as much to all, the rest to failures
 
 
@@ -146,7 +147,9 @@ def replicate(problem: Problem, key: Array, tuning: Tuning, number: Any) -> Repl
         refitted, curves_lesson, whole_lesson, _alike(problem), settled, beliefs.best_fit, log_whole
     )
     code = jnp.where(undefined, Status.UNDEFINED, Status.OK).astype("int32")
-    return Replicate(integrals, code, as_float(1), jax.lax.stop_gradient(statistics))
+    batches = as_float(sum(lesson.batches.sum() for lesson in lessons))
+    effort = jnp.maximum(1, batches / _BATCHES_OF_ONE_REPLICATE)
+    return Replicate(integrals, code, effort, jax.lax.stop_gradient(statistics))
 
 
 def _standing(curves: scenarios.Curves, log_whole: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxrel.lifetime.engines.factors.tilt import Tilt, first_tilt, refit
 from jaxrel.lifetime.engines.pool import log_add
 from jaxrel.lifetime.model.record import Window, padded_size
 
-MOST_BATCHES = 24  # of a scenario in one replicate
+_MOST_BATCHES = 192  # of a scenario in one replicate
 _BATCHES_IF_TRACED = 2
 # Chances to fail grow like a power of the age, so the years of a scenario span a ratio.
 _YEAR_RATIO, _YEAR_OFFSET = 1.12, 1
@@ -72,6 +72,7 @@ class Lesson(NamedTuple):
     flattened: Float[Array, "*scenarios"]
     variance: Float[Array, "*scenarios"]
     control: Float[Array, "*scenarios"]
+    batches: Float[Array, "*scenarios"]
 
 
 def batch_size(units: int) -> int:
@@ -151,7 +152,7 @@ def sample(
         result = estimate(paths)
         weight, effective, flattened = _fitting_weights(jax.lax.stop_gradient(result.aim))
         found, by_node = expectations(proposal, jax.lax.stop_gradient(paths), weight)
-        numbers = effective, weight.sum(), flattened, result.variance, result.control
+        numbers = effective, weight.sum(), flattened, result.variance, result.control, as_float(1)
         return result.logs, Lesson(
             found, by_node, *(jax.lax.stop_gradient(n).astype("float32") for n in numbers)
         )
@@ -172,11 +173,11 @@ def sample(
         numbers = jnp.arange(_BATCHES_IF_TRACED, dtype="int32")
         logs, lesson = jax.lax.scan(lambda sums, number: (add(number, sums), None), nothing, numbers)[0]
     else:
-        batches = jnp.ceil(tuning.variance / allowed_variance).clip(1, MOST_BATCHES).astype("int32")
+        batches = jnp.ceil(tuning.variance / allowed_variance).clip(1, _MOST_BATCHES).astype("int32")
         logs, lesson = jax.lax.fori_loop(jnp.zeros_like(batches), batches, add, nothing)
     means = jax.tree.map(lambda total: total / batches.astype("float32"), lesson)
     logs = jax.tree.map(lambda total: total - safe_log(as_float(batches)), logs)
-    return logs, means._replace(effective=lesson.effective)
+    return logs, means._replace(effective=lesson.effective, batches=lesson.batches)
 
 
 def _fitting_weights(aim: Float[Array, " paths"]) -> tuple[Array, Array, Array]:

@@ -71,7 +71,7 @@ def even_cells(bins: int) -> int:
 def _merged(
     even: Float[np.ndarray, " even"], others: Float[Array, "others lines"]
 ) -> Float[Array, "all lines"]:
-    """Two rising lists within 0 to 1 as one. Entry k is the least that k + 1 of their entries can end with."""
+    """Two rising lists within 0 to 1 as one: entry k is the least that k + 1 of their entries end with."""
     taken = np.arange(len(even) + len(others))[:, None] + 1 - np.arange(len(even) + 1)
     padded = jnp.concatenate([jnp.zeros_like(others[:1]), others, jnp.ones_like(others[:1])])
     ends = jnp.maximum(np.append(0, even).astype("float32")[:, None], padded[taken.clip(0, len(others) + 1)])
