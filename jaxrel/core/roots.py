@@ -1,10 +1,15 @@
 """Roots of increasing scalar functions, element by element."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+# XLA's code for a fused search doubles with each step: with 17 of them, compiling took over 20 GB.
+_MOST_FUSED_STEPS = 6
 
 
 def with_implicit_gradient(f: Callable[[Array], Array], root: Array) -> Array:
@@ -36,8 +41,15 @@ def count_below(table: Array, start: Array, length: int, value: Array) -> Array:
     A binary search for arrays of `start` and `value`, each in a row of its own.
     """
     count = jnp.zeros(jnp.broadcast_shapes(jnp.shape(start), value.shape), "int32")
-    for bit in reversed(range(length.bit_length())):
-        tried = jnp.minimum(count + (1 << bit), length)
+
+    def try_step(count: Array, step: Any) -> tuple[Array, None]:
+        tried = jnp.minimum(count + step, length)
         entry = table.at[start + tried - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        count = jnp.where(entry < value, tried, count)
+        return jnp.where(entry < value, tried, count), None
+
+    steps = [1 << bit for bit in reversed(range(length.bit_length()))]
+    if len(steps) > _MOST_FUSED_STEPS:
+        return jax.lax.scan(try_step, count, np.array(steps, "int32"))[0]
+    for step in steps:
+        count = try_step(count, step)[0]
     return count

@@ -3,6 +3,7 @@
 Paths run along the last axis of every array, which lets the loops over them vectorise.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from jaxrel.lifetime.engines.factors.layout import Layout, Units
 from jaxrel.lifetime.engines.factors.tilt import Tilt, by_powers, defensive
 
 _RAREST = 1e-30  # a loss that is less likely is never forced
+# This share of the paths comes from the posterior itself, which bounds every weight (Hesterberg 1995). A tilt
+# towards many losses would hardly ever draw an intact structure, which may yet fail under a rare load.
+_UNTILTED = 1 / 16
 
 
 class Posterior(NamedTuple):
@@ -52,10 +56,10 @@ class Proposal(NamedTuple):
 
     tilt: Tilt
     node_leans: Float[Array, "powers nodes"]  # times their shares in the mixture
-    node_edges: Float[Array, " nodes"]
+    node_edges: Float[Array, "2 nodes"]  # tilted, and untilted
     leader_edges: Float[Array, " units"]  # cumulative within each group, and raised by the group's number
     grid_leans: Float[Array, "powers groups nodes points"]  # times their shares, and the chance of no leader
-    grid_edges: Float[Array, "units+groups nodes points"]  # given each leader, then given none
+    grid_edges: Float[Array, "units+2*groups nodes points"]  # given each leader, given none, untilted
     lost: Float[Array, "units nodes points"]
     lost_at_node: Float[Array, "units nodes"]
 
@@ -76,14 +80,14 @@ def propose(posterior: Posterior, units: Units, tilt: Tilt, year: Array) -> Prop
     relative = (interest[:, None] / lost_at_node.clip(_RAREST))[..., None] * lost
     grid_risk = jax.ops.segment_sum(relative, group, groups, indices_are_sorted=True)
     grid_leans = tilt.grid_powers[:, None, None, None] * by_powers(posterior.on_grid, grid_risk)
-    on_grid = jnp.concatenate([joint, posterior.on_grid * grid_leans.sum(0)])
+    on_grid = jnp.concatenate([joint, posterior.on_grid * grid_leans.sum(0), posterior.on_grid])
 
     led = jax.ops.segment_sum(tilt.leader, group, groups, indices_are_sorted=True)
     before = (jnp.cumsum(as_float(led)) - led)[group]
     return Proposal(
         tilt=tilt,
         node_leans=node_leans,
-        node_edges=_edges(posterior.node * node_leans.sum(0)),
+        node_edges=_edges(jnp.stack([posterior.node * node_leans.sum(0), posterior.node])),
         leader_edges=group + jnp.cumsum(as_float(tilt.leader)) - before,
         grid_leans=grid_leans * (1 - led)[:, None, None],
         grid_edges=_edges(on_grid),
@@ -129,10 +133,14 @@ def draw_paths(
     for_node, for_normals, *others = jnp.split(words, np.cumsum(sizes[:-1]))
     for_leader, for_point, for_loss = (uniform_of_word(part).astype("float32") for part in others)
 
-    node = count_below(proposal.node_edges, 0, nodes - 1, uniform_of_word(for_node[0]))  # type: ignore[arg-type]
+    untilted = jnp.arange(count) < _UNTILTED * count
+    node = count_below(
+        proposal.node_edges.ravel(), nodes * untilted.astype("int32"), nodes - 1, uniform_of_word(for_node[0])
+    )
     own_group = np.arange(groups, dtype="int32")[:, None]
     leader = count_below(proposal.leader_edges, 0, len(group), own_group + as_float(for_leader))  # type: ignore[arg-type]
     leader = jnp.where(jnp.append(group, -1)[leader] == own_group, leader, len(group) + own_group)
+    leader = jnp.where(untilted, len(group) + groups + own_group, leader)
     point = count_below(proposal.grid_edges.ravel(), (leader * nodes + node) * points, points - 1, for_point)
     node, leader, point = apart(lambda: (node, leader, point))
 
@@ -142,11 +150,12 @@ def draw_paths(
     extra = jnp.where(natural > _RAREST, tilt.extra[:, None], 0)
     tilted = natural + (1 - natural) * extra
     leads = leader[group] == unit
-    lost = leads | (for_loss < tilted)
+    drawn = jnp.where(untilted, natural, tilted)
+    lost = leads | (for_loss < drawn)
 
     # The uniform that decided on the loss goes on to give its year.
-    early = natural * jnp.where(leads, for_loss, for_loss / tilted.clip(_RAREST))
-    late = natural + (1 - natural) * (for_loss - tilted) / (1 - tilted).clip(_RAREST)
+    early = natural * jnp.where(leads, for_loss, for_loss / drawn.clip(_RAREST))
+    late = natural + (1 - natural) * (for_loss - drawn) / (1 - drawn).clip(_RAREST)
     quantile = apart(
         lambda: jnp.where(lost, early.clip(1e-37), jnp.maximum(late, natural * (1 + 1e-6) + 1e-37))
     )
@@ -167,7 +176,7 @@ def draw_paths(
     )
 
     time_invariant, log_weight, in_part = _draw_time_invariant(tilt, for_normals)
-    log_weight -= log_lean
+    log_weight -= jnp.logaddexp(log_lean + math.log1p(-_UNTILTED), math.log(_UNTILTED))
     log_weight = jnp.where(jnp.any(leads & (natural <= 0), axis=0), -jnp.inf, log_weight)
     if len(units.dependent):
         log_weight += _log_dependence(posterior, units, cell, year_of_loss)
