@@ -18,7 +18,7 @@ from jaxrel.lifetime.engines.dbn.life import Life
 from jaxrel.lifetime.engines.dbn.messages import forward_backward, transition_matrix
 from jaxrel.lifetime.engines.dbn.process import discretise, roles
 from jaxrel.lifetime.engines.dbn.tables import classes
-from jaxrel.lifetime.model.record import checked_observations
+from jaxrel.lifetime.model.checks import checked_observations
 
 YEARS, DEPTHS, SCALES = 100, 80, 30
 INSPECTED = range(10, YEARS + 1, 10)

@@ -1,6 +1,5 @@
 import contextlib
 import io
-import os
 import sys
 
 import jax
@@ -11,8 +10,6 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-# Most of the suite's time goes into compiling, which XLA's older code generator does twice as fast.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 LONG_RUNNING = {"cli", "lifetime", "planning", "app", "examples", "test_samplers.py"}
 
 
@@ -39,7 +36,7 @@ def command():
             contextlib.redirect_stdout(out),
             contextlib.redirect_stderr(errors),
         ):
-            patch.setattr(commands, "_keep_compiled_kernels", lambda: None)
+            patch.setattr(commands, "keep_compiled_kernels", lambda: None)
             patch.setattr(sys, "argv", ["jaxrel", *map(str, arguments)])
             with pytest.raises(SystemExit) as end:
                 commands.main()

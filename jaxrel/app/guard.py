@@ -1,5 +1,6 @@
 """Keeps other sites out. Any page in the user's browser can send requests to a loopback port."""
 
+import re
 from typing import Any
 
 from starlette.datastructures import Headers
@@ -8,18 +9,19 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from jaxrel.core.storage import MAX_BYTES
 
+# Any port, since ssh or an editor may forward another one to it. A page on another port has another origin.
+_LOOPBACK = re.compile(r"(127\.0\.0\.1|localhost|\[::1\])(:[0-9]{1,5})?")
 _POLICY = "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'none'"
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, port: int) -> None:
+    def __init__(self, app: ASGIApp) -> None:
         self.app = app
-        self.hosts = {name if port == 80 else f"{name}:{port}" for name in ("127.0.0.1", "localhost")}
 
     def refusal(self, headers: Headers) -> tuple[str, int] | None:
         hosts, length = headers.getlist("host"), headers.get("content-length", "0")
-        if len(hosts) != 1 or hosts[0].lower() not in self.hosts:
-            return "jaxrel answers only to its own address", 403
+        if len(hosts) != 1 or not _LOOPBACK.fullmatch(hosts[0].lower()):
+            return "jaxrel answers only to a loopback address", 403
         if any(origin.lower() != f"http://{hosts[0].lower()}" for origin in headers.getlist("origin")):
             return "jaxrel takes no requests from other sites", 403
         if "transfer-encoding" in headers or not length.isdigit() or int(length) > MAX_BYTES + 2**16:

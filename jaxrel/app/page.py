@@ -14,7 +14,7 @@ from jaxrel.app.widgets import Chart, drawn
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import InputError
 from jaxrel.files.bundle import case_files, zipped
-from jaxrel.files.records import observations_as_csv
+from jaxrel.files.exports import observations_as_csv
 from jaxrel.report import curves, findings
 from jaxrel.report.figures import BLUE
 from jaxrel.report.page import report
@@ -153,7 +153,7 @@ class Page:
         if self._changed("result", result) | self._changed("prior", prior):
             waiting = "The first result for a model takes a minute or two, most of it to compile."
             self.verdict.text = (
-                " ".join([findings.verdict(case, result).text, *findings.assumptions(result)])
+                " ".join([findings.verdict(case, result).text, *findings.assumptions(case, result)])
                 if result
                 else waiting
                 if workspace.task

@@ -9,9 +9,10 @@ from jaxrel.app.widgets import Attempt, Chart, table
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import require
 from jaxrel.core.storage import MAX_BYTES
+from jaxrel.files.dates import FIRST_CALENDAR_YEAR, year_of_life
 from jaxrel.files.text import Source, decode
 from jaxrel.observations import Observation
-from jaxrel.observations.observation import RESULTS
+from jaxrel.observations.observation import RESULTS, WITH_VALUE
 from jaxrel.report import curves, findings
 
 _COLUMNS = "year", "component", "method", "result", "value"
@@ -21,16 +22,12 @@ def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
     system = workspace.case.system
     latest = max((row.year for row in workspace.case.observations), default=0)
     with ui.row().classes("w-full items-end gap-3"):
-        year = ui.number("Year", value=min(latest + 1, system.years), step=1).classes("w-16")
+        year = ui.number("Year", value=min(latest + 1, system.years), step=1).classes("w-20")
         method = ui.select(
             list(system.methods), label="Method", value=next(iter(system.methods), None)
         ).classes("w-36")
         result = ui.select(list(RESULTS), label="Result", value="none").classes("w-28")
-        value = (
-            ui.number("Value")
-            .classes("w-20")
-            .bind_enabled_from(result, "value", ("measured", "survived").__contains__)
-        )
+        value = ui.number("Value").classes("w-20").bind_enabled_from(result, "value", WITH_VALUE.__contains__)
 
         def add() -> None:
             require(year.value is not None, "the year is empty")
@@ -39,6 +36,8 @@ def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
                 system.methods.get(used or ""), "whole_structure", bool(used)
             )
             when = int(year.value) if float(year.value or 0).is_integer() else year.value
+            if isinstance(when, int) and when >= FIRST_CALENDAR_YEAR:
+                when = year_of_life(when, workspace.case.commissioned)
             fields = (
                 when,
                 None if whole else component.value,

@@ -27,7 +27,7 @@ def serve(case: Case, port: int, *, seed: int, browser: bool) -> None:
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)
     ui.page("/", response_timeout=60)(lambda: Page(workspace).build())
     ui.run_with(app, title="jaxrel", show_welcome_message=False, reconnect_timeout=60)
-    app.add_middleware(Guard, port=port)
+    app.add_middleware(Guard)
     print(f"jaxrel is at http://127.0.0.1:{port}/ until Ctrl-C", flush=True)
     workspace.assess()
     if browser:

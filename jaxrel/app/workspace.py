@@ -3,7 +3,6 @@
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,12 +17,13 @@ from jaxrel.core.errors import (
     unknown,
 )
 from jaxrel.files import Case
-from jaxrel.files.case import parse_case
-from jaxrel.files.records import parse_observations
+from jaxrel.files.case import parse_case, read_record, readings, with_record
+from jaxrel.files.reading import Reading
+from jaxrel.files.records import RECORD
 from jaxrel.files.text import Source
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.engines.choice import choose_engine
-from jaxrel.lifetime.model.record import checked_observations
+from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.observations import Observation
 from jaxrel.planning import Plan, plan
 from jaxrel.report.findings import prior_of
@@ -54,8 +54,8 @@ class Workspace:
         warnings.simplefilter("ignore", AccuracyWarning)  # the page shows every doubt itself
         warnings.simplefilter("ignore", AssumptionWarning)
 
-    def set_record(self, rows: Sequence[Observation]) -> None:
-        self._change(replace(self.case, observations=list(rows)))
+    def set_record(self, rows: Sequence[Observation], reading: Reading | None = None) -> None:
+        self._change(with_record(self.case, list(rows), reading))
 
     def set_text(self, content: bytes) -> None:
         """A new case file. It may name the tables that the case has, and those that were uploaded."""
@@ -67,14 +67,15 @@ class Workspace:
 
         no_rows = Source("", b"year,component,method,result")
         case = parse_case(Source("case.toml", content), open_table, no_rows)
-        self._change(replace(case, observations=self.case.observations))
+        reading = next((own for own in readings(self.case) if own.kind == RECORD.rows), None)
+        self._change(with_record(case, self.case.observations, reading))
 
     def upload(self, source: Source, role: str) -> None:
         """As the `record`, as rows to `add` to it, or as a `part` of the case: its file, or a table."""
         case = self.case
         if role != "part":
-            rows = parse_observations(source, case.system, case.commissioned, case.units)
-            return self.set_record([*(case.observations if role == "add" else ()), *rows])
+            rows, reading = read_record(case, source)
+            return self.set_record([*(case.observations if role == "add" else ()), *rows], reading)
         if source.name.lower().endswith(".toml"):
             return self.set_text(source.content)
         before, self._uploads = self._uploads, self._uploads | {source.name: source}
@@ -108,7 +109,7 @@ class Workspace:
             run = partial(
                 assess,
                 case.system,
-                rows,
+                case.observations,
                 key=key,
                 smooth=smooth,
                 progress=report,

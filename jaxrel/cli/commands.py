@@ -2,7 +2,6 @@
 
 import importlib.util
 import json
-import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,6 +15,9 @@ from rich.console import Console
 from rich.progress import Progress
 
 from jaxrel import planning
+from jaxrel.cli.cache import keep_compiled_kernels
+from jaxrel.cli.check import account
+from jaxrel.cli.hosts import join_hosts
 from jaxrel.cli.outputs import check_output
 from jaxrel.cli.summary import print_assessment, print_plan
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
@@ -23,10 +25,12 @@ from jaxrel.core.storage import write_whole
 from jaxrel.core.version import VERSION
 from jaxrel.examples import cases
 from jaxrel.files import Case, read_case
+from jaxrel.files.case import reading_doubts
 from jaxrel.files.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import assess
+from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.engines.choice import ENGINES
-from jaxrel.lifetime.model.record import checked_observations
+from jaxrel.lifetime.model.checks import all_checked
 from jaxrel.report.findings import discounted_risk, prior_of
 
 app = typer.Typer(
@@ -71,6 +75,16 @@ def _progress(doing: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share, description=doing)
 
 
+@contextmanager
+def _doubts() -> Iterator[list[warnings.WarningMessage]]:
+    """Collects the warnings of the block, each once, for the command to print."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.simplefilter("always", AssumptionWarning)
+        yield caught
+    caught[:] = {str(warning.message): warning for warning in caught}.values()
+
+
 def _deliver(
     content: dict[str, Any],
     case: Case,
@@ -84,6 +98,16 @@ def _deliver(
         print(text)
     if out is not None:
         write_whole(out, as_csv() if out.suffix.lower() == ".csv" else text.encode(), overwrite=True)
+
+
+@app.command()
+def check(case: CaseName, observations: Record = None) -> None:
+    """Show how a case and its tables were read, without assessing it."""
+    loaded = _load(case, observations)
+    rows = all_checked(loaded.system, loaded.observations)
+    print(*account(loaded), sep="\n")
+    for doubt in (*reading_doubts(loaded), *record_doubts(loaded.system, rows)):
+        print(f"\nWarning: {doubt}.")
 
 
 @app.command()
@@ -111,14 +135,12 @@ def run(
     check_output(out, (".csv", ".json"))
     check_output(report, (".html", ".htm"))
     if distributed:
-        _join_hosts()
+        join_hosts()
     loaded, key = _load(case, observations), jax.random.key(seed)
     spread = int(devices) if devices and devices.isdecimal() else devices or ("all" if distributed else None)
     options: dict[str, Any] = {"smooth": smooth, "engine": engine, "target_cov": target_cov, "budget": budget}
     options |= {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
-    with _progress("Assessing") as progress, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
-        warnings.simplefilter("always", AssumptionWarning)
+    with _progress("Assessing") as progress, _doubts() as caught:
         result = assess(
             loaded.system, loaded.observations, key=key, devices=spread, progress=progress, **options
         )
@@ -126,11 +148,14 @@ def run(
         return
     if not as_json:
         print_assessment(loaded, result)
+    for doubt in reading_doubts(loaded) if as_json else ():
+        print(f"warning: {doubt}", file=sys.stderr)
     for warning in caught:
         # The summary has the assumptions; a shortfall in accuracy must show where that is piped away, too.
         if as_json or warning.category is not AssumptionWarning:
             print(f"warning: {warning.message}", file=sys.stderr)
     content = result.to_dict() | {"discounted_risk": discounted_risk(loaded, result)}
+    content["warnings"] = [*reading_doubts(loaded), *result.warnings]
     _deliver(content, loaded, seed, as_json, out, lambda: assessment_as_csv(result))
     if report is not None:
         from jaxrel.report import page  # Matplotlib is slow to import
@@ -168,14 +193,17 @@ def plan(
         "effort": effort,
         "throw": False,
     }
-    with _progress("Planning") as progress:
+    with _progress("Planning") as progress, _doubts() as caught:
         key = jax.random.key(seed)
         found = planning.plan(
             loaded.system, loaded.costs, loaded.observations, key=key, progress=progress, **options
         )
     if not as_json:
         print_plan(loaded, found)
-    _deliver(found.to_dict(), loaded, seed, as_json, out, lambda: plan_as_csv(found))
+    doubts = [*reading_doubts(loaded), *(str(warning.message) for warning in caught)]
+    for doubt in doubts:
+        print(f"warning: {doubt}" if as_json else f"Warning: {doubt}.", file=sys.stderr if as_json else None)
+    _deliver(found.to_dict() | {"warnings": doubts}, loaded, seed, as_json, out, lambda: plan_as_csv(found))
     if found.complaint:
         raise ReliabilityError(found.complaint)
 
@@ -194,43 +222,24 @@ def serve(
     from jaxrel.app import server
 
     loaded = _load(case, observations)
-    checked_observations(loaded.system, loaded.observations)
+    all_checked(loaded.system, loaded.observations)
     server.serve(loaded, port, seed=seed, browser=browser and sys.stdout.isatty())
 
 
-def _join_hosts() -> None:
-    try:
-        jax.distributed.initialize()
-    except ValueError as error:
-        raise InputError(
-            f"--distributed found no cluster: start the command with srun or mpirun ({error})"
-        ) from error
-
-
 def _load(case: str, observations: Path | None) -> Case:
-    if case in cases.names() and not Path(case).is_file():
-        return cases.load(case, observations=observations)
-    if not Path(case).exists() and not Path(case).suffix:
-        raise InputError(f"no such file, and {unknown('example', case, cases.names())}")
-    return read_case(case, observations=observations)
-
-
-def _keep_compiled_kernels() -> None:
-    """Use JAX's persistent cache in the user's cache folder, unless they have set one."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxrel")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    """The doubts about its tables stay with the case, and each command shows them in its own way."""
+    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+        if case in cases.names() and not Path(case).is_file():
+            return cases.load(case, observations=observations)
+        if not Path(case).exists() and not Path(case).suffix:
+            raise InputError(f"no such file, and {unknown('example', case, cases.names())}")
+        return read_case(case, observations=observations)
 
 
 def main() -> None:
     """Exits with 2 for a mistake in the input, and with 1 when a method reached no answer."""
     jax.config.update("jax_enable_x64", True)
-    _keep_compiled_kernels()
+    keep_compiled_kernels()
     try:
         app(prog_name="jaxrel")
     except (InputError, ReliabilityError) as error:

@@ -31,6 +31,7 @@ def print_assessment(case: Case, result: Assessment) -> None:
     members = findings.critical_members(case, result, _PARTS_SHOWN)
     _show(
         case.name,
+        findings.tables_read(case),
         findings.method(case, result),
         findings.survived(case),
         findings.by_year(case, result),
@@ -43,13 +44,14 @@ def print_assessment(case: Case, result: Assessment) -> None:
         findings.critical(case, result, _PARTS_SHOWN),
         members and "Members that matter most:",
         members,
-        *findings.assumptions(result),
+        *findings.assumptions(case, result),
     )
 
 
 def print_plan(case: Case, plan: Plan) -> None:
     _show(
         case.name,
+        findings.tables_read(case),
         f"From year {plan.now + 1}, given {len(case.observations)} observations and that it stands.",
         findings.campaigns(plan) if plan.inspections else "No inspection is worth its cost.",
         f"Expected costs, discounted to year {plan.now}:",

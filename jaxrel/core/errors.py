@@ -1,11 +1,13 @@
 """The ways in which a call can fail or fall short, and the checks of its input."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
 import jax
 import numpy as np
+
+_NAMES_SHOWN = 5
 
 
 class InputError(ValueError):
@@ -25,7 +27,7 @@ class AccuracyWarning(UserWarning):
 
 
 class AssumptionWarning(UserWarning):
-    """The answer rests on an assumption, or leaves out an input, that may move it."""
+    """The answer rests on an assumption, leaves out an input, or has inputs in conflict; that may move it."""
 
 
 def is_traced(*trees: Any) -> bool:
@@ -35,7 +37,7 @@ def is_traced(*trees: Any) -> bool:
 
 def require(condition: Any, message: str) -> None:
     """Refuse unless `condition` holds everywhere. A traced condition cannot be read, and passes."""
-    if not is_traced(condition) and not np.all(condition):
+    if condition is not True and not is_traced(condition) and not np.all(condition):
         raise InputError(message)
 
 
@@ -45,6 +47,12 @@ def require_count(name: str, value: Any, least: int, most: float) -> int:
     require(whole, f"{name} must be a plain whole number (it sets array sizes), not {value!r}")
     require(least <= value <= most, f"{name} must be from {least:,} to {most:,.0f}, not {value:,}")
     return int(value)
+
+
+def some(names: Sequence[str], separator: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    more = len(names) - _NAMES_SHOWN
+    return separator.join(names[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

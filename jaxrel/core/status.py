@@ -125,6 +125,13 @@ class Status(enum.IntEnum):
             "time. Use interval_bounds or first_passage."
         ),
     )
+    PRECISION_LOST = (
+        16,
+        (
+            "The gradient of g does not agree with its values: float32 has lost a part of it. Turn on "
+            "jax_enable_x64, or choose units that bring the numbers nearer to 1."
+        ),
+    )
 
 
 class Result(eqx.Module):

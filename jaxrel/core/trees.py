@@ -1,13 +1,16 @@
 """Control over what JAX differentiates, skips and fuses."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
+
+from jaxrel.core.errors import is_traced
 
 T = TypeVar("T")
 
@@ -15,6 +18,23 @@ T = TypeVar("T")
 def frozen(tree: T) -> T:
     """`tree` with no gradient."""
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def in_default_precision(tree: T) -> T:
+    """`tree` with its arrays as wide as JAX's present setting has them: floats exactly so, others at most."""
+
+    def converted(leaf: Any) -> Any:
+        if not eqx.is_array(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
+        wanted = jax.dtypes.canonicalize_dtype(
+            float if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.dtype
+        )
+        if leaf.dtype == wanted:
+            return leaf
+        return leaf.astype(wanted) if is_traced(leaf) else jax.device_put(np.asarray(leaf).astype(wanted))
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(converted, tree)
 
 
 @custom_vmap

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
 from jaxrel.variables.vector import Values
 
@@ -88,7 +89,7 @@ class UserLaw(Law):
         self.function = UserFunction(function, "deterioration law")
 
     def damage(self, v: Values, age: Array) -> Array:
-        damage = as_float(self.function(v, age))
+        damage = with_scaled_derivatives(lambda: as_float(self.function(v, age)))
         require(damage.shape == (), f"the deterioration law must give one number, not shape {damage.shape}")
         return jnp.where(damage >= self.critical(v), self.critical(v), damage)
 

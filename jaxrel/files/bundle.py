@@ -8,7 +8,7 @@ from typing import Any
 import tomlkit
 
 from jaxrel.files.case import Case
-from jaxrel.files.records import observations_as_csv
+from jaxrel.files.exports import observations_as_csv
 from jaxrel.files.text import decode, gist
 
 _TABLES = {"components": "table", "structure": "capacities"}
@@ -27,9 +27,13 @@ def entry(table: Any, key: str) -> str:
 def case_files(case: Case) -> dict[str, bytes]:
     """By name. The record is written afresh, since it may have come from elsewhere."""
     text, files = document(case), {"observations.csv": observations_as_csv(case.observations)}
+    if isinstance(text.get(entry(text, "observations")), dict):  # a section cannot turn into a key in place
+        del text[entry(text, "observations")]
     text[entry(text, "observations")] = "observations.csv"
     for section, key in _TABLES.items():
         table = text[entry(text, section)]
+        if isinstance(table.get(entry(table, key)), dict):
+            table, key = table[entry(table, key)], "file"
         if (given := table.get(entry(table, key))) is not None:
             name = PurePosixPath(given.replace("\\", "/")).name
             name = f"{section}-{name}" if name.lower() in (*map(str.lower, files), "case.toml") else name

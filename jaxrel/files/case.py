@@ -3,25 +3,27 @@
 import datetime
 import re
 import tomllib
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from jaxrel.core.errors import InputError, require, require_count, unknown
+from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count, unknown
 from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
 from jaxrel.files import variables
-from jaxrel.files.cells import Names, plain_name
+from jaxrel.files.cells import Names
+from jaxrel.files.components import ComponentTable
 from jaxrel.files.dates import read_date
 from jaxrel.files.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.laws import LAWS
 from jaxrel.files.methods import METHODS
-from jaxrel.files.records import parse_observations
-from jaxrel.files.schema import Context, Name, Section, at, parse, parse_kind, spelt
+from jaxrel.files.reading import Reading, without_sheets_of_others
+from jaxrel.files.records import RECORD, parse_observations
+from jaxrel.files.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
 from jaxrel.files.structures import STRUCTURES
-from jaxrel.files.table import Table
-from jaxrel.files.text import Source, decode, gist, looks_garbled
+from jaxrel.files.text import Source, decode
 from jaxrel.lifetime import Repair, System
 from jaxrel.lifetime.model.components import MAX_COMPONENTS
 from jaxrel.lifetime.model.system import MAX_YEARS
@@ -33,7 +35,6 @@ from jaxrel.structures import Girder
 
 FORMAT = 1
 MAX_CASE_BYTES = 4 * 2**20
-_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum", "mean", "average")
 _SLIPS = {
     "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
     r"=\s*-?\d+,\d": "write decimals with a point",
@@ -64,6 +65,28 @@ class Case:
     _source: Source = field(repr=False)
     _context: Context = field(repr=False)
     target_on: str = "annual"
+    _readings: tuple[Reading, ...] = field(repr=False, default=())
+
+
+def readings(case: Case) -> tuple[Reading, ...]:
+    """The account of each table that the case was read from."""
+    return case._readings
+
+
+def reading_doubts(case: Case) -> list[str]:
+    return [doubt for reading in case._readings for doubt in reading.doubts]
+
+
+def with_record(case: Case, observations: list[Observation], reading: Reading | None = None) -> Case:
+    """The case with another record, and with the account of the table that gave it, if one did."""
+    others = [own for own in case._readings if own.kind != RECORD.rows]
+    return replace(case, observations=observations, _readings=(*others, *filter(None, [reading])))
+
+
+def read_record(case: Case, source: Source) -> tuple[list[Observation], Reading]:
+    """A table that is not the case's own: the case's words apply to it, but not the names of its sheets."""
+    choices = case._context.record_choices._replace(sheets=())
+    return parse_observations(source, case.system, case.commissioned, case.units, choices)
 
 
 class _Case(Section):
@@ -73,7 +96,7 @@ class _Case(Section):
     commissioned: Any = None
     target_beta: float | None = None
     target_on: str = "annual"
-    observations: str | None = None
+    observations: Any = None
     units: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
     components: Any
     deterioration: Any
@@ -88,27 +111,15 @@ class _Case(Section):
 class _Components(Section):
     count: int | None = None
     names: list[Name] | None = None
-    table: str | None = None
+    table: Any = None
 
     def fill(self, context: Context) -> None:
         require(len(self.model_fields_set) == 1, "give one of count, names and table")
         if self.table is not None:
-            source, wanted = context.file(self.table), {"name": ("component", "id", "hotspot", "element")}
-            context.table = table = Table(source, wanted, MAX_COMPONENTS, context.words)
-            seen: dict[str, None] = {}
-            for row in table.rows:
-                name = plain_name(table.text(row, "name"))
-                require(name != "", f"{row.where}: the name is empty")
-                require(name not in seen, f"{row.where}: {name!r} is named twice")
-                summary = gist(name).rstrip(":") in _SUMMARIES
-                require(not summary, f"{row.where}: this looks like a row of totals; remove or rename it")
-                garbled = looks_garbled(name) and table.mark and name.encode() not in source.content
-                require(
-                    not garbled,
-                    f"{row.where}: {name!r} seems to be in an unknown code page; save it as UTF-8",
-                )
-                seen[name] = None
-            context.names = list(seen)
+            with at("table"):
+                name, choices = table_file(self.table)
+            context.table = ComponentTable(context.file(name), choices, context.words, context.record_choices)
+            context.names = context.table.names
         elif self.names is not None:
             context.names = self.names
         else:
@@ -150,9 +161,25 @@ class _Costs(Section):
 
 
 def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
-    """The case in a TOML file. A table of `observations` replaces the one that it names."""
+    """The case in a TOML file, with its tables.
+
+    Whatever a table has that was left out and may matter is raised as an `AssumptionWarning`.
+
+    Args:
+        path: The case file.
+        observations: A table that replaces the record which the case names.
+
+    Returns:
+        The case.
+
+    Raises:
+        InputError: If a file cannot be read. The message names the place and the cause.
+    """
     beside = lambda name: Source.at(Path(path).parent / name.replace("\\", "/"))
-    return parse_case(Source.at(path), beside, None if observations is None else Source.at(observations))
+    case = parse_case(Source.at(path), beside, None if observations is None else Source.at(observations))
+    for doubt in reading_doubts(case):
+        warnings.warn(doubt, AssumptionWarning, stacklevel=2)
+    return case
 
 
 def parse_case(source: Source, open_table: Callable[[str], Source], record: Source | None = None) -> Case:
@@ -168,7 +195,9 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
             version == FORMAT, f"it has format {version!r}, and this version of jaxrel reads format {FORMAT}"
         )
         case = parse(_Case, table)
-        context = Context(open_table, case.units, re.findall(r"\w+", text))
+        with at("observations"):
+            record_file, choices = table_file(case.observations or "", of_results=True)
+        context = Context(open_table, case.units, re.findall(r"\w+", text), choices)
         system, drawing = _system(case, context)
         with at("commissioned"):
             commissioned = _date(case.commissioned)
@@ -176,26 +205,31 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
             target_on = spelt("measure", case.target_on, MEASURES)
         with at("costs"):
             costs = None if case.costs is None else parse(_Costs, case.costs).build(context, system)
-        if record is None and case.observations is not None:
-            with at("observations"):
-                record = context.file(case.observations)
+        with at("observations"):
+            own_record = context.file(record_file) if record is None and record_file else None
     except InputError as error:
         raise InputError(f"{source.name}: {error}") from error
-    rows = [] if record is None else parse_observations(record, system, commissioned, case.units)
-    name = case.name or Path(source.name).stem
-    return Case(
-        name,
-        system,
-        rows,
-        case.target_beta,
-        costs,
-        commissioned,
-        case.units,
-        drawing,
-        source,
-        context,
-        target_on,
+    read = Case(
+        name=case.name or Path(source.name).stem,
+        system=system,
+        observations=[],
+        target_beta=case.target_beta,
+        costs=costs,
+        commissioned=commissioned,
+        units=case.units,
+        _drawing=drawing,
+        _source=source,
+        _context=context,
+        target_on=target_on,
+        _readings=tuple(
+            filter(None, [context.table.reading() if context.table else None, context.capacities])
+        ),
     )
+    if own_record is not None:
+        read = with_record(read, *parse_observations(own_record, system, commissioned, case.units, choices))
+    elif record is not None:
+        read = with_record(read, *read_record(read, record))
+    return replace(read, _readings=without_sheets_of_others(read._readings))
 
 
 def _toml(text: str) -> dict[str, Any]:

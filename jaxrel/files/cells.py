@@ -1,34 +1,83 @@
 """Numbers, units and names, as people write them in a cell."""
 
+import functools
 import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.files.sheets import Exact
 from jaxrel.files.text import gist
 
-BLANKS = ("", "-", "--", "n/a", "na", "n.a", "null", "nan", "none")
+BLANKS = ("", "-", "--", "n/a", "na", "n.a", "#n/a", "null", "nan", "none")
 _NUMBER = re.compile(r"([+-]?)\s?([\d.,](?:[\d.,]|[\s'\u2019](?=\d{3}))*)([eE][+-]?\d+)?\s*(.*)", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_UNITS: dict[str, dict[str, float]] = {
+_INCH, _FOOT, _POUND = 0.0254, 0.3048, 4.4482216152605  # in metres and newtons
+_KIP = 1000 * _POUND
+# Each in SI units, under all its spellings.
+_SPELLINGS: dict[str, dict[str, float]] = {
     "length": {
-        "\u03bcm": 1e-6,
-        "um": 1e-6,
-        "mm": 1e-3,
+        "\u03bcm um micron microns": 1e-6,
+        "mm millimetre millimetres millimeter millimeters": 1e-3,
         "cm": 1e-2,
-        "m": 1,
-        "in": 0.0254,
-        "inch": 0.0254,
-        "ft": 0.3048,
+        "m metre metres meter meters": 1,
+        "mil mils thou": _INCH / 1000,
+        'in inch inches " \u201d \u2032\u2032': _INCH,
+        "ft foot feet": _FOOT,
     },
-    "force": {"n": 1, "kn": 1e3, "mn": 1e6, "kip": 4448.2216},
-    "force per length": {"n/m": 1, "kn/m": 1e3, "n/mm": 1e3, "mn/m": 1e6},
-    "stress": {"pa": 1, "kpa": 1e3, "mpa": 1e6, "n/mm2": 1e6, "gpa": 1e9, "psi": 6894.7573, "ksi": 6894757.3},
+    "force": {"n": 1, "kn": 1e3, "mn": 1e6, "lbf lb lbs": _POUND, "kip kips klbf": _KIP},
+    "force per length": {
+        "n/m": 1,
+        "kn/m n/mm": 1e3,
+        "mn/m": 1e6,
+        "lbf/ft lb/ft plf": _POUND / _FOOT,
+        "kip/ft kips/ft klf": _KIP / _FOOT,
+    },
+    "moment": {"knm kn-m": 1e3, "mnm mn-m": 1e6, "kip-ft ft-kip": _KIP * _FOOT, "kip-in": _KIP * _INCH},
+    "stress": {
+        "pa n/m2": 1,
+        "kpa kn/m2": 1e3,
+        "mpa n/mm2 n/mm^2": 1e6,
+        "gpa": 1e9,
+        "psf": _POUND / _FOOT**2,
+        "ksf": _KIP / _FOOT**2,
+        "psi": _POUND / _INCH**2,
+        "ksi": _KIP / _INCH**2,
+    },
     "share": {"-": 1, "%": 0.01},
-    "time": dict.fromkeys(("year", "years", "yr", "yrs", "y", "a"), 1),
+    "time": {"year years yr yrs y a": 1},
 }
+_UNITS = {
+    unit: (kind, size)
+    for kind, sizes in _SPELLINGS.items()
+    for spellings, size in sizes.items()
+    for unit in spellings.split()
+}
+_INCH_FRACTION = re.compile(r"(?:(\d{1,6})[ -])?(\d{1,3})/(2|4|8|16|32|64)(?!\d)\s*(.*)")
+
+
+class Exact(str):
+    """A number that a workbook held as one, so that its point is a decimal point.
+
+    Its format may add a `unit`, or have it `shown` with more zeros.
+    """
+
+    unit = ""
+    shown = ""
+
+
+class Unusable(str):
+    """A workbook's cell that has an error, or a formula without a saved value."""
+
+
+def is_blank(text: str) -> bool:
+    return text == "" or gist(text) in BLANKS
+
+
+def is_number(text: str) -> bool:
+    """Whether it is a number, perhaps with a known unit."""
+    found = _parts(text)
+    return found is not None and any(map(str.isdigit, found[2])) and (not found[4] or is_unit(found[4]))
 
 
 def _parts(text: str) -> re.Match[str] | None:
@@ -48,15 +97,17 @@ def decimal_mark(text: str) -> str | None:
 
 def number_and_unit(text: str, usual_mark: str | None) -> tuple[float, str]:
     """`usual_mark` is the decimal mark of the cell's column, if that is known."""
+    if isinstance(text, Exact):
+        return float(text), text.unit
+    if (inches := _INCH_FRACTION.fullmatch(text)) and _UNITS.get(gist(inches[4])) == _UNITS["in"]:
+        return int(inches[1] or 0) + int(inches[2]) / int(inches[3]), inches[4]
     found = _parts(text)
     require(
         found is not None and re.search(r"\d", found[2]) is not None, f"must be a plain number, not {text!r}"
     )
     assert found is not None
     sign, digits, exponent, unit = found.groups()
-    if isinstance(text, Exact):
-        mark: str | None = "."
-    elif _EITHER.fullmatch(digits) and not exponent:
+    if _EITHER.fullmatch(digits) and not exponent:
         mark = usual_mark
         require(mark is not None, f"{text!r} could hold decimals or thousands: add a decimal")
     else:
@@ -70,7 +121,15 @@ def number_and_unit(text: str, usual_mark: str | None) -> tuple[float, str]:
 
 
 def is_unit(text: str) -> bool:
-    return any(gist(text) in units for units in _UNITS.values())
+    return gist(text) in _UNITS
+
+
+def same_unit(one: str, other: str) -> bool:
+    return _UNITS.get(gist(one), gist(one)) == _UNITS.get(gist(other), gist(other))
+
+
+def convertible(unit: str, wanted: str) -> bool:
+    return is_unit(unit) and is_unit(wanted) and _UNITS[gist(unit)][0] == _UNITS[gist(wanted)][0]
 
 
 def converted(value: float, unit: str, wanted: str | None, quantity: str) -> float:
@@ -85,10 +144,8 @@ def converted(value: float, unit: str, wanted: str | None, quantity: str) -> flo
         raise InputError(
             f'is in {unit}, but the case names no unit for it: under [units], add {quantity} = "..."'
         )
-    for units in _UNITS.values():
-        if gist(unit) in units and gist(wanted) in units:
-            return float(f"{value * units[gist(unit)] / units[gist(wanted)]:.14g}")
-    raise InputError(f"is in {unit}, which cannot be turned into the case's {wanted}")
+    require(convertible(unit, wanted), f"is in {unit}, which cannot be turned into the case's {wanted}")
+    return float(f"{value * _UNITS[gist(unit)][1] / _UNITS[gist(wanted)][1]:.14g}")
 
 
 def plain_name(text: str) -> str:
@@ -106,10 +163,13 @@ class Names:
             self.loose[self.key(name)].append(name)
 
     @staticmethod
+    @functools.lru_cache(maxsize=2**14)
     def key(text: str) -> str:
         return re.sub(r"^0+(?=\d+$)", "", re.sub(r"[\s_-]+", " ", gist(plain_name(text))))
 
     def find(self, text: str) -> str | None:
+        if isinstance(text, Exact) and text.shown in self.known:
+            return text.shown
         if text in self.known:
             return str(text)
         close = self.loose.get(self.key(text), [])

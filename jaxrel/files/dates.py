@@ -7,6 +7,10 @@ from collections.abc import Iterable
 
 from jaxrel.core.errors import InputError, require
 
+FIRST_CALENDAR_YEAR = 1000  # a smaller number is a year of the life
+FIRST_SERIAL = 10_000  # a larger one is a spreadsheet's count of days, from 1927 on
+_LAST_SERIAL = 120_000
+_YEAR = 365.25  # days
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _TIME = re.compile(r"[T\s,]+\d{1,2}:\d{2}.*")
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-])\s?(\d{1,2})\2\s?(\d{4})")
@@ -47,6 +51,12 @@ def read_date(text: str, first: bool | None) -> datetime.date | None:
     raise InputError(f"there is no date {text!r}")
 
 
+def serial_date(days: float, from_1904: bool = False) -> datetime.date | None:
+    """The date that a spreadsheet means by this number; None if it can be none in a structure's life."""
+    epoch = datetime.date(1904, 1, 1) if from_1904 else datetime.date(1899, 12, 30)
+    return epoch + datetime.timedelta(int(days)) if FIRST_SERIAL <= days <= _LAST_SERIAL else None
+
+
 def year_of_life(when: datetime.date | int, commissioned: datetime.date | None) -> int:
     """A date belongs to the nearest anniversary, and a calendar year to the anniversary in it."""
     if commissioned is None:
@@ -54,10 +64,10 @@ def year_of_life(when: datetime.date | int, commissioned: datetime.date | None) 
             f"{when} is a calendar date or year: give the year of the life, or add commissioned = YYYY-MM-DD "
             "to the case"
         )
-    if isinstance(when, int):
-        age, early = when - commissioned.year, when < commissioned.year
-    else:
-        age, early = round((when - commissioned).days / 365.25), when < commissioned
-    require(not early, f"{when} is before the structure was commissioned, on {commissioned}")
-    require(age > 0, f"{when} is too soon after commissioning: a record begins with year 1 of the life")
+    age = when - commissioned.year if isinstance(when, int) else round((when - commissioned).days / _YEAR)
+    require(
+        age >= 0,
+        f"{when} is before the structure was commissioned, on {commissioned}; an inspection at fabrication "
+        "is year 0",
+    )
     return age

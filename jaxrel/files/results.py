@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxrel.files.records import as_csv
+from jaxrel.files.exports import as_csv
 from jaxrel.lifetime import Assessment
 from jaxrel.lifetime.result import FORMAT, index_of
 from jaxrel.planning import Plan, plans

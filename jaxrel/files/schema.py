@@ -10,8 +10,10 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.files.cells import BLANKS, Names, plain_name
-from jaxrel.files.table import Table
+from jaxrel.files.cells import Names
+from jaxrel.files.components import ComponentTable
+from jaxrel.files.header import Choices
+from jaxrel.files.reading import Reading
 from jaxrel.files.text import Source, gist
 
 S = TypeVar("S", bound="Section")
@@ -24,6 +26,31 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
 
 
+class _TableFile(Section):
+    file: str
+    sheet: Name | None = None
+    sheets: list[Name] = []
+    columns: dict[str, str] = {}
+    results: dict[str, str] = {}
+    ignore: list[str] = []
+
+
+def table_file(value: Any, *, of_results: bool = False) -> tuple[str, Choices]:
+    """A table's file and the choices for it, from a file's name or from `{ file = ..., sheet = ... }`."""
+    if isinstance(value, str):
+        return value, Choices()
+    require(
+        isinstance(value, dict),
+        f"this must be a file's name in quotes, or a table of keys, not {value!r:.60}",
+    )
+    given = parse(_TableFile, value)
+    require(given.sheet is None or not given.sheets, "give sheet or sheets, not both")
+    require(of_results or not given.results, "only the observations have results")
+    sheets = given.sheets if given.sheet is None else [given.sheet]
+    columns = {Names.key(column): name for column, name in given.columns.items()}
+    return given.file, Choices(sheets, columns, given.results, given.ignore)
+
+
 @dataclass
 class Context:
     """What a section may refer to: files beside the case, and the components' names and table."""
@@ -31,39 +58,29 @@ class Context:
     open_table: Callable[[str], Source]
     units: dict[str, str]
     words: list[str]  # of the case, which tell a table's code page
+    record_choices: Choices
     names: list[str] = field(default_factory=list)
-    table: Table | None = None
+    table: ComponentTable | None = None
     files: dict[str, Source] = field(default_factory=dict)
+    capacities: Reading | None = None
 
     def file(self, name: str) -> Source:
         self.files[name] = self.open_table(name)
         return self.files[name]
 
-    def _table(self, column: str) -> Table:
+    def _table(self, column: str) -> ComponentTable:
         if self.table is None:
             raise InputError(f"the column {column!r} needs a table under [components]")
         return self.table
 
     def labels(self, column: str) -> list[str | None]:
-        """Those that differ only in letter case, spaces or the form of a number are the same."""
-        table = self._table(column)
-        return [Names.key(table.text(row, column)) or None for row in table.rows]
+        return self._table(column).labels(column)
 
     def groups(self, column: str) -> dict[str, list[str]]:
-        """The components with each label, as that is first spelt. An empty cell belongs to none."""
-        table = self._table(column)
-        spellings: dict[str, str] = {}
-        groups: dict[str, list[str]] = {}
-        for name, row, label in zip(self.names, table.rows, self.labels(column), strict=True):
-            if label is not None and gist(label) not in BLANKS:
-                spelling = spellings.setdefault(label, plain_name(table.text(row, column)))
-                groups.setdefault(spelling, []).append(name)
-        require(len(groups) > 0, f"{table.name}: the column {column!r} is empty")
-        return groups
+        return self._table(column).groups(column)
 
     def numbers(self, column: str) -> list[float]:
-        table = self._table(column)
-        return [table.number(row, column, column, self.units) for row in table.rows]
+        return self._table(column).numbers(column, self.units)
 
 
 class _Located(InputError):

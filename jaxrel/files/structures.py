@@ -6,7 +6,7 @@ from jaxrel import structures
 from jaxrel.core.errors import require
 from jaxrel.files.capacities import read_capacities
 from jaxrel.files.drawing import Drawing, of_bars, of_girder
-from jaxrel.files.schema import Context, Name, Section, at, parse, spelt
+from jaxrel.files.schema import Context, Name, Section, at, parse, spelt, table_file
 from jaxrel.files.variables import Column, correlated_variable, plain_numbers
 from jaxrel.lifetime import System
 from jaxrel.structures.table import RULES
@@ -49,7 +49,7 @@ class _Daniels(_WithMembers):
 
 
 class _Table(_WithMembers):
-    capacities: str
+    capacities: Any
     unlisted: str = "bound"
 
     def build(self, context: Context) -> structures.Structure:
@@ -57,7 +57,11 @@ class _Table(_WithMembers):
         with at("unlisted"):
             rule = spelt("rule", self.unlisted, RULES)
         with at("capacities"):
-            return read_capacities(context.file(self.capacities), members, context.units, rule)
+            name, choices = table_file(self.capacities)
+            table, context.capacities = read_capacities(
+                context.file(name), choices, members, context.units, rule
+            )
+        return table
 
 
 class _Logic(_WithMembers):

@@ -1,6 +1,7 @@
 """A user's file as text: the one place that decodes."""
 
 import codecs
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -61,6 +62,7 @@ def looks_garbled(name: str) -> bool:
     return "\ufffd" in name or bool(western)
 
 
+@functools.lru_cache(maxsize=2**14)
 def gist(label: str) -> str:
     """What is left of a label without the differences that are likely slips."""
     plain = unicodedata.normalize("NFKC", label).translate(_DASHES).casefold()

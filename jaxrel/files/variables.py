@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
+from jaxrel.files.cells import is_blank
 from jaxrel.files.schema import Context, Section, at, parse, split_kind, with_keys
 from jaxrel.files.text import gist
 from jaxrel.structures import Load
@@ -128,7 +129,10 @@ def _layer(value: Any, context: Context) -> Any:
         return parse(_Field, value).build(context)
     layer = parse(_Layer, value)
     if isinstance(layer.groups, list):
-        return Groups([gist(label) or None for label in layer.groups], numbers(layer.value, context))
+        return Groups(
+            [None if is_blank(label) else gist(label) for label in layer.groups],
+            numbers(layer.value, context),
+        )
     return Groups(
         None if layer.groups is None else context.labels(layer.groups), numbers(layer.value, context)
     )

@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxrel.core.devices import Devices, key_for, mesh_of
 from jaxrel.core.errors import is_traced, require, unknown
-from jaxrel.core.functions import refreshed
 from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
@@ -24,7 +23,9 @@ from jaxrel.lifetime.due import Chances, due_years
 from jaxrel.lifetime.engines.choice import Engine, choose_engine, explain
 from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Accuracy
-from jaxrel.lifetime.model.record import checked_observations, evidence_years
+from jaxrel.lifetime.model.checks import all_checked, checked_observations
+from jaxrel.lifetime.model.fingerprinted import fingerprinted
+from jaxrel.lifetime.model.record import evidence_years
 from jaxrel.lifetime.model.system import System, members_are_components
 from jaxrel.lifetime.result import MEASURES, Assessment, Band, probability_of
 from jaxrel.observations import Observation
@@ -80,10 +81,11 @@ def assess(
     require(isinstance(system, System), f"assess needs a System, not {type(system).__name__}")
     require(target_on in MEASURES, f"target_on: {unknown('measure', target_on, MEASURES)}")
     require(0 < budget < np.inf, f"budget must be a positive number, not {budget}")
-    system = refreshed(system)
+    system = fingerprinted(system)
     mesh = mesh_of(devices)
     key = fast_key(key_for(mesh, key))
-    rows = checked_observations(system, observations)
+    given = all_checked(system, observations)
+    rows = checked_observations(system, given)
     chosen, reason = choose_engine(engine, system, rows, smooth=smooth)
     accuracy = _accuracy(chosen.target_cov if target_cov is None else target_cov, target_beta, target_on)
 
@@ -118,7 +120,7 @@ def assess(
     ).checked(throw)
     if is_traced(result) or result.status != Status.OK:
         return result
-    found = doubts(system, rows, result, interrupted=stopped.is_set())
+    found = doubts(system, given, result, interrupted=stopped.is_set())
     for doubt in found:
         warnings.warn(doubt, stacklevel=2)
     return replace(result, _due=_due(system, rows, result), _warnings=tuple(map(str, found)))
@@ -178,7 +180,7 @@ def _evidence(so_far: Band, years: tuple[int, ...], smooth: bool) -> tuple[Band,
         return jax.tree.map(lambda a: 0 * a, so_far[-1]), None
     if smooth:
         return so_far[-1], None
-    now = so_far[np.array(years) - 1]
+    now = so_far[np.maximum(years, 1) - 1]
     before = jax.tree.map(lambda a: jnp.append(0, a[:-1]), now)
     log_ratio = now.log_probability - before.log_probability
     # Their errors are taken as independent. Where they are not, they partly cancel.
@@ -198,8 +200,8 @@ def _due(system: System, observations: Sequence[Observation], result: Assessment
 
 def _events(system: System, rows: list[Observation]) -> np.ndarray:
     place = {name: i for i, name in enumerate((*system.components.names, None))}
-    kind = {"none": 0, "survived": 0, "found": 1, "measured": 1, "repaired": 2}
+    kind = {"none": 0, "survived": 0, "found": 1, "measured": 1, "below": 1, "above": 1, "repaired": 2}
     events = np.zeros((3, len(place), system.years), bool)
     for row in rows:
-        events[kind[row.result], place[row.component], row.year - 1] = True  # type: ignore[index]
+        events[kind[row.result], place[row.component], max(row.year, 1) - 1] = True  # type: ignore[index]
     return events

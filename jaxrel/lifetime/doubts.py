@@ -1,12 +1,17 @@
 """What a user must be told about an assessment: where it falls short, and what it had to assume."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
+from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, some
+from jaxrel.lifetime.conflicts.campaigns import unlikely_counts
+from jaxrel.lifetime.conflicts.components import conflicting_rows
+from jaxrel.lifetime.conflicts.whole import unlikely_evidence, unlikely_loads
 from jaxrel.lifetime.engines.weighting.engine import COLLAPSED
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
+from jaxrel.lifetime.model.checks import AFTER_REPAIR, BETWEEN_REPAIRS, checked_observations, stages
 from jaxrel.lifetime.model.record import last_year, life_table
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.result import Assessment
@@ -14,7 +19,6 @@ from jaxrel.observations import Observation
 from jaxrel.structures import CapacityTable
 
 _NOTABLE_SHARE = 0.05  # of an answer, from an assumption
-_NAMES_SHOWN = 5
 _RULES = {
     "bound": "each was given the largest capacity listed for a state with its losses and more, or zero, "
     "which may overstate the probability by far",
@@ -23,20 +27,59 @@ _RULES = {
 
 
 def doubts(
-    system: System, observations: Sequence[Observation], result: Assessment, *, interrupted: bool
+    system: System, given: Sequence[Observation], result: Assessment, *, interrupted: bool
 ) -> list[Warning]:
+    """`given` are all the checked rows, those that the model cannot hold too."""
+    observations = checked_observations(system, given)
     assumptions = [
+        *record_doubts(system, given),
+        *unlikely_evidence(observations, result),
         *_idle_components(system),
-        *_bare_repairs(system, observations),
         *_unlisted_states(system, observations, result),
         *_failures_before_repairs(system, observations, result),
     ]
     return [*map(AccuracyWarning, _shortfall(result, interrupted)), *map(AssumptionWarning, assumptions)]
 
 
-def _some(names: Sequence[str]) -> str:
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more} more" if more > 0 else "")
+def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
+    """Those that need no assessment."""
+    observations = checked_observations(system, given)
+    return [
+        *conflicting_rows(system, observations),
+        *unlikely_counts(system, observations),
+        *unlikely_loads(system, observations),
+        *_dates(given),
+        *_bare_repairs(system, observations),
+    ]
+
+
+def _dates(given: Sequence[Observation]) -> Iterator[str]:
+    """The model has whole years, so it can honour the order of dates but not the time between them."""
+    stage = stages(given)
+    if after := [row.source for row, own in zip(given, stage, strict=True) if own == AFTER_REPAIR]:
+        yield (
+            f"by its date, an inspection ({some(after, '; ')}) follows a repair in the same year of the "
+            "life. It was taken to show the component just as it was repaired, with no growth in between"
+        )
+    if between := [row.source for row, own in zip(given, stage, strict=True) if own == BETWEEN_REPAIRS]:
+        yield (
+            f"an inspection ({some(between, '; ')}) was left out: it lies between two repairs in one year "
+            "of the life, which count as one"
+        )
+    first_repair: dict[int, Any] = {}
+    for row in given:
+        if row.result == "repaired" and row.date is not None:
+            first_repair[row.year] = min(row.date, first_repair.get(row.year, row.date))
+    late = [
+        row.source
+        for row in given
+        if row.component is None and row.date is not None and row.date > first_repair.get(row.year, row.date)
+    ]
+    if late:
+        yield (
+            f"a row of the whole structure ({some(late, '; ')}) is dated after a repair in the same year of "
+            "the life, but was applied to the structure as it was before the repair"
+        )
 
 
 def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
@@ -58,13 +101,13 @@ def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
 def _idle_components(system: System) -> Iterator[str]:
     used = {part for parts in system.member_components for part in parts}
     if idle := [name for i, name in enumerate(system.components.names) if i not in used]:
-        yield f"these components are in no member, so their loss does not weaken the structure: {_some(idle)}"
+        yield f"these components are in no member, so their loss does not weaken the structure: {some(idle)}"
 
 
 def _bare_repairs(system: System, observations: Sequence[Observation]) -> Iterator[str]:
     bare = [row for row in observations if row.result == "repaired" and row.method not in system.repairs]
     if bare:
-        listed = _some([f"{row.component} in year {row.year}" for row in bare])
+        listed = some([f"{row.component} in year {row.year}" for row in bare])
         yield (
             f"a repair of no named kind ({listed}) was taken to make the component new, with its own part of "
             "every variable drawn afresh, stress included. If the place keeps its stress or material, that "
@@ -98,7 +141,7 @@ def _failures_before_repairs(
     kept = [
         life
         for number, life in enumerate(lives)
-        if life.first_of_chain != number and life.start < system.years
+        if life.first_of_chain != number and 0 < life.start < system.years
     ]
     lost = np.exp(np.asarray(result.all_components.log_probability))
     kept = [life for life in kept if lost[life.component, life.start - 1] >= _NOTABLE_SHARE]
@@ -114,6 +157,6 @@ def _failures_before_repairs(
     if names:
         yield (
             "these components may well have failed before a repair that kept some of their variables: "
-            f"{_some(names)}. Their later lives were tied to whether they had failed, but not to when; the "
+            f"{some(names)}. Their later lives were tied to whether they had failed, but not to when; the "
             "sampling engine does both"
         )

@@ -1,5 +1,6 @@
 """The posterior as weighted states: what the inspections taught."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,15 +12,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxrel.core.display import Shown
-from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
-from jaxrel.core.functions import refreshed
+from jaxrel.core.errors import AssumptionWarning, InputError, is_traced, require, require_count, unknown
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, safe_log, student_95
+from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.engines.choice import ENGINES, Engine, choose_engine, explain
 from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.pool import Accuracy
+from jaxrel.lifetime.model.checks import all_checked, checked_observations
+from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import Model, Sample
-from jaxrel.lifetime.model.record import Window, checked_observations
+from jaxrel.lifetime.model.record import Window
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.model.unrolled import unrolled
 from jaxrel.lifetime.result import Band
@@ -168,8 +171,11 @@ def posterior_job(
 ) -> tuple[Job, Model, Engine]:
     """The job of drawing states given all the `observations`, its model, and an engine that can do it."""
     require(isinstance(system, System), f"the first argument must be a System, not {type(system).__name__}")
-    system, years = unrolled(refreshed(system)), system.years
-    rows = checked_observations(system, observations)
+    system, years = unrolled(fingerprinted(system)), system.years
+    given = all_checked(system, observations)
+    rows = checked_observations(system, given)
+    for doubt in () if is_traced(system, key) else record_doubts(system, given):
+        warnings.warn(doubt, AssumptionWarning, stacklevel=3)
     windows = [Window(1, years, years)]
     any_accuracy = Accuracy(as_float(1), as_float(0), jnp.asarray(False))
     job = Job(system, rows, windows, fast_key(key), any_accuracy, 1.0, lambda _: None, True, explain)

@@ -13,6 +13,7 @@ from jaxrel.networks.graph import Node, table_shape
 
 _WORD = r'(?:[^\s{}()\[\],;|"/]|/(?![/*]))+'
 _TOKEN = re.compile(rf'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"|{_WORD}|[^\s,]', re.DOTALL)
+_PROPERTY = re.compile(r'(?:"[^"\n]*"|[^;])*+;')
 
 
 class _Row(NamedTuple):
@@ -26,13 +27,22 @@ class _Tokens:
 
     def __init__(self, text: str) -> None:
         self._text, self._at, self.line = text, 0, 1
-        self._matches = (m for m in _TOKEN.finditer(text) if not m[0].startswith(("//", "/*")))
 
     def __iter__(self) -> Iterator[str]:
-        for match in self._matches:
-            self.line += self._text.count("\n", self._at, match.start())
-            self._at = match.start()
-            yield match[0]
+        while match := _TOKEN.search(self._text, self._at):
+            self._move_to(match.end())
+            if not match[0].startswith(("//", "/*")):
+                yield match[0]
+
+    def _move_to(self, place: int) -> None:
+        self.line += self._text.count("\n", self._at, place)
+        self._at = place
+
+    def skip_property(self) -> None:
+        """Its text runs to the next semicolon outside quotes, and a // in it begins no comment."""
+        if (match := _PROPERTY.match(self._text, self._at)) is None:
+            raise self.fault("a property must end with ';'")
+        self._move_to(match.end())
 
     def fault(self, message: str) -> InputError:
         return InputError(f"line {self.line}: {message}")
@@ -74,7 +84,7 @@ def read_bif(content: bytes) -> tuple[list[Node], dict[str, np.ndarray]]:
         if word == "network":
             tokens.until("{")
             while tokens.take("property", "}") == "property":
-                tokens.until(";")
+                tokens.skip_property()
         elif word == "variable":
             name = tokens.take().strip('"')
             require(name not in states, f"line {tokens.line}: variable {name!r} is declared twice")
@@ -112,7 +122,7 @@ def _states(tokens: _Tokens, name: str) -> tuple[str, ...]:
                 raise tokens.fault(f"variable {name!r} declares {count} states and lists {len(states)}")
             tokens.take(";")
         else:
-            tokens.until(";")
+            tokens.skip_property()
     require(len(states) > 0, f"line {tokens.line}: variable {name!r} has no states")
     return states
 
@@ -121,7 +131,7 @@ def _rows(tokens: _Tokens) -> Iterator[_Row]:
     tokens.take("{")
     while (word := tokens.take("(", "table", "default", "property", "}")) != "}":
         if word == "property":
-            tokens.until(";")
+            tokens.skip_property()
         else:
             yield _Row(tokens.names(")") if word == "(" else word, tokens.numbers(), tokens.line)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import InputError, require
+from jaxrel.core.fingerprint import Fingerprint, fingerprint, holds_user_code
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.networks.graph import ROW_TOLERANCE
@@ -49,6 +50,7 @@ class Rule(eqx.Module):
     definition: Any
     form: Literal["random", "formula", "limit state", "probabilities"] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)  # of its normals if random, and otherwise of its value
+    fingerprint: Fingerprint | None = None
 
     @property
     def normals(self) -> int:
@@ -136,7 +138,11 @@ def _traced(node: Declaration, parents: list[Any]) -> tuple[Rule, Any]:
         require(getattr(value, "shape", None) == (), "it must be one number: give each element its own node")
     if isinstance(definition, Gamma | Beta | Truncated) and shape == () and not node.observable:
         definition = _faster(definition)
-    return Rule(definition, form, shape), value
+    rule = Rule(definition, form, shape)
+    if holds_user_code(definition):
+        mark = fingerprint(Rule.value, rule, parents, jnp.zeros(rule.normals))
+        rule = Rule(definition, form, shape, mark)
+    return rule, value
 
 
 def _faster(marginal: Marginal) -> Any:

@@ -1,10 +1,11 @@
-"""GeNIe's XDSL: chance, deterministic, decision and utility nodes.
+"""GeNIe's XDSL: chance, deterministic, noisy-max, decision, utility and additive utility nodes.
 
 GeNIe lists a table with the last parent changing fastest. pyAgrum (3.3) reads and writes the first fastest,
 and signs its files: that is the dialect "pyagrum".
 """
 
 import math
+from collections import Counter
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -13,11 +14,12 @@ from xml.parsers import expat
 import numpy as np
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.networks.graph import Node, layout, names_of, table_shape
+from jaxrel.networks.graph import ROW_TOLERANCE, Node, layout, names_of, table_shape
 
 _KINDS: dict[str, Any] = {
     "cpt": "chance",
     "deterministic": "chance",
+    "noisymax": "chance",
     "decision": "decision",
     "utility": "utility",
 }
@@ -49,11 +51,13 @@ def read_xdsl(content: bytes, dialect: str | None) -> tuple[list[Node], dict[str
     require(root.find("dynamic") is None, "GeNIe's temporal plates are not read: unroll the network there")
     signed = any(genie.get("app", "").startswith("aGrUM") for genie in root.findall("extensions/genie"))
     order = -1 if dialect == "pyagrum" or (dialect is None and signed) else 1
-    elements = root.findall("nodes/*")
+    elements = [element for element in root.findall("nodes/*") if element.tag != "mau"]
     nodes = []
     for element in elements:
         name = element.get("id", "")
-        require(element.tag in _KINDS, f"node {name!r} is of an {unknown('type', element.tag, _KINDS)}")
+        require(
+            element.tag in _KINDS, f"node {name!r} is of an {unknown('type', element.tag, [*_KINDS, 'mau'])}"
+        )
         states = tuple(state.get("id", "") for state in element.findall("state"))
         require(states != () or element.tag == "utility", f"node {name!r} has no states")
         nodes.append(
@@ -65,7 +69,60 @@ def read_xdsl(content: bytes, dialect: str | None) -> tuple[list[Node], dict[str
     ]
     entries = sum(math.prod(table_shape(node, by_name)) for _, node in tabled)
     require(entries <= 2**27, f"the tables hold {entries:,} entries, past the limit of {2**27:,}")
-    return nodes, {node.name: _table(element, node, table_shape(node, by_name)) for element, node in tabled}
+    tables = {node.name: _table(element, node, table_shape(node, by_name)) for element, node in tabled}
+    for name, weight in _utility_weights(root.findall("nodes/mau"), by_name).items():
+        tables[name] *= weight
+    return nodes, tables
+
+
+def _utility_weights(sums: list[Element], nodes: dict[str, Node]) -> dict[str, float]:
+    """What each utility counts for in the total. GeNIe lists a node after its parents.
+
+    A network's utilities add up, so the weights of the additive nodes go into the tables below them.
+    """
+    terms: dict[str, Any] = {
+        name: Counter({name: 1.0}) for name, node in nodes.items() if node.kind == "utility"
+    }
+    summed = set()
+    for element in sums:
+        name, parents = element.get("id", ""), element.findtext("parents", "").split()
+        require(name not in terms and name not in nodes, f"node {name!r} is declared twice")
+        additive = element.find("expression") is None
+        require(additive, f"node {name!r} combines utilities by an expression: only weighted sums are read")
+        total: Any = Counter()
+        for parent, weight in zip(parents, _numbers(element, "weights", (len(parents),)), strict=True):
+            require(parent in terms, f"node {name!r} has an {unknown('utility', parent, terms)}")
+            total.update({utility: weight * share for utility, share in terms[parent].items()})
+        terms[name] = total
+        summed.update(parents)
+    weights: Any = Counter()
+    for name in terms.keys() - summed:
+        weights.update(terms[name])
+    return dict(weights)
+
+
+def _noisy_max(element: Element, shape: tuple[int, ...]) -> np.ndarray:
+    """Each parent and the leak propose a state, and the earliest in the list holds (Díez 1993).
+
+    `strengths` has, by parent, the states to which the rows of `parameters` belong. The leak is last.
+    """
+    name, (*sizes, states) = element.get("id"), shape
+    strengths = _numbers(element, "strengths", (sum(sizes),))
+    parameters = _numbers(element, "parameters", (sum(sizes) + 1, states))
+    sound = (parameters >= 0).all() and (np.abs(parameters.sum(1) - 1) <= ROW_TOLERANCE).all()
+    require(sound, f"<parameters> of {name!r} must be probabilities, with rows that add up to 1")
+    # As logarithms of the chance of this state or a later one, which keep the digits of a rare first state.
+    with np.errstate(divide="ignore"):
+        log_later = np.log1p(-(np.cumsum(parameters, axis=1) - parameters).clip(max=1))
+    total, start = log_later[-1], 0
+    for size in sizes:
+        order = strengths[start : start + size]
+        listed = sorted(order) == list(range(size))
+        require(listed, f"<strengths> of {name!r} must list each state of each parent once, by its number")
+        total = total[..., None, :] + log_later[start : start + size][np.argsort(order)]
+        start += size
+    earlier = -np.expm1(total)
+    return np.diff(earlier, axis=-1, append=1)
 
 
 def _words(element: Element, tag: str, count: int) -> list[str]:
@@ -83,6 +140,8 @@ def _numbers(element: Element, tag: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _table(element: Element, node: Node, shape: tuple[int, ...]) -> np.ndarray:
+    if element.tag == "noisymax":
+        return _noisy_max(element, shape)
     if element.tag != "deterministic":
         return _numbers(element, "utilities" if node.kind == "utility" else "probabilities", shape)
     results = _words(element, "resultingstates", math.prod(shape[:-1]))

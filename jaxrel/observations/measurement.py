@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.noise import standard_normal
-from jaxrel.core.special import LOG_SQRT_2PI, normal_cdf
+from jaxrel.core.special import LOG_SQRT_2PI, log_normal_cdf, normal_cdf
 from jaxrel.observations.detection import Detection
-from jaxrel.observations.method import Condition, Method, Outcome, reading
+from jaxrel.observations.method import Condition, Method, Outcome, indication, reading
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import RandomVector
 
@@ -30,7 +30,9 @@ class Measurement(Method):
         return known[self.variable]
 
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
-        return self.log_peak - 0.5 * ((outcome.value - self.true_value(condition)) / self.std) ** 2
+        error = (outcome.value - self.true_value(condition)) / self.std
+        censored = log_normal_cdf(jnp.where(outcome.found, -error, error))
+        return jnp.where(outcome.measured, self.log_peak - 0.5 * error**2, censored)
 
     def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
         return normal_cdf((self.true_value(condition) - threshold) / self.std)
@@ -66,7 +68,10 @@ class Sizing(Measurement):
         size = super().log_likelihood(condition, outcome)
         if self.detection is None:
             return size
-        return self.detection.log_likelihood(condition, outcome) + jnp.where(outcome.measured, size, 0)
+        # A reading under a limit is of a crack that was detected.
+        sized = outcome.measured | (outcome.value != 0)
+        detected = self.detection.log_likelihood(condition, indication(jnp.logical_or(outcome.found, sized)))
+        return detected + jnp.where(sized, size, 0)
 
     def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
         found = 1 if self.detection is None else self.detection.chance_to_report(condition, threshold)
@@ -87,3 +92,11 @@ class Sizing(Measurement):
     @property
     def campaign_variables(self) -> RandomVector | None:
         return None if self.detection is None else self.detection.campaign_variables
+
+
+def takes_limits(method: object) -> bool:
+    """Whether the method's likelihood knows the results `below` and `above`; a subclass's own does not."""
+    return getattr(type(method), "log_likelihood", None) in (
+        Measurement.log_likelihood,
+        Sizing.log_likelihood,
+    )

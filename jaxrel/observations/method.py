@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel.core.errors import InputError, require
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -26,7 +27,11 @@ class Condition(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`found` is false only for the result `none`. `value` is zero unless `measured` is true."""
+    """`found` is false only for the results `none` and `below`.
+
+    `value` is the reading if `measured` is true. Otherwise it is zero, or the limit of a censored reading,
+    which only a `Measurement` is ever given.
+    """
 
     found: Array
     measured: Array
@@ -106,7 +111,7 @@ class Likelihood(Method):
         self.variables, self.whole = campaign_variables, whole_structure
 
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
-        value = as_float(self.function(condition, outcome))
+        value = with_scaled_derivatives(lambda: as_float(self.function(condition, outcome)))
         require(value.shape == (), f"the log-likelihood must be one number, not shape {value.shape}")
         return value
 

@@ -1,17 +1,29 @@
 """One row of a record."""
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-RESULTS = ("none", "found", "measured", "repaired", "survived")
+CENSORED = "below", "above"  # a measurement of which only a limit is known
+FINDINGS = "none", "found", "measured", *CENSORED  # the results that a method gives
+RESULTS = *FINDINGS, "repaired", "survived"
+WITH_VALUE = "measured", *CENSORED, "survived"
 
 
 @dataclass(frozen=True)
 class Observation:
-    """What `method` showed of `component` (None: the whole structure) at the end of `year`.
+    """What was seen or done at the end of a year.
 
-    `result` is `none`, `found`, `measured` (with `value`), `repaired`, or `survived` (with an optional
-    proof load as `value`). The last two need no method. `source` says where it came from, for messages.
+    Attributes:
+        year: Of the life. Year 0 is the inspection at fabrication.
+        component: Its name; None for the whole structure.
+        method: The name of a method, or of a kind of repair. `repaired` and `survived` need none.
+        result: `none`, `found`, `measured`, `below`, `above`, `repaired` or `survived`.
+        value: The reading of `measured`, the limit of `below` and `above`, or a proof load that was
+            `survived`; in the model's units.
+        source: Where it came from, for messages.
+        date: Only its order counts. An inspection comes before a repair of the same year, unless both have
+            dates and the inspection's is later.
     """
 
     year: int
@@ -20,3 +32,4 @@ class Observation:
     result: str
     value: float | Sequence[float] | None = None
     source: str = field(default="", compare=False, repr=False, kw_only=True)
+    date: datetime.date | None = field(default=None, compare=False, repr=False, kw_only=True)

@@ -12,12 +12,12 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from jaxrel.core.errors import require, require_count
-from jaxrel.core.functions import refreshed
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
 from jaxrel.lifetime.engines.job import RUNS
 from jaxrel.lifetime.engines.weighted import resample
+from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import Model, Sample
 from jaxrel.lifetime.model.record import evidence_years
 from jaxrel.lifetime.model.unrolled import unrolled
@@ -51,7 +51,7 @@ class Futures(eqx.Module):
     def of(self, system: System) -> "Futures":
         """The same standard normals for a system with other parameter values, weighted for its past."""
         require(isinstance(system, System), f"system must be a System, not {type(system).__name__}")
-        model, old = Model(unrolled(refreshed(system)), self.model.record), self.model
+        model, old = Model(unrolled(fingerprinted(system)), self.model.record), self.model
         layout = lambda m: (
             m.system.years,
             m.system.components.names,

@@ -14,6 +14,7 @@ from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, require
 from jaxrel.core.noise import fast_key
 from jaxrel.core.storage import FilePath, saved_json, write_json
+from jaxrel.core.trees import in_default_precision
 from jaxrel.lifetime import System
 from jaxrel.lifetime.result import index_of, probability_of
 from jaxrel.planning.baselines import baselines, ranking
@@ -21,7 +22,7 @@ from jaxrel.planning.costs import Cost, Costs, ratio
 from jaxrel.planning.futures import Futures, futures
 from jaxrel.planning.optimiser import optimise
 from jaxrel.planning.rules import Schedule
-from jaxrel.planning.trials import Draft, Limits, Trials, in_default_precision
+from jaxrel.planning.trials import Draft, Limits, Trials
 from jaxrel.planning.world import check_costs, check_outcomes
 
 FORMAT = 1

@@ -56,7 +56,10 @@ def train_policy(
     weight = jnp.ones(len(chain.kinds)) if importance is None else as_float(importance)
     require(weight.shape == chain.kinds.shape, "give one importance for each component")
     blank = blank_policy(chain, start.factor, years, as_float(1 / (1 + discount_rate)), weight)
-    trainer = _Trainer(UserFunction(episode, "episode"), blank, fast_key(key))
+    key = fast_key(key)
+    trainer = _Trainer(
+        UserFunction(episode, "episode").fingerprinted(UserFunction.__call__, blank, key), blank, key
+    )
     calls = max(2, round(0.92 * episodes / (_BATCH * _STEPS * len(_WIDTHS))))
     starts = trainer.starts(0.08 * episodes)
 

@@ -111,7 +111,3 @@ class Trials:
 
 
 _part = eqx.filter_jit(Futures.part)
-
-
-def in_default_precision(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)) if eqx.is_array(leaf) else leaf, tree)

@@ -11,6 +11,7 @@ It is all one loop, so that each piece is compiled once.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,7 +28,15 @@ from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status
 from jaxrel.core.trees import when
 from jaxrel.reliability.estimate import Estimate, without_gradient
-from jaxrel.reliability.exploration import Runs, about_the_origin, first_mixture, guided_runs, is_wide
+from jaxrel.reliability.exploration import (
+    Runs,
+    about_the_origin,
+    first_mixture,
+    guided_runs,
+    is_wide,
+    least_cost_of_runs,
+    most_cost_of_placing,
+)
 from jaxrel.reliability.mixture import Mixture, refit
 from jaxrel.reliability.monte_carlo import binomial_interval
 from jaxrel.reliability.problem import Model, Problem
@@ -225,12 +234,21 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
             log_reference=log_reference,
         )
 
+    placing = most_cost_of_placing(problem)
+
+    def needs_runs(state: State) -> Array:
+        # In many variables a mixture fits the noise of the runs it came from, so the audit needs new ones.
+        return state.answer.wants_runs | ((state.stage == final - 1) & is_wide(problem))
+
+    def cost_beside_runs(state: State) -> Array:
+        return BATCH + (state.stage == 0) * placing
+
     def advance(state: State) -> State:
         runs_key, batch_key = jax.random.split(jax.random.fold_in(key, state.round))
         stage = state.stage
-        # In many variables a mixture fits the noise of the runs it came from, so the audit needs new ones.
-        wants_runs = state.answer.wants_runs | ((stage == final - 1) & is_wide(problem))
-        runs = when(wants_runs, lambda _: guided_runs(problem, runs_key), state.runs)
+        wants_runs = needs_runs(state)
+        allowance = budget - state.evaluations - cost_beside_runs(state)
+        runs = when(wants_runs, lambda _: guided_runs(problem, runs_key, allowance), state.runs)
         u = state.mixture.draw(batch_key, BATCH)
         value = jax.vmap(problem, in_axes=1)(u)
         failed, undefined, counts = ~(value > 0), jnp.isnan(value), stage == final
@@ -257,15 +275,18 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
         # Weights below the cap would have met the target long ago: the audit missed something.
         overdue = (state.strategy == WEIGHTED) & (state.weights.size * target**2 > 3 * _CAP)
         state = state._replace(strategy=jnp.where(overdue, SPLIT, state.strategy))
+        # Runs that were cut short say nothing, so the answer before them stands.
+        answer = jax.tree.map(partial(jnp.where, runs.cut_short.any()), state.answer, _answer(state, target))
         return state._replace(
-            answer=_answer(state, target), exploration=jnp.where(counts, state.exploration, state.evaluations)
+            answer=answer, exploration=jnp.where(counts, state.exploration, state.evaluations)
         )
 
     def unfinished(state: State) -> Array:
-        hopeless = (state.stage == 0) & (state.round >= _ATTEMPTS)
-        return ~state.answer.done & ~hopeless & (state.evaluations < budget)
+        cost = cost_beside_runs(state) + needs_runs(state) * least_cost_of_runs(problem)
+        affordable = (cost <= budget - state.evaluations) & ~state.runs.cut_short.any()
+        return ~state.answer.done & ~_is_hopeless(state) & affordable
 
-    shapes = jax.eval_shape(lambda: guided_runs(problem, key))
+    shapes = jax.eval_shape(lambda: guided_runs(problem, key, budget))
     runs = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     none, zero, no = jnp.int32(0), as_float(0), jnp.asarray(False)
     sums = lambda size: _Sums(zero, jnp.zeros(size), jnp.zeros(size))
@@ -287,9 +308,13 @@ def run(problem: Problem, key: Array, target: Array, budget: Array) -> State:
     return jax.lax.while_loop(unfinished, advance, first)
 
 
+def _is_hopeless(state: State) -> Array:
+    return (state.stage == 0) & (state.round >= _ATTEMPTS)
+
+
 def outcome(state: State, target: Array) -> Array:
     return jnp.select(
-        [state.answer.undefined_share > 0.1 * target, state.answer.done, state.stage == 0],
+        [state.answer.undefined_share > 0.1 * target, state.answer.done, _is_hopeless(state)],
         [Status.UNDEFINED, Status.OK, Status.NO_FAILURE],
         Status.BUDGET_SPENT,
     )

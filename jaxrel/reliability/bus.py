@@ -90,7 +90,12 @@ def bus(
 
 
 def reach_posterior(
-    score: Score, key: Array, population: Population, tally: Tally, max_levels: int, mesh: Mesh | None = None
+    score: Score,
+    key: Array,
+    population: Population,
+    tally: Tally,
+    max_levels: Array | int,
+    mesh: Mesh | None = None,
 ) -> tuple[_State, Array]:
     """Go down from this first level of `score`, which is ln p - ln L, to the posterior; and the status."""
     largest = lambda population: jnp.max(log_normal_cdf(population.u[..., -1]) - population.value)

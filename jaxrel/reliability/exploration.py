@@ -29,12 +29,15 @@ from jaxrel.reliability.mixture import (
     trusted,
 )
 from jaxrel.reliability.problem import Problem
-from jaxrel.reliability.search import search, tangent
+from jaxrel.reliability.search import search_from_each, tangent
 from jaxrel.reliability.subset import descend_to_zero
 
 _FEW = 4  # variables
 _PICKS = 15  # centres of one kind
 _LEVELS = 40
+_ROUGH_TOLERANCE, _SEARCH_STEPS = 0.02, 15  # of a search that only places a component of the mixture
+_LATE_SAMPLES, _THINNING = 200, 3  # of a level: its first samples are the chains' seeds, and lie close
+_TYPICAL_PER_START = 8
 # The spread follows the sum of this many extra normals. A single one would be given ever shorter steps.
 _DIALS = 8
 _TENTH = -1.2815515655446004  # the normal quantile below which the spread is back to 1
@@ -48,6 +51,7 @@ class Runs(NamedTuple):
     undefined: Bool[Array, "guides samples"]
     log_mass: Float[Array, " guides"]  # the probability that each failed sample stands for
     evaluations: Array
+    cut_short: Array  # for want of evaluations
 
     @property
     def log_probability(self) -> Float[Array, " guides"]:
@@ -63,10 +67,28 @@ def uses_gradients(problem: Problem) -> bool:
     return is_wide(problem) and not problem.is_external and problem.has_gradient()
 
 
-def guided_runs(problem: Problem, key: Array) -> Runs:
-    """Subset simulation guided by g and, in many variables, another guided by the spread."""
-    wide, dimension = is_wide(problem), problem.dimension
-    chains = 100 if wide else 50
+def _chains(problem: Problem) -> int:
+    return 100 if is_wide(problem) else 50
+
+
+def least_cost_of_runs(problem: Problem) -> int:
+    """The evaluations of the first levels."""
+    return (1 + is_wide(problem)) * _chains(problem) * CHAIN_LENGTH
+
+
+def most_cost_of_placing(problem: Problem) -> int:
+    """The evaluations that `first_mixture` may take."""
+    typical = 2 * -(-_LATE_SAMPLES // _THINNING)
+    return uses_gradients(problem) * (typical + _SEARCH_STEPS * (_PICKS + -(-typical // _TYPICAL_PER_START)))
+
+
+def guided_runs(problem: Problem, key: Array, allowance: Array) -> Runs:
+    """Subset simulation guided by g and, in many variables, another guided by the spread.
+
+    Together they take no more evaluations than the `allowance`, which must cover their first levels.
+    """
+    wide, dimension, chains = is_wide(problem), problem.dimension, _chains(problem)
+    affordable = (allowance // ((1 + wide) * chains) - 1) // (CHAIN_LENGTH - 1)
 
     def run(guide: Array) -> Runs:
         def score(u: Array) -> Array:
@@ -80,7 +102,8 @@ def guided_runs(problem: Problem, key: Array) -> Runs:
 
         own = jax.random.fold_in(key, guide) if wide else key
         start = first_level(score, jax.random.fold_in(own, 0), chains, dimension + _DIALS * wide)
-        population, tally, _, levels, _ = descend_to_zero(score, own, *start, _LEVELS)
+        last = descend_to_zero(score, own, *start, _LEVELS, affordable=affordable)
+        population, tally, _, levels, _ = last
         value = population.value.ravel()
         return Runs(
             population.u.reshape(len(value), -1).T[:dimension],
@@ -88,6 +111,7 @@ def guided_runs(problem: Problem, key: Array) -> Runs:
             value == -jnp.inf,
             tally.log_probability - np.log(len(value)) + jnp.where(guide == 1, np.log(10), 0),
             (chains * (1 + levels * (CHAIN_LENGTH - 1))).astype("int32"),
+            last.descending & (levels < _LEVELS),
         )
 
     return jax.lax.map(run, jnp.arange(1 + wide))
@@ -113,13 +137,14 @@ def first_mixture(problem: Problem, scouts: Points, failed: Array, runs: Runs) -
         centres, used = pick_apart(points, valid, _PICKS)
         return around(centres, as_float(used), spread_for(jnp.sum(centres[0] ** 2), dimension)), jnp.int32(0)
 
-    # The chains' starting points come first in a level; take later ones, which have moved apart.
-    typical, valid = jnp.hstack(list(runs.u[:, :, -200::3])), runs.failed[:, -200::3].ravel()
+    late = slice(-_LATE_SAMPLES, None, _THINNING)
+    typical, valid = jnp.hstack(list(runs.u[:, :, late])), runs.failed[:, late].ravel()
     ends, reached = pick_apart(scouts, failed, _PICKS)
     evaluations = jnp.int32(0)
     if uses_gradients(problem):
-        starts, reached = jnp.vstack([ends, typical.T[::8]]), jnp.append(reached, valid[::8])
-        found = jax.vmap(lambda start: search(problem, start, as_float(0), 0.02, 15))(starts)
+        starts = jnp.vstack([ends, typical.T[::_TYPICAL_PER_START]])
+        reached = jnp.append(reached, valid[::_TYPICAL_PER_START])
+        found = search_from_each(problem, starts, as_float(0), _ROUGH_TOLERANCE, _SEARCH_STEPS)
         ends, evaluations = found.at.u, found.evaluations.sum(dtype="int32") + typical.shape[1]
         # A failure's part along its own gradient lies where it does, less the variables that do not matter.
         at = jax.vmap(lambda u: tangent(problem, u), in_axes=1)(typical)

@@ -1,7 +1,9 @@
 """The first-order reliability method (Hasofer and Lind 1974; Rackwitz and Fiessler 1978)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,19 +15,26 @@ from jaxtyping import Float
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
+from jaxrel.core.fingerprint import host_runs
 from jaxrel.core.roots import with_implicit_gradient
+from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
 from jaxrel.core.status import Result, Status
-from jaxrel.reliability.problem import Model, Problem, problem_of
+from jaxrel.core.trees import frozen, in_default_precision
+from jaxrel.reliability.precision import in_best_precision, needs_slope_check, slopes_hold
+from jaxrel.reliability.problem import Builder, Model, Problem
 from jaxrel.reliability.search import (
     Point,
     Search,
+    Tangent,
     default_start,
     default_tolerance,
     differentiable,
     search,
+    search_from_each,
     tangent,
 )
+from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.variables.vector import RandomVector, Values
 
 MAX_STEPS = 200
@@ -79,49 +88,75 @@ def form(
 
     It is a local one: see `design_points` for several. The result can be differentiated and vmapped.
     """
-    problem = Problem(g, x)
-    if start is not None:
-        start = as_float(start)
-        require(start.shape == (x.dimension,), f"start must be {x.dimension} standard normals")
     require(tolerance is None or tolerance > 0, f"tolerance must be positive, not {tolerance}")
-    return _form(problem, start, tolerance, require_count("max_steps", max_steps, 1, 1e6)).checked(throw)
+    tolerance = tolerance or default_tolerance()
+    max_steps = require_count("max_steps", max_steps, 1, 1e6)
+
+    def analyse(problem: Problem) -> Form:
+        point = None if start is None else in_default_precision(as_float(start))
+        shaped = point is None or point.shape == (x.dimension,)
+        require(shaped, f"start must be {x.dimension} standard normals")
+        return _form(problem, point, tolerance, max_steps)
+
+    problem, result = in_best_precision(partial(widened_problem, g, x), analyse, start)
+    return with_more_evaluations(result, warn_of_steps(problem, result)).checked(throw)
+
+
+def widened_problem(g: Model, x: RandomVector) -> Problem:
+    """The problem, with the numbers that it holds in the float type that is now the default."""
+    return Problem(*in_default_precision((g, x)))
+
+
+def with_more_evaluations(result: Form, count: int) -> Form:
+    return replace(result, evaluations=result.evaluations + count) if count else result
 
 
 @eqx.filter_jit
-def _form(problem: Problem, start: Point | None, tolerance: float | None, max_steps: int) -> Form:
+def _form(problem: Problem, start: Point | None, tolerance: float, max_steps: int) -> Form:
     start = default_start(problem.dimension) if start is None else start
-    return describe(
-        problem, search(problem, start, problem.side(), tolerance or default_tolerance(), max_steps)
-    )
+    return describe(problem, search(problem, start, problem.side(), tolerance, max_steps))
 
 
-def solve_form(problem: Problem) -> Form:
+def solve_form(problem: Problem, tolerance: float | None = None) -> Form:
     """`form` with its defaults, for other kernels."""
-    return _form(problem, None, None, MAX_STEPS)
+    return _form(problem, None, tolerance or default_tolerance(), MAX_STEPS)
+
+
+def description_cost(problem: Problem) -> int:
+    """The evaluations that `describe` makes."""
+    return (1 + _is_correlated(problem)) * problem.gradient_cost + 2 * needs_slope_check(problem)
+
+
+def _is_correlated(problem: Problem) -> bool:
+    return bool(problem.variables.factors) or problem.variables.paired is not None
 
 
 def describe(problem: Problem, found: Search) -> Form:
     """The result of a search, differentiable in the problem's parameters."""
     at = tangent(problem, differentiable(problem, found.at.u))
     variables = problem.variables
-    if variables.factors or variables.paired is not None:
+    code = found.code
+    if needs_slope_check(problem):
+        lost = (code == Status.OK) & ~slopes_hold(*frozen((problem, at)))
+        code = jnp.where(lost, Status.PRECISION_LOST, code)
+    if _is_correlated(problem):
         # By each variable's own normal, so that the order of correlated variables does not matter.
         slopes = problem.gradient_in_normals(variables.normals(at.u))
-        slopes = {name: slope / at.slope for name, slope in slopes.items()}
+        slopes = {name: quotient(slope, at.slope) for name, slope in slopes.items()}
     else:
         slopes = variables.normals(at.alpha)
     total = sum(jnp.sum(slope**2) for slope in slopes.values())
     # A factor, not a selection, so that the gradient of a failed search is NaN too.
-    answer = lambda value: value * jnp.where(found.code == Status.OK, 1, jnp.nan)
+    answer = lambda value: value * jnp.where(code == Status.OK, 1, jnp.nan)
     u = at.beta * at.alpha
     return Form(
-        code=found.code,
+        code=code,
         beta=answer(at.beta),
         design_point=jax.tree.map(answer, variables.from_normal(u)),
         importance={name: answer(slope**2 / total) for name, slope in slopes.items()},
         u=answer(u),
         alpha=answer(at.alpha),
-        evaluations=1 + (found.evaluations + 1) * problem.gradient_cost,
+        evaluations=1 + found.evaluations * problem.gradient_cost + description_cost(problem),
     )
 
 
@@ -131,25 +166,32 @@ def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = 
     They run along the first axis of the result. Under `jit` or `vmap` that has `starts` entries, of which
     the unused ones are NaN, with a status that is not OK.
     """
-    problem = Problem(g, x)
     starts = require_count("starts", starts, 1, 4096)
-    problem.require_room(starts)
-    points = find_design_points(problem, starts)
+    tolerance = default_tolerance()
+
+    def analyse(problem: Problem) -> Form:
+        problem.require_room(starts)
+        return find_design_points(problem, starts, tolerance)
+
+    problem, points = in_best_precision(partial(widened_problem, g, x), analyse)
     if is_traced(points):
         return points
-    count = int(np.sum(np.asarray(points.code) == Status.OK))
-    if count == 0 and throw:
+    found = np.flatnonzero(np.asarray(points.code) == Status.OK)
+    if len(found) == 0 and throw:
         raise ReliabilityError(Status(int(points.code[0])).message, points)
-    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[: max(count, 1)]), points)
+    points = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)[found if len(found) else [0]]), points)
+    # A variable without a slope at one design point may have its say at another.
+    nearest = jax.tree.map(lambda leaf: leaf[0], points)
+    nearest = replace(nearest, importance=jax.tree.map(lambda share: share.max(0), points.importance))
+    return with_more_evaluations(points, warn_of_steps(problem, nearest))
 
 
 @eqx.filter_jit
-def find_design_points(problem: Problem, starts: int) -> Form:
+def find_design_points(problem: Problem, starts: int, tolerance: float) -> Form:
     scattered = 2.5 * np.random.default_rng(0).standard_normal((starts // 2, 1, problem.dimension))
     mirrored = (scattered * np.array([[1], [-1]])).reshape(-1, problem.dimension)
     origins = jnp.concatenate([default_start(problem.dimension)[None], as_float(mirrored)])[:starts]
-    side = problem.side()
-    found = jax.vmap(lambda start: search(problem, start, side, default_tolerance(), MAX_STEPS))(origins)
+    found = search_from_each(problem, origins, problem.side(), tolerance, MAX_STEPS)
     good, u = found.code == Status.OK, found.at.u
     squares = jnp.sum(u**2, axis=1)
     apart = squares + squares[:, None] - 2 * jnp.matmul(u, u.T, precision="highest")
@@ -159,12 +201,12 @@ def find_design_points(problem: Problem, starts: int) -> Form:
     # Unused entries are described at the best point, where they cannot spoil its gradient.
     kept = found.code[order] == Status.OK
     best = jax.tree.map(lambda leaf: leaf[jnp.where(kept, order, order[0])], found)
-    points = jax.vmap(lambda one: describe(problem, one))(
-        best._replace(evaluations=jnp.full(starts, found.evaluations.sum()))
-    )
+    points = jax.vmap(lambda one: describe(problem, one))(best)
+    spent = 1 + found.evaluations.sum() * problem.gradient_cost + starts * description_cost(problem)
     blank = lambda leaf: jnp.where(kept.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.nan)
     points = jax.tree.map(lambda leaf: blank(leaf) if eqx.is_inexact_array(leaf) else leaf, points)
-    return eqx.tree_at(lambda result: result.code, points, found.code[order])
+    code = jnp.where(kept, points.code, found.code[order])
+    return replace(points, code=code, evaluations=jnp.full(starts, spent))
 
 
 class InverseForm(Result):
@@ -186,6 +228,7 @@ class _Newton(NamedTuple):
     miss: Array
     step: Array
     tries: Array
+    evaluations: Array
 
 
 def inverse_form(
@@ -200,28 +243,41 @@ def inverse_form(
     require(
         beta.shape == start.shape == (), "beta and start must be single numbers: use jax.vmap for several"
     )
-    return _inverse_form(problem_of(problem), beta, start).checked(throw)
+    tolerance = default_tolerance()
+
+    def analyse(build: Builder) -> InverseForm:
+        return _inverse_form(build, *in_default_precision((beta, start)), tolerance)
+
+    build, result = in_best_precision(
+        lambda: Builder(problem, in_default_precision(start)), analyse, beta, start
+    )
+    if result.status is Status.OK and not is_traced(result.design):
+        probes = warn_of_steps(build(result.design), result.form)
+        result = replace(result, form=with_more_evaluations(result.form, probes))
+    return result.checked(throw)
 
 
 @eqx.filter_jit
-def _inverse_form(build: Callable[[Any], Problem], target: Array, start: Array) -> InverseForm:
-    tolerance = default_tolerance()
-
-    def index(design: Array, u: Point) -> Array:
-        """Beta near a design point `u`, whose own movement is of second order."""
-        at = jax.lax.stop_gradient(tangent(build(design), u))
-        return at.beta + (build(design)(u) - at.value) / at.slope
+def _inverse_form(build: Builder, target: Array, start: Array, tolerance: float) -> InverseForm:
+    def index_and_slope(design: Array, at: Tangent) -> tuple[Array, Array]:
+        """Beta and its derivative near a design point, whose own movement is of second order."""
+        change = jax.jvp(lambda d: build(d).differentiable(at.u), (design,), (jnp.ones_like(design),))[1]
+        return at.beta, change / at.slope
 
     def advance(carry: tuple[_Newton, Search]) -> tuple[_Newton, Search]:
         state, kept = carry
         design = state.design + state.step
         problem = build(design)
-        found = search(problem, default_start(problem.dimension), problem.side(), tolerance, MAX_STEPS)
-        beta, slope = jax.jvp(lambda d: index(d, found.at.u), (design,), (jnp.ones_like(design),))
+        # The origin is tied to the loop, or XLA may lift that evaluation out of it and out of the count.
+        side = jax.lax.stop_gradient(jnp.sign(problem(0 * kept.at.u)))
+        found = search(problem, default_start(problem.dimension), side, tolerance, MAX_STEPS)
+        beta, slope = index_and_slope(design, found.at)
         miss, slope = jax.lax.stop_gradient((beta - target, slope))
         better = (found.code == Status.OK) & (jnp.abs(miss) < jnp.abs(state.miss))
-        onward = _Newton(design, miss, -miss / slope, state.tries + 1), found
-        back = state._replace(step=state.step / 2, tries=state.tries + 1), kept
+        slope_cost = host_runs(index_and_slope, design, found.at) if problem.is_external else 1
+        spent = state.evaluations + 1 + found.evaluations * problem.gradient_cost + slope_cost
+        onward = _Newton(design, miss, -miss / slope, state.tries + 1, spent), found
+        back = state._replace(step=state.step / 2, tries=state.tries + 1, evaluations=spent), kept
         return jax.tree.map(lambda a, b: jnp.where(better | (state.tries == 0), a, b), onward, back)
 
     def unfinished(carry: tuple[_Newton, Search]) -> Array:
@@ -230,13 +286,15 @@ def _inverse_form(build: Callable[[Any], Problem], target: Array, start: Array) 
 
     shapes = jax.eval_shape(lambda d: search(build(d), jnp.zeros(build(d).dimension), d, 1, 1), start)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    first = _Newton(jax.lax.stop_gradient(start), as_float(jnp.inf), as_float(0), jnp.int32(0))
+    first = _Newton(jax.lax.stop_gradient(start), as_float(jnp.inf), as_float(0), jnp.int32(0), jnp.int32(0))
     state, found = jax.lax.while_loop(unfinished, advance, (first, blank))
     missed = (found.code == Status.OK) & ~(jnp.abs(state.miss) <= tolerance)
     found = found._replace(code=jnp.where(missed, Status.TARGET_NOT_REACHED, found.code))
-    design = with_implicit_gradient(lambda d: describe(build(d), found).beta - target, state.design)
+    # The last step needs no search: the design point hardly moves, and beta not at all with it.
+    root = state.design + jnp.where(jnp.isfinite(state.step), state.step, 0)
+    design = with_implicit_gradient(lambda d: describe(build(d), found).beta - target, root)
+    problem = build(design)
+    there = replace(describe(problem, found), evaluations=state.evaluations + description_cost(problem))
     return InverseForm(
-        code=found.code,
-        design=design * jnp.where(found.code == Status.OK, 1, jnp.nan),
-        form=describe(build(design), found),
+        code=there.code, design=design * jnp.where(there.code == Status.OK, 1, jnp.nan), form=there
     )

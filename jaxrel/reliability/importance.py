@@ -19,6 +19,7 @@ from jaxrel.reliability.estimate import Estimate, without_gradient
 from jaxrel.reliability.form import Form, find_design_points
 from jaxrel.reliability.mixture import Mixture, around, refit, spread_for
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.search import default_tolerance
 from jaxrel.reliability.weights import Moments, chunking, weighted_estimate
 from jaxrel.variables.vector import RandomVector
 
@@ -50,7 +51,7 @@ def importance_sampling(
         centres is None or (centres.ndim in (1, 2) and centres.shape[-1] == x.dimension),
         f"around must hold points of {x.dimension} standard normals",
     )
-    found = find_design_points(problem, _STARTS) if around is None else around
+    found = find_design_points(problem, _STARTS, default_tolerance()) if around is None else around
     code, spent = (found.code.ravel()[0], found.evaluations.ravel()[0]) if isinstance(found, Form) else (0, 0)
     centres = jnp.atleast_2d(found.u if isinstance(found, Form) else found)
     spent = jnp.asarray(spent if around is None else 0, "int32")
@@ -88,7 +89,7 @@ def _importance(
         spread_for(jnp.minimum(nearest, 100), problem.dimension),
     )
     moments, drawn = _sample(problem, mixture, fast_key(key), samples)
-    result = weighted_estimate(moments, drawn, code, spent + drawn, "Importance sampling")
+    result = weighted_estimate(moments, drawn, code, spent + 1 + drawn, "Importance sampling")
     return without_gradient(result, problem.probe())
 
 

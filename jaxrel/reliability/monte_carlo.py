@@ -58,6 +58,9 @@ def monte_carlo(
     samples, problem, mesh = require_count("samples", samples, 1, 1e12), Problem(g, x), mesh_of(devices)
     size = min(max(roomy(_CHUNK) // problem.dimension, 512), samples)
     chunks, key = -(-samples // size), key_for(mesh, key)
+    if problem.is_external:  # every sample of a chunk is run, so none is left part full
+        size = -(-samples // chunks)
+        samples = chunks * size
 
     def span(first: int, stop: int) -> _Span:
         edges = np.linspace(first, stop, share(mesh) + 1).round().astype("int32")

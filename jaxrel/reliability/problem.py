@@ -1,6 +1,7 @@
 """A user's function of physical values, as a function of standard normals."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +11,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.core.functions import UserFunction, refreshed
+from jaxrel.core.fingerprint import Fingerprint, fingerprint, fingerprint_and_replay, holds_user_code
+from jaxrel.core.functions import UserFunction
+from jaxrel.core.scaling import with_scaled_derivatives
+from jaxrel.core.trees import in_default_precision
 from jaxrel.reliability.external import External
-from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.vector import RandomVector, Values
 
 Model = Callable[[Values], Any]
@@ -20,41 +23,47 @@ MAX_NUMBERS = 2**28  # in one array of samples: 2 GB in float64
 
 
 class Problem(eqx.Module):
-    """`function` of one sample of `variables`. Kernels take this, and compile once for each function."""
+    """`function` of one sample of `variables`. Kernels take this, and compile once for what it computes."""
 
     function: UserFunction
     variables: RandomVector
-    laws: Hashable = eqx.field(static=True)  # the constants that conditional variables read
+    fingerprint: Fingerprint
 
     def __init__(self, function: Model, variables: RandomVector, role: str = "limit state") -> None:
         require(isinstance(variables, RandomVector), f"the {role} must be followed by a RandomVector")
         require(len(variables.marginals) > 0, "the RandomVector holds only constants")
-        self.function, self.variables = UserFunction(refreshed(function), role), variables
-        conditionals = [law for law in variables.marginals.values() if isinstance(law, Conditional)]
-        self.laws = tuple(UserFunction(each.law, "distribution").constants for each in conditionals)
+        self.function = UserFunction(function, role)
+        self.variables = variables
+        if holds_user_code(variables.marginals):
+            self.fingerprint = fingerprint(_at_medians, self.function, variables)
+        elif isinstance(function, eqx.Module | jax.tree_util.Partial):  # its tracers are leaves already
+            self.fingerprint = fingerprint(evaluate, self.function, variables.shapes)
+        else:
+            self.fingerprint, replay = fingerprint_and_replay(
+                partial(evaluate, self.function), variables.shapes
+            )
+            self.function = self.function if replay is None else UserFunction(replay, role)
 
     @property
     def dimension(self) -> int:
         return self.variables.dimension
 
     def __call__(self, u: Float[Array, " dimension"]) -> Float[Array, ""]:
-        return self._of_normals(self.variables.normals(u))
+        return self.of_normals(self.variables.normals(u))
 
-    def _of_normals(self, normals: Values) -> Float[Array, ""]:
-        values, role = self.variables.physical(normals), self.function.role
-        try:
-            value = jnp.asarray(self.function(values, *([self._scales(normals)] if self.is_external else [])))
-        except KeyError as error:
-            raise InputError(
-                f"the {role} asks for an {unknown('variable', error.args[0], values)}"
-            ) from error
-        require(value.size == 1, f"the {role} must give one number for one sample, not shape {value.shape}")
-        require(value.dtype != bool, f"the {role} must give a number, not true or false")
-        return value.reshape(()).astype(float)
+    def differentiable(self, u: Float[Array, " dimension"]) -> Float[Array, ""]:
+        """The same value, a little slower in float32, with derivatives that hold in any units."""
+        return with_scaled_derivatives(lambda: self(u))
+
+    def of_normals(self, normals: Values) -> Float[Array, ""]:
+        """The value where each variable has these standard normals, with the correlations mixed in."""
+        scales = [self._scales(normals)] if isinstance(self.function.function, External) else []
+        return evaluate(self.function, self.variables.physical(normals), *scales)
 
     @property
     def is_external(self) -> bool:
-        return isinstance(self.function.function, External)
+        """Whether the function runs code on the host."""
+        return self.fingerprint.host_inputs > 0
 
     def _scales(self, normals: Values) -> Values:
         """How far each value moves for one standard deviation; for a constant, its size."""
@@ -67,13 +76,10 @@ class Problem(eqx.Module):
     @property
     def gradient_cost(self) -> int:
         """The evaluations that a value with its gradient counts as."""
-        if not self.is_external:
-            return 1
-        inputs = jax.eval_shape(self.variables.from_normal, jnp.zeros(self.dimension))
-        return 1 + 2 * sum(value.size for value in inputs.values())
+        return 1 + 2 * self.fingerprint.host_inputs
 
     def value_and_gradient(self, u: Float[Array, " dimension"]) -> tuple[Array, Float[Array, " dimension"]]:
-        return _value_and_gradient(self, u)
+        return _value_and_gradient(self.differentiable, u)
 
     def has_gradient(self) -> bool:
         """Not so when the function makes a callback of its own, for one."""
@@ -84,7 +90,10 @@ class Problem(eqx.Module):
         return True
 
     def gradient_in_normals(self, normals: Values) -> Values:
-        return _value_and_gradient(self._of_normals, normals)[1]
+        def value(normals: Values) -> Array:
+            return with_scaled_derivatives(lambda: self.of_normals(normals))
+
+        return _value_and_gradient(value, normals)[1]
 
     def side(self) -> Array:
         """The sign of the function at the medians."""
@@ -102,6 +111,22 @@ class Problem(eqx.Module):
         )
 
 
+def evaluate(function: UserFunction, values: Values, *others: Any) -> Float[Array, ""]:
+    """`function` of one sample, checked to be one number."""
+    role = function.role
+    try:
+        value = jnp.asarray(function(values, *others))
+    except KeyError as error:
+        raise InputError(f"the {role} asks for an {unknown('variable', error.args[0], values)}") from error
+    require(value.size == 1, f"the {role} must give one number for one sample, not shape {value.shape}")
+    require(value.dtype != bool, f"the {role} must give a number, not true or false")
+    return value.reshape(()).astype(float)
+
+
+def _at_medians(function: UserFunction, variables: RandomVector) -> Array:
+    return evaluate(function, variables.from_normal(jnp.zeros(variables.dimension)))
+
+
 def _value_and_gradient(function: Callable[[Any], Array], point: Any) -> tuple[Array, Any]:
     try:
         return jax.value_and_grad(function)(point)
@@ -111,18 +136,24 @@ def _value_and_gradient(function: Callable[[Any], Array], point: Any) -> tuple[A
         return function(point), jax.jacfwd(function)(point)  # the model has a while_loop
 
 
-class _Builder(eqx.Module):
+class Builder(eqx.Module):
+    """A user's function from parameters to (g, x), as an argument of a kernel."""
+
     function: UserFunction
+    fingerprint: Fingerprint
+
+    def __init__(self, function: Callable[[Any], tuple[Model, RandomVector]], parameters: Any) -> None:
+        self.function = UserFunction(function, "problem")
+        self.fingerprint = fingerprint(lambda *given: _built(*given).probe(), self.function, parameters)
 
     def __call__(self, parameters: Any) -> Problem:
-        pair = self.function(parameters)
-        require(
-            isinstance(pair, tuple) and len(pair) == 2,
-            "the problem must return a limit state and a RandomVector, as (g, x)",
-        )
-        return Problem(*pair)
+        return _built(self.function, parameters)
 
 
-def problem_of(function: Callable[[Any], tuple[Model, RandomVector]]) -> Callable[[Any], Problem]:
-    """A user's function from parameters to (g, x), as an argument of a kernel."""
-    return _Builder(UserFunction(function, "problem"))
+def _built(function: UserFunction, parameters: Any) -> Problem:
+    pair = function(parameters)
+    require(
+        isinstance(pair, tuple) and len(pair) == 2,
+        "the problem must return a limit state and a RandomVector, as (g, x)",
+    )
+    return Problem(pair[0], in_default_precision(pair[1]))

@@ -41,9 +41,10 @@ def bus_rejection(
     """Independent `samples` from the posterior of `x`, and the evidence. It suits weak evidence."""
     problem = Problem(log_likelihood, x, "log-likelihood")
     samples = require_count("samples", samples, 1, 1e7)
-    size = max(4 * samples, 4096)
+    max_evaluations = require_count("max_evaluations", max_evaluations, 1, 1e12)
+    size = min(max(4 * samples, 4096), max_evaluations)
     problem.require_room(samples + size)
-    most = -(-require_count("max_evaluations", max_evaluations, 1, 1e12) // size)
+    most = max_evaluations // size
     return _rejection(problem, key, samples, size, most).checked(throw)
 
 
@@ -68,7 +69,7 @@ def _rejection(problem: Problem, key: Array, samples: int, size: int, most: int)
 
         u, score = jax.lax.cond(
             good.sum() <= size // 16,
-            lambda: merge(jnp.flatnonzero(good, size=size // 16, fill_value=size)),
+            lambda: merge(jnp.flatnonzero(good, size=max(size // 16, 1), fill_value=size)),
             lambda: merge(jnp.arange(size)),
         )
         return _Kept(u, score, kept.moments.add(log_likelihood[None], undefined.sum()), kept.chunks + 1)

@@ -15,12 +15,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.reliability.problem import Problem
 
 Point = Float[Array, " dimension"]
 _PENALTY = 4.0  # on the squared distance from the surface
+_NEARER = 0.5  # of g; a full step along an exponential leaves 0.37
 _REACH = 4.0  # of the first step towards the surface; later ones may also double the distance covered
 
 
@@ -35,7 +37,7 @@ class Tangent(NamedTuple):
     @property
     def gap(self) -> Array:
         """The signed distance to the surface."""
-        return self.value / self.slope
+        return quotient(self.value, self.slope)
 
     @property
     def beta(self) -> Array:
@@ -98,7 +100,11 @@ def search(
             multiplier + _PENALTY / 2 * (gap + old.gap)
         )
         promised = jnp.sum(step * (pull - _PENALTY * old.gap * old.alpha))
-        better = new.usable & (change <= 1e-3 * promised + rounding * (1 + multiplier**2))
+        # Where g flattens towards zero, a step removes a fixed share of it, and the Lagrangian cannot see
+        # how far the surface still is.
+        towards_surface = old.gap**2 >= jnp.sum(old.along_surface(step) ** 2)
+        nearer = towards_surface & (gap * old.gap > 0) & (jnp.abs(gap) <= _NEARER * jnp.abs(old.gap))
+        better = new.usable & (nearer | (change <= 1e-3 * promised + rounding * (1 + multiplier**2)))
         accept = state.fresh | better
 
         # The curvature of the Lagrangian along the step, if that went along the surface at all.
@@ -145,6 +151,17 @@ def search(
         Status.NO_DESIGN_POINT,
     )
     return Search(last.at, code, last.evaluations)
+
+
+def search_from_each(
+    problem: Problem, starts: Float[Array, "starts dimension"], side: Array, tolerance: float, most: int
+) -> Search:
+    """One search from each start. Side by side they would all run the model until the last had ended."""
+
+    def one(start: Point) -> Search:
+        return search(problem, start, side, tolerance, most)
+
+    return jax.lax.map(one, starts) if problem.is_external else jax.vmap(one)(starts)
 
 
 def differentiable(problem: Problem, u: Point) -> Point:

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.errors import require, require_count
+from jaxrel.core.fingerprint import host_runs
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status
 from jaxrel.reliability import automatic
 from jaxrel.reliability.estimate import Sampled, without_gradient
-from jaxrel.reliability.problem import Model, Problem, problem_of
+from jaxrel.reliability.problem import Builder, Model
 from jaxrel.reliability.search import tangent
 from jaxrel.reliability.weights import chunking
 from jaxrel.variables.vector import RandomVector
@@ -63,11 +64,20 @@ def probability_gradient(
     samples = require_count("samples", samples, 1000, 1e9)
     parameters = jax.tree.map(as_float, parameters)
     require(len(jax.tree.leaves(parameters)) > 0, "parameters must hold at least one number")
-    return _gradient(problem_of(problem), parameters, key, samples).checked(throw)
+    return _gradient(Builder(problem, parameters), parameters, key, samples).checked(throw)
+
+
+def _cost_in_parameters(build: Builder, parameters: Any) -> int:
+    """The evaluations that the gradient of one sample's g in the parameters takes."""
+    return (
+        host_runs(jax.grad(lambda given: build(given).probe()), parameters)
+        if build.fingerprint.host_inputs
+        else 1
+    )
 
 
 @eqx.filter_jit
-def _gradient(build: Callable[[Any], Problem], parameters: Any, key: Array, samples: int) -> Gradient:
+def _gradient(build: Builder, parameters: Any, key: Array, samples: int) -> Gradient:
     problem = build(parameters)
     problem.require_room(4 * automatic.BATCH)
     exploring_key, key = jax.random.split(fast_key(key))
@@ -85,7 +95,10 @@ def _gradient(build: Callable[[Any], Problem], parameters: Any, key: Array, samp
         # Points outside the shell are replaced, since a NaN in their derivative would survive a zero factor.
         points = jnp.where(near, u, u[:, jnp.argmax(near), None])
         moved = lambda values: (
-            -jnp.sum(jnp.where(near, shell / at.slope, 0) * jax.vmap(build(values), in_axes=1)(points))
+            -jnp.sum(
+                jnp.where(near, shell / at.slope, 0)
+                * jax.vmap(build(values).differentiable, in_axes=1)(points)
+            )
         )
         gradient = jax.tree.map(lambda leaf: jnp.where(near.any(), leaf, 0), jax.grad(moved)(parameters))
         failed = weight * ~(at.value > 0)
@@ -113,7 +126,8 @@ def _gradient(build: Callable[[Any], Problem], parameters: Any, key: Array, samp
     result = Gradient(
         code=code,
         undefined=state.undefined,
-        batches=state.evaluations + batches * size,
+        batches=state.evaluations
+        + batches * size * (problem.gradient_cost + _cost_in_parameters(build, parameters)),
         batch_size=1,
         probability=jnp.minimum(unit * probability, 1),
         gradient=bound(0),

@@ -1,5 +1,8 @@
 """The second-order reliability method, from the exact Hessian at the design point."""
 
+from dataclasses import replace
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,9 +12,12 @@ from jaxtyping import Float
 from jaxrel.core.errors import require
 from jaxrel.core.special import log1mexp, log_normal_cdf, log_normal_density, normal_quantile
 from jaxrel.core.status import Result, Status
-from jaxrel.reliability.form import Form, solve_form
+from jaxrel.core.trees import in_default_precision
+from jaxrel.reliability.form import Form, solve_form, widened_problem, with_more_evaluations
+from jaxrel.reliability.precision import in_best_precision
 from jaxrel.reliability.problem import Model, Problem
-from jaxrel.reliability.search import tangent
+from jaxrel.reliability.search import default_tolerance, tangent
+from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.variables.vector import RandomVector
 
 MAX_VARIABLES = 4000
@@ -55,13 +61,20 @@ class Sorm(Result):
 
 def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = True) -> Sorm:
     """FORM corrected for the surface's curvatures, at its own design point or the one given as `at`."""
-    problem = Problem(g, x)
-    require(x.dimension <= MAX_VARIABLES, f"SORM takes {MAX_VARIABLES:,} variables, not {x.dimension:,}")
-    require(
-        at is None or (isinstance(at, Form) and at.u.shape == (x.dimension,)),
-        "at must be one result of FORM on these variables: use jax.vmap for several",
-    )
-    return _sorm(problem, solve_form(problem) if at is None else at).checked(throw)
+    tolerance = default_tolerance()
+
+    def analyse(problem: Problem) -> Sorm:
+        require(x.dimension <= MAX_VARIABLES, f"SORM takes {MAX_VARIABLES:,} variables, not {x.dimension:,}")
+        require(
+            at is None or (isinstance(at, Form) and at.u.shape == (x.dimension,)),
+            "at must be one result of FORM on these variables: use jax.vmap for several",
+        )
+        return _sorm(problem, solve_form(problem, tolerance) if at is None else in_default_precision(at))
+
+    problem, result = in_best_precision(partial(widened_problem, g, x), analyse, at)
+    if at is None:
+        result = replace(result, form=with_more_evaluations(result.form, warn_of_steps(problem, result.form)))
+    return result.checked(throw)
 
 
 @eqx.filter_jit
@@ -94,5 +107,6 @@ def _sorm(problem: Problem, first: Form) -> Sorm:
         breitung=jnp.exp(log_failure(log_factor(beta))),
         tvedt=jnp.exp(log_failure(log_factor(beta) + jnp.log(tvedt))),
         curvatures=curvatures,
-        form=first,
+        # The Hessian of a model on the host is the difference of each of its differences.
+        form=with_more_evaluations(first, problem.gradient_cost**2),
     )

@@ -46,6 +46,12 @@ class _State(NamedTuple):
     level: Array
     history: Float[Array, "max_levels 2"]
 
+    @property
+    def descending(self) -> Array:
+        """With only failures below the threshold, or nothing at all, this level is the last."""
+        value = self.population.value
+        return jnp.any((value > 0) & (value < self.threshold)) & (self.population.undefined == 0)
+
 
 def subset_simulation(
     g: Model,
@@ -84,14 +90,16 @@ def descend_to_zero(
     max_levels: int,
     tilt: Score | None = None,
     mesh: Mesh | None = None,
+    affordable: Array | None = None,
 ) -> _State:
-    """Go down from this first level until the samples at or below zero can be counted."""
+    """Go down from this first level until the samples at or below zero can be counted.
+
+    It ends sooner at `max_levels`, or at the levels that are `affordable`; both count the first.
+    """
+    most = max_levels if affordable is None else jnp.minimum(max_levels, affordable)
 
     def unfinished(state: _State) -> Array:
-        population = state.population
-        # With only failures below the threshold, or nothing at all, this level is the last.
-        moving = jnp.any((population.value > 0) & (population.value < state.threshold))
-        return moving & (state.level < max_levels) & (population.undefined == 0)
+        return state.descending & (state.level < most)
 
     def advance(state: _State) -> _State:
         level_key = jax.random.fold_in(key, state.level)

@@ -21,7 +21,9 @@ def sweep(
     sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}
     require(len(sizes) == 1 and sizes.isdisjoint({(), (0,)}), "the inputs must be arrays of one length")
     size = roomy(1024) if chunk is None else require_count("chunk", chunk, 1, 1e8)
-    return local(mesh, _sweep(UserFunction(function, "function"), inputs, mesh, size))
+    one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    analysis = UserFunction(function, "function").fingerprinted(UserFunction.__call__, one_input)
+    return local(mesh, _sweep(analysis, inputs, mesh, size))
 
 
 @eqx.filter_jit

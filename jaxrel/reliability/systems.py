@@ -21,8 +21,9 @@ from jaxrel.core.special import as_float, normal_cdf
 from jaxrel.core.status import Status
 from jaxrel.reliability.automatic import failure_probability
 from jaxrel.reliability.estimate import Estimate
-from jaxrel.reliability.form import Form, solve_form
+from jaxrel.reliability.form import Form, solve_form, with_more_evaluations
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.variables.closed_form import Normal
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -120,10 +121,18 @@ def daniels_capacity(strengths: Float[Array, " bars"], *, brittle: bool) -> Arra
 def component_forms(system: Combined, x: RandomVector, *, throw: bool = True) -> Form:
     """FORM on every component, along the first axis of the result."""
     require(isinstance(system, Combined), "give a system made by series, parallel, k_out_of_n or sets")
-    forms = _component_forms(Problem(system, x))
+    whole = Problem(system, x)
+    forms = _component_forms(whole)
+    forms = with_more_evaluations(forms, warn_of_steps(whole, forms, _component))
     if throw and not is_traced(forms) and (bad := np.flatnonzero(forms.code)).size:
         raise ReliabilityError(f"Component {bad[0]}: {Status(int(forms.code[bad[0]])).message}", forms)
     return forms
+
+
+def _component(whole: Problem, number: Array) -> Problem:
+    system = whole.function.function
+    assert isinstance(system, Combined)
+    return Problem(lambda v: system.margins(v)[number], whole.variables)
 
 
 @eqx.filter_jit

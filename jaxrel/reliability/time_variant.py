@@ -11,12 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrel.core.errors import require, unknown
+from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.special import as_float, log_normal_density, normal_cdf
 from jaxrel.core.status import Result, Status
-from jaxrel.reliability.form import form, solve_form
+from jaxrel.reliability.form import Form, form, solve_form
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.variables.vector import RandomVector, Values
 
 __all__ = ["FailureCurve", "first_passage", "interval_bounds", "monotone", "point_in_time"]
@@ -83,8 +84,19 @@ class FailureCurve(Result):
         )
 
 
-def _at(g: Callable[..., Any], time: Array) -> Model:
-    return jax.tree_util.Partial(lambda t, v: g(v, t), time)
+def _at(g: UserFunction, time: Array) -> Model:
+    return jax.tree_util.Partial(_value_at, g, time)
+
+
+def _value_at(g: UserFunction, time: Array, v: Values) -> Any:
+    return g(v, time)
+
+
+def _limit_state(g: TimeModel, x: RandomVector) -> UserFunction:
+    def at_medians(g: UserFunction, x: RandomVector, time: Array) -> Array:
+        return Problem(_at(g, time), x).probe()
+
+    return UserFunction(g, "limit state").fingerprinted(at_medians, x, as_float(0))
 
 
 def point_in_time(g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Method = form) -> Any:
@@ -92,12 +104,22 @@ def point_in_time(g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Me
 
     When `x` holds the largest load of an interval and t is its end, these are the interval probabilities.
     """
-    return _point_in_time(UserFunction(g, "limit state"), x, _times(times), UserFunction(method, "method"))
+    limit_state, times = _limit_state(g, x), _times(times)
+    analysis = UserFunction(method, "method").fingerprinted(_analysed, limit_state, x, as_float(0))
+    results = _point_in_time(limit_state, x, times, analysis)
+    if isinstance(results, Form) and not is_traced(results):
+        latest = jax.tree.map(lambda leaf: leaf[-1], results)
+        warn_of_steps(Problem(_at(limit_state, times[-1]), x), latest)
+    return results
+
+
+def _analysed(method: UserFunction, g: UserFunction, x: RandomVector, time: Array) -> Any:
+    return method(_at(g, time), x)
 
 
 @eqx.filter_jit
 def _point_in_time(g: UserFunction, x: RandomVector, times: Array, method: UserFunction) -> Any:
-    return jax.lax.map(lambda time: method(_at(g, time), x), times)
+    return jax.lax.map(lambda time: _analysed(method, g, x, time), times)
 
 
 def _first_fault(codes: Array) -> Array:
@@ -113,7 +135,7 @@ def monotone(
     get probability 0, and sampling noise is kept from making the curve fall.
     """
     times, results = _times(times), point_in_time(g, x, times, method=method)
-    failed = _failed_probes(UserFunction(g, "limit state"), x, times)
+    failed = _failed_probes(_limit_state(g, x), x, times)
     nothing = jnp.isin(results.code, jnp.array(_NOTHING_FOUND)) & ~failed.any(1)
     early = (jnp.cumprod(nothing) == 1) & ~nothing.all()
     code = _first_fault(jnp.where(early, Status.OK, results.code))
@@ -193,12 +215,20 @@ def first_passage(
             "exp(-lag**2) has: with a kink there, the process crosses a level infinitely often",
         )
         frequencies = frequencies.at[x.layout[name]].set(jnp.where(smooth, -bend, jnp.nan))
-    return _first_passage(UserFunction(g, "limit state"), x, _times(times), frequencies).checked(throw)
+    limit_state, times = _limit_state(g, x), _times(times)
+    result, latest = _first_passage(limit_state, x, times, frequencies)
+    if not is_traced(latest):
+        warn_of_steps(Problem(_at(limit_state, times[-1]), x), latest)
+    return result.checked(throw)
 
 
 @eqx.filter_jit
-def _first_passage(g: UserFunction, x: RandomVector, times: Array, frequencies: Array) -> FirstPassage:
-    def crossing(time: Array) -> tuple[Array, Array, Array]:
+def _first_passage(
+    g: UserFunction, x: RandomVector, times: Array, frequencies: Array
+) -> tuple[FirstPassage, Form]:
+    """The result, and FORM's at the last time."""
+
+    def crossing(time: Array) -> tuple[Array, Form]:
         solve = lambda t: solve_form(Problem(_at(g, t), x))
         now, change = jax.jvp(solve, (time,), (jnp.ones_like(time),))
         square = jnp.sum(frequencies * now.alpha**2 + change.alpha**2)
@@ -206,15 +236,17 @@ def _first_passage(g: UserFunction, x: RandomVector, times: Array, frequencies: 
         lead = change.beta / speed
         excess = speed * (jnp.exp(log_normal_density(lead)) - lead * normal_cdf(-lead))
         excess = jnp.maximum(jnp.where(square == 0, -change.beta, excess), 0)
-        return jnp.exp(log_normal_density(now.beta)) * excess, now.probability, now.code
+        return jnp.exp(log_normal_density(now.beta)) * excess, now
 
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     count, steps = len(times), jnp.diff(times)
     between = times[:-1, None] + steps[:, None] * (nodes + 1) / 2
-    rates, probabilities, codes = jax.vmap(crossing)(jnp.append(times, between))
+    rates, forms = jax.vmap(crossing)(jnp.append(times, between))
+    probabilities = forms.probability
     expected = jnp.cumsum(steps / 2 * (rates[count:].reshape(-1, _NODES) @ weights))
-    code = _first_fault(codes)
+    code = _first_fault(forms.code)
     answer = lambda value: jnp.where(code == Status.OK, value, jnp.nan)
     lower = jax.lax.cummax(probabilities[:count])
     upper = jnp.clip(probabilities[0] + jnp.append(0, expected), lower, 1)
-    return FirstPassage(times, answer(upper), code, answer(lower), answer(rates[:count]))
+    result = FirstPassage(times, answer(upper), code, answer(lower), answer(rates[:count]))
+    return result, jax.tree.map(lambda leaf: leaf[count - 1], forms)

@@ -96,8 +96,16 @@ def _rescored(score: Score, population: Population) -> Population:
     )
 
 
-def _one_run(problem: Problem, likelihoods: list[Problem], key: Array, chains: int) -> tuple[Array, ...]:
-    """The log-probability, the status of the posterior, the NaNs met and the evaluations."""
+def _fixed_cost(likelihoods: list[Problem], chains: int) -> int:
+    """The evaluations of a run's first level, each time that it is scored."""
+    bounded = any(isinstance(each.function.function, Inequality) for each in likelihoods)
+    return (2 + bounded) * chains * CHAIN_LENGTH
+
+
+def _one_run(
+    problem: Problem, likelihoods: list[Problem], key: Array, chains: int, allowance: Array
+) -> tuple[Array, ...]:
+    """The log-probability, the status, the NaNs met, and the evaluations of g and of the observations."""
     keys = jax.random.split(key, 4)
     log_likelihood = lambda u: sum((each(u[:-1]) for each in likelihoods), as_float(0))
     acceptance = lambda u: log_normal_cdf(u[-1]) - log_likelihood(u)
@@ -110,19 +118,35 @@ def _one_run(problem: Problem, likelihoods: list[Problem], key: Array, chains: i
     population, tally = first_level(
         violation if bounds else acceptance, keys[0], chains, problem.dimension + 1
     )
-    levels = jnp.asarray(0)
+    level_cost = chains * (CHAIN_LENGTH - 1)
+    left = allowance - _fixed_cost(likelihoods, chains)
+    cut_short = jnp.asarray(False)
     if bounds:
-        population, _, _, levels, _ = descend_to_zero(violation, keys[1], population, tally, _LEVELS)
-        population = _rescored(acceptance, population)
-    posterior, code = reach_posterior(acceptance, keys[2], population, tally, _LEVELS)
+        inside = descend_to_zero(
+            violation, keys[1], population, tally, _LEVELS, affordable=1 + left // level_cost
+        )
+        left -= (inside.level - 1) * level_cost
+        cut_short |= inside.descending & (inside.level < _LEVELS)
+        population = _rescored(acceptance, inside.population)
+    affordable = jnp.minimum(_LEVELS, 1 + left // level_cost)
+    posterior, code = reach_posterior(acceptance, keys[2], population, tally, affordable)
+    left -= (posterior.level - 1) * level_cost
+    cut_short |= (
+        (code == Status.POSTERIOR_NOT_REACHED) & (posterior.level == affordable) & (affordable < _LEVELS)
+    )
 
     # From here Metropolis's rule takes the place of p, which would pin the chains where L is small.
     limit_state = lambda u: problem(u[:-1])
     start = _rescored(limit_state, posterior.population)
-    last = descend_to_zero(limit_state, keys[3], start, tally, _LEVELS, tilt=log_likelihood)
+    level_cost = 2 * level_cost + chains  # a step runs g and the observations; a seed only the latter
+    last = descend_to_zero(
+        limit_state, keys[3], start, tally, _LEVELS, tilt=log_likelihood, affordable=1 + left // level_cost
+    )
+    left -= (last.level - 1) * level_cost
+    cut_short |= last.descending & (last.level < _LEVELS)
     log_share = jnp.log(jnp.mean(as_float(last.population.value <= 0)))
-    evaluations = (levels + posterior.level + last.level + 1) * chains * CHAIN_LENGTH
-    return last.tally.log_probability + log_share, code, last.population.undefined, evaluations
+    code = jnp.where(cut_short, Status.BUDGET_SPENT, code)
+    return last.tally.log_probability + log_share, code, last.population.undefined, allowance - left
 
 
 class _Repeats(NamedTuple):
@@ -140,7 +164,7 @@ def _updated(
 
     def advance(state: _Repeats) -> _Repeats:
         log_p, code, undefined, spent = _one_run(
-            problem, likelihoods, jax.random.fold_in(key, state.runs), chains
+            problem, likelihoods, jax.random.fold_in(key, state.runs), chains, budget - state.evaluations
         )
         # The safe side gets a weight above any probability, so that it is never the one reported.
         moments = state.moments.add(jnp.stack([log_p, 1, -jnp.inf])[:, None], undefined)
@@ -154,7 +178,10 @@ def _updated(
         accurate = state.runs * second - first**2 <= (state.runs - 1) * (MARGIN * target * first) ** 2
         return (state.runs >= _REPEATS) & accurate
 
-    unfinished = lambda state: (state.code == Status.OK) & ~finished(state) & (state.evaluations < budget)
+    def unfinished(state: _Repeats) -> Array:
+        affordable = _fixed_cost(likelihoods, chains) <= budget - state.evaluations
+        return (state.code == Status.OK) & ~finished(state) & affordable
+
     state = jax.lax.while_loop(unfinished, advance, _Repeats(Moments.empty(), *jnp.zeros(3, "int32")))
     code = jnp.where((state.code == Status.OK) & ~finished(state), Status.BUDGET_SPENT, state.code)
     result = weighted_estimate(

@@ -73,7 +73,7 @@ def assessment(
     figure.legend(
         *axes.get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=7,
+        ncols=4,
         frameon=False,
         fontsize=8.5,
     )

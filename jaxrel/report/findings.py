@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
 from jaxrel.files import Case
+from jaxrel.files.case import reading_doubts, readings
 from jaxrel.lifetime import Assessment, Band, assess
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.record import last_year
@@ -94,9 +95,14 @@ def _accumulation(case: Case, result: Assessment) -> str:
     )
 
 
-def assumptions(result: Assessment) -> list[str]:
+def assumptions(case: Case, result: Assessment) -> list[str]:
     """Every doubt, as a sentence."""
-    return [f"Warning: {doubt}." for doubt in result.warnings]
+    return [f"Warning: {doubt}." for doubt in (*reading_doubts(case), *result.warnings)]
+
+
+def tables_read(case: Case) -> str:
+    """What the case's tables gave, and what was left out of them."""
+    return f"Read {'; '.join(reading.in_a_line() for reading in readings(case))}." if readings(case) else ""
 
 
 def method(case: Case, result: Assessment) -> str:

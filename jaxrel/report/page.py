@@ -51,7 +51,7 @@ def report(
         f"<h1>{escape(case.name)}</h1>",
         _paragraph(verdict.text, f"verdict {style}"),
         "" if result.target_met else _paragraph(findings.accuracy(result), "warning"),
-        *(_paragraph(doubt, "warning") for doubt in findings.assumptions(result)),
+        *(_paragraph(doubt, "warning") for doubt in findings.assumptions(case, result)),
         _paragraph(findings.risk(case, result)),
         _headline(result),
         "<h2>The structure over its life</h2>",
@@ -128,7 +128,9 @@ def _inputs(case: Case) -> list[str]:
     rows = [(row.year, row.component, row.method, row.result, row.value) for row in case.observations]
     more = len(rows) - _MOST_ROWS
     return [
-        "<h2>Inputs</h2><h3>The record</h3>",
+        "<h2>Inputs</h2>",
+        _paragraph(findings.tables_read(case), "note"),
+        "<h3>The record</h3>",
         html_table(("year", "component", "method", "result", "value"), rows[:_MOST_ROWS])
         if rows
         else _paragraph("No observations."),

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxrel.core.errors import require
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -98,7 +99,8 @@ class Capacity(Structure):
         self.members, self.variables, self.reads_damage = member_list(members), variables, continuous
 
     def capacity(self, state: Array, v: Values) -> Array:
-        value = as_float(self.function(state) if self.variables is None else self.function(state, v))
+        arguments = (state,) if self.variables is None else (state, v)
+        value = with_scaled_derivatives(lambda: as_float(self.function(*arguments)))
         require(value.shape == (), f"the capacity must be one number, not shape {value.shape}")
         return value
 

@@ -1,7 +1,7 @@
 """A variable whose parameters are functions of earlier variables (Rosenblatt 1952)."""
 
 from collections.abc import Callable, Mapping
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ class Conditional(Marginal):
 
     law: Law = eqx.field(static=True)
     known_shape: tuple[int, ...] = eqx.field(static=True, default=())
+    calls_user: ClassVar[bool] = True  # a static field hides the function from a walk over the leaves
 
     def __check_init__(self) -> None:
         require(callable(self.law), "Conditional takes a function from earlier variables to a distribution")

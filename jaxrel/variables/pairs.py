@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, is_traced, require
+from jaxrel.core.special import as_float
 from jaxrel.variables.marginal import Marginal
 from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
 
 MAX_PAIRED = 1000
+_ROUNDING = 1e-6
 
 
 class Pair(eqx.Module):
@@ -64,12 +67,14 @@ def _normal_value(pair: Pair, marginals: Mapping[str, Marginal]) -> Array:
     first, second, value = marginals[pair.first], marginals[pair.second], pair.value
     own = pair.first == pair.second
     where = f"correlation of {pair.first!r}" + ("" if own else f" and {pair.second!r}")
-    require(jnp.abs(value) <= 1 + 1e-6, f"{where}: it must be from -1 to 1")
+    require(jnp.abs(value) <= 1 + _ROUNDING, f"{where}: it must be from -1 to 1")
     if own:
         require(len(first.shape) == 1, f"{where}: a matrix needs a one-dimensional array of variables")
         require(value.shape == first.shape * 2, f"{where}: the matrix must have shape {first.shape * 2}")
-        require(jnp.abs(value - value.T) < 1e-6, f"{where}: the matrix must be symmetric")
-        require(jnp.abs(jnp.diag(value) - 1) < 1e-6, f"{where}: the matrix must have ones on its diagonal")
+        require(jnp.abs(value - value.T) < _ROUNDING, f"{where}: the matrix must be symmetric")
+        require(
+            jnp.abs(jnp.diag(value) - 1) < _ROUNDING, f"{where}: the matrix must have ones on its diagonal"
+        )
     else:
         require(first.shape == second.shape, f"{where}: their shapes {first.shape} and {second.shape} differ")
         require(value.shape in ((), first.shape), f"{where}: give one number, or one an element")
@@ -90,11 +95,8 @@ def _normal_value(pair: Pair, marginals: Mapping[str, Marginal]) -> Array:
 def pair_up(pairs: Sequence[Pair], marginals: Mapping[str, Marginal]) -> Paired:
     """The Nataf model of the variables that `pairs` name."""
     names = tuple(name for name in marginals if any(name in (pair.first, pair.second) for pair in pairs))
-    owners = np.repeat(names, [math.prod(marginals[name].shape) for name in names])
-    require(
-        len(owners) <= MAX_PAIRED,
-        f"pairs and matrices may correlate {MAX_PAIRED:,} variables, not {len(owners):,}: use shared factors",
-    )
+    owners = _owners(names, marginals)
+    _require_room(len(owners))
     matrix = jnp.eye(len(owners))
     for pair in pairs:
         rows, columns = np.flatnonzero(owners == pair.first), np.flatnonzero(owners == pair.second)
@@ -103,6 +105,71 @@ def pair_up(pairs: Sequence[Pair], marginals: Mapping[str, Marginal]) -> Paired:
             matrix = matrix.at[rows[:, None], columns].set(value)
         else:
             matrix = matrix.at[rows, columns].set(value.ravel()).at[columns, rows].set(value.ravel())
+    return _factored(matrix, owners)
+
+
+def pair_all(given: Any, marginals: Mapping[str, Marginal], *, physical: bool) -> Paired | None:
+    """The Nataf model for one matrix over the elements of all variables. None if it correlates nothing."""
+    owners = _owners(tuple(marginals), marginals)
+    matrix = _whole_matrix(given, owners)
+    if not is_traced(matrix):
+        correlated = np.any(np.asarray(matrix) != np.eye(len(owners)), axis=1)
+        kept = np.flatnonzero(np.isin(owners, owners[correlated]))
+        matrix, owners = matrix[kept][:, kept], owners[kept]
+    if len(owners) == 0:
+        return None
+    _require_room(len(owners))
+    if not physical:
+        return _factored(matrix, owners)
+    by_variable = [hermite_coefficients(marginals[name]) for name in dict.fromkeys(owners.tolist())]
+    coefficients = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in by_variable])
+    normal, least, most = solve_correlation(coefficients[:, None], coefficients, matrix)
+    normal = jnp.where(np.eye(len(owners), dtype=bool), 1, normal)
+    if not is_traced(normal) and np.isnan(normal).any():
+        i, j = np.argwhere(np.isnan(normal))[0]
+        raise InputError(
+            f"correlation of '{owners[i]}' and '{owners[j]}': {matrix[i, j]:g} cannot exist; these "
+            f"distributions allow {least[i, j]:.4g} to {most[i, j]:.4g}"
+        )
+    return _factored(normal, owners)
+
+
+def _whole_matrix(given: Any, owners: np.ndarray) -> Array:
+    size, names = len(owners), owners.tolist()
+    usage = (
+        "correlation must be a dict such as {('r', 's'): 0.3}, or a matrix of "
+        f"{size} by {size} for the random variables in their order, without the constants"
+    )
+    if hasattr(given, "loc") and any(isinstance(label, str) for label in given.columns):
+        labelled = set(given.columns) == set(given.index) == set(names) and len(set(names)) == size
+        require(labelled, f"the correlation's rows and columns must be labelled {', '.join(names)}")
+        given = given.loc[names, names]
+    try:
+        matrix = as_float(given if is_traced(given) else np.asarray(given, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(usage) from error
+    require(matrix.shape == (size, size), f"{usage}, not shape {matrix.shape}")
+    require(jnp.abs(matrix) <= 1 + _ROUNDING, "the correlation matrix must hold numbers from -1 to 1")
+    require(jnp.abs(matrix - matrix.T) < _ROUNDING, "the correlation matrix must be symmetric")
+    require(
+        jnp.abs(jnp.diag(matrix) - 1) < _ROUNDING, "the correlation matrix must have ones on its diagonal"
+    )
+    return matrix
+
+
+def _owners(names: Sequence[str], marginals: Mapping[str, Marginal]) -> np.ndarray:
+    """The name of the variable that each element belongs to."""
+    return np.repeat(names, [math.prod(marginals[name].shape) for name in names])
+
+
+def _require_room(count: int) -> None:
+    require(
+        count <= MAX_PAIRED,
+        f"pairs and matrices may correlate {MAX_PAIRED:,} variables, not {count:,}: use shared factors",
+    )
+
+
+def _factored(matrix: Array, owners: np.ndarray) -> Paired:
     factor = _semidefinite_cholesky(matrix)
     if not is_traced(factor) and np.isnan(factor).any():
         values, vectors = np.linalg.eigh(np.asarray(matrix, float))
@@ -111,4 +178,4 @@ def pair_up(pairs: Sequence[Pair], marginals: Mapping[str, Marginal]) -> Paired:
             f"the correlations of {', '.join(map(repr, involved))} cannot exist together: in normal space "
             f"their matrix is not positive semi-definite (an eigenvalue is {values[0]:.3g})"
         )
-    return Paired(factor, names)
+    return Paired(factor, tuple(dict.fromkeys(owners.tolist())))

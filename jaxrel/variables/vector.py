@@ -18,7 +18,7 @@ from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.factors import Factors, Groups, shared_factors
 from jaxrel.variables.field import field_factors, has_field
 from jaxrel.variables.marginal import Marginal, parameter
-from jaxrel.variables.pairs import Pair, Paired, pair_up
+from jaxrel.variables.pairs import Pair, Paired, pair_all, pair_up
 from jaxrel.variables.tabulated import as_marginal
 
 Values = dict[str, Array]
@@ -34,6 +34,9 @@ class RandomVector(eqx.Module):
     - a pair of names to a number;
     - the name of an array to a number: its elements are equi-correlated through one shared normal;
     - the name of an array to `Groups` or a `Field`, to a list of those and numbers as layers, or to a matrix.
+
+    Either may also be one matrix over all the random variables, in their order and without the constants.
+    An array counts with each of its elements. A pandas table is matched by its labels.
     """
 
     marginals: dict[str, Marginal]
@@ -45,9 +48,9 @@ class RandomVector(eqx.Module):
     def __init__(
         self,
         variables: Mapping[str, Marginal | ArrayLike],
-        correlation: Correlation | None = None,
+        correlation: Correlation | ArrayLike | None = None,
         *,
-        normal_correlation: Correlation | None = None,
+        normal_correlation: Correlation | ArrayLike | None = None,
     ) -> None:
         require(isinstance(variables, Mapping), "RandomVector takes a dict from names to distributions")
         require(all(isinstance(name, str) for name in variables), "RandomVector: names must be strings")
@@ -64,7 +67,7 @@ class RandomVector(eqx.Module):
             if isinstance(marginal := self.marginals.get(name), Conditional):
                 self.marginals[name] = marginal.shaped(name, shapes)
             shapes[name] = (self.constants if marginal is None else self.marginals)[name].shape
-        self.factors, self.paired = _dependence(self.marginals, correlation or {}, normal_correlation or {})
+        self.factors, self.paired = _dependence(self.marginals, correlation, normal_correlation)
 
     @property
     def layout(self) -> dict[str, slice]:
@@ -84,6 +87,12 @@ class RandomVector(eqx.Module):
     def dimension(self) -> int:
         """The number of independent standard normals."""
         return sum(part.stop - part.start for part in (*self.layout.values(), *self.shared_layout.values()))
+
+    @property
+    def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The shape and the float type of each value in one sample."""
+        parts = self.marginals | self.constants
+        return {name: jax.ShapeDtypeStruct(parts[name].shape, jnp.result_type(float)) for name in self.names}
 
     def from_normal(self, u: Float[Array, " dimension"]) -> Values:
         """One sample's physical values, from its independent standard normals."""
@@ -134,11 +143,15 @@ def _layers(value: Any) -> list[Groups] | None:
 
 
 def _dependence(
-    marginals: Mapping[str, Marginal], correlation: Correlation, normal_correlation: Correlation
+    marginals: Mapping[str, Marginal], correlation: Any, normal_correlation: Any
 ) -> tuple[dict[str, Factors], Paired | None]:
     factors, pairs, seen = {}, [], set()
-    for given, physical in ((correlation, True), (normal_correlation, False)):
-        require(isinstance(given, Mapping), "correlation must be a dict such as {('r', 's'): 0.3}")
+    both = (correlation, True), (normal_correlation, False)
+    present = [(given, physical) for given, physical in both if given is not None]
+    for given, physical in present:
+        if not isinstance(given, Mapping):
+            require(len(present) == 1, "a whole matrix holds every correlation: give no other beside it")
+            return {}, pair_all(given, marginals, physical=physical)
         for key, value in given.items():
             names = key if isinstance(key, tuple) else (key,)
             for name in names:

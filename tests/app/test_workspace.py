@@ -89,6 +89,8 @@ def test_cancelled_work_stops_and_shows_nothing(workspace):
     [
         ({"host": "127.0.0.1:8765"}, True),
         ({"host": "localhost:8765", "origin": "http://localhost:8765"}, True),
+        ({"host": "localhost:9000", "origin": "http://localhost:9000"}, True),  # a forwarded port
+        ({"host": "localhost:9000.example"}, False),
         ({"host": "rebound.example:8765"}, False),
         ({"host": "127.0.0.1.example:8765"}, False),
         ({}, False),
@@ -109,5 +111,5 @@ def test_only_its_own_page_gets_through(kind, headers, allowed):
 
     scope = {"type": kind, "headers": [(name.encode(), value.encode()) for name, value in headers.items()]}
     with ThreadPoolExecutor(1) as pool:  # a browser test may hold this thread's loop
-        pool.submit(asyncio.run, Guard(app, 8765)(scope, None, send)).result()
+        pool.submit(asyncio.run, Guard(app)(scope, None, send)).result()
     assert (bool(reached), bool(sent)) == (allowed, not allowed)

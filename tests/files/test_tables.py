@@ -18,7 +18,9 @@ from jaxrel.files import case as case_module
 from jaxrel.files.bundle import case_files
 from jaxrel.files.case import parse_case
 from jaxrel.files.cells import number_and_unit
-from jaxrel.files.records import observations_as_csv, parse_observations
+from jaxrel.files.exports import observations_as_csv
+from jaxrel.files.header import Choices
+from jaxrel.files.records import parse_observations
 from jaxrel.files.text import Source
 
 CASE = """format = 1
@@ -121,6 +123,7 @@ def assert_clean(case):
     assert case.observations == RECORD and case.system.components.names == ("15", "Schweißnaht Süd")
     assert case.system.components.variables.constants["stress_range"].tolist() == [50.5, 60]
     assert case.system.structure.table.tolist() == [281.5, 243.5, 157, 0]
+    assert case_module.reading_doubts(case) == []
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +134,8 @@ def record():
         case.system,
         case.commissioned,
         case.units,
-    )
+        Choices(),
+    )[0]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -230,19 +234,19 @@ def test_a_workbook_s_dates_and_numbers_are_exact(record):
         (HEADER + "10,15,sizing,measured,3,1", "decimal comma"),
         (HEADER + '10,15,sizing,measured,"1,250"', "decimals or thousands"),
         (HEADER + "10,15,sizing,measured,3.1 kN", "cannot be turned into the case's mm"),
-        (HEADER + "10,15,sizing,measured,<3", "plain number"),
+        (HEADER + "10,15,sizing,measured,~3", "plain number"),
         (HEADER + "10,15,sizing,measured,3-4", "plain number"),
-        (HEADER + "10,15,mpi,not inspected,", "unknown result"),
+        (HEADER + "10,15,mpi,dubious,", "unknown result"),
         (HEADER + "10,15.5,mpi,none,", "unknown component"),
         (HEADER + '10,"15,mpi,none,\n10,15,mpi,none,', "quotes"),
         ("year,component,method,value\n", "line 1: the header lacks result"),
         ("year,component,method,result,Result\n1,15,mpi,none,found", "there twice"),
         (b"\xd0\xcf\x11\xe0\xa1", "old or a protected Excel"),
         (as_xlsx(TABLES["record.csv"])[:900], "no whole xlsx"),
-        (as_xlsx(TABLES["record.csv"], TABLES["record.csv"]), "each have the table"),
+        (as_xlsx(TABLES["record.csv"], TABLES["record.csv"]), "this row is also in"),
         (
             as_xlsx([TABLES["record.csv"][0], [9, None, None, "survived", "=A1*2"]]),
-            "row 2: value must be a plain",
+            "row 2: value holds =A1.2, which has no saved value",
         ),
         (HEADER + "10,15,mpi,none,\n" * 300_000, "limit of 100,000 rows"),
     ],

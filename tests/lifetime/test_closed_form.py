@@ -8,6 +8,7 @@ import pytest
 from jax.scipy.special import ndtr
 
 import jaxrel as rel
+from jaxrel.lifetime.model.fingerprinted import fingerprinted
 
 YEARS, COUNT, SHARE, SPREAD = 8, 3, 0.3, 0.4
 TRACES = []
@@ -74,19 +75,22 @@ def test_tiny_probabilities_and_likelihoods(engine, double, key):
         assert np.all(result.components["1"].probability[:2] == 0)
 
 
-def test_a_new_key_or_new_values_trace_nothing(key):
+def test_a_new_key_or_new_values_trace_no_kernel(key):
     rel.assess(system(), RECORD, key=key, smooth=True, target_cov=0.2)
     other = system(-2.5, 0.7)
+    TRACES.clear()
+    fingerprinted(other)
+    for_fingerprint = len(TRACES)
     TRACES.clear()
     result = rel.assess(
         other, [(3, 2, "look", "found"), (4, 1, "faint", "none")], key=jax.random.key(1), target_cov=0.2
     )
-    assert not TRACES
+    assert len(TRACES) == for_fingerprint
     assert result.engine == "hierarchical"
     chex.assert_tree_all_finite(result.annual.probability)
     more = [(year, 1 + year % 2, "look", "none") for year in range(1, 5) for _ in range(3)]
     rel.assess(other, [*RECORD, *more], key=key, smooth=True, target_cov=0.2)
-    assert not TRACES
+    assert len(TRACES) == 2 * for_fingerprint
 
 
 @pytest.mark.long

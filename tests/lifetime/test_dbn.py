@@ -12,7 +12,7 @@ from scipy import stats
 import jaxrel as rel
 from jaxrel.lifetime.engines.dbn.engine import obstacle, resolution
 from jaxrel.lifetime.engines.dbn.tables import classes, tabulate
-from jaxrel.lifetime.model.record import checked_observations
+from jaxrel.lifetime.model.checks import checked_observations
 
 LOAD = rel.Lognormal(log_mean=0, log_std=0.3)
 GAMMA = {"mean_growth": 0.2, "growth_cov": 1.5, "critical_damage": 12.0}
@@ -154,6 +154,7 @@ def holds(band, exact):
     return np.all(np.abs(band.log_probability - np.log(exact)) <= reach)
 
 
+@pytest.mark.long
 def test_a_tiny_system_agrees_with_its_unrolled_network(key):
     result = rel.assess(tiny(), TINY_RECORD, key=key, smooth=True, engine="dbn")
     bands = result.evidence, result.annual, result.cumulative, result.components["1"]

@@ -3,7 +3,8 @@ import pytest
 
 import jaxrel as rel
 from jaxrel.lifetime.engines.choice import choose_engine
-from jaxrel.lifetime.model.record import checked_observations, life_table, windows
+from jaxrel.lifetime.model.checks import checked_observations
+from jaxrel.lifetime.model.record import life_table, windows
 from tests.lifetime.oracle import Frame
 
 
@@ -15,7 +16,7 @@ def system():
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ((0, 1, "diver", "none"), "year 0 is outside the life"),
+        ((-1, 1, "diver", "none"), "year -1 is outside the life"),
         ((13, 1, "diver", "none"), "year 13 is outside the life"),
         ((2.5, 1, "diver", "none"), "whole number"),
         ((2, 5, "diver", "none"), "unknown component '5'"),

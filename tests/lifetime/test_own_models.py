@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import jaxrel as rel
 from jaxrel.lifetime.engines.choice import ENGINES
-from jaxrel.lifetime.model.record import checked_observations
+from jaxrel.lifetime.model.checks import checked_observations
 from tests.lifetime.oracle import assert_agrees, weighted_mean
 
 YEARS, SAMPLES = np.arange(1, 13), 200_000
@@ -124,7 +124,13 @@ def solved(case):
 @pytest.mark.parametrize("engine", ENGINES, ids=lambda engine: engine.name)
 @pytest.mark.parametrize(
     "case",
-    [chloride_in_a_field, pytest.param(miner_with_two_slopes, marks=pytest.mark.long), cracks_in_a_frame],
+    [
+        *(
+            pytest.param(case, marks=pytest.mark.long)
+            for case in (chloride_in_a_field, miner_with_two_slopes)
+        ),
+        cracks_in_a_frame,
+    ],
 )
 def test_against_plain_monte_carlo(case, engine, key):
     model, record, expected = solved(case)

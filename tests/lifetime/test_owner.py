@@ -8,7 +8,8 @@ import pytest
 
 import jaxrel as rel
 from jaxrel.lifetime.due import Chances, due_years
-from jaxrel.lifetime.model.record import checked_observations, last_year
+from jaxrel.lifetime.model.checks import checked_observations
+from jaxrel.lifetime.model.record import last_year
 from jaxrel.report import findings
 from tests.owner_references import REFERENCES, comparisons
 

@@ -1,4 +1,5 @@
 import io
+import itertools
 import json
 from xml.etree import ElementTree
 
@@ -163,3 +164,55 @@ def test_nothing_is_overwritten_or_left_behind(tmp_path):
     assert path.read_text() == "mine"
     save(asia(), path, overwrite=True)
     assert len(load(path).nodes) == 8 and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_property_may_hold_an_address(tmp_path):
+    (tmp_path / "n.bif").write_text(
+        'network n { property url = http://example.org/x ;\n}\nvariable A { property "a;b" /* ;\n'
+        "type discrete [ 2 ] { a0, a1 }; }\nprobability ( A ) { property see //x; table 0.3, 0.7; } // end"
+    )
+    assert load(tmp_path / "n.bif").posterior("A")["a0"] == pytest.approx(0.3)
+
+
+def genie(tmp_path, nodes):
+    (tmp_path / "n.xdsl").write_text(f'<smile version="1.0" id="n"><nodes>{nodes}</nodes></smile>')
+    return load(tmp_path / "n.xdsl")
+
+
+def chance(name, probabilities):
+    states = "".join(f'<state id="s{i}"/>' for i in range(len(probabilities.split())))
+    return f'<cpt id="{name}">{states}<probabilities>{probabilities}</probabilities></cpt>'
+
+
+def test_genie_s_noisy_max(tmp_path):
+    """Against the enumeration of what each cause proposes."""
+    rows = np.array(
+        [[0.5, 0.3, 0.2], [0, 0, 1], [0.1, 0.6, 0.3], [0, 0.2, 0.8], [0, 0, 1], [0.01, 0.02, 0.97]]
+    )
+    network = genie(
+        tmp_path,
+        chance("A", "0.4 0.6") + chance("B", "0.2 0.3 0.5")
+        + '<noisymax id="N"><state id="high"/><state id="low"/><state id="none"/><parents>A B</parents>'
+        "<strengths>1 0 2 0 "
+        f"1</strengths><parameters>{' '.join(map(str, rows.ravel()))}</parameters></noisymax>",
+    )  # fmt: skip
+    for (a, of_a), (b, of_b) in itertools.product(enumerate([1, 0]), enumerate([3, 4, 2])):
+        right = np.zeros(3)
+        for proposed in itertools.product(range(3), repeat=3):
+            right[min(proposed)] += rows[[of_a, of_b, 5], proposed].prod()
+        found = network.posterior("N", {"A": f"s{a}", "B": f"s{b}"})
+        assert [found[state] for state in ("high", "low", "none")] == pytest.approx(right)
+
+
+def test_genie_s_additive_utilities(tmp_path):
+    nodes = (
+        chance("A", "0.3 0.7") + '<decision id="D"><state id="x"/><state id="y"/></decision>'
+        '<utility id="U"><parents>D</parents><utilities>1 2</utilities></utility>'
+        '<utility id="V"><parents>A</parents><utilities>1 2</utilities></utility>'
+        '<mau id="T"><parents>U V</parents><weights>1 1</weights></mau>'
+    )
+    assert genie(tmp_path, nodes).expected_utilities() == pytest.approx({"x": 2.7, "y": 3.7})
+    nested = nodes + '<mau id="W"><parents>T U</parents><weights>2 -3</weights></mau>'
+    assert genie(tmp_path, nested).expected_utilities() == pytest.approx({"x": 2 * 2.7 - 3, "y": 2 * 3.7 - 6})
+    with pytest.raises(InputError, match="only weighted sums"):
+        genie(tmp_path, nodes.replace("<weights>1 1</weights>", "<expression>U*V</expression>"))

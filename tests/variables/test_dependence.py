@@ -94,3 +94,25 @@ def test_constants_and_order_are_kept(key):
 def test_impossible_correlations_are_refused(correlation, message):
     with pytest.raises(rel.InputError, match=message):
         rel.RandomVector({**dict.fromkeys("abc", lognormal()), "r": lognormal(5)}, correlation)
+
+
+@pytest.mark.parametrize("kind", ["correlation", "normal_correlation"])
+def test_a_whole_matrix_is_the_same_as_its_pairs(kind):
+    laws = {
+        "b": rel.Gumbel(mean=5, std=1),
+        "k": 2.0,
+        "free": rel.Normal(mean=0, std=1),
+        "a": rel.Lognormal(mean=1, cov=0.5),
+    }
+    matrix, u = [[1, 0, 0.3], [0, 1, 0], [0.3, 0, 1]], np.array([0.5, -1, 2])
+    right = rel.RandomVector(laws, **{kind: {("a", "b"): 0.3}}).from_normal(u)
+    for whole in (matrix, np.array(matrix)):
+        found = rel.RandomVector(laws, **{kind: whole}).from_normal(u)
+        np.testing.assert_allclose(list(found.values()), list(right.values()))
+    for wrong, complaint in (
+        (np.eye(4), "matrix of 3 by 3"),
+        (np.triu(matrix), "symmetric"),
+        ("high", "dict"),
+    ):
+        with pytest.raises(rel.InputError, match=complaint):
+            rel.RandomVector(laws, **{kind: wrong})

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxrel as rel
 
@@ -76,3 +76,38 @@ def test_it_can_be_correlated():
 def test_what_cannot_be_a_marginal_is_refused(law, message):
     with pytest.raises(rel.InputError, match=f"'x': .*{message}"):
         rel.RandomVector({"x": law})
+
+
+ROUGH = {
+    "rare weak part": lambda: stats.Mixture(
+        [stats.Normal(mu=400, sigma=20), stats.Normal(mu=200, sigma=30)], weights=[1 - 1e-5, 1e-5]
+    ),
+    "rare strong part": lambda: stats.Mixture(
+        [stats.Normal(mu=0, sigma=1), stats.Normal(mu=30, sigma=0.1)], weights=[1 - 1e-9, 1e-9]
+    ),
+    "gap": lambda: stats.Mixture([stats.Uniform(a=10, b=12), stats.Uniform(a=14, b=16)], weights=[0.5, 0.5]),
+    "histogram with an empty bin": lambda: stats.rv_histogram(([5, 0, 1, 3], [0.0, 1, 2, 3, 4]))(),
+    "no density at the median": lambda: stats.dweibull(2),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_a_rough_distribution_keeps_its_probabilities(name):
+    law, u = ROUGH[name](), np.random.default_rng(0).uniform(-6.5, 6.5, 4000)
+    x = np.asarray(rel.RandomVector({"r": law}).marginals["r"].from_normal(u))
+    survival = law.sf if hasattr(law, "sf") else law.ccdf
+    np.testing.assert_allclose(
+        np.where(u < 0, special.ndtri(law.cdf(x)), -special.ndtri(survival(x))), u, atol=1e-3
+    )
+
+
+def test_a_tail_without_quantiles_is_refused():
+    class Broken(stats.rv_continuous):
+        def _cdf(self, x):
+            return (1 - 1e-5) * special.ndtr(x) + 1e-5 * special.ndtr(x + 20)
+
+        def _ppf(self, p):
+            return special.ndtri(p)
+
+    with pytest.raises(rel.InputError, match="'r': SciPy's quantiles fail near"):
+        rel.RandomVector({"r": Broken()()})

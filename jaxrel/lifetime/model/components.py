@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
+from jaxrel.core.fingerprint import Fingerprint
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.law import Law, UserLaw
 from jaxrel.deterioration.process import Process
@@ -36,6 +37,7 @@ class Components(eqx.Module):
     law: Law
     # What all components have alike is held once, with length 1: engines see that even under `grad`.
     variables: RandomVector
+    fingerprint: Fingerprint | None  # of the user's code in the whole system, once that is being analysed
 
     def __init__(
         self,
@@ -53,6 +55,9 @@ class Components(eqx.Module):
         require(times == 1, f"component {name!r} is named twice")
         self.law = law if isinstance(law, Law) else UserLaw(law)
         self.law.check(variables)
+        self.fingerprint = None
+        for given in (correlation, normal_correlation):
+            require(isinstance(given, Mapping | None), "correlation must be a dict such as {'log_c': 0.5}")
         dependence = {**(correlation or {}), **(normal_correlation or {})}
         alike = lambda name: _single(variables[name]) and _single(dependence.get(name, 0))
         spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}

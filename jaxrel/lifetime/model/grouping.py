@@ -85,7 +85,7 @@ def stack_findings(
         used = sorted(
             {r.year for r in observations if r.method == name and r.result not in ("repaired", "survived")}
         )
-        outcome: Any = result != "none", result == "measured", value.astype(float)
+        outcome: Any = (result != "none") & (result != "below"), result == "measured", value.astype(float)
         stacked[name] = Findings(
             year=year.astype("int32"),
             life=life.astype("int32"),

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.trees import apart
+from jaxrel.deterioration import Law
 from jaxrel.lifetime.model.record import NEVER, Record, Rows
 from jaxrel.lifetime.model.system import System, dimension, members_are_components, values_of
 from jaxrel.observations import Condition, Method
@@ -218,13 +219,6 @@ class Model(eqx.Module):
             terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
         return log_failure, jnp.maximum(terms, IMPOSSIBLE)
 
-    def condition(self, values: Values, age: Array) -> Condition:
-        """What an inspection of one component sees."""
-        law = self.system.components.law
-        # A hair later, so that rounding leaves no state that is lost to the structure but passes inspection.
-        later = age * (1 + (1e-4 if age.dtype == jnp.float32 else 1e-6))
-        return Condition(law.damage(values, age), law.failed(values, later), law.visible(values, age))
-
     def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
         """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
         method, rows, lives = self.method(name), self.record.rows[name], self.record.lives
@@ -248,7 +242,7 @@ class Model(eqx.Module):
         if method.whole_structure:
             conditions = jax.vmap(whole)(years)
         else:
-            conditions = jax.vmap(self.condition)(
+            conditions = jax.vmap(partial(condition_of, law))(
                 self.life_values(sample, rows.life), years - lives.start[rows.life]
             )
         return jnp.where(rows.year == NEVER, 0, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE))
@@ -276,6 +270,13 @@ class Model(eqx.Module):
             year_terms,
             {m: self.row_terms(m, sample, failure_age) for m in self.whole_methods},
         )
+
+
+def condition_of(law: Law, values: Values, age: Array) -> Condition:
+    """What an inspection of one component sees."""
+    # A hair later, so that rounding leaves no state that is lost to the structure but passes inspection.
+    later = age * (1 + (1e-4 if age.dtype == jnp.float32 else 1e-6))
+    return Condition(law.damage(values, age), law.failed(values, later), law.visible(values, age))
 
 
 class History(NamedTuple):

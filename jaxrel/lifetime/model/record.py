@@ -1,7 +1,6 @@
-"""Observations, checked against a system and laid out as arrays."""
+"""Checked observations, laid out as arrays."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,13 +11,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
+from jaxrel.lifetime.model.checks import stages
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import LoadGauge, Method, Observation, Outcome
-from jaxrel.observations.observation import RESULTS
+from jaxrel.observations import LoadGauge, Observation, Outcome
+from jaxrel.observations.observation import FINDINGS
 
-MAX_OBSERVATIONS = 100_000
 NEVER = 2**30  # a year after every life, which marks padding
 
 
@@ -78,67 +77,6 @@ class Record(eqx.Module):
         return jnp.cumsum(self.survived[::-1])[::-1] > 0
 
 
-def checked_observations(system: System, observations: Iterable[Any]) -> list[Observation]:
-    """The observations with a source each, in one fixed order, so that the order of rows cannot matter."""
-    names, checked = set(system.components.names), []
-    for number, given in enumerate(observations, 1):
-        require(number <= MAX_OBSERVATIONS, f"a record may have {MAX_OBSERVATIONS:,} observations")
-        listed = isinstance(given, tuple | list) and len(given) in (4, 5)
-        require(
-            listed or isinstance(given, Observation), f"observation {number} is no Observation: {given!r}"
-        )
-        row = Observation(*given) if listed else given
-        component = None if row.component in (None, "") else str(row.component)
-        row = replace(row, component=component, method=row.method or None)
-        row = replace(row, source=row.source or f"observation {number}")
-        if fault := _fault(system, row, names):
-            raise InputError(f"{row.source}: {fault}")
-        checked.append(replace(row, year=int(row.year)))
-    order = {name: i for i, name in enumerate(system.components.names)}
-    key = lambda o: (o.year, order.get(o.component, -1), o.method or "", o.result, str(o.value))
-    return sorted(checked, key=key)
-
-
-def _fault(system: System, row: Observation, names: set[str]) -> str | None:
-    if not isinstance(row.year, int | float | np.number) or not float(row.year).is_integer():
-        return f"the year must be a whole number, not {row.year!r}"
-    if not 1 <= row.year <= system.years:
-        return f"year {row.year:g} is outside the life, which runs from year 1 to year {system.years}"
-    if row.component is not None and row.component not in names:
-        return unknown("component", row.component, system.components.names)
-    if row.method in system.repairs and row.result != "repaired":
-        return f"{row.method!r} is a repair, so the result must be 'repaired', not {row.result!r}"
-    if row.method is not None and row.method not in (*system.methods, *system.repairs):
-        return unknown("method", row.method, [*system.methods, *system.repairs])
-    if row.result not in RESULTS:
-        return unknown("result", row.result, RESULTS)
-    if row.value is not None and row.result not in ("measured", "survived"):
-        return f"the result {row.result!r} takes no value; a size goes with the result 'measured'"
-    if row.result in ("repaired", "survived"):
-        whole, shape, subject = row.result == "survived", (), f"the result {row.result!r}"
-    elif row.method is None:
-        return f"the result {row.result!r} needs a method"
-    else:
-        method, subject = system.methods[row.method], f"method {row.method!r}"
-        results = method.results if isinstance(method, Method) else ("measured",)
-        if row.result not in results:
-            return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
-        whole = isinstance(method, LoadGauge) or method.whole_structure
-        shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
-        if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
-            return "a load was measured, but the annual load is a fixed number"
-    if whole != (row.component is None):
-        return f"{subject} " + (
-            "concerns the whole structure: leave the component empty" if whole else "needs a component"
-        )
-    if row.value is None:
-        return "the result 'measured' needs a value" if row.result == "measured" else None
-    value = np.asarray(row.value)
-    if value.dtype.kind not in "iuf" or value.size != math.prod(shape) or not np.isfinite(value).all():
-        return f"the value must be {math.prod(shape)} finite number(s), not {row.value!r}"
-    return None
-
-
 class Life(NamedTuple):
     """One component from the end of year `start` through year `end`, when it is repaired."""
 
@@ -155,15 +93,15 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
     current = {name: i for i, name in enumerate(system.components.names)}
     lives = [Life(i, 0, NEVER, (i,) * len(random), i) for i in current.values()]
     life_of = [0] * len(observations)
-    # Within a year, inspections come before repairs.
-    for number, row in sorted(enumerate(observations), key=lambda n: (n[1].year, n[1].result == "repaired")):
+    stage = stages(observations)
+    for number, row in sorted(enumerate(observations), key=lambda n: (n[1].year, stage[n[0]])):
         if row.component is None:
             continue
         life = life_of[number] = current[str(row.component)]
         if row.result != "repaired":
             continue
         before = lives[life]
-        if before.start < row.year:
+        if before.start < row.year or life < len(current):
             lives[life] = before._replace(end=row.year)
             life = current[str(row.component)] = len(lives)
             lives.append(before._replace(start=row.year))
@@ -184,7 +122,7 @@ def lay_out(system: System, observations: Sequence[Observation]) -> Record:
     lives, life_of = life_table(system, observations)
     rows, campaigns, loads = {}, [], np.full(system.years, np.nan)
     for name, method in system.methods.items():
-        own = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in RESULTS[:3]]
+        own = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in FINDINGS]
         if isinstance(method, LoadGauge):
             for _, row in own:
                 require(
@@ -242,7 +180,7 @@ def _rows(own: list[tuple[int, Observation]], lives: list[int], shape: tuple[int
         life=column(lives, "int32"),
         campaign=column(list(np.unique(years, return_inverse=True)[1]), "int32"),
         outcome=Outcome(
-            column([row.result != "none" for row in rows], bool),
+            column([row.result not in ("none", "below") for row in rows], bool),
             column([row.result == "measured" for row in rows], bool),
             column(values, float),
         ),
@@ -251,7 +189,9 @@ def _rows(own: list[tuple[int, Observation]], lives: list[int], shape: tuple[int
 
 
 def evidence_years(observations: Sequence[Observation]) -> list[int]:
-    return sorted({row.year for row in observations if row.result != "repaired"})
+    """Year 0 has no answer of its own, so it counts as one campaign with year 1."""
+    years = {row.year for row in observations if row.result != "repaired"}
+    return sorted(years - {0} if 1 in years else years)
 
 
 def last_year(observations: Sequence[Observation]) -> int:
@@ -271,7 +211,7 @@ def windows(
     years: int, observations: Sequence[Observation], smooth: bool, *, at_repairs: bool
 ) -> list[Window]:
     """The life, cut wherever the posterior changes, and after each repair if `at_repairs`."""
-    starts = {1} if smooth else {1, *evidence_years(observations)}
+    starts = {1} if smooth else {1, *evidence_years(observations)} - {0}
     starts |= {row.year + 1 for row in observations if at_repairs and row.result == "repaired"} - {years + 1}
     firsts = sorted(starts)
     ends = [*firsts[1:], years + 1]

@@ -89,6 +89,10 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
     for name, method in lives.methods.items():
         if method.campaign_variables is not None:
             return f"method {name!r} has uncertain variables of its own, which tie the components together"
+        law, visits = system.components.law, jax.device_get(lives.visits[name])
+        of_driver = isinstance(law, Process) and getattr(method, "variable", None) == law.driver
+        if of_driver and np.any(visits.counted & (visits.age == 0)):
+            return f"method {name!r} measures a year's wear in a component of age 0, which has had none"
     if _sizes(lives) is None:
         return (
             f"a random process may have {max(_PROCESS)} random variables beside an initial damage that no "

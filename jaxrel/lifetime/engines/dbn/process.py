@@ -223,4 +223,5 @@ def discretise(life: Life, values: Values, role: Roles, resolution: Resolution) 
     seen = jax.vmap(by_state, (1, None, None), 1)(
         driver if role.driver_seen else driver[:, :1], damage, failed
     )
-    return Chain(start, chance, move, jax.ops.segment_sum(seen, life.ages() - 1, life.years))
+    by_age = jax.ops.segment_sum(seen, life.ages(), life.years + 1)
+    return Chain(start * jnp.exp(by_age[0, 0])[:, None], chance, move, by_age[1:])

@@ -124,7 +124,8 @@ def make_plan(
     for window, by_life in zip(windows, reading, strict=True):
         for chain in linked:
             record = chain.known(window.until)
-            begun = tuple(n for n in chain.lives if n == chain.lives[0] or lives[n].start < max(window[1:]))
+            seen = chain.lives[: 1 + max((finding.life for finding in record), default=0)]
+            begun = tuple(n for n in chain.lives if n in seen or lives[n].start < max(window[1:]))
             if len(begun) > 1 or is_measured(record):
                 histogram = in_own(chain, begun, record)
                 by_life[list(begun)] = [(1, histogram, 0, place) for place in range(len(begun))]

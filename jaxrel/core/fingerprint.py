@@ -1,0 +1,196 @@
+"""What a function computes today, as a key for its compiled kernels.
+
+JAX traces a function once, and keeps every number that it read from outside. So before a kernel is looked
+up, the user's function is traced again, and a digest of that trace joins the kernel's key. The function
+itself thus decides what it depends on, whether it reads a global, a module, an object or a table.
+"""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxrel.core.errors import is_traced
+
+_ADDRESS = re.compile(r"0x[0-9a-f]+")  # in the text of an object that each trace makes anew
+
+
+class Fingerprint(eqx.Module):
+    """A pytree without leaves, so that it counts for a kernel's key wherever it is held."""
+
+    digest: bytes = eqx.field(static=True)
+    reads_tracers: bool = eqx.field(static=True)  # from outside, as a closure under `grad` does
+    host_inputs: int = eqx.field(static=True)  # the most numbers that it hands to code on the host
+
+
+class Replay(eqx.Module):
+    """A closure's trace as a function, with the tracers that it read as leaves.
+
+    Such a closure is a new object each time, so its kernel would be traced again at every call. Two replays
+    with one digest share their kernels.
+    """
+
+    tracers: list[jax.Array]
+    _recording: "_Recording" = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        graph, tracers = self._recording.graph, iter(self.tracers)
+        constants = [next(tracers) if value is None else value for value in self._recording.constants]
+        leaves = zip(jax.tree.leaves(arguments), graph.invars, strict=True)
+        inputs = [jnp.asarray(leaf, variable.aval.dtype) for leaf, variable in leaves]  # type: ignore[attr-defined]
+        return jax.core.eval_jaxpr(graph, constants, *inputs)[0]
+
+
+@dataclass(frozen=True)
+class _Recording:
+    digest: bytes
+    graph: Jaxpr = field(compare=False)
+    constants: list[Any] = field(compare=False)  # None for a tracer
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
+    """Of `function(*arguments)`. Only the shapes of their arrays matter, and may stand in for them."""
+    return _read(_trace(function, arguments)).fingerprint()
+
+
+def fingerprint_and_replay(function: Callable[..., Any], *shapes: Any) -> tuple[Fingerprint, Replay | None]:
+    """For a function of arrays that gives one array. A replay comes only if it reads tracers."""
+    trace = _trace(function, shapes)
+    reader = _read(trace)
+    if not reader.reads_tracers or reader.hides_code:
+        return reader.fingerprint(), None
+    digest = reader.hash.digest()
+    constants = [None if is_traced(value) else value for value in trace.consts]
+    tracers = list(filter(is_traced, trace.consts))
+    return Fingerprint(digest, True, 0), Replay(tracers, _Recording(digest, trace.jaxpr, constants))
+
+
+def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> ClosedJaxpr:
+    arrays, others = eqx.partition(arguments, _is_array_or_shape)
+
+    def traced(arrays: Any) -> Any:
+        return eqx.filter(function(*eqx.combine(arrays, others)), eqx.is_array_like)
+
+    return jax.make_jaxpr(traced)(arrays)
+
+
+def host_runs(function: Callable[..., Any], *arrays: Any) -> int:
+    """The samples that one call hands to code on the host, outside loops. What is not needed is not run."""
+    graph = jax.make_jaxpr(function)(*arrays).jaxpr
+    return _read(dce_jaxpr(graph, [True] * len(graph.outvars))[0]).host_runs
+
+
+def holds_user_code(tree: Any) -> bool:
+    """Whether any part is a function, or of a class, from outside jaxrel."""
+
+    def is_foreign(node: Any) -> bool:
+        if not isinstance(node, eqx.Module):
+            return callable(node)
+        return not type(node).__module__.startswith("jaxrel.") or getattr(node, "calls_user", False)
+
+    return any(map(is_foreign, jax.tree.leaves(tree, is_leaf=is_foreign)))
+
+
+def _is_array_or_shape(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _read(value: Any) -> "_Reader":
+    reader = _Reader()
+    reader.add(value)
+    return reader
+
+
+class _Reader:
+    # JAX keeps the traces of jitted functions, so a whole kernel within a trace is read only once.
+    _of_graphs: ClassVar["WeakKeyDictionary[Jaxpr, _Reader]"] = WeakKeyDictionary()
+
+    def __init__(self) -> None:
+        self.hash = hashlib.blake2b(digest_size=16)
+        self.reads_tracers = False
+        self.hides_code = False  # a callback, or a rule for a derivative that reads from outside
+        self.host_inputs = 0
+        self.host_runs = 0
+
+    def fingerprint(self) -> Fingerprint:
+        # No kernel may keep a tracer for a later call.
+        digest = uuid.uuid4().bytes if self.reads_tracers else self.hash.digest()
+        return Fingerprint(digest, self.reads_tracers, self.host_inputs)
+
+    def add(self, value: Any) -> None:
+        if isinstance(value, ClosedJaxpr):
+            self._add_graph(value.jaxpr)
+            self.add(list(value.consts))
+        elif isinstance(value, Jaxpr):
+            self._add_graph(value)
+        elif isinstance(value, tuple | list):
+            self._add_text(len(value))
+            for item in value:
+                self.add(item)
+        elif isinstance(value, jax.core.Tracer):
+            self.reads_tracers = True
+            self._add_text(jax.typeof(value))
+        elif hasattr(value, "__array__") and not isinstance(value, type):
+            self._add_array(value)
+        elif callable(value) or type(value).__name__ == "WrappedFun":
+            self._add_text(type(value).__name__)  # a callback runs afresh, and a derivative follows its value
+        else:
+            self._add_text(_ADDRESS.sub("", repr(value)))
+
+    def _add_text(self, value: Any) -> None:
+        self.hash.update(f"{value};".encode())
+
+    def _add_array(self, value: Any) -> None:
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        array = np.asarray(value)
+        self._add_text((array.shape, array.dtype.char))
+        self.hash.update(array.tobytes())
+
+    def _add_graph(self, graph: Jaxpr) -> None:
+        if (inner := self._of_graphs.get(graph)) is None:
+            inner = _Reader()
+            inner._add_equations(graph)
+            self._of_graphs[graph] = inner
+        self.hash.update(inner.hash.digest())
+        self.reads_tracers |= inner.reads_tracers
+        self.hides_code |= inner.hides_code
+        self.host_inputs = max(self.host_inputs, inner.host_inputs)
+        self.host_runs += inner.host_runs
+
+    def _add_equations(self, graph: Jaxpr) -> None:
+        self._add_text([variable.aval for variable in graph.invars])
+        numbers = {variable: number for number, variable in enumerate((*graph.constvars, *graph.invars))}
+
+        def add_operands(operands: Any) -> None:
+            for operand in operands:
+                if isinstance(operand, Literal):
+                    self.add(operand.val)
+                else:
+                    self._add_text(numbers[operand])
+
+        for equation in graph.eqns:
+            name = equation.primitive.name
+            self._add_text(name)
+            self.hides_code |= "callback" in name or (
+                name.startswith("custom_") and bool(equation.params.get("num_consts"))
+            )
+            add_operands(equation.invars)
+            self.add(list(equation.params.values()))
+            for variable in equation.outvars:
+                numbers[variable] = len(numbers)
+            if name.endswith("_callback") and equation.outvars:
+                size = sum(operand.aval.size for operand in equation.invars)  # type: ignore[attr-defined]
+                self.host_inputs = max(self.host_inputs, size)
+                self.host_runs += equation.outvars[0].aval.size  # type: ignore[attr-defined]
+        add_operands(graph.outvars)

@@ -1,0 +1,97 @@
+"""Whether a campaign has far more, or far fewer, indications than the model could have given.
+
+Each row may be plausible alone while their number is not. The campaign is simulated, common factors and all.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Int
+
+from jaxrel.core.errors import some
+from jaxrel.lifetime.conflicts.rows import Rows, rows_of
+from jaxrel.lifetime.model.components import Components
+from jaxrel.lifetime.model.system import System
+from jaxrel.observations import Observation, Sizing
+
+_BATCH, _BATCHES = 128, 128  # of simulations; one batch nearly always settles it
+_LEAST_ROWS = 4
+
+
+def unlikely_counts(system: System, observations: Sequence[Observation]) -> Iterator[str]:
+    """A sentence for each campaign whose number of indications no simulation reaches."""
+    rows = rows_of(system, observations)
+    if rows is None:
+        return
+    random = np.random.default_rng(0)
+    for (year, sign), numbers in sorted(_campaigns(rows).items()):
+        seen = int(_is_indication(rows)[numbers].sum())
+        if len(numbers) < _LEAST_ROWS or seen == (0 if sign > 0 else len(numbers)):
+            continue
+        for _ in range(_BATCHES):
+            counts = _simulated_counts(rows, np.array(numbers), random)
+            if np.any(sign * counts >= sign * seen):
+                break
+        else:
+            odd = [rows.observations[n].source for n in numbers if _is_indication(rows)[n] == (sign > 0)]
+            yield (
+                f"the campaign of year {year} is in conflict with the model: {seen} of {len(numbers)} rows "
+                f"are indications ({'they are' if sign > 0 else 'the others are'} {some(odd, '; ')}), where "
+                f"it expects {counts.mean():.2g}; none of {_BATCH * _BATCHES:,} simulations had so "
+                f"{'many' if sign > 0 else 'few'}. The answer leans to the model for all that was not "
+                f"inspected, and may be far too {'low' if sign > 0 else 'high'}"
+            )
+
+
+def _is_indication(rows: Rows) -> np.ndarray:
+    return rows.found | (rows.value != 0)
+
+
+def _campaigns(rows: Rows) -> dict[tuple[int, int], list[int]]:
+    """By year, the rows to test for too many indications (+1) and for too few (-1).
+
+    What was found before is inspected again for that reason, and what was not is better than the prior says.
+    So the first test takes components without an earlier indication, and the second their first inspections.
+    """
+    campaigns = defaultdict(list)
+    first_year: dict[int, int] = {}
+    first_indication: dict[int, int] = {}
+    indication = _is_indication(rows)
+    for number, (row, life) in enumerate(zip(rows.observations, rows.life.tolist(), strict=True)):
+        method = rows.methods[rows.method[number]]
+        yes_or_no = "none" in method.results and (isinstance(method, Sizing) or not rows.measured[number])
+        if yes_or_no and life < len(rows.components.names) and life not in first_indication:
+            campaigns[row.year, 1].append(number)
+            if first_year.get(life, row.year) == row.year:
+                campaigns[row.year, -1].append(number)
+        first_year.setdefault(life, row.year)
+        if indication[number]:
+            first_indication.setdefault(life, row.year)
+    return campaigns
+
+
+def _simulated_counts(
+    rows: Rows, numbers: Int[np.ndarray, " some"], random: np.random.Generator
+) -> np.ndarray:
+    components = rows.components
+    common, own_share = jax.device_get(
+        _factors(components, random.standard_normal((_BATCH, components.shared_count)))
+    )
+    inspected, place = np.unique(rows.component[numbers], return_inverse=True)
+    own = own_share[:, inspected] * random.standard_normal((_BATCH, len(own_share), len(inspected)))
+    normals = (common[..., inspected] + own)[..., place].swapaxes(1, 2)
+    of_campaign = random.standard_normal((_BATCH, len(rows.methods), rows.campaign_dimension))
+    nothing = np.zeros(len(rows.found), bool)
+    as_none = rows._replace(found=nothing, measured=nothing, value=np.zeros(len(nothing)))
+    log_none = as_none.evaluate(numbers, normals, of_campaign[:, rows.method[numbers]])[0]
+    return np.sum(random.random(log_none.shape) > np.exp(log_none), axis=1)
+
+
+@eqx.filter_jit
+def _factors(components: Components, shared: Any) -> tuple[Array, Array]:
+    return jax.vmap(components.common)(shared), components.own_share

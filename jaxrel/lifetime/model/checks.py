@@ -1,0 +1,110 @@
+"""Observations, checked against a system and put in order."""
+
+import datetime
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.lifetime.model.system import System
+from jaxrel.observations import LoadGauge, Method, Observation
+from jaxrel.observations.measurement import takes_limits
+from jaxrel.observations.observation import CENSORED, RESULTS, WITH_VALUE
+
+MAX_OBSERVATIONS = 100_000
+BEFORE_REPAIR, REPAIR, BETWEEN_REPAIRS, AFTER_REPAIR = range(4)
+
+
+def stages(observations: Sequence[Observation]) -> list[int]:
+    """Where each row stands to the repairs of its component in its year. Only dates put one after them."""
+    repairs: dict[Any, list[datetime.date | None]] = defaultdict(list)
+    for row in observations:
+        if row.result == "repaired":
+            repairs[row.component, row.year].append(row.date)
+
+    def stage(row: Observation) -> int:
+        if row.result == "repaired":
+            return REPAIR
+        dates = repairs.get((row.component, row.year), ())
+        earlier = [date is not None and row.date is not None and date < row.date for date in dates]
+        return BEFORE_REPAIR if not any(earlier) else AFTER_REPAIR if all(earlier) else BETWEEN_REPAIRS
+
+    return list(map(stage, observations))
+
+
+def checked_observations(system: System, observations: Iterable[Any]) -> list[Observation]:
+    """The rows that the model can hold: all but those between two repairs of one year, which count as one."""
+    rows = all_checked(system, observations)
+    return [row for row, stage in zip(rows, stages(rows), strict=True) if stage != BETWEEN_REPAIRS]
+
+
+def all_checked(system: System, observations: Iterable[Any]) -> list[Observation]:
+    """The observations with a source each, in one fixed order, so that the order of rows cannot matter."""
+    names, checked = set(system.components.names), []
+    for number, given in enumerate(observations, 1):
+        require(number <= MAX_OBSERVATIONS, f"a record may have {MAX_OBSERVATIONS:,} observations")
+        listed = isinstance(given, tuple | list) and len(given) in (4, 5)
+        require(
+            listed or isinstance(given, Observation), f"observation {number} is no Observation: {given!r}"
+        )
+        row = Observation(*given) if listed else given
+        component = None if row.component in (None, "") else str(row.component)
+        row = replace(row, component=component, method=row.method or None)
+        row = replace(row, source=row.source or f"observation {number}")
+        if fault := _fault(system, row, names):
+            raise InputError(f"{row.source}: {fault}")
+        checked.append(replace(row, year=int(row.year)))
+    order = {name: i for i, name in enumerate(system.components.names)}
+    key = lambda o: (o.year, order.get(o.component, -1), o.method or "", o.result, str(o.value))
+    return sorted(checked, key=key)
+
+
+def _fault(system: System, row: Observation, names: set[str]) -> str | None:
+    if not isinstance(row.year, int | float | np.number) or not float(row.year).is_integer():
+        return f"the year must be a whole number, not {row.year!r}"
+    if not isinstance(row.date, datetime.date | None):
+        return f"the date must be a datetime.date, not {row.date!r}"
+    if row.year == 0 and row.component is None:
+        return "year 0 takes only rows of single components: give what the whole structure showed as year 1"
+    if not 0 <= row.year <= system.years:
+        return f"year {row.year:g} is outside the life, which runs from year 0 to year {system.years}"
+    if row.component is not None and row.component not in names:
+        return unknown("component", row.component, system.components.names)
+    if row.method in system.repairs and row.result != "repaired":
+        return f"{row.method!r} is a repair, so the result must be 'repaired', not {row.result!r}"
+    if row.method is not None and row.method not in (*system.methods, *system.repairs):
+        return unknown("method", row.method, [*system.methods, *system.repairs])
+    if row.result not in RESULTS:
+        return unknown("result", row.result, RESULTS)
+    if row.value is not None and row.result not in WITH_VALUE:
+        return f"the result {row.result!r} takes no value; a size goes with the result 'measured'"
+    if row.result in ("repaired", "survived"):
+        whole, shape, subject = row.result == "survived", (), f"the result {row.result!r}"
+    elif row.method is None:
+        return f"the result {row.result!r} needs a method"
+    else:
+        method, subject = system.methods[row.method], f"method {row.method!r}"
+        results = method.results if isinstance(method, Method) else ("measured",)
+        if row.result not in results and not (row.result in CENSORED and takes_limits(method)):
+            return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
+        whole = isinstance(method, LoadGauge) or method.whole_structure
+        shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
+        if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
+            return "a load was measured, but the annual load is a fixed number"
+    if whole != (row.component is None):
+        return f"{subject} " + (
+            "concerns the whole structure: leave the component empty" if whole else "needs a component"
+        )
+    if row.value is None:
+        return f"the result {row.result!r} needs a value" if row.result in ("measured", *CENSORED) else None
+    value = np.asarray(row.value)
+    if value.dtype.kind not in "iuf" or value.size != math.prod(shape) or not np.isfinite(value).all():
+        return f"the value must be {math.prod(shape)} finite number(s), not {row.value!r}"
+    if row.result in CENSORED and value.item() == 0 and "none" in results:
+        return f"a crack that was detected has a size above zero, so {row.result!r} needs another limit"
+    return None
