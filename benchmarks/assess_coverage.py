@@ -42,7 +42,7 @@ def truth_of(name, case, smooth):
     with ExitStack() as stack:
         for change in FINER:
             stack.enter_context(patch.object(*change))
-        truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_COV, budget=0.2)
+        truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_COV)
     print(f"the truth's worst cov: {truth.worst_cov:.2%}")
     if name in REFERENCES:
         found = comparisons(name, truth, last_year(case.observations))

@@ -1,12 +1,14 @@
 """Structures of an owner's size: the references, and what is due when."""
 
 import functools
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxrel as rel
+from jaxrel.lifetime.doubts import _many_ways_to_fail
 from jaxrel.lifetime.due import Chances, due_years
 from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.lifetime.model.record import last_year
@@ -105,4 +107,17 @@ def test_a_part_is_due_by_its_consequence_and_a_repair_resets_it(target_on, expe
         members[0, 2:] = [0.0095, 0.0118, 0.033]
     assert (
         due_years(system, rows, Chances(structure, members, components), 0.01, target_on).tolist() == expected
+    )
+
+
+def test_the_sampling_engine_is_doubted_on_many_members():
+    doubted = lambda name, engine: list(
+        _many_ways_to_fail(rel.examples.load(name).system, SimpleNamespace(engine=engine))
+    )
+    assert "40 members" in doubted("jacket", "sampling")[0]
+    assert (
+        doubted("jacket", "hierarchical")
+        == doubted("zayas-low", "sampling")
+        == doubted("daniels-low", "sampling")
+        == []
     )
