@@ -23,7 +23,7 @@ from jaxrel.lifetime.due import Chances, due_years
 from jaxrel.lifetime.engines.choice import Engine, choose_engine, explain
 from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Accuracy
-from jaxrel.lifetime.model.checks import all_checked, checked_observations
+from jaxrel.lifetime.model.checks import all_checked, without_rows_between_repairs
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.record import evidence_years
 from jaxrel.lifetime.model.system import System, members_are_components
@@ -85,7 +85,7 @@ def assess(
     mesh = mesh_of(devices)
     key = fast_key(key_for(mesh, key))
     given = all_checked(system, observations)
-    rows = checked_observations(system, given)
+    rows = without_rows_between_repairs(given)
     chosen, reason = choose_engine(engine, system, rows, smooth=smooth)
     accuracy = _accuracy(chosen.target_cov if target_cov is None else target_cov, target_beta, target_on)
 

@@ -11,7 +11,7 @@ from jaxrel.lifetime.conflicts.components import conflicting_rows
 from jaxrel.lifetime.conflicts.whole import unlikely_evidence, unlikely_loads
 from jaxrel.lifetime.engines.weighting.engine import COLLAPSED
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
-from jaxrel.lifetime.model.checks import AFTER_REPAIR, BETWEEN_REPAIRS, checked_observations, stages
+from jaxrel.lifetime.model.checks import AFTER_REPAIR, BETWEEN_REPAIRS, stages, without_rows_between_repairs
 from jaxrel.lifetime.model.record import last_year, life_table
 from jaxrel.lifetime.model.system import System, depends_on_count
 from jaxrel.lifetime.result import Assessment
@@ -31,7 +31,7 @@ def doubts(
     system: System, given: Sequence[Observation], result: Assessment, *, interrupted: bool
 ) -> list[Warning]:
     """`given` are all the checked rows, those that the model cannot hold too."""
-    observations = checked_observations(system, given)
+    observations = without_rows_between_repairs(given)
     assumptions = [
         *record_doubts(system, given),
         *unlikely_evidence(observations, result),
@@ -47,7 +47,7 @@ def doubts(
 
 def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
     """Those that need no assessment."""
-    observations = checked_observations(system, given)
+    observations = without_rows_between_repairs(given)
     return [
         *conflicting_rows(system, observations),
         *unlikely_counts(system, observations),
@@ -103,7 +103,7 @@ def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
 
 
 def _many_ways_to_fail(system: System, result: Assessment) -> Iterator[str]:
-    """The sampling engine's chains can lose ways to fail, and its replicates then agree on too little."""
+    """On a jacket of 40 members the sampling engine was measured too low, outside its intervals."""
     if result.engine != "sampling" or system.structure.continuous or depends_on_count(system):
         return
     if (members := len(system.member_components)) > _MOST_MEMBERS_SAMPLED:

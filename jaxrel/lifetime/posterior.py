@@ -19,7 +19,7 @@ from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.engines.choice import ENGINES, Engine, choose_engine, explain
 from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.pool import Accuracy
-from jaxrel.lifetime.model.checks import all_checked, checked_observations
+from jaxrel.lifetime.model.checks import all_checked, without_rows_between_repairs
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import Model, Sample
 from jaxrel.lifetime.model.record import Window
@@ -173,7 +173,7 @@ def posterior_job(
     require(isinstance(system, System), f"the first argument must be a System, not {type(system).__name__}")
     system, years = unrolled(fingerprinted(system)), system.years
     given = all_checked(system, observations)
-    rows = checked_observations(system, given)
+    rows = without_rows_between_repairs(given)
     for doubt in () if is_traced(system, key) else record_doubts(system, given):
         warnings.warn(doubt, AssumptionWarning, stacklevel=3)
     windows = [Window(1, years, years)]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 CENSORED = "below", "above"  # a measurement of which only a limit is known
 FINDINGS = "none", "found", "measured", *CENSORED  # the results that a method gives
+NOT_FOUND = "none", "below"  # the findings whose `Outcome.found` is false
 RESULTS = *FINDINGS, "repaired", "survived"
 WITH_VALUE = "measured", *CENSORED, "survived"
 

@@ -93,7 +93,7 @@ def form(
     max_steps = require_count("max_steps", max_steps, 1, 1e6)
 
     def analyse(problem: Problem) -> Form:
-        point = None if start is None else in_default_precision(as_float(start))
+        point = None if start is None else as_float(start)
         shaped = point is None or point.shape == (x.dimension,)
         require(shaped, f"start must be {x.dimension} standard normals")
         return _form(problem, point, tolerance, max_steps)

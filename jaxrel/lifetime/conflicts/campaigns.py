@@ -29,8 +29,9 @@ def unlikely_counts(system: System, observations: Sequence[Observation]) -> Iter
     if rows is None:
         return
     random = np.random.default_rng(0)
+    indication = _is_indication(rows)
     for (year, sign), numbers in sorted(_campaigns(rows).items()):
-        seen = int(_is_indication(rows)[numbers].sum())
+        seen = int(indication[numbers].sum())
         if len(numbers) < _LEAST_ROWS or seen == (0 if sign > 0 else len(numbers)):
             continue
         for _ in range(_BATCHES):
@@ -38,7 +39,7 @@ def unlikely_counts(system: System, observations: Sequence[Observation]) -> Iter
             if np.any(sign * counts >= sign * seen):
                 break
         else:
-            odd = [rows.observations[n].source for n in numbers if _is_indication(rows)[n] == (sign > 0)]
+            odd = [rows.observations[n].source for n in numbers if indication[n] == (sign > 0)]
             yield (
                 f"the campaign of year {year} is in conflict with the model: {seen} of {len(numbers)} rows "
                 f"are indications ({'they are' if sign > 0 else 'the others are'} {some(odd, '; ')}), where "

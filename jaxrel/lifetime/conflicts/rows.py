@@ -15,7 +15,7 @@ from jaxrel.lifetime.model.record import Life, life_table
 from jaxrel.lifetime.model.system import System, dimension
 from jaxrel.lifetime.model.unrolled import unrolled
 from jaxrel.observations import Method, Observation, Outcome
-from jaxrel.observations.observation import FINDINGS
+from jaxrel.observations.observation import FINDINGS, NOT_FOUND
 
 LEAST_LOG_LIKELIHOOD = -1e6  # stands for a finding that cannot be
 _CHUNK = 4096  # findings in one call, so that a kernel is compiled only once
@@ -85,7 +85,7 @@ def rows_of(system: System, observations: Sequence[Observation]) -> Rows | None:
         component=np.array([lives[life].component for _, life in local], "int32"),
         life=np.array([life for _, life in local]),
         age=np.array([row.year - lives[life].start for row, life in local], float),
-        found=np.array([row.result not in ("none", "below") for row in rows]),
+        found=np.array([row.result not in NOT_FOUND for row in rows]),
         measured=np.array([row.result == "measured" for row in rows]),
         value=np.array([0 if row.value is None else np.asarray(row.value).item() for row in rows], float),
     )

@@ -38,8 +38,12 @@ def stages(observations: Sequence[Observation]) -> list[int]:
 
 
 def checked_observations(system: System, observations: Iterable[Any]) -> list[Observation]:
-    """The rows that the model can hold: all but those between two repairs of one year, which count as one."""
-    rows = all_checked(system, observations)
+    """The rows that the model can hold, checked and in order."""
+    return without_rows_between_repairs(all_checked(system, observations))
+
+
+def without_rows_between_repairs(rows: Sequence[Observation]) -> list[Observation]:
+    """Two repairs of one year count as one, so the model has no life for what was seen between them."""
     return [row for row, stage in zip(rows, stages(rows), strict=True) if stage != BETWEEN_REPAIRS]
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxrel.lifetime.model.record import NEVER, Life, life_table, padded_size
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Method, Observation, Outcome
+from jaxrel.observations.observation import NOT_FOUND
 
 
 class Finding(NamedTuple):
@@ -85,7 +86,7 @@ def stack_findings(
         used = sorted(
             {r.year for r in observations if r.method == name and r.result not in ("repaired", "survived")}
         )
-        outcome: Any = (result != "none") & (result != "below"), result == "measured", value.astype(float)
+        outcome: Any = ~np.isin(result, NOT_FOUND), result == "measured", value.astype(float)
         stacked[name] = Findings(
             year=year.astype("int32"),
             life=life.astype("int32"),

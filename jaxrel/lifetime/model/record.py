@@ -16,7 +16,7 @@ from jaxrel.core.special import as_float
 from jaxrel.lifetime.model.checks import stages
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import LoadGauge, Observation, Outcome
-from jaxrel.observations.observation import FINDINGS
+from jaxrel.observations.observation import FINDINGS, NOT_FOUND
 
 NEVER = 2**30  # a year after every life, which marks padding
 
@@ -180,7 +180,7 @@ def _rows(own: list[tuple[int, Observation]], lives: list[int], shape: tuple[int
         life=column(lives, "int32"),
         campaign=column(list(np.unique(years, return_inverse=True)[1]), "int32"),
         outcome=Outcome(
-            column([row.result not in ("none", "below") for row in rows], bool),
+            column([row.result not in NOT_FOUND for row in rows], bool),
             column([row.result == "measured" for row in rows], bool),
             column(values, float),
         ),
