@@ -29,7 +29,7 @@ FINER = [
     (nesting, "_POINTS_OF_ONE_GROUP", 48),
     (nesting, "_POINTS_OF_MANY", 30),
 ]
-TRUTH_COV = 0.003
+TRUTH_SHARE = 0.1  # of the target, for the truth's own coefficient of variation
 QUANTITIES = "evidence", "annual", "cumulative", "hazard", "all_members"
 
 
@@ -38,11 +38,11 @@ def run(case, seed, **options):
     return rel.assess(case.system, case.observations, key=jax.random.key(seed), **target, **options)
 
 
-def truth_of(name, case, smooth):
+def truth_of(name, case, smooth, target):
     with ExitStack() as stack:
         for change in FINER:
             stack.enter_context(patch.object(*change))
-        truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_COV)
+        truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_SHARE * target)
     print(f"the truth's worst cov: {truth.worst_cov:.2%}")
     if name in REFERENCES:
         found = comparisons(name, truth, last_year(case.observations))
@@ -83,7 +83,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     name, engine, target, seeds = sys.argv[1:5]
     case, smooth = rel.examples.load(name), sys.argv[5:] == ["smooth"]
-    truth = truth_of(name, case, smooth)
+    truth = truth_of(name, case, smooth, float(target))
     results = [
         run(case, seed, engine=engine, smooth=smooth, target_cov=float(target)) for seed in range(int(seeds))
     ]

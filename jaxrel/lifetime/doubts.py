@@ -13,13 +13,12 @@ from jaxrel.lifetime.engines.weighting.engine import COLLAPSED
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.checks import AFTER_REPAIR, BETWEEN_REPAIRS, stages, without_rows_between_repairs
 from jaxrel.lifetime.model.record import last_year, life_table
-from jaxrel.lifetime.model.system import System, depends_on_count
+from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.result import Assessment
 from jaxrel.observations import Observation
 from jaxrel.structures import CapacityTable
 
 _NOTABLE_SHARE = 0.05  # of an answer, from an assumption
-_MOST_MEMBERS_SAMPLED = 22  # its intervals hold for the 13 of the Zayas frame, and not for a jacket's 40
 _RULES = {
     "bound": "each was given the largest capacity listed for a state with its losses and more, or zero, "
     "which may overstate the probability by far",
@@ -40,7 +39,7 @@ def doubts(
         *_failures_before_repairs(system, observations, result),
     ]
     return [
-        *map(AccuracyWarning, [*_shortfall(result, interrupted), *_many_ways_to_fail(system, result)]),
+        *map(AccuracyWarning, _shortfall(result, interrupted)),
         *map(AssumptionWarning, assumptions),
     ]
 
@@ -99,18 +98,6 @@ def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
         yield (
             f"the {result.engine} engine {end} at a coefficient of variation of {worst:.3g}, "
             f"short of the target of {target:.3g}{remedy}"
-        )
-
-
-def _many_ways_to_fail(system: System, result: Assessment) -> Iterator[str]:
-    """On a jacket of 40 members the sampling engine was measured too low, outside its intervals."""
-    if result.engine != "sampling" or system.structure.continuous or depends_on_count(system):
-        return
-    if (members := len(system.member_components)) > _MOST_MEMBERS_SAMPLED:
-        yield (
-            f"with {members} members the sampling engine may miss ways to fail: its answer may be half of "
-            "the truth, and its intervals do not show that. Use the hierarchical engine if it takes the "
-            "model"
         )
 
 

@@ -1,14 +1,12 @@
 """Structures of an owner's size: the references, and what is due when."""
 
 import functools
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.lifetime.doubts import _many_ways_to_fail
 from jaxrel.lifetime.due import Chances, due_years
 from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.lifetime.model.record import last_year
@@ -110,14 +108,11 @@ def test_a_part_is_due_by_its_consequence_and_a_repair_resets_it(target_on, expe
     )
 
 
-def test_the_sampling_engine_is_doubted_on_many_members():
-    doubted = lambda name, engine: list(
-        _many_ways_to_fail(rel.examples.load(name).system, SimpleNamespace(engine=engine))
-    )
-    assert "40 members" in doubted("jacket", "sampling")[0]
-    assert (
-        doubted("jacket", "hierarchical")
-        == doubted("zayas-low", "sampling")
-        == doubted("daniels-low", "sampling")
-        == []
-    )
+@pytest.mark.long
+def test_the_sampling_engine_reaches_the_tail_of_the_common_factors():
+    """Most of the jacket's risk lies there, and three measured welds tie the factors down."""
+    case = rel.examples.load("jacket")
+    options = {"engine": "sampling", "smooth": True, "target_cov": 0.5}
+    result = rel.assess(case.system, case.observations, key=jax.random.key(0), **options)
+    for label, band, value, error in comparisons("jacket", result, 20):
+        assert abs(band.log_probability - np.log(value)) < 4.5 * np.hypot(band.cov, error), label

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,9 @@ from jaxrel.lifetime.engines.diagnosis import misfit
 from jaxrel.lifetime.engines.driver import Estimator, Replicate, Run, begin, until_accurate
 from jaxrel.lifetime.engines.job import RUNS, Answer, Draws, Job
 from jaxrel.lifetime.engines.pool import Bands, Integrals, Pool, log_add
-from jaxrel.lifetime.engines.sampling.guides import Window, guide_count
-from jaxrel.lifetime.engines.sampling.replicate import CHAIN_LENGTH, Population, replicate
+from jaxrel.lifetime.engines.sampling.chains import CHAIN_LENGTH, SWEEPS_IF_MEASURED
+from jaxrel.lifetime.engines.sampling.importance import YearRange, auxiliary_count
+from jaxrel.lifetime.engines.sampling.replicate import SequentialRun, replicate
 from jaxrel.lifetime.model import record
 from jaxrel.lifetime.model.grouping import peers
 from jaxrel.lifetime.model.history import Model
@@ -29,34 +30,53 @@ from jaxrel.reliability.estimate import without_gradient
 
 TARGET_COV = 0.03
 BUDGET = 2e7  # samples for one posterior
-_LEAST_REPLICATES = 12
+_LEAST_REPLICATES = 12  # their estimates are skewed, so fewer would understate the spread
 _SHARE_OF_BUDGET = 0.25  # that a posterior typically takes
+_NUMBERS_IN_SEEDS = 2**20  # keeps all states of all chains within about 100 MB
+_FEWEST_CHAINS = 64
+_MOST_CHAINS = 512
+_INDEPENDENT_IN_A_CHAIN = 4  # about what its states are worth, where they must follow a likelihood
+_UNSEEN = 3.0  # an event that n independent samples all missed is rarer than 3 / n, at 95 %
 
 
-def chain_count(model: Model) -> int:
-    """As many as keep a population within about 100 MB."""
+class _Setting(NamedTuple):
+    """What all replicates of a job have in common."""
+
+    model: Model
+    key: Array
+    years: YearRange
+    power: Array  # of the likelihood at the start: 1 if there is no evidence to temper in
+    sweeps: Array
+    chains: int
+
+    def run(self, log_means: Array, number: Any) -> SequentialRun:
+        """Replicate `number`, whose importance function divides by these means."""
+        key = jax.random.fold_in(self.key, number)
+        return replicate(self.model, key, self.years, log_means, self.power, self.sweeps, self.chains)
+
+    def first_run(self, number: int = 0) -> SequentialRun:
+        """A replicate that knows nothing of the answers yet."""
+        times = self.model.system.years + auxiliary_count(self.model)
+        return self.run(jnp.full(times, jnp.nan, float), number)
+
+
+def _setting(job: Job, model: Model) -> _Setting:
     numbers = (len(model.system.components.random) + 2) * len(model.record.lives.start)
-    return int(np.clip(2 ** math.floor(math.log2(2**20 / numbers)), 64, 512))
+    chains = 2 ** math.floor(math.log2(_NUMBERS_IN_SEEDS / numbers))
+    measured = any(row.result == "measured" and row.component is not None for row in job.known)
+    return _Setting(
+        model=model,
+        key=job.key,
+        years=YearRange(jnp.asarray(job.first), jnp.asarray(job.last)),
+        power=as_float(not evidence_years(job.known)),
+        sweeps=jnp.asarray(SWEEPS_IF_MEASURED if measured else 1, "int32"),
+        chains=int(np.clip(chains, _FEWEST_CHAINS, _MOST_CHAINS)),
+    )
 
 
 def cost(system: System, observations: Sequence[Observation], windows: Sequence[record.Window]) -> float:
     """About how many evaluations of the law an answer is worth. Each window begins anew."""
     return len(windows) * BUDGET * _SHARE_OF_BUDGET * len(system.components.names)
-
-
-def _window(job: Job) -> Window:
-    return Window(jnp.asarray(job.first), jnp.asarray(job.last))
-
-
-def _power(job: Job) -> Array:
-    return as_float(not evidence_years(job.known))
-
-
-def first_run(job: Job, model: Model, number: int = 0) -> Population:
-    """A replicate that knows nothing of the answers yet."""
-    unknown = jnp.full(job.system.years + guide_count(model), jnp.nan, float)
-    key = jax.random.fold_in(job.key, number)
-    return replicate(model, key, _window(job), unknown, _power(job), chain_count(model))
 
 
 def _posterior_only(job: Job) -> Job:
@@ -67,46 +87,41 @@ def _posterior_only(job: Job) -> Job:
 def explain(job: Job) -> str | None:
     """What, if anything, makes the job's record impossible."""
     model = job.model()
-    return misfit(model, job.observations, first_run(_posterior_only(job), model).posterior)
+    return misfit(model, job.observations, _setting(_posterior_only(job), model).first_run().posterior)
 
 
-def checked_first_run(job: Job, model: Model) -> Population:
-    first, measured = first_run(job, model), any(row.result == "measured" for row in job.known)
+def _checked_first_run(job: Job, setting: _Setting) -> SequentialRun:
+    """The first replicate. If its posterior cannot explain the record, the row at fault is named."""
+    first = setting.first_run()
+    measured = any(row.result == "measured" for row in job.known)
     if is_traced(first) or first.code == Status.UNDEFINED or (first.code == Status.OK and not measured):
         return first
-    return first._replace(code=job.refuse(misfit(model, job.observations, first.posterior), first.code))
+    complaint = misfit(setting.model, job.observations, first.posterior)
+    return first._replace(code=job.refuse(complaint, first.code))
 
 
 def solve(job: Job) -> Answer:
-    model, power, window = job.model(), _power(job), _window(job)
-    first, chains = checked_first_run(job, model), chain_count(model)
+    """The job's curves. The first replicate only sets the importance function, and does not count."""
+    model = job.model()
+    setting = _setting(job, model)
+    first = _checked_first_run(job, setting)
     # Like components share their estimate, unless evidence of the whole structure tells them apart.
     count = len(job.system.components.names)
     alike = jnp.asarray(np.arange(count) if model.has_global_evidence else peers(job.system, job.known))
 
     run = begin(first.integrals, first.log_means, first.code)
-    arguments = model, job.key, window, power, chains, alike
-    run = until_accurate(job, _ESTIMATOR, arguments, run, budget=BUDGET, skipped=1)
-    bands = _bands(run.pool, run.pool.size * chains * jnp.where(power == 1, CHAIN_LENGTH, 4), model)
+    run = until_accurate(job, _ESTIMATOR, (setting, alike), run, budget=BUDGET, skipped=1)
+    per_chain = jnp.where(setting.power == 1, CHAIN_LENGTH, _INDEPENDENT_IN_A_CHAIN)
+    bands = _bands(run.pool, run.pool.size * setting.chains * per_chain, model)
     probe = [leaf for leaf in jax.tree.leaves(job.system) if eqx.is_inexact_array(leaf)], first.log_means
     return Answer(without_gradient(bands, probe), run.code)
 
 
-def _replicate(
-    model: Model,
-    key: Array,
-    window: Window,
-    power: Array,
-    chains: int,
-    alike: Array,
-    log_means: Array,
-    number: Any,
-) -> Replicate:
-    population = replicate(model, jax.random.fold_in(key, number), window, log_means, power, chains)
-    effort = as_float(population.stages * chains * CHAIN_LENGTH)
-    return Replicate(
-        _shared_among(alike, population.integrals), population.code, effort, population.log_means
-    )
+def _replicate(setting: _Setting, alike: Array, log_means: Array, number: Any) -> Replicate:
+    """One run, in the form that the driver pools."""
+    run = setting.run(log_means, number)
+    samples = as_float(run.stages * setting.chains * CHAIN_LENGTH)
+    return Replicate(_shared_among(alike, run.integrals), run.code, samples, run.log_means)
 
 
 @jax.jit
@@ -119,6 +134,7 @@ def _shared_among(alike: Array, integrals: Integrals) -> Integrals:
 
 
 def _average_means(run: Run, new: Replicate) -> Array:
+    """The importance function's means, averaged over the replicates so far."""
     return log_add(run.tuning + jnp.log(run.pool.size), new.statistics) - jnp.log(run.pool.size + 1)
 
 
@@ -127,17 +143,19 @@ _ESTIMATOR = Estimator(_replicate, _average_means, _LEAST_REPLICATES)
 
 @eqx.filter_jit
 def _bands(pool: Pool, independent: Array, model: Model) -> Bands:
-    return pool.bands().with_room(3 / independent, model.record.stood(model.system.years), parts=1)
+    """The pooled estimates, with room for what so many `independent` samples may have missed."""
+    return pool.bands().with_room(_UNSEEN / independent, model.record.stood(model.system.years), parts=1)
 
 
 def draw(job: Job, model: Model, samples: int) -> Draws:
+    """At least so many posterior `samples`, in independent runs weighted by their evidence."""
     if not evidence_years(job.known):
         size = -(-samples // RUNS)
         yield from ((model.prior(key, size), jnp.zeros(size)) for key in jax.random.split(job.key, RUNS))
         return
     job = _posterior_only(job)
-    chains = chain_count(model)
-    for number in range(max(-(-samples // chains), RUNS)):
-        run = first_run(job, model, number) if number else checked_first_run(job, model)
+    setting = _setting(job, model)
+    for number in range(max(-(-samples // setting.chains), RUNS)):
+        run = setting.first_run(number) if number else _checked_first_run(job, setting)
         Result(run.code).checked(True)
-        yield run.posterior, jnp.full(chains, run.integrals.evidence)
+        yield run.posterior, jnp.full(setting.chains, run.integrals.evidence)
