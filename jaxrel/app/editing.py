@@ -8,8 +8,9 @@ import tomlkit
 
 from jaxrel.core.errors import require
 from jaxrel.files import Case
-from jaxrel.files.bundle import document, entry
-from jaxrel.files.variables import numbers
+from jaxrel.files.case.reader import context_of
+from jaxrel.files.case.variables import numbers
+from jaxrel.files.exports.bundle import document, entry
 
 Place = tuple[str, str]  # a variable, and one of its parameters; `value` for a constant
 _DEPENDENCE = "correlation", "normal_correlation"
@@ -33,17 +34,20 @@ def distributions(case: Case) -> dict[str, str]:
 
 def parameters(case: Case) -> dict[Place, np.ndarray]:
     """Each number of the model, for each component."""
-    found, count = {}, len(case.system.components.names)
+    found = {}
+    count = len(case.system.components.names)
     for name, variable in _variables(document(case).unwrap()).items():
         for key, value in (variable if _is_random(variable) else {"value": variable}).items():
             if not isinstance(value, str) and (key not in _DEPENDENCE or isinstance(value, int | float)):
-                found[name, key] = np.broadcast_to(numbers(value, case._context), count)
+                found[name, key] = np.broadcast_to(numbers(value, context_of(case)), count)
     return found
 
 
 def with_parameters(case: Case, changes: Mapping[Place, float | None], chosen: Collection[str]) -> str:
     """The text with these values for the `chosen` components. A correlation holds for all."""
-    text, old, picked = document(case), parameters(case), np.isin(case.system.components.names, list(chosen))
+    text = document(case)
+    old = parameters(case)
+    picked = np.isin(case.system.components.names, list(chosen))
     for (name, key), value in changes.items():
         require(value is not None, f"{name}: {key} is empty")
         values = np.where(picked | (key in _DEPENDENCE), value or 0.0, old[name, key])
@@ -57,7 +61,8 @@ def with_parameters(case: Case, changes: Mapping[Place, float | None], chosen: C
 def with_group(case: Case, name: str, label: str, correlation: float | None, chosen: Collection[str]) -> str:
     """The text with the `chosen` components in a group, within which a variable has more correlation."""
     require(label.strip() != "" and correlation is not None, "give the group a name and a correlation")
-    text, names = document(case), case.system.components.names
+    text = document(case)
+    names = case.system.components.names
     variable = _variables(text)[name]
     require(_is_random(variable), f"{name} is a constant, so it has no correlation")
     key = next((key for key in _DEPENDENCE if key in variable), _DEPENDENCE[0])
@@ -68,7 +73,7 @@ def with_group(case: Case, name: str, label: str, correlation: float | None, cho
         layers.append({"groups": [""] * len(names), "value": correlation})
     group = (listed or layers)[-1]
     group["groups"] = [label if n in chosen else old for n, old in zip(names, group["groups"], strict=True)]
-    values = np.broadcast_to(numbers(group["value"], case._context), len(names))
+    values = np.broadcast_to(numbers(group["value"], context_of(case)), len(names))
     values = np.where(np.array(group["groups"]) == label, correlation or 0.0, values)
     group["value"] = values.tolist() if np.ptp(values) > 0 else correlation
     array = tomlkit.array()

@@ -19,7 +19,8 @@ class Guard:
         self.app = app
 
     def refusal(self, headers: Headers) -> tuple[str, int] | None:
-        hosts, length = headers.getlist("host"), headers.get("content-length", "0")
+        hosts = headers.getlist("host")
+        length = headers.get("content-length", "0")
         if len(hosts) != 1 or not _LOOPBACK.fullmatch(hosts[0].lower()):
             return "jaxrel answers only to a loopback address", 403
         if any(origin.lower() != f"http://{hosts[0].lower()}" for origin in headers.getlist("origin")):

@@ -8,11 +8,14 @@ from matplotlib.colors import to_hex
 from nicegui import ui
 
 from jaxrel.files import Case
-from jaxrel.files.drawing import Drawing
+from jaxrel.files.case.drawing import Drawing
+from jaxrel.files.case.reader import drawing_of
 from jaxrel.lifetime import Assessment
 from jaxrel.report.figures import HEAT, heat_scale
 
-_UNKNOWN, _STEEL, _SHADES = "#cfd4da", "#9aa5b1", 32
+_UNKNOWN = "#cfd4da"
+_STEEL = "#9aa5b1"
+_SHADES = 32
 _MOST_LABELS = 60
 _FPS = 15
 _LABEL = (
@@ -22,15 +25,16 @@ _LABEL = (
 
 class ModelView:
     def __init__(self, case: Case, on_pick: Callable[[str], Any]) -> None:
-        self.names, self.on_pick = case.system.components.names, on_pick
+        self.names = case.system.components.names
+        self.on_pick = on_pick
         self.parts: dict[int, Any] = {}
         self.colours: dict[int, str] = {}
         self.scene: ui.scene | None = None
         self.state = {"busy": False, "pointed_at": False}
-        if case._drawing is None:
+        if (drawing := drawing_of(case)) is None:
             self._grid()
         else:
-            self._scene(case._drawing)
+            self._scene(drawing)
         with ui.column().classes("w-full gap-0"):
             stops = ", ".join(to_hex(HEAT(share)) for share in np.linspace(0, 1, 9))
             ui.element().classes("w-full h-2 rounded").style(
@@ -51,9 +55,13 @@ class ModelView:
         points = np.array(
             [*(end for bar in drawing.bars for end in bar), *(mark.centre for mark in drawing.marks)]
         )
-        middle, extent = (points.max(0) + points.min(0)) / 2, np.ptp(points, axis=0)
+        middle = (points.max(0) + points.min(0)) / 2
+        extent = np.ptp(points, axis=0)
         scale = 10 / extent.max()
-        place = lambda point: ((np.array(point) - middle) * scale).tolist()
+
+        def place(point: Any) -> list[float]:
+            return ((np.array(point) - middle) * scale).tolist()
+
         camera = ui.scene.perspective_camera(fov=30)
         lying = extent[2] < 0.4 * extent.max()
         camera.x, camera.y, camera.z = (-10.5, -12.5, 6.5) if lying else (7, -20, 3)
@@ -110,7 +118,8 @@ class ModelView:
                 tick.text = f"{value:.0e}".replace("e-0", "e-").replace("e+00", "")
         for index, part in self.parts.items():
             if self.colours.get(index) != (colour := colours[index]):
-                self.colours[index], dark = colour, int(colour[3:5], 16) < 110
+                self.colours[index] = colour
+                dark = int(colour[3:5], 16) < 110
                 part.material(colour) if self.scene is not None else part.style(
                     f"background: {colour}; color: {'white' if dark else 'black'}"
                 )

@@ -13,8 +13,8 @@ from jaxrel.app.model_view import ModelView
 from jaxrel.app.widgets import Chart, drawn
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import InputError
-from jaxrel.files.bundle import case_files, zipped
-from jaxrel.files.exports import observations_as_csv
+from jaxrel.files.exports.bundle import case_files, zipped
+from jaxrel.files.exports.rows import observations_as_csv
 from jaxrel.report import curves, findings
 from jaxrel.report.figures import BLUE
 from jaxrel.report.page import report
@@ -30,7 +30,8 @@ _TARGETS = {0: "default", 0.25: "25 %", 0.1: "10 %", 0.03: "3 %", 0.01: "1 %"}
 
 class Page:
     def __init__(self, workspace: Workspace) -> None:
-        self.workspace, self.version = workspace, -1
+        self.workspace = workspace
+        self.version = -1
         self.seen: dict[str, Any] = {}
         self.view: ModelView | None = None
 
@@ -39,7 +40,10 @@ class Page:
         ui.colors(primary=BLUE)
         with ui.header().classes("items-center py-2"):
             self.title = ui.label().classes("text-lg font-medium grow")
-            flat = lambda text, action: ui.button(text, on_click=action).props("flat color=white no-caps")
+
+            def flat(text: str, action: Any) -> Any:
+                return ui.button(text, on_click=action).props("flat color=white no-caps")
+
             self.undo = flat("Undo", self.workspace.undo)
             flat(
                 "Download case",
@@ -74,7 +78,8 @@ class Page:
         workspace = self.workspace
 
         def changed() -> None:
-            workspace.smooth, workspace.target_cov = bool(smooth.value), target.value or None
+            workspace.smooth = bool(smooth.value)
+            workspace.target_cov = target.value or None
             workspace.assess()
 
         self.verdict = ui.label().classes("text-base font-medium")
@@ -119,10 +124,12 @@ class Page:
         try:
             await run.io_bound(change)
         except InputError as error:
-            self.error.text, self.error.visible = f"Nothing was changed: {error}", True
+            self.error.text = f"Nothing was changed: {error}"
+            self.error.visible = True
 
     def _changed(self, name: str, value: Any) -> bool:
-        changed, self.seen[name] = self.seen.get(name, self) is not value, value
+        changed = self.seen.get(name, self) is not value
+        self.seen[name] = value
         return changed
 
     async def refresh(self) -> None:
@@ -130,19 +137,20 @@ class Page:
         self.bar.value = workspace.progress
         if self.version == workspace.version:
             return
-        self.version, case, result, prior = (
-            workspace.version,
-            workspace.case,
-            workspace.result,
-            workspace.prior,
-        )
+        self.version = workspace.version
+        case = workspace.case
+        result = workspace.result
+        prior = workspace.prior
         self.bar.visible = self.cancel.visible = bool(workspace.task)
-        self.resume.visible, self.reporter.enabled = not workspace.task and result is None, result is not None
+        self.resume.visible = not workspace.task and result is None
+        self.reporter.enabled = result is not None
         self.task.text = (
             f"{workspace.task}\u2026" if workspace.task else findings.accuracy(result) if result else ""
         )
-        self.error.text, self.error.visible = workspace.message, bool(workspace.message)
-        self.title.text, self.undo.enabled = case.name, bool(workspace.history)
+        self.error.text = workspace.message
+        self.error.visible = bool(workspace.message)
+        self.title.text = case.name
+        self.undo.enabled = bool(workspace.history)
         if self._changed("system", case.system):
             self._new_system()
         if self.view is not None:
@@ -169,8 +177,10 @@ class Page:
                 await panels.plan(workspace)
 
     def _new_system(self) -> None:
-        workspace, system = self.workspace, self.workspace.case.system
-        self.view, self.seen["result"] = None, self
+        workspace = self.workspace
+        system = self.workspace.case.system
+        self.view = None
+        self.seen["result"] = self
         self.year.props(f"max={system.years}").value = min(self.year.value or 1, system.years)
         with self.stage.clear():
             self.view = ModelView(workspace.case, self.pick)
@@ -185,18 +195,18 @@ class Page:
                 panel(workspace, self.attempt)
 
     def pick(self, name: str) -> None:
-        self.component.value, self.tabs.value = name, "Component"
+        self.component.value = name
+        self.tabs.value = "Component"
 
     def _result(self) -> Any:
         """None while the page still shows another system."""
         return self.workspace.result if self.seen.get("system") is self.workspace.case.system else None
 
     def show_year(self) -> None:
-        result, year = self._result(), int(self.year.value or 1)
-        self.caption.text, self.reading.text = (
-            f"Probability that each component has failed by year {year}",
-            "",
-        )
+        result = self._result()
+        year = int(self.year.value or 1)
+        self.caption.text = f"Probability that each component has failed by year {year}"
+        self.reading.text = ""
         if self.view is not None:
             self.view.show(result, year)
         if result is not None:
@@ -207,16 +217,16 @@ class Page:
             ).format(year=year, beta=-ndtri(annual["probability"]), **annual)
 
     async def show_component(self) -> None:
-        result, prior, name = self._result(), self.workspace.prior, self.component.value
+        result = self._result()
+        prior = self.workspace.prior
+        name = self.component.value
         await self.history.show(result and (lambda: curves.assessment(result, prior=prior, component=name)))
 
     async def download_report(self) -> None:
         workspace = self.workspace
-        case, result, extras = (
-            workspace.case,
-            workspace.result,
-            {"budget": workspace.budget, "prior": workspace.prior, "plan": workspace.plan},
-        )
+        case = workspace.case
+        result = workspace.result
+        extras = {"budget": workspace.budget, "prior": workspace.prior, "plan": workspace.plan}
         if result is not None:
             page = await drawn(lambda: report(case, result, seed=workspace.seed, **extras))  # type: ignore[arg-type]
             ui.download.content(page, "report.html", "text/html")

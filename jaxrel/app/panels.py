@@ -9,8 +9,9 @@ from jaxrel.app.widgets import Attempt, Chart, table
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import require
 from jaxrel.core.storage import MAX_BYTES
-from jaxrel.files.dates import FIRST_CALENDAR_YEAR, year_of_life
-from jaxrel.files.text import Source, decode
+from jaxrel.files.case.reader import source_of
+from jaxrel.files.tables.dates import FIRST_CALENDAR_YEAR, year_of_life
+from jaxrel.files.tables.text import Source, decode
 from jaxrel.observations import Observation
 from jaxrel.observations.observation import RESULTS, WITH_VALUE
 from jaxrel.report import curves, findings
@@ -75,7 +76,9 @@ def uploader(workspace: Workspace, attempt: Attempt, roles: dict[str, str], labe
         box.reset()
         await attempt(lambda: workspace.upload(source, role.value))
 
-    too_large = lambda: attempt(lambda: require(False, f"a file may have {MAX_BYTES >> 20} MB"))
+    def too_large() -> Any:
+        return attempt(lambda: require(False, f"a file may have {MAX_BYTES >> 20} MB"))
+
     box = ui.upload(
         label=label, auto_upload=True, max_file_size=MAX_BYTES, on_upload=received, on_rejected=too_large
     )
@@ -84,12 +87,17 @@ def uploader(workspace: Workspace, attempt: Attempt, roles: dict[str, str], labe
 
 def model(workspace: Workspace, attempt: Attempt) -> None:
     case = workspace.case
-    names, values, kinds = case.system.components.names, editing.parameters(case), editing.distributions(case)
+    names = case.system.components.names
+    values = editing.parameters(case)
+    kinds = editing.distributions(case)
     chosen = ui.select(
         list(names), label="Components; none for all", multiple=True, with_input=True, value=[]
     )
     chosen.props("use-chips dense").classes("w-full")
-    picked = lambda: chosen.value or names
+
+    def picked() -> Any:
+        return chosen.value or names
+
     shown: dict[editing.Place, float | None] = {}
     fields: dict[editing.Place, ui.number] = {}
     with ui.grid(columns="auto auto 1fr").classes("w-full items-center gap-y-0"):
@@ -119,11 +127,12 @@ def model(workspace: Workspace, attempt: Attempt) -> None:
     with ui.row().classes("w-full items-end gap-3"):
         random = list(case.system.components.random)
         variable = ui.select(random, label="Variable", value=next(iter(random), None)).classes("w-40")
-        label, within = (
-            ui.input("Group").classes("w-28"),
-            ui.number("Added correlation", value=0.3).classes("w-32"),
-        )
-        text = lambda: editing.with_group(case, variable.value, label.value or "", within.value, picked())
+        label = ui.input("Group").classes("w-28")
+        within = ui.number("Added correlation", value=0.3).classes("w-32")
+
+        def text() -> Any:
+            return editing.with_group(case, variable.value, label.value or "", within.value, picked())
+
         ui.button(
             "Assign to group", on_click=lambda: attempt(lambda: workspace.set_text(text().encode()))
         ).props("outline")
@@ -131,7 +140,7 @@ def model(workspace: Workspace, attempt: Attempt) -> None:
 
 def case_text(workspace: Workspace, attempt: Attempt) -> None:
     """For all that the forms do not reach, such as another law or the costs."""
-    text = ui.textarea("Case file", value=decode(workspace.case._source)).classes("w-full")
+    text = ui.textarea("Case file", value=decode(source_of(workspace.case))).classes("w-full")
     text.props('outlined rows=16 spellcheck=false wrap=off input-class="font-mono text-xs"')
     ui.button(
         "Apply", on_click=lambda: attempt(lambda: workspace.set_text((text.value or "").encode()))
@@ -141,17 +150,19 @@ def case_text(workspace: Workspace, attempt: Attempt) -> None:
 
 def plan_form(workspace: Workspace, attempt: Attempt) -> None:
     with ui.row().classes("w-full items-end gap-3"):
-        floor, budget = (
-            ui.number("Least annual index, if any").classes("w-48"),
-            ui.number("Budget, if any").classes("w-36"),
-        )
-        find = lambda: workspace.make_plan(floor.value, budget.value)
+        min_beta = ui.number("Least annual index, if any").classes("w-48")
+        budget = ui.number("Budget, if any").classes("w-36")
+
+        def find() -> Any:
+            return workspace.make_plan(min_beta.value, budget.value)
+
         ui.button("Find a plan", on_click=lambda: attempt(find)).props("unelevated")
     ui.label("The search takes one to five minutes.").classes("text-xs text-slate-500")
 
 
 async def plan(workspace: Workspace) -> None:
-    found, target = workspace.plan, workspace.case.target_beta
+    found = workspace.plan
+    target = workspace.case.target_beta
     if found is not None:
         ui.label(found.complaint or findings.saving(found)).classes("text-red-700" if found.complaint else "")
         chart = Chart()

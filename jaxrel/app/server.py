@@ -23,7 +23,8 @@ def serve(case: Case, port: int, *, seed: int, browser: bool) -> None:
         raise InputError(
             f"cannot listen on port {port}: {error.strerror}; choose another with --port"
         ) from error
-    port, workspace = listener.getsockname()[1], Workspace(case, seed)
+    port = listener.getsockname()[1]
+    workspace = Workspace(case, seed)
     app = FastAPI(docs_url=None, redoc_url=None, openapi_url=None)
     ui.page("/", response_timeout=60)(lambda: Page(workspace).build())
     ui.run_with(app, title="jaxrel", show_welcome_message=False, reconnect_timeout=60)

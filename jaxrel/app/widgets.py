@@ -25,7 +25,8 @@ async def drawn(draw: Callable[[], Any]) -> Any:
 
 class Chart:
     def __init__(self) -> None:
-        self.image, self.turn = ui.element("img").classes("chart w-full"), 0
+        self.image = ui.element("img").classes("chart w-full")
+        self.turn = 0
         self.image.visible = False
 
     async def show(self, draw: Callable[[], Picture] | None) -> None:
@@ -35,7 +36,8 @@ class Chart:
         if turn == self.turn:
             self.image.style(f"opacity: {1 if uri else 0.25}")
             if uri:
-                self.image.props["src"], self.image.visible = uri, True
+                self.image.props["src"] = uri
+                self.image.visible = True
                 self.image.update()
 
 

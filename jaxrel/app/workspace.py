@@ -17,10 +17,17 @@ from jaxrel.core.errors import (
     unknown,
 )
 from jaxrel.files import Case
-from jaxrel.files.case import parse_case, read_record, readings, with_record
-from jaxrel.files.reading import Reading
-from jaxrel.files.records import RECORD
-from jaxrel.files.text import Source
+from jaxrel.files.case.reader import (
+    context_of,
+    parse_case,
+    read_record,
+    readings,
+    source_of,
+    with_record,
+)
+from jaxrel.files.tables.reading import Reading
+from jaxrel.files.tables.records import RECORD
+from jaxrel.files.tables.text import Source
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.engines.choice import choose_engine
 from jaxrel.lifetime.model.checks import checked_observations
@@ -41,16 +48,23 @@ class Workspace:
     """`version` rises with every change. `result`, `prior` and `plan` are always of the present case."""
 
     def __init__(self, case: Case, seed: int = 0) -> None:
-        self.case, self.seed, self.smooth = case, seed, True
+        self.case = case
+        self.seed = seed
+        self.smooth = True
         self.target_cov: float | None = None
         self.result: Assessment | None = None
         self.budget = 1.0  # that gave the result
         self.prior: Assessment | None = None
         self.plan: Plan | None = None
-        self.task, self.progress, self.message, self.version = "", 0.0, "", 0
+        self.task = ""
+        self.progress = 0.0
+        self.message = ""
+        self.version = 0
         self.history: list[Case] = []
         self._uploads: dict[str, Source] = {}
-        self._turn, self._state, self._working = 0, threading.RLock(), threading.Lock()
+        self._turn = 0
+        self._state = threading.RLock()
+        self._working = threading.Lock()
         warnings.simplefilter("ignore", AccuracyWarning)  # the page shows every doubt itself
         warnings.simplefilter("ignore", AssumptionWarning)
 
@@ -59,7 +73,7 @@ class Workspace:
 
     def set_text(self, content: bytes) -> None:
         """A new case file. It may name the tables that the case has, and those that were uploaded."""
-        tables = self.case._context.files | self._uploads
+        tables = context_of(self.case).files | self._uploads
 
         def open_table(name: str) -> Source:
             require(name in tables, f"upload it first: {unknown('table', name, tables)}")
@@ -78,9 +92,10 @@ class Workspace:
             return self.set_record([*(case.observations if role == "add" else ()), *rows], reading)
         if source.name.lower().endswith(".toml"):
             return self.set_text(source.content)
-        before, self._uploads = self._uploads, self._uploads | {source.name: source}
+        before = self._uploads
+        self._uploads = self._uploads | {source.name: source}
         try:
-            self.set_text(case._source.content)
+            self.set_text(source_of(case).content)
         except InputError:
             self._uploads = before
             raise
@@ -97,14 +112,18 @@ class Workspace:
     def _adopt(self, case: Case) -> None:
         with self._state:
             self.prior = self.prior if case.system is self.case.system else None
-            self.case, self.plan = case, None
+            self.case = case
+            self.plan = None
             self.assess()
 
     def assess(self) -> None:
-        case, smooth, target = self.case, self.smooth, self.target_cov
+        case = self.case
+        smooth = self.smooth
+        target = self.target_cov
 
         def work(report: Callable[[float], None], publish: Callable[..., None]) -> None:
-            rows, key = checked_observations(case.system, case.observations), jax.random.key(self.seed)
+            rows = checked_observations(case.system, case.observations)
+            key = jax.random.key(self.seed)
             engine = choose_engine("auto", case.system, rows, smooth=smooth)[0].name
             run = partial(
                 assess,
@@ -130,20 +149,24 @@ class Workspace:
             self._start("Assessing", work)
 
     def make_plan(self, min_beta: float | None, budget: float | None) -> None:
-        case, costs = self.case, self.case.costs
+        case = self.case
+        costs = self.case.costs
         require(self.result is not None, "wait for the assessment first")
         if costs is None:
             raise InputError("the case has no [costs]: add them to the case file")
         limits: dict[str, Any] = {"min_beta": min_beta, "budget": budget, "key": jax.random.key(self.seed)}
-        find = lambda report: plan(
-            case.system, costs, case.observations, progress=report, throw=False, **limits
-        )
+
+        def find(report: Any) -> Any:
+            return plan(case.system, costs, case.observations, progress=report, throw=False, **limits)
+
         self._start("Planning", lambda report, publish: publish(plan=find(report)))
 
     def cancel(self) -> None:
         with self._state:
             self._turn += 1
-            self.task, self.message, self.version = "", "Cancelled.", self.version + 1
+            self.task = ""
+            self.message = "Cancelled."
+            self.version = self.version + 1
 
     def wait(self) -> None:
         """Until no work runs. A compilation cannot be interrupted."""
@@ -154,7 +177,10 @@ class Workspace:
         """Any work under way is dropped."""
         with self._state:
             self._turn = turn = self._turn + 1
-            self.task, self.progress, self.message, self.version = task, 0.0, "", self.version + 1
+            self.task = task
+            self.progress = 0.0
+            self.message = ""
+            self.version = self.version + 1
 
         def report(share: float) -> None:
             if self._turn != turn:

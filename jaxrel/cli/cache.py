@@ -30,7 +30,8 @@ def remove_damaged(folder: Path) -> None:
     """JAX never overwrites an entry that a killed run has cut short. Each entry is checked once."""
     from jax._src.compilation_cache import decompress_executable  # it alone knows the compression in use
 
-    stamp, now = folder / _STAMP, time.time()
+    stamp = folder / _STAMP
+    now = time.time()
     checked = stamp.stat().st_mtime - _CLOCK_SLACK if stamp.exists() else 0
     for entry in folder.glob("*-cache"):
         with contextlib.suppress(FileNotFoundError):  # another run has removed it

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxrel.files import Case
-from jaxrel.files.case import readings
-from jaxrel.files.reading import Reading
+from jaxrel.files.case.reader import readings
+from jaxrel.files.tables.reading import Reading
 
 _WIDEST = 40  # characters, to which a column is padded; a longer cell is shown whole
 

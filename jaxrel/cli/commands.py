@@ -25,8 +25,8 @@ from jaxrel.core.storage import write_whole
 from jaxrel.core.version import VERSION
 from jaxrel.examples import cases
 from jaxrel.files import Case, read_case
-from jaxrel.files.case import reading_doubts
-from jaxrel.files.results import assessment_as_csv, plan_as_csv
+from jaxrel.files.case.reader import reading_doubts
+from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import assess
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.engines.choice import ENGINES
@@ -48,21 +48,28 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 
 @app.command()
 def examples() -> None:
-    """List the shipped cases."""
+    """List the examples."""
     for name, title in cases.names().items():
         print(f"{name:<20}{title}")
 
 
 @app.command()
 def init(example: str, folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Copy a shipped case out as files to edit."""
+    """Copy an example into a folder, as files to edit."""
     written = cases.copy(example, folder)
     print(*(f"wrote {path}" for path in written), f"Next: jaxrel run {written[0]}", sep="\n")
 
 
-CaseName = Annotated[str, typer.Argument(help="A TOML file, or an example's name.")]
-Record = Annotated[Path | None, typer.Option(help="A table that replaces the case's record.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1)]
+CaseName = Annotated[str, typer.Argument(help="A case file, or the name of an example.")]
+Record = Annotated[
+    Path | None, typer.Option(help="A table of inspections, to use in place of the case's own.")
+]
+Seed = Annotated[
+    int,
+    typer.Option(
+        min=0, max=2**63 - 1, help="Starts the random numbers: the same seed gives the same result."
+    ),
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print all results as JSON.")]
 Out = Annotated[Path | None, typer.Option(help="Write the results to a .csv or .json file.")]
 
@@ -115,11 +122,26 @@ def run(
     case: CaseName,
     observations: Record = None,
     smooth: Annotated[
-        bool, typer.Option("--smooth", help="Condition every year on all observations.")
+        bool,
+        typer.Option(
+            "--smooth",
+            help="Use later observations for earlier years too. By default each year uses those until then.",
+        ),
     ] = False,
-    engine: Annotated[str, typer.Option(help=", ".join(["auto", *(e.name for e in ENGINES)]))] = "auto",
-    target_cov: Annotated[float | None, typer.Option(help="The coefficient of variation to reach.")] = None,
-    budget: Annotated[float, typer.Option(help="The most effort, as a multiple of the standard.")] = 1.0,
+    engine: Annotated[
+        str, typer.Option(help=f"The method of computation: auto, {', '.join(e.name for e in ENGINES)}.")
+    ] = "auto",
+    target_cov: Annotated[
+        float | None, typer.Option(help="The accuracy to reach, as a coefficient of variation such as 0.02.")
+    ] = None,
+    budget: Annotated[
+        float,
+        typer.Option(
+            "--max-effort",
+            "--budget",
+            help="The most computing to spend on reaching that accuracy, as a multiple of the standard.",
+        ),
+    ] = 1.0,
     seed: Seed = 0,
     as_json: AsJson = False,
     out: Out = None,
@@ -131,12 +153,13 @@ def run(
         bool, typer.Option("--distributed", help="Use all devices of a Slurm or MPI job.")
     ] = False,
 ) -> None:
-    """Assess a case over its life."""
+    """Compute the failure probability in each year of the life, given the inspections."""
     check_output(out, (".csv", ".json"))
     check_output(report, (".html", ".htm"))
     if distributed:
         join_hosts()
-    loaded, key = _load(case, observations), jax.random.key(seed)
+    loaded = _load(case, observations)
+    key = jax.random.key(seed)
     spread = int(devices) if devices and devices.isdecimal() else devices or ("all" if distributed else None)
     options: dict[str, Any] = {"smooth": smooth, "engine": engine, "target_cov": target_cov, "budget": budget}
     options |= {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
@@ -171,10 +194,24 @@ def run(
 def plan(
     case: CaseName,
     observations: Record = None,
-    now: Annotated[int | None, typer.Option(help="The present year; by default the record's last.")] = None,
-    min_beta: Annotated[float | None, typer.Option(help="A floor on the annual reliability index.")] = None,
-    budget: Annotated[float | None, typer.Option(help="The most to spend, expected and discounted.")] = None,
-    effort: Annotated[float, typer.Option(help="Of the descent, as a multiple of the standard.")] = 1.0,
+    now: Annotated[
+        int | None,
+        typer.Option(help="The present year of the life. By default it is the last year of the record."),
+    ] = None,
+    min_beta: Annotated[
+        float | None, typer.Option(help="The least annual reliability index that every year must keep.")
+    ] = None,
+    budget: Annotated[
+        float | None,
+        typer.Option(
+            "--max-spending",
+            "--budget",
+            help="The most money to spend on campaigns, inspections and repairs, expected and discounted.",
+        ),
+    ] = None,
+    effort: Annotated[
+        float, typer.Option(help="How long to search for a cheaper plan, as a multiple of the standard.")
+    ] = 1.0,
     seed: Seed = 0,
     as_json: AsJson = False,
     out: Out = None,
@@ -212,7 +249,9 @@ def plan(
 def serve(
     case: CaseName = "zayas-low",
     observations: Record = None,
-    port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1; 0 takes any free one.")] = 8765,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The port on this computer. With 0, any free one is taken.")
+    ] = 8765,
     seed: Seed = 0,
     browser: Annotated[bool, typer.Option(help="Open the page, when run from a terminal.")] = True,
 ) -> None:

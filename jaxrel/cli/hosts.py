@@ -10,7 +10,9 @@ import jax
 
 from jaxrel.core.errors import InputError
 
-_FIRST_PORT, _PORTS = 61440, 4096  # the range that JAX's own detection takes a port from
+# the range that JAX's own detection takes a port from
+_FIRST_PORT = 61440
+_PORTS = 4096
 
 
 def join_hosts() -> None:

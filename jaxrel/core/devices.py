@@ -16,6 +16,8 @@ from jaxrel.core.noise import fast_key
 T = TypeVar("T")
 AXIS = "devices"
 Devices = str | int | Sequence[Any] | None
+_MEMORY_OF_A_CHUNK = 2**28  # bytes of an accelerator's memory for each CPU-sized chunk that it is given
+_MOST_DOUBLINGS = 8  # of a chunk; by then any accelerator is busy
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
@@ -45,6 +47,7 @@ def mesh_of(devices: Devices) -> Mesh | None:
 
 
 def share(mesh: Mesh | None) -> int:
+    """The number of devices that share the work."""
     return 1 if mesh is None else mesh.size
 
 
@@ -52,7 +55,10 @@ def sharded(mesh: Mesh | None, function: Callable[..., T], split_in: Any, split_
     """`function` on each device. The splits give, as in `vmap`, the axis that is divided, or None."""
     if mesh is None:
         return function
-    spec = lambda axis: PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
+
+    def spec(axis: int | None) -> PartitionSpec:
+        return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, AXIS)
+
     inputs, outputs = jax.tree.map(spec, (split_in, split_out), is_leaf=lambda axis: axis is None)
     return jax.shard_map(function, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
@@ -84,11 +90,14 @@ def local(mesh: Mesh | None, tree: T) -> T:
 @eqx.filter_jit
 def on_each(mesh: Mesh, kernel: Callable[..., T], arguments: tuple[Any, ...], first: Array) -> T:
     """`kernel(*arguments, first + i)` on device i, stacked."""
-    one = lambda numbers: jax.tree.map(lambda a: a[None], kernel(*arguments, numbers[0]))
+
+    def one(numbers: Array) -> T:
+        return jax.tree.map(lambda a: a[None], kernel(*arguments, numbers[0]))
+
     return everywhere(mesh, sharded(mesh, one, (0,), 0)(first + jnp.arange(mesh.size, dtype=first.dtype)))
 
 
-def roomy(numbers: int) -> int:
+def chunk_for_device(numbers: int) -> int:
     """A chunk that suits a CPU's cache, grown by a power of two to suit an accelerator's memory."""
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
-    return numbers << int(np.clip((memory >> 28).bit_length() - 1, 0, 8))
+    return numbers << int(np.clip((memory // _MEMORY_OF_A_CHUNK).bit_length() - 1, 0, _MOST_DOUBLINGS))

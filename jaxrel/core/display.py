@@ -1,24 +1,45 @@
-"""Gives a result its plot, its table and its look in a notebook."""
+"""Gives a result its plot, its table and its look in a notebook.
 
-import importlib
+These are the only imports against the order of the packages, and the import rules list them. They are made
+on first use: `report` knows every kind of result, and Matplotlib is slow to import.
+"""
+
 from typing import Any
 
 import equinox as eqx
 
 
-def _report(module: str) -> Any:
-    # Loaded on first use: it knows every kind of result, and Matplotlib is slow to import.
-    return importlib.import_module(f"jaxrel.report.{module}")
-
-
 class Shown(eqx.Module):
+    """A result that can be drawn and tabulated."""
+
     def plot(self, *arguments: Any, **options: Any) -> Any:
-        """A Matplotlib figure. The manual's page on plots gives the options for each kind of result."""
-        return _report("plots").plot(self, *arguments, **options)
+        """Draw the result.
+
+        Args:
+            *arguments: What to draw. The manual's page on plots gives the choices for each kind of result.
+            **options: Likewise.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: If the result has nothing of that name to draw.
+        """
+        from jaxrel.report import plots
+
+        return plots.plot(self, *arguments, **options)
 
     def to_pandas(self) -> Any:
-        """A pandas table."""
-        return _report("tables").to_pandas(self)
+        """Tabulate the result.
+
+        Returns:
+            A pandas table.
+        """
+        from jaxrel.report import tables
+
+        return tables.to_pandas(self)
 
     def _repr_html_(self) -> str | None:
-        return _report("tables").as_html(self)
+        from jaxrel.report import tables
+
+        return tables.as_html(self)

@@ -15,7 +15,12 @@ class InputError(ValueError):
 
 
 class ReliabilityError(RuntimeError):
-    """A method did not reach an answer. `result` holds what it had."""
+    """A method did not reach an answer.
+
+    Args:
+        message: Why not, and what to try.
+        result: What it had so far; it stays in the attribute `result`.
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
@@ -49,7 +54,7 @@ def require_count(name: str, value: Any, least: int, most: float) -> int:
     return int(value)
 
 
-def some(names: Sequence[str], separator: str = ", ") -> str:
+def first_few(names: Sequence[str], separator: str = ", ") -> str:
     """The first few, and how many more there are."""
     more = len(names) - _NAMES_SHOWN
     return separator.join(names[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")

@@ -33,7 +33,7 @@ class Fingerprint(eqx.Module):
     host_inputs: int = eqx.field(static=True)  # the most numbers that it hands to code on the host
 
 
-class Replay(eqx.Module):
+class RecordedFunction(eqx.Module):
     """A closure's trace as a function, with the tracers that it read as leaves.
 
     Such a closure is a new object each time, so its kernel would be traced again at every call. Two replays
@@ -44,7 +44,8 @@ class Replay(eqx.Module):
     _recording: "_Recording" = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        graph, tracers = self._recording.graph, iter(self.tracers)
+        graph = self._recording.graph
+        tracers = iter(self.tracers)
         constants = [next(tracers) if value is None else value for value in self._recording.constants]
         leaves = zip(jax.tree.leaves(arguments), graph.invars, strict=True)
         inputs = [jnp.asarray(leaf, variable.aval.dtype) for leaf, variable in leaves]  # type: ignore[attr-defined]
@@ -63,16 +64,18 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
     return _read(_trace(function, arguments)).fingerprint()
 
 
-def fingerprint_and_replay(function: Callable[..., Any], *shapes: Any) -> tuple[Fingerprint, Replay | None]:
+def fingerprint_and_recording(
+    function: Callable[..., Any], *shapes: Any
+) -> tuple[Fingerprint, RecordedFunction | None]:
     """For a function of arrays that gives one array. A replay comes only if it reads tracers."""
     trace = _trace(function, shapes)
-    reader = _read(trace)
-    if not reader.reads_tracers or reader.hides_code:
-        return reader.fingerprint(), None
-    digest = reader.hash.digest()
+    hasher = _read(trace)
+    if not hasher.reads_tracers or hasher.hides_code:
+        return hasher.fingerprint(), None
+    digest = hasher.hash.digest()
     constants = [None if is_traced(value) else value for value in trace.consts]
     tracers = list(filter(is_traced, trace.consts))
-    return Fingerprint(digest, True, 0), Replay(tracers, _Recording(digest, trace.jaxpr, constants))
+    return Fingerprint(digest, True, 0), RecordedFunction(tracers, _Recording(digest, trace.jaxpr, constants))
 
 
 def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> ClosedJaxpr:
@@ -105,15 +108,15 @@ def _is_array_or_shape(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
-def _read(value: Any) -> "_Reader":
-    reader = _Reader()
-    reader.add(value)
-    return reader
+def _read(value: Any) -> "_Hasher":
+    hasher = _Hasher()
+    hasher.add(value)
+    return hasher
 
 
-class _Reader:
+class _Hasher:
     # JAX keeps the traces of jitted functions, so a whole kernel within a trace is read only once.
-    _of_graphs: ClassVar["WeakKeyDictionary[Jaxpr, _Reader]"] = WeakKeyDictionary()
+    _of_graphs: ClassVar["WeakKeyDictionary[Jaxpr, _Hasher]"] = WeakKeyDictionary()
 
     def __init__(self) -> None:
         self.hash = hashlib.blake2b(digest_size=16)
@@ -159,7 +162,7 @@ class _Reader:
 
     def _add_graph(self, graph: Jaxpr) -> None:
         if (inner := self._of_graphs.get(graph)) is None:
-            inner = _Reader()
+            inner = _Hasher()
             inner._add_equations(graph)
             self._of_graphs[graph] = inner
         self.hash.update(inner.hash.digest())

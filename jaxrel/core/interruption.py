@@ -14,7 +14,8 @@ def interruptible() -> Iterator[threading.Event]:
 
     Only the main thread gets signals, and hosts that stopped at different times would wait for each other.
     """
-    event, main = threading.Event(), threading.current_thread() is threading.main_thread()
+    event = threading.Event()
+    main = threading.current_thread() is threading.main_thread()
     if (
         not main
         or jax.process_count() > 1

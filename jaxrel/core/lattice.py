@@ -28,7 +28,8 @@ def lattice_words(dimension: int, count: int) -> UInt32[np.ndarray, "dimension c
         odd if len(odd) <= _CANDIDATES else np.random.default_rng(0).choice(odd, _CANDIDATES, replace=False)
     )
     places = candidates[:, None] * index % count
-    rows, product = [index], 1 + bernoulli
+    rows = [index]
+    product = 1 + bernoulli
     for axis in range(1, dimension):
         errors = bernoulli[places] @ product
         # Rounding must not decide between candidates that are equally good.

@@ -10,9 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require
-from jaxrel.core.trees import apart
+from jaxrel.core.xla import apart
 
-_OFFSET, _TOP = 2.5, 44.0
+GOLDEN_WORD = np.uint32(0x9E3779B9)  # 2^32 over the golden ratio: its multiples are spread most evenly
+_OFFSET = 2.5  # of w in the polynomial's variable; it keeps the square root smooth at the median
+_TOP = 44.0  # the largest w, that of a probability of 2^-65
+_DEGREE = 17  # of the polynomial, for float32's precision
 
 
 def fast_key(key: Array, *, spread: bool = False) -> Array:
@@ -34,15 +37,17 @@ def fast_key(key: Array, *, spread: bool = False) -> Array:
 @functools.cache
 def _polynomial() -> tuple[float, float, list[float]]:
     """Phi^-1(1 - p) / (1 - 2p) in sqrt(w + offset), w = -ln 4p(1 - p), after the idea of Giles (2010)."""
-    low, high = math.sqrt(_OFFSET), math.sqrt(_OFFSET + _TOP)
-    centre, half = (high + low) / 2, (high - low) / 2
+    low = math.sqrt(_OFFSET)
+    high = math.sqrt(_OFFSET + _TOP)
+    centre = (high + low) / 2
+    half = (high - low) / 2
 
     def ratio(s: float) -> float:
         w = (centre + half * s) ** 2 - _OFFSET
         x = math.sqrt(-math.expm1(-w))
         return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * x)) / x
 
-    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 17)
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), _DEGREE)
     return centre, half, np.polynomial.chebyshev.cheb2poly(series)[::-1].tolist()
 
 
@@ -67,8 +72,11 @@ def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
     """
     key, tail_key = jax.random.split(fast_key(key))
     count = math.prod(shape)
-    # These bits matter only beyond 5 sigma, so a shifted Weyl sequence does in place of a second hash.
-    extra = lambda: jax.lax.iota(jnp.uint32, count) * np.uint32(0x9E3779B9) + jax.random.key_data(tail_key)[0]
+
+    def extra() -> Array:
+        # These bits matter only beyond 5 sigma, so a shifted Weyl sequence does in place of a second hash.
+        return jax.lax.iota(jnp.uint32, count) * GOLDEN_WORD + jax.random.key_data(tail_key)[0]
+
     # Fused with float64 work, the hash and the polynomial would run at half the width.
     normals = apart(lambda: normal_from_bits(jax.random.bits(key, (count,), jnp.uint32), extra()))
     return normals.reshape(shape).astype(float)

@@ -1,15 +1,19 @@
 """Roots of increasing scalar functions, element by element."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.trees import either
+
 # XLA's code for a fused search doubles with each step: with 17 of them, compiling took over 20 GB.
 _MOST_FUSED_STEPS = 6
+_SPARE_STEPS = 10  # beyond the float's digits, for a root a thousand times smaller than its bracket
+T = TypeVar("T")
 
 
 def with_implicit_gradient(f: Callable[[Array], Array], root: Array) -> Array:
@@ -22,16 +26,29 @@ def with_implicit_gradient(f: Callable[[Array], Array], root: Array) -> Array:
     return jax.lax.custom_root(f, root, lambda _, found: found, solve_tangent)
 
 
+def narrow(probe: Callable[[T, T], tuple[T, Array]], low: T, high: T, steps: int) -> tuple[T, T]:
+    """A bracket after so many `steps` of bisection, element by element.
+
+    `probe(low, high)` gives a point between them, and whether it lies on the side of `low`. A point may be a
+    pytree, such as a place together with the value there.
+    """
+
+    def halve(_: Array, bracket: tuple[T, T]) -> tuple[T, T]:
+        middle, is_low = probe(*bracket)
+        return either(is_low, middle, bracket[0]), either(is_low, bracket[1], middle)
+
+    return jax.lax.fori_loop(0, steps, halve, (low, high))
+
+
 def bisect(f: Callable[[Array], Array], low: Array, high: Array) -> Array:
     """The root of the increasing `f` in [low, high], or the nearer end when there is none."""
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        below = jax.lax.stop_gradient(f(middle)) < 0
-        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+    def probe(low: Array, high: Array) -> tuple[Array, Array]:
+        middle = (low + high) / 2
+        return middle, jax.lax.stop_gradient(f(middle)) < 0
 
-    bracket = jax.lax.stop_gradient((low, high))
-    low, high = jax.lax.fori_loop(0, jnp.finfo(low.dtype).nmant + 10, halve, bracket)
+    steps = jnp.finfo(low.dtype).nmant + _SPARE_STEPS
+    low, high = narrow(probe, jax.lax.stop_gradient(low), jax.lax.stop_gradient(high), steps)
     return with_implicit_gradient(f, (low + high) / 2)
 
 

@@ -12,6 +12,9 @@ from jax.typing import ArrayLike
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 LOG_2 = math.log(2)
 Z_95 = 1.959963984540054
+HUGE = 1e37  # about the largest that float32 holds, with room for a few sums
+TINY = 1e-37  # about the smallest; it keeps a logarithm or a quotient finite
+SMALL = 1e-30  # the same, where the result is multiplied further
 
 
 def as_float(value: Any) -> Array:
@@ -20,10 +23,12 @@ def as_float(value: Any) -> Array:
 
 
 def log_normal_density(u: Array) -> Array:
+    """ln phi(u)."""
     return -0.5 * u * u - LOG_SQRT_2PI
 
 
 def normal_cdf(u: ArrayLike) -> Array:
+    """Phi(u), with all its digits in the lower tail."""
     return 0.5 * jax.lax.erfc(-as_float(u) / math.sqrt(2))
 
 
@@ -44,7 +49,8 @@ def log_normal_cdf(u: Array) -> Array:
 
 @log_normal_cdf.defjvp
 def _log_normal_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (u,), (du,) = primals, tangents
+    (u,) = primals
+    (du,) = tangents
     value = log_normal_cdf(u)
     finite = jnp.isfinite(u)
     slope = jnp.exp(log_normal_density(jnp.where(finite, u, 0)) - jnp.where(finite, value, 0))
@@ -53,17 +59,32 @@ def _log_normal_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 def log1mexp(x: Array) -> Array:
     """ln(1 - exp(x)) for x <= 0. At x = 0 it is -inf with gradient zero."""
-    near, zero = x > -LOG_2, x >= 0
+    near = x > -LOG_2
+    zero = x >= 0
     small = jnp.log(-jnp.expm1(jnp.where(near & ~zero, x, -1.0)))
     large = jnp.log1p(-jnp.exp(jnp.where(near, -1.0, x)))
     return jnp.where(zero, -jnp.inf, jnp.where(near, small, large))
 
 
+def log_add(a: Array, b: Array) -> Array:
+    """`logaddexp`, with a gradient of zero and not NaN where both are -inf."""
+    empty = (a == -jnp.inf) & (b == -jnp.inf)
+    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, a), jnp.where(empty, 0, b)))
+
+
+def log_sum(terms: Array) -> Array:
+    """`logsumexp` over the first axis, with a gradient of zero and not NaN where all are -inf."""
+    largest = jax.lax.stop_gradient(terms.max(0)).clip(-HUGE)
+    return largest + safe_log(jnp.exp(terms - largest).sum(0))
+
+
 def log_normal_mass(low: Array, high: Array) -> Array:
-    """ln P(low < U < high), from the tail in which the difference does not cancel."""
+    """ln P(low < U <= high), from the tail in which the difference does not cancel."""
+    low, high = jnp.broadcast_arrays(low, high)
     mirror = low > 0
-    outer, inner = jnp.where(mirror, -high, low), jnp.where(mirror, -low, high)
-    return log_normal_cdf(inner) + log1mexp(log_normal_cdf(outer) - log_normal_cdf(inner))
+    outer, inner = log_normal_cdf(jnp.where(mirror, jnp.stack([-high, -low]), jnp.stack([low, high])))
+    empty = inner == -jnp.inf
+    return inner + log1mexp(jnp.where(empty, 0, outer) - jnp.where(empty, 0, inner))
 
 
 def safe_log(x: Array) -> Array:
@@ -91,7 +112,8 @@ def normal_quantile(log_p: Array) -> Array:
 
 @normal_quantile.defjvp
 def _normal_quantile_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (log_p,), (d,) = primals, tangents
+    (log_p,) = primals
+    (d,) = tangents
     u = normal_quantile(log_p)
     finite = jnp.isfinite(u)
     slope = jnp.exp(jnp.where(finite, log_p, 0) - log_normal_density(jnp.where(finite, u, 0)))

@@ -4,19 +4,27 @@ import enum
 from typing import Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.errors import ReliabilityError, is_traced
 
 
 class Status(enum.IntEnum):
-    """An integer, so that it compares with the array of codes that a vmapped call returns."""
+    """How a method ended.
+
+    It is an integer, so that it compares with the array of codes that a vmapped call returns.
+
+    Attributes:
+        message: What the status means, and what to do about it.
+    """
 
     message: str
 
     def __new__(cls, code: int, message: str = "") -> Self:
         member = int.__new__(cls, code)
-        member._value_, member.message = code, message
+        member._value_ = code
+        member.message = message
         return member
 
     def __str__(self) -> str:
@@ -134,6 +142,11 @@ class Status(enum.IntEnum):
     )
 
 
+def if_ok(code: Array, value: Array) -> Array:
+    """`value`, or NaN where the status `code` says that no answer was reached."""
+    return jnp.where(code == Status.OK, value, jnp.nan)
+
+
 class Result(eqx.Module):
     """A pytree with a status. Where that is not OK the answer is NaN."""
 
@@ -145,7 +158,17 @@ class Result(eqx.Module):
         return self.code if is_traced(self.code) or self.code.ndim else Status(int(self.code))
 
     def checked(self, throw: bool) -> Self:
-        """The result itself; but raise when `throw` is set and the status is known to be bad."""
+        """The result itself, unless its status is known to be bad.
+
+        Args:
+            throw: Whether to raise when no answer is reached, or only to return the status.
+
+        Returns:
+            This result.
+
+        Raises:
+            ReliabilityError: If no answer was reached, and `throw` is set.
+        """
         status = self.status if throw else Status.OK
         if isinstance(status, Status) and status != Status.OK:
             raise ReliabilityError(self._complaint(status), self)

@@ -14,7 +14,8 @@ R = TypeVar("R")
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`function` of each item, in order. The number of threads changes no result."""
-    double, device = jnp.result_type(float) == jnp.float64, jax.default_device.value
+    double = jnp.result_type(float) == jnp.float64
+    device = jax.default_device.value
 
     def run(item: T) -> R:
         with jax.enable_x64(double), jax.default_device(device):  # settings are per thread

@@ -1,6 +1,5 @@
-"""Control over what JAX differentiates, skips and fuses."""
+"""Operations on whole pytrees: their gradients, their precision, and a choice between two."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxrel.core.errors import is_traced
 
@@ -37,29 +35,25 @@ def in_default_precision(tree: T) -> T:
         return jax.tree.map(converted, tree)
 
 
-@custom_vmap
-def _anywhere(needed: Array) -> Array:
-    return needed.any()
+def either(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` in each leaf."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), if_true, if_false)
 
 
-_anywhere.def_vmap(lambda size, batched, needed: (_anywhere(needed), False))
+def zeros_like_shapes(shapes: T) -> T:
+    """Zeros with the shapes and types that `jax.eval_shape` gave, as the start of a loop."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def when(needed: Array, change: Callable[[T], T], value: T) -> T:
-    """Like `cond`, but skipped under `vmap` too while no member of the batch needs it."""
-    changed = lambda: jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(value), value)
-    return jax.lax.cond(_anywhere(needed), changed, lambda: value)
+@jax.custom_jvp
+def without_gradient(result: T, probe: Any) -> T:
+    """`result`, which raises when it is differentiated with respect to anything that `probe` depends on."""
+    return result
 
 
-def apart(compute: Callable[[], T]) -> T:
-    """`compute()`, written to memory once.
-
-    On a CPU, XLA would copy the computation into each loop that reads it, where it may not vectorise. It
-    drops optimisation barriers before it fuses loops, but keeps a branch.
-    """
-    graph, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    run = lambda: jax.tree.unflatten(
-        jax.tree.structure(shapes), jax.core.eval_jaxpr(graph.jaxpr, graph.consts)
+@without_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A sampled result cannot be differentiated: it counts indicators, so its gradient would be a "
+        "meaningless zero. Use probability_gradient or form, or jax.lax.stop_gradient on the inputs."
     )
-    nothing = lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return jax.lax.cond(jax.lax.optimization_barrier(jnp.asarray(True)), run, nothing)

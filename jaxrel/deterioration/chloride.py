@@ -1,4 +1,4 @@
-"""Chloride-induced corrosion of reinforcement (Schneider's thesis, section 6.5.1)."""
+"""Chloride-induced corrosion of reinforcement (Schneider 2019, section 6.5.1)."""
 
 from collections.abc import Collection
 
@@ -36,7 +36,9 @@ class Chloride(Law):
 
     def _onset(self, v: Values) -> tuple[Array, Array]:
         """Whether it never begins, and otherwise at what age."""
-        surface, critical, diffusion = v["surface_chloride"], v["critical_chloride"], v["diffusion"]
+        surface = v["surface_chloride"]
+        critical = v["critical_chloride"]
+        diffusion = v["diffusion"]
         at_once = critical <= 0
         never = ((surface <= critical) | (diffusion <= 0)) & ~at_once
         plain = never | at_once

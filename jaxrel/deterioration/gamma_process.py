@@ -36,7 +36,8 @@ class GammaProcess(Process):
         return v["critical_damage"] - reserve
 
     def drive(self, v: Values, u: Array, age: Array) -> Array:
-        time, variance = jnp.ones(()), jnp.where(v["growth_cov"] > 0, v["growth_cov"], jnp.nan) ** 2
+        time = jnp.ones(())
+        variance = jnp.where(v["growth_cov"] > 0, v["growth_cov"], jnp.nan) ** 2
         if "time_exponent" in v:
             power = jnp.where(v["time_exponent"] > 0, v["time_exponent"], jnp.nan)
             time = age**power - jnp.where(age > 1, (age - 1).clip(1) ** power, 0)

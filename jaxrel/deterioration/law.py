@@ -11,47 +11,84 @@ from jax import Array
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.roots import narrow
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
 from jaxrel.variables.vector import Values
 
-_YOUNGEST, _OLDEST = math.log(1e-3), math.log(1e7)  # years
+# years
+_YOUNGEST = math.log(1e-3)
+_OLDEST = math.log(1e7)
+_HALVINGS = 28  # of ln(age), which leave it uncertain by about 1e-7
 
 
 class Law(eqx.Module):
-    """Damage as a function of one component's variables `v` and its age in years. It never decreases.
+    """Damage as a function of one component's variables and its age. It never decreases.
 
-    A subclass gives `damage`. It fails at `v["critical_damage"]` unless it overrides `critical`.
+    A subclass gives `damage`. It fails at `v["critical_damage"]`, unless it overrides `critical`.
     """
 
     @abc.abstractmethod
     def damage(self, v: Values, age: Array) -> Array:
-        """The damage that an inspection would see."""
+        """The damage that an inspection would see.
+
+        Args:
+            v: The values of the variables, by name.
+            age: In years.
+
+        Returns:
+            The damage, in the law's own unit: a crack's depth, for one.
+        """
 
     def critical(self, v: Values) -> Array:
+        """The damage at which the component fails.
+
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            It, in the unit of the damage.
+        """
         return v["critical_damage"]
 
     def failed(self, v: Values, age: Array) -> Array:
+        """Whether the component has failed.
+
+        Args:
+            v: The values of the variables, by name.
+            age: In years.
+
+        Returns:
+            True from the age at failure on.
+        """
         return self.damage(v, age) >= self.critical(v)
 
     def failure_age(self, v: Values) -> Array:
-        """The first age at which it has failed, or infinity. Override this search if there is a formula."""
-        fixed = jax.lax.stop_gradient(v)
-        # NaN at a great age is no fault if the component has failed before, so search below it.
-        beyond = lambda age: self.failed(fixed, age) | jnp.isnan(self.damage(fixed, age))
+        """The first age at which the component has failed. Override this search if there is a formula.
 
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.sqrt(bracket[0] * bracket[1])
-            return jax.tree.map(
-                lambda early, late: jnp.where(beyond(middle), early, late),
-                (bracket[0], middle),
-                (middle, bracket[1]),
-            )
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            The age in years, or infinity.
+        """
+        fixed = jax.lax.stop_gradient(v)
+
+        def beyond(age: Array) -> Array:
+            # NaN at a great age is no fault if the component has failed before, so search below it.
+            return self.failed(fixed, age) | jnp.isnan(self.damage(fixed, age))
+
+        def probe(young: Array, old: Array) -> tuple[Array, Array]:
+            middle = jnp.sqrt(young * old)
+            return middle, ~beyond(middle)
 
         ends = jnp.exp(as_float(_YOUNGEST)), jnp.exp(as_float(_OLDEST))
-        low, high = jax.lax.fori_loop(0, 28, halve, ends)
-        # The implicit gradient: the damage stays critical as the variables move.
-        margin = lambda v, age: self.damage(v, age) - self.critical(v)
+        low, high = narrow(probe, *ends, _HALVINGS)
+
+        def margin(v: Values, age: Array) -> Array:
+            # The implicit gradient: the damage stays critical as the variables move.
+            return self.damage(v, age) - self.critical(v)
+
         rate = jax.grad(margin, argnums=1)(fixed, low)
         moved = margin(v, low) / jnp.where(rate > 0, rate, jnp.inf)
         age = low - jnp.where(jnp.isfinite(moved), moved - jax.lax.stop_gradient(moved), 0)
@@ -59,17 +96,49 @@ class Law(eqx.Module):
         return jnp.where(undefined, jnp.nan, jnp.where(self.failed(fixed, high), age, jnp.inf))
 
     def visible(self, v: Values, age: Array) -> Values:
-        """The variables that a method can measure at this age."""
+        """The variables that a method can measure.
+
+        Args:
+            v: The values of the variables, by name.
+            age: In years.
+
+        Returns:
+            Their values at this age, by name.
+        """
         return v
 
     def try_out(self, v: Values) -> Array:
-        """Anything that reads all the variables it needs."""
+        """Read all the variables that the law needs, so that a missing one shows at once.
+
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            Any number.
+        """
         return self.damage(v, as_float(1))
 
     def check(self, names: Collection[str]) -> None:
-        """Refuse variables that the law cannot work with."""
+        """Refuse variables that the law cannot work with.
+
+        Args:
+            names: The names of the variables that were given.
+
+        Raises:
+            InputError: If one is missing or unknown.
+        """
 
     def check_names(self, names: Collection[str], needed: Collection[str], optional: Collection[str]) -> None:
+        """Refuse a missing or an unknown variable. It is for a subclass's `check`.
+
+        Args:
+            names: The names of the variables that were given.
+            needed: Those that must be among them.
+            optional: Those that may be.
+
+        Raises:
+            InputError: If one is missing or unknown.
+        """
         law = type(self).__name__
         for name in names:
             require(

@@ -34,11 +34,13 @@ class Miner(Law):
         return v["critical_damage"].clip(0) if "critical_damage" in v else jnp.ones_like(v["exponent"])
 
     def failure_age(self, v: Values) -> Array:
-        log_rate, critical = self._log_rate(v), self.critical(v)
+        log_rate = self._log_rate(v)
+        critical = self.critical(v)
         return jnp.where((log_rate <= _SLOWEST) & (critical > 0), jnp.inf, critical * jnp.exp(-log_rate))
 
     def _log_rate(self, v: Values) -> Array:
-        log_k, m = v["log_k"] if "log_k" in v else v["log10_k"] * math.log(10), v["exponent"]
+        log_k = v["log_k"] if "log_k" in v else v["log10_k"] * math.log(10)
+        m = v["exponent"]
         log_knee = (log_k - jnp.log(v["knee_cycles"])) / m if "knee_cycles" in v else None
         log_mean = log_mean_power(v, jnp.log(stress_level(v)), m, log_knee)
         return (jnp.log(v["cycles_per_year"].clip(1e-18)) + log_mean - log_k).clip(_SLOWEST, -_SLOWEST)

@@ -39,8 +39,14 @@ class NumericalParis(Law):
     - `threshold`: a cycle with a smaller dK does no harm;
     - `knee` and `lower_exponent`: below this dK the rate falls with that exponent instead of m.
 
-    `geometry` is Y: a function of the depth, or a pair (depths, factors), linear between them and level
-    outside. The life is summed over `steps` of depth, and is exact where the rate is a power of the depth.
+    Args:
+        geometry: Y: a function of the depth; or a pair (depths, factors), linear between them and level
+            outside.
+        steps: Of depth, over which the life is summed. The sum is exact where the rate is a power of the
+            depth.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     geometry: UserFunction | tuple[Array, Array] | None
@@ -98,12 +104,14 @@ class NumericalParis(Law):
         span = (jnp.log(self.critical(v).clip(1e-18)) - first).clip(1e-6)
         # The steps are shortest at the start, where a crack spends most of its life.
         marks = np.linspace(0, 1, self.steps + 1) * np.linspace(0.4, 1, self.steps + 1)
-        log_depth, (log_c, m) = first + span * marks, material(v)
+        log_depth = first + span * marks
+        (log_c, m) = material(v)
         log_level = jnp.log(stress_level(v)) + (math.log(math.pi) + log_depth) / 2 + self._log_y(log_depth)
         log_knee = jnp.log(v["knee"].clip(1e-18)) if "knee" in v else None
         log_rate = log_c + jnp.log(v["cycles_per_year"]) + log_mean_power(v, log_level, m, log_knee)
         log_pace = (log_depth - log_rate).clip(-_ARRESTED, _ARRESTED)
-        width, change = span * np.diff(marks), jnp.diff(log_pace)
+        width = span * np.diff(marks)
+        change = jnp.diff(log_pace)
         years = width * jnp.exp(jnp.maximum(log_pace[:-1], log_pace[1:])) * _expm1_over(-jnp.abs(change))
         return _Path(log_depth[:-1], width, log_pace[:-1], change, years)
 

@@ -26,29 +26,78 @@ class Process(Law):
 
     @abc.abstractmethod
     def reserve(self, v: Values) -> Array:
-        """The wear that it can take at age 0; negative if it has failed already."""
+        """The wear that a component can take at age 0.
+
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            The reserve; negative if it has failed already.
+        """
 
     @abc.abstractmethod
     def damage_at(self, v: Values, reserve: Array) -> Array:
-        """The damage when so much `reserve` is left. At zero it is the critical damage."""
+        """The damage when so much reserve is left.
+
+        Args:
+            v: The values of the variables, by name.
+            reserve: In the unit of the wear.
+
+        Returns:
+            The damage. At a reserve of zero it is the critical one.
+        """
 
     @abc.abstractmethod
     def drive(self, v: Values, u: Array, age: Array) -> Array:
-        """The driver in the year that ends at `age`, rising with the year's standard normal `u`."""
+        """The driver of one year.
+
+        Args:
+            v: The values of the variables, by name.
+            u: The year's standard normal.
+            age: At the end of that year, in years.
+
+        Returns:
+            The driver. It rises with `u`.
+        """
 
     def wear(self, v: Values, driver: Array) -> Array:
-        """The reserve that a year with this driver takes; never negative."""
+        """The reserve that one year takes.
+
+        Args:
+            v: The values of the variables, by name.
+            driver: That year's.
+
+        Returns:
+            The wear; never negative.
+        """
         return driver
 
     def persistence(self, v: Values) -> Array | None:
-        """The correlation of the normals of one year and the next; None if years are independent."""
+        """How alike successive years are.
+
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            The correlation of the normals of one year and the next; None if years are independent.
+        """
         return None
 
     def try_out(self, v: Values) -> Array:
         return self.damage_at(v, self.reserve(v) - self.wear(v, self.drive(v, as_float(0), as_float(1))))
 
     def check_above(self, variables: Collection[str], name: str, low: float, high: float = math.inf) -> None:
-        """Refuse a constant that is not above `low`, or is above `high`."""
+        """Refuse a constant that is out of range. It is for a subclass's `check`.
+
+        Args:
+            variables: Those that were given.
+            name: The one to check.
+            low: It must be above this,
+            high: and at most this.
+
+        Raises:
+            InputError: If it is not.
+        """
         value = variables.get(name) if isinstance(variables, Mapping) else None
         if isinstance(value, int | float | np.ndarray | Array):
             limits = f"above {low}" + (f" and at most {high}" if high < math.inf else "")

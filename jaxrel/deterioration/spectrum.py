@@ -25,13 +25,17 @@ def log_mean_power(v: Values, log_level: Array, m: Array, log_knee: Array | None
         return power if log_threshold is None else jnp.where(log_level < log_threshold, NONE, power)
 
     shape = v["stress_shape"]
-    reduced = lambda log_range: (shape * (log_range - log_level)).clip(-60, 6)
+
+    def reduced(log_range: Array) -> Array:
+        return (shape * (log_range - log_level)).clip(-60, 6)
+
     if log_knee is None:
         order = 1 + m / shape
         above = 1 if log_threshold is None else _gamma_shares(order, reduced(log_threshold))[1]
         return upper + gammaln(order) + _log(above)
     log_knee = log_knee if log_threshold is None else jnp.maximum(log_knee, log_threshold)
-    order, lower_order = 1 + m / shape, 1 + v["lower_exponent"] / shape
+    order = 1 + m / shape
+    lower_order = 1 + v["lower_exponent"] / shape
     between, past_knee = _gamma_shares(lower_order, reduced(log_knee))
     if log_threshold is not None:
         cut, past_cut = _gamma_shares(lower_order, reduced(log_threshold))
@@ -54,15 +58,19 @@ def _gamma_shares(order: Array, log_x: Array) -> Shares:
     A fixed number of terms vectorises; JAX's own loop until the slowest element of a batch has converged.
     """
     x = jnp.exp(log_x)
-    front, near = jnp.exp(order * log_x - x - gammaln(order)), x < order + 1
-    small, large = jnp.where(near, x, 1), jnp.where(near, order + 1, x)
+    front = jnp.exp(order * log_x - x - gammaln(order))
+    near = x < order + 1
+    small = jnp.where(near, x, 1)
+    large = jnp.where(near, order + 1, x)
     # Both are kept as a top and a bottom near 1, so that each ends in a single division.
     top = bottom = jnp.ones_like(small)
     for k in range(26, 0, -1):
         bottom = bottom * (1 + k / order)
         top = bottom + top * (small / order)
     below = front * top / (bottom * order)
-    top, bottom, scale = jnp.zeros_like(large), jnp.ones_like(large), 1 / large
+    top = jnp.zeros_like(large)
+    bottom = jnp.ones_like(large)
+    scale = 1 / large
     for k in range(10, 0, -1):
         top, bottom = k * (order - k) * scale**2 * bottom, (1 + (2 * k + 1 - order) * scale) * bottom + top
     above = front * scale * bottom / ((1 + (1 - order) * scale) * bottom + top)

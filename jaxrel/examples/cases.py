@@ -7,6 +7,7 @@ from pathlib import Path
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.storage import write_whole
 from jaxrel.files import Case, read_case
+from jaxrel.files.case.reader import context_of, source_of
 
 _FOLDER = Path(__file__).parent / "data"
 
@@ -19,12 +20,27 @@ def _paths() -> dict[str, Path]:
 
 
 def names() -> dict[str, str]:
-    """Each example's name, with its title."""
+    """The shipped cases.
+
+    Returns:
+        Each one's title, by its name.
+    """
     return {name: tomllib.loads(path.read_text("utf-8"))["name"] for name, path in _paths().items()}
 
 
 def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
-    """An example. A table of `observations` replaces its own."""
+    """Read a shipped case.
+
+    Args:
+        name: One of `names()`.
+        observations: A table that replaces its own record.
+
+    Returns:
+        The case.
+
+    Raises:
+        InputError: If there is no such example, or the table cannot be read.
+    """
     require(name in names(), unknown("example", name, names()))
     return read_case(_paths()[name], observations=observations)
 
@@ -32,8 +48,8 @@ def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
 def copy(name: str, folder: str | PathLike[str]) -> list[Path]:
     """Write an example's files into `folder`, the case first, as `case.toml`. Nothing is overwritten."""
     case = load(name)
-    targets = {Path(folder, "case.toml"): case._source} | {
-        Path(folder, n): t for n, t in case._context.files.items()
+    targets = {Path(folder, "case.toml"): source_of(case)} | {
+        Path(folder, n): t for n, t in context_of(case).files.items()
     }
     try:
         for target in targets:

@@ -26,12 +26,14 @@ def _measurement(moment: Array) -> Normal:
 
 def _capacity(r1: Array, r2: Array, r3: Array, r4: Array, r5: Array, v: Array) -> Array:
     """The horizontal load at collapse; zero if the beam fails under its vertical load alone."""
-    sway, combined = (r1 + r2 + r4 + r5) / 5, (r1 + 2 * r3 + 2 * r4 + r5) / 5 - v
+    sway = (r1 + r2 + r4 + r5) / 5
+    combined = (r1 + 2 * r3 + 2 * r4 + r5) / 5 - v
     return jnp.where(r2 + 2 * r3 + r4 <= 5 * v, 0, jnp.minimum(sway, combined).clip(0))
 
 
 def _mechanisms(r1: Array, r2: Array, r3: Array, r4: Array, r5: Array, v: Array, h: Array) -> Array:
-    sway, beam = r1 + r2 + r4 + r5 - 5 * h, r2 + 2 * r3 + r4 - 5 * v
+    sway = r1 + r2 + r4 + r5 - 5 * h
+    beam = r2 + 2 * r3 + r4 - 5 * v
     return jnp.minimum(jnp.minimum(sway, beam), r1 + 2 * r3 + 2 * r4 + r5 - 5 * h - 5 * v)
 
 
@@ -62,7 +64,11 @@ def frame_capacity(*, measured: bool = True, bins: int | None = None) -> Model:
 
 
 def portal_frame_model() -> Model:
-    """The declaration of `portal_frame`."""
+    """The declaration of `portal_frame`.
+
+    Returns:
+        The model, before it is compiled.
+    """
     model = _members(measured=True)
     model.continuous("H", Gumbel(mean=50, cov=0.4))
     model.limit_state("E", _mechanisms, [*_MEMBERS, "H"])
@@ -70,12 +76,26 @@ def portal_frame_model() -> Model:
 
 
 def portal_frame() -> Network:
-    """The frame under one load. E is its state; M4 and M5 measure the plastic moments R4 and R5."""
+    """The frame under one load. E is its state; M4 and M5 measure the plastic moments R4 and R5.
+
+    Returns:
+        The compiled network.
+    """
     return portal_frame_model().compile()
 
 
 def portal_frame_life_model(replace_after: int | None = None) -> Model:
-    """The declaration of `portal_frame_life`."""
+    """The declaration of `portal_frame_life`.
+
+    Args:
+        replace_after: As there.
+
+    Returns:
+        The model, before it is compiled.
+
+    Raises:
+        InputError: If that year is outside the life.
+    """
     model = Model()
     model.include(frame_capacity(bins=64), "{}")
     model.continuous("U_H", Lognormal(mean=35, std=10), observable=True)
@@ -112,5 +132,11 @@ def portal_frame_life(replace_after: int | None = None) -> Network:
 
     With `replace_after`, the decision "action" may replace the frame at the end of that year (0 is at once),
     for 1e4; a failure costs 1e5.
+
+    Args:
+        replace_after: The year after which the frame may be replaced; by default there is no such decision.
+
+    Returns:
+        The compiled network.
     """
     return portal_frame_life_model(replace_after).compile()

@@ -36,8 +36,13 @@ def _year(*, ageing: bool) -> Model:
 
 
 def railway_model() -> Model:
-    """The declaration of `railway`."""
-    model, bridge = Model(), frame_capacity(bins=_BINS)
+    """The declaration of `railway`.
+
+    Returns:
+        The model, before it is compiled.
+    """
+    model = Model()
+    bridge = frame_capacity(bins=_BINS)
     inputs = {"U_H": model.continuous("U_H", Lognormal(mean=35, std=10), observable=True)}
     for line in _LINES:
         inputs[f"old_Q{line}"] = model.include(bridge, f"bridge{line}_{{}}")["Q"]
@@ -51,21 +56,31 @@ def railway() -> Network:
     """Ten years of the railway. In year t: the hazard H_t, and bridge1_t, control1_t, ... and network_t.
 
     Each is the state in that year, whatever happened before. bridge1_M4 and the like are measurements.
+
+    Returns:
+        The compiled network.
     """
     return railway_model().compile(samples=2**20)
 
 
 def railway_observations() -> dict[str, dict[str, Any]]:
-    """All the evidence after each of the paper's steps, "a" to "g"."""
-    stood = lambda year: {f"{kind}{line}_{year}": "safe" for kind in ("bridge", "control") for line in _LINES}
+    """The evidence of the paper's example.
+
+    Returns:
+        For each of its steps, "a" to "g", all the evidence until then.
+    """
+
+    def survived(year: int) -> dict[str, str]:
+        return {f"{kind}{line}_{year}": "safe" for kind in ("bridge", "control") for line in _LINES}
+
     news: dict[str, dict[str, Any]] = {
         "a": {},
         "b": {f"bridge{line}_M4": 180.0 for line in _LINES},
-        "c": {"H_1": 40.0, **stood(1)},
-        "d": {"H_2": 35.0, **stood(2)},
+        "c": {"H_1": 40.0, **survived(1)},
+        "d": {"H_2": 35.0, **survived(2)},
         "e": {"H_3": Interval(low=70.0)},
         "f": {"bridge3_3": "safe", "control3_3": "safe"},
-        "g": {"H_3": 85.0, **stood(3)},
+        "g": {"H_3": 85.0, **survived(3)},
     }
     known: dict[str, Any] = {}
     return {step: (known := known | new) for step, new in news.items()}

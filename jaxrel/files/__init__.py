@@ -1,6 +1,6 @@
 """Case files and inspection tables."""
 
-from jaxrel.files.case import Case, read_case
-from jaxrel.files.records import read_observations
+from jaxrel.files.case.reader import Case, read_case
+from jaxrel.files.tables.records import read_observations
 
 __all__ = ["Case", "read_case", "read_observations"]

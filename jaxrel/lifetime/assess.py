@@ -30,9 +30,9 @@ from jaxrel.lifetime.model.system import System, members_are_components
 from jaxrel.lifetime.result import MEASURES, Assessment, Band, probability_of
 from jaxrel.observations import Observation
 
-# A probability need not meet the accuracy target below this share of the target's, or without one below that.
-_NEGLIGIBLE_SHARE, _NEGLIGIBLE = 1e-3, 1e-9
-_MOST_BETA = 30.0
+_NEGLIGIBLE_SHARE = 1e-3  # of the target's probability: a smaller one need not meet the accuracy target
+_NEGLIGIBLE = 1e-9  # the same limit where there is no target
+_MOST_BETA = 30.0  # a larger target is no reliability index, and its probability would underflow
 
 
 def assess(
@@ -77,6 +77,12 @@ def assess(
     Raises:
         InputError: If an argument or an observation is wrong, or the record cannot be under the model.
         ReliabilityError: If the engine reached no answer.
+
+    Examples:
+        >>> case = rel.examples.load("weld")
+        >>> result = rel.assess(case.system, case.observations, key=jax.random.key(0))
+        >>> print(f"{result.annual.beta[-1]:.1f}")
+        2.1
     """
     require(isinstance(system, System), f"assess needs a System, not {type(system).__name__}")
     require(target_on in MEASURES, f"target_on: {unknown('measure', target_on, MEASURES)}")
@@ -127,6 +133,7 @@ def assess(
 
 
 def _accuracy(target_cov: Any, target_beta: float | None, target_on: str) -> Accuracy:
+    """The checked accuracy target, and the probability below which it does not bind."""
     require(
         (target_cov > 0) & (target_cov <= 1), f"target_cov must be above 0 and at most 1, not {target_cov}"
     )
@@ -142,6 +149,7 @@ def _accuracy(target_cov: Any, target_beta: float | None, target_on: str) -> Acc
 
 
 def _solve(engine: Engine, job: Job) -> Answer:
+    """All windows: in one job if the engine can, and otherwise in one job each."""
     parts = [job.windows] if engine.one_pass else [[window] for window in job.windows]
 
     def report(done: int, share: float) -> None:
@@ -189,6 +197,7 @@ def _evidence(so_far: Band, years: tuple[int, ...], smooth: bool) -> tuple[Band,
 
 
 def _due(system: System, observations: Sequence[Observation], result: Assessment) -> Array | None:
+    """The due years of the structure, the members and the components; None without a target."""
     if result.target_beta is None or result.all_members is None:
         return None
     bands = getattr(result, result.target_on), result.all_members, result.all_components
@@ -199,6 +208,7 @@ def _due(system: System, observations: Sequence[Observation], result: Assessment
 
 
 def _events(system: System, rows: list[Observation]) -> np.ndarray:
+    """Marks where the record has a row, by kind, component and year. It is for the pictures."""
     place = {name: i for i, name in enumerate((*system.components.names, None))}
     kind = {"none": 0, "survived": 0, "found": 1, "measured": 1, "below": 1, "above": 1, "repaired": 2}
     events = np.zeros((3, len(place), system.years), bool)

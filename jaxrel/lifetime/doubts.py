@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, some
+from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, first_few
 from jaxrel.lifetime.conflicts.campaigns import unlikely_counts
 from jaxrel.lifetime.conflicts.components import conflicting_rows
 from jaxrel.lifetime.conflicts.whole import unlikely_evidence, unlikely_loads
@@ -29,7 +29,9 @@ _RULES = {
 def doubts(
     system: System, given: Sequence[Observation], result: Assessment, *, interrupted: bool
 ) -> list[Warning]:
-    """`given` are all the checked rows, those that the model cannot hold too."""
+    """All the warnings about a result. `given` are all the checked rows, those that the model cannot hold
+    too.
+    """
     observations = without_rows_between_repairs(given)
     assumptions = [
         *record_doubts(system, given),
@@ -45,7 +47,7 @@ def doubts(
 
 
 def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
-    """Those that need no assessment."""
+    """The doubts that need no assessment, as sentences."""
     observations = without_rows_between_repairs(given)
     return [
         *conflicting_rows(system, observations),
@@ -59,15 +61,15 @@ def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
 def _dates(given: Sequence[Observation]) -> Iterator[str]:
     """The model has whole years, so it can honour the order of dates but not the time between them."""
     stage = stages(given)
-    if after := [row.source for row, own in zip(given, stage, strict=True) if own == AFTER_REPAIR]:
+    if after := [row.source for row, when in zip(given, stage, strict=True) if when == AFTER_REPAIR]:
         yield (
-            f"by its date, an inspection ({some(after, '; ')}) follows a repair in the same year of the "
+            f"by its date, an inspection ({first_few(after, '; ')}) follows a repair in the same year of the "
             "life. It was taken to show the component just as it was repaired, with no growth in between"
         )
-    if between := [row.source for row, own in zip(given, stage, strict=True) if own == BETWEEN_REPAIRS]:
+    if between := [row.source for row, when in zip(given, stage, strict=True) if when == BETWEEN_REPAIRS]:
         yield (
-            f"an inspection ({some(between, '; ')}) was left out: it lies between two repairs in one year "
-            "of the life, which count as one"
+            f"an inspection ({first_few(between, '; ')}) was left out: it lies between two repairs in one "
+            "year of the life, which count as one"
         )
     first_repair: dict[int, Any] = {}
     for row in given:
@@ -80,13 +82,16 @@ def _dates(given: Sequence[Observation]) -> Iterator[str]:
     ]
     if late:
         yield (
-            f"a row of the whole structure ({some(late, '; ')}) is dated after a repair in the same year of "
-            "the life, but was applied to the structure as it was before the repair"
+            f"a row of the whole structure ({first_few(late, '; ')}) is dated after a repair in the same "
+            "year of the life, but was applied to the structure as it was before the repair"
         )
 
 
 def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
-    effective, worst, target = result.effective_samples, float(result.worst_cov), float(result.target_cov)
+    """A sentence if the result is less accurate than was asked for."""
+    effective = result.effective_samples
+    worst = float(result.worst_cov)
+    target = float(result.target_cov)
     if effective is not None and effective < COLLAPSED:
         yield (
             f"likelihood weighting has collapsed to {effective:.3g} effective samples, so neither its answer "
@@ -94,7 +99,7 @@ def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
         )
     elif worst > target:
         end = "was interrupted" if interrupted else "spent its budget"
-        remedy = "" if interrupted else ": raise the budget, or the target"
+        remedy = "" if interrupted else ": raise the budget (--max-effort) or the target"
         yield (
             f"the {result.engine} engine {end} at a coefficient of variation of {worst:.3g}, "
             f"short of the target of {target:.3g}{remedy}"
@@ -102,15 +107,20 @@ def _shortfall(result: Assessment, interrupted: bool) -> Iterator[str]:
 
 
 def _idle_components(system: System) -> Iterator[str]:
+    """A sentence if any component belongs to no member."""
     used = {part for parts in system.member_components for part in parts}
     if idle := [name for i, name in enumerate(system.components.names) if i not in used]:
-        yield f"these components are in no member, so their loss does not weaken the structure: {some(idle)}"
+        yield (
+            "these components are in no member, so their loss does not weaken the structure: "
+            f"{first_few(idle)}"
+        )
 
 
 def _bare_repairs(system: System, observations: Sequence[Observation]) -> Iterator[str]:
+    """A sentence if a repair has no named kind, and so was taken to renew everything."""
     bare = [row for row in observations if row.result == "repaired" and row.method not in system.repairs]
     if bare:
-        listed = some([f"{row.component} in year {row.year}" for row in bare])
+        listed = first_few([f"{row.component} in year {row.year}" for row in bare])
         yield (
             f"a repair of no named kind ({listed}) was taken to make the component new, with its own part of "
             "every variable drawn afresh, stress included. If the place keeps its stress or material, that "
@@ -121,6 +131,7 @@ def _bare_repairs(system: System, observations: Sequence[Observation]) -> Iterat
 def _unlisted_states(
     system: System, observations: Sequence[Observation], result: Assessment
 ) -> Iterator[str]:
+    """A sentence if, in a year still to come, a notable share rests on states that were never analysed."""
     if not isinstance(system.structure, CapacityTable):
         return
     ahead = np.arange(system.years) >= min(last_year(observations), system.years - 1)
@@ -160,6 +171,6 @@ def _failures_before_repairs(
     if names:
         yield (
             "these components may well have failed before a repair that kept some of their variables: "
-            f"{some(names)}. Their later lives were tied to whether they had failed, but not to when; the "
-            "sampling engine does both"
+            f"{first_few(names)}. Their later lives were tied to whether they had failed, but not to when; "
+            "the sampling engine does both"
         )

@@ -15,6 +15,8 @@ NOT_DUE = -1
 
 
 class Chances(NamedTuple):
+    """The probabilities that due dates follow from."""
+
     structure: Float[np.ndarray, " years"]  # by the measure that the target is on
     members: Float[np.ndarray, "members years"]  # to be lost by each year
     components: Float[np.ndarray, "components years"]

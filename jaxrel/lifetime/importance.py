@@ -10,14 +10,20 @@ from jaxtyping import Float
 from jaxrel.core.sobol import normal_of_word, sobol_words
 from jaxrel.lifetime.model.system import System, dimension, values_of
 
-_POINTS = 1024
+_POINTS = 1024  # over which the time-invariant variables are averaged
 
 
 def single_element_importance(system: System) -> dict[str, Array]:
-    """For each member, the annual failure probability with it alone lost, less that of the intact structure.
+    """How much the loss of each member alone raises the annual failure probability.
 
-    See Schneider, Thöns and Straub (2017). Variables that last for life are averaged over
-    their prior at 1,024 fixed quasi-random points, the same in both terms.
+    See Schneider, Thöns and Straub (2017). Time-invariant variables are averaged over their prior at 1,024
+    fixed quasi-random points, the same in both terms.
+
+    Args:
+        system: The structure, with its components, load and methods.
+
+    Returns:
+        By member, the annual failure probability with it alone lost, less that of the intact structure.
     """
     chances = chances_with_one_lost(system)
     return dict(zip(system.member_names, chances[1:] - chances[0], strict=True))
@@ -60,6 +66,7 @@ def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
 
 def _ruined(system: System) -> Float[Array, " members"]:
     """The most damage that each member can have."""
-    components, first = system.components, np.array([parts[0] for parts in system.member_components])
+    components = system.components
+    first = np.array([parts[0] for parts in system.member_components])
     values = components.values(jnp.zeros((len(components.random), len(first))), first)
     return jax.vmap(components.law.critical)(values)

@@ -14,14 +14,15 @@ from jaxtyping import Float
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import AssumptionWarning, InputError, is_traced, require, require_count, unknown
 from jaxrel.core.noise import fast_key
-from jaxrel.core.special import as_float, safe_log, student_95
+from jaxrel.core.ratio import UNSEEN, ratio
+from jaxrel.core.special import as_float, safe_log
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.engines.choice import ENGINES, Engine, choose_engine, explain
 from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.pool import Accuracy
 from jaxrel.lifetime.model.checks import all_checked, without_rows_between_repairs
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
-from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import Window
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.model.unrolled import unrolled
@@ -32,53 +33,114 @@ MAX_NUMBERS = 2**27  # in all the states together: 1 GB in float64
 
 
 class States(Shown):
-    """Weighted samples of the whole system. Arrays run over states, then over components."""
+    """Weighted samples of the whole system. Arrays run over states, then over components.
+
+    Attributes:
+        weights: One for each state. They add up to one.
+    """
 
     weights: Float[Array, " states"]  # they add up to one
-    _model: Model
+    _model: LifetimeModel
     _sample: Sample
     _replicates: int = eqx.field(static=True)  # independent runs, laid end to end
 
     @property
     def effective_samples(self) -> Array:
-        """By the weights alone; states of one run may be correlated too."""
+        """The effective number of states, by the weights alone. States of one run may be correlated too."""
         return 1 / jnp.sum(self.weights**2)
 
     @property
     def shared(self) -> Values:
-        """By variable, the standard normals that the components share: N(0, 1) in the prior."""
+        """By variable, the common factors of the components: standard normal in the prior."""
         layout = self._model.system.components.shared_layout
-        return {name: self._sample.shared[:, part] for name, part in layout.items()}
+        return {name: self._sample.common[:, part] for name, part in layout.items()}
 
     @property
     def lasting(self) -> Values:
-        """The variables of the structure and of the load."""
-        structure, load = jax.vmap(self._model.lasting_values)(self._sample)
+        """The time-invariant variables of the structure and of the load."""
+        structure, load = jax.vmap(self._model.time_invariant_values)(self._sample)
         return structure | load
 
     def variables(self, year: int | None = None) -> Values:
-        """The variables of the components in place in `year`; by default, in the last."""
+        """The variables of the components that are in place in a year.
+
+        Args:
+            year: Of the life; by default the last.
+
+        Returns:
+            By name, their values over states and components.
+
+        Raises:
+            InputError: If the year is outside the life.
+        """
         return _in_year(self, self._year(year))[0]
 
     def damage(self, year: int) -> Float[Array, "states components"]:
+        """The damage of the components at the end of a year.
+
+        Args:
+            year: Of the life.
+
+        Returns:
+            The damage over states and components, in the law's unit.
+
+        Raises:
+            InputError: If the year is outside the life.
+        """
         return _in_year(self, self._year(year))[1]
 
     def mean(self, values: Float[Array, "states *shape"]) -> Float[Array, "*shape"]:
+        """The posterior mean.
+
+        Args:
+            values: Any quantity, with the states along its first axis.
+
+        Returns:
+            Its weighted mean over the states.
+        """
         return jnp.tensordot(self.weights, values, 1, precision="highest")
 
     def quantile(self, values: Float[Array, "states *shape"], share: float) -> Float[Array, "*shape"]:
+        """A posterior quantile.
+
+        Args:
+            values: Any quantity, with the states along its first axis.
+            share: The probability below the quantile, from 0 to 1.
+
+        Returns:
+            Its weighted quantile over the states.
+        """
         order = jnp.argsort(values, axis=0)
         place = jnp.sum(jnp.cumsum(self.weights[order], axis=0) < share, axis=0).clip(max=len(order) - 1)
         return jnp.take_along_axis(jnp.take_along_axis(values, order, 0), place[None], 0)[0]
 
     def exceedance(self, level: ArrayLike) -> Band:
-        """The probability that damage reaches `level`, over components and then years."""
+        """The probability that damage reaches a level.
+
+        Args:
+            level: In the unit of the damage.
+
+        Returns:
+            The probability with its 95 % interval, over components and then years.
+        """
         return _exceedance(self, as_float(level))
 
     def correlation(
         self, first: str | int, second: str | int, *, of: str = "damage"
     ) -> Float[Array, " years"]:
-        """Between two components' `damage` or `failure`, by year; NaN where one of them does not vary."""
+        """The posterior correlation between two components.
+
+        Args:
+            first: One component's name.
+            second: The other's.
+            of: `"damage"` or `"failure"`.
+
+        Returns:
+            The correlation by year; NaN where one of them does not vary.
+
+        Raises:
+            InputError: If a name is unknown.
+        """
         names = self._model.system.components.names
         require(of in ("damage", "failure"), unknown("quantity", of, ["damage", "failure"]))
         for name in map(str, (first, second)):
@@ -92,32 +154,38 @@ class States(Shown):
             return eqx.tree_pformat(self)
         return f"{len(self.weights):,} weighted states of the system, {self.effective_samples:,.0f} effective"
 
-    def _prior(self) -> "States":
-        """As many states, before any observation."""
-        count = len(self.weights)
-        sample = self._model.prior(jax.random.key(0), count)
-        return States(jnp.full(count, 1 / count), self._model, sample, self._replicates)
-
     def _year(self, year: int | None) -> Array:
         years = self._model.system.years
         return jnp.asarray(years if year is None else require_count("year", year, 1, years))
 
 
+def system_of(states: States) -> System:
+    """The system that these are states of."""
+    return states._model.system
+
+
+def prior_states(states: States) -> States:
+    """As many states, before any observation."""
+    count = len(states.weights)
+    sample = states._model.prior(jax.random.key(0), count)
+    return States(jnp.full(count, 1 / count), states._model, sample, states._replicates)
+
+
 @eqx.filter_jit
 def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Values, Array, Array]:
     """The variables, the damage and the failure of `some` components, by default of all."""
-    model, law = states._model, states._model.system.components.law
+    model = states._model
+    law = states._model.system.components.law
     lives = model.current_lives(year) if some is None else model.current_lives(year)[some]
-    values, ages = (
-        jax.vmap(model.life_values, (0, None))(states._sample, lives),
-        as_float(year - model.record.lives.start[lives]),
-    )
+    values = jax.vmap(model.life_values, (0, None))(states._sample, lives)
+    ages = as_float(year - model.record.lives.start[lives])
     damage, failed = (jax.vmap(jax.vmap(f), (0, None))(values, ages) for f in (law.damage, law.failed))
     return values, damage, failed
 
 
 @eqx.filter_jit
 def _exceedance(states: States, level: Array) -> Band:
+    """The weight at or above `level`, with an interval from the spread of the independent runs."""
     count = states._replicates
     weights = states.weights.reshape(count, -1)
 
@@ -126,19 +194,17 @@ def _exceedance(states: States, level: Array) -> Band:
         return jnp.sum(weights[..., None] * reached.reshape(*weights.shape, -1), axis=1)
 
     parts = jax.lax.map(by_replicate, jnp.arange(1, states._model.system.years + 1)).transpose(1, 2, 0)
-    estimate = parts.sum(0).clip(max=1)
-    error = jnp.sqrt(
-        jnp.sum((parts - weights.sum(1)[:, None, None] * estimate) ** 2, 0) * count / (count - 1)
-    )
-    half = jnp.hypot(
-        student_95(count - 1) * error, 3 / states.effective_samples
-    )  # what no state may have shown
+    estimate, error, half = ratio(parts, weights.sum(1))
+    estimate = estimate.clip(max=1)
+    half = jnp.hypot(half, UNSEEN / states.effective_samples)  # what no state may have shown
     bounds = safe_log(estimate - half), jnp.log(estimate + half).clip(max=0)
     return Band(safe_log(estimate), *bounds, jnp.where(estimate > 0, error / estimate, 0))
 
 
 @eqx.filter_jit
 def _correlation(states: States, pair: Array, of_damage: bool) -> Array:
+    """By year, the weighted correlation of the damage or the failure of a `pair` of components."""
+
     def one(year: Array) -> Array:
         values = as_float(_in_year(states, year, pair)[1 if of_damage else 2])
         offsets = values - states.mean(values)
@@ -153,7 +219,22 @@ def _correlation(states: States, pair: Array, of_damage: bool) -> Array:
 def posterior(
     system: System, observations: Iterable[Any] = (), *, key: Array, engine: str = "auto", samples: int = 8192
 ) -> States:
-    """At least `samples` weighted states of the system, given all the `observations`."""
+    """Weighted states of the system, given all the observations: what the inspections taught.
+
+    Args:
+        system: The structure, with its components, load and methods.
+        observations: `Observation`s, or tuples of their fields.
+        key: From `jax.random.key(seed)`.
+        engine: `"hierarchical"`, `"sampling"`, or `"auto"`.
+        samples: The least number of states.
+
+    Returns:
+        The states.
+
+    Raises:
+        InputError: If an argument or an observation is wrong, or the record cannot be under the model.
+        ReliabilityError: If the engine reached no answer.
+    """
     samples = require_count("samples", samples, 1, 1e7)
     job, model, chosen = posterior_job(system, observations, key, engine)
     require(
@@ -168,7 +249,7 @@ def posterior(
 
 def posterior_job(
     system: System, observations: Iterable[Any], key: Array, engine: str
-) -> tuple[Job, Model, Engine]:
+) -> tuple[Job, LifetimeModel, Engine]:
     """The job of drawing states given all the `observations`, its model, and an engine that can do it."""
     require(isinstance(system, System), f"the first argument must be a System, not {type(system).__name__}")
     system, years = unrolled(fingerprinted(system)), system.years

@@ -36,7 +36,14 @@ def index_of(probability: float) -> float:
 
 
 class Band(eqx.Module):
-    """A probability, or an array of them over the years, with its 95 % interval. Kept as logarithms."""
+    """A probability, or an array of them, with its 95 % interval. Indexing it indexes all its parts.
+
+    Attributes:
+        log_probability: ln of the estimate.
+        log_lower: ln of the interval's lower end.
+        log_upper: ln of its upper end.
+        cov: The estimate's coefficient of variation.
+    """
 
     log_probability: Array
     log_lower: Array
@@ -45,18 +52,22 @@ class Band(eqx.Module):
 
     @property
     def probability(self) -> Array:
+        """The estimate."""
         return jnp.exp(self.log_probability)
 
     @property
     def lower(self) -> Array:
+        """The lower end of the 95 % interval."""
         return jnp.exp(self.log_lower)
 
     @property
     def upper(self) -> Array:
+        """The upper end of the 95 % interval."""
         return jnp.exp(self.log_upper)
 
     @property
     def beta(self) -> Array:
+        """The reliability index of the estimate."""
         return -normal_quantile(self.log_probability)
 
     def __getitem__(self, index: Any) -> "Band":
@@ -68,6 +79,11 @@ class Band(eqx.Module):
         return "{probability:.3e} (95 %: {lower:.3e} to {upper:.3e})".format(**self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
+        """The band as plain numbers.
+
+        Returns:
+            `probability`, `lower`, `upper` and `cov`, as numbers or nested lists.
+        """
         logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
         # A density can pass the largest float, and JSON has no infinity.
         return {name: np.exp(np.asarray(log, float).clip(max=709)).tolist() for name, log in logs.items()} | {
@@ -76,6 +92,17 @@ class Band(eqx.Module):
 
     @staticmethod
     def from_dict(content: dict[str, Any]) -> "Band":
+        """The inverse of `to_dict`.
+
+        Args:
+            content: What `to_dict` gave.
+
+        Returns:
+            The band.
+
+        Raises:
+            InputError: If its lists differ in length.
+        """
         with np.errstate(divide="ignore"):
             logs = [np.log(np.asarray(content[name], float)) for name in ("probability", "lower", "upper")]
         cov = np.asarray(content["cov"], float)
@@ -84,16 +111,19 @@ class Band(eqx.Module):
 
 
 class Assessment(Result, Shown):
-    """Curves over `years`, index 0 being year 1.
+    """What `assess` gives: curves over the `years`, index 0 being year 1.
 
-    - `annual`: the year's largest load reaches the capacity at its end, whatever happened earlier;
-    - `cumulative`: the structure fails in any year up to this one;
-    - `hazard`: it fails in this year, given that it stood until then;
-    - `components[name]`, `members[name]`: that component has failed, or that member is lost;
-    - `unlisted_share`: the share of `annual` from states that the capacity table does not list;
-    - `evidence`: the probability, or density, of all the observations.
+    A file that was saved without members, `due` or warnings opens with none.
 
-    A file saved without members, `due` or warnings opens with none.
+    Attributes:
+        annual: The year's largest load reaches the capacity at its end, whatever happened earlier.
+        cumulative: The structure fails in any year up to this one.
+        hazard: It fails in this year, given that it survived until then.
+        evidence: The probability, or density, of all the observations.
+        unlisted_share: The share of `annual` from states that the capacity table does not list.
+        engine: The engine that was used.
+        reason: Why that one.
+        smoothed: Whether every year is conditioned on the whole record.
     """
 
     annual: Band
@@ -122,14 +152,17 @@ class Assessment(Result, Shown):
 
     @property
     def years(self) -> np.ndarray:
+        """The years of life, from 1."""
         return np.arange(1, self.annual.cov.shape[-1] + 1)
 
     @property
     def components(self) -> dict[str, Band]:
+        """By name, the probability that the component has failed by each year."""
         return _by_name(self.all_components, self.names)
 
     @property
     def members(self) -> dict[str, Band]:
+        """By name, the probability that the member is lost by each year."""
         return {} if self.all_members is None else _by_name(self.all_members, self.member_names)
 
     @property
@@ -181,10 +214,15 @@ class Assessment(Result, Shown):
 
     @property
     def target_met(self) -> Array:
+        """Whether the accuracy that was asked for was reached. It says nothing about safety: see `due`."""
         return self.worst_cov <= self.target_cov
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and lists, as `jaxrel run --json` prints them."""
+        """The assessment as `jaxrel run --json` prints it.
+
+        Returns:
+            Plain numbers, text and lists.
+        """
         optional: dict[str, Any] = {}
         if self.effective_samples is not None:
             optional["effective_samples"] = float(self.effective_samples)
@@ -224,12 +262,31 @@ class Assessment(Result, Shown):
         }
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """As JSON, whole or not at all."""
+        """Write the assessment as JSON, whole or not at all.
+
+        Args:
+            path: The file.
+            overwrite: Whether to replace a file that exists.
+
+        Raises:
+            InputError: If the file exists or cannot be written.
+            ReliabilityError: If the assessment reached no answer.
+        """
         write_json(path, self.checked(True).to_dict(), overwrite=overwrite)
 
     @staticmethod
     def load(path: FilePath) -> "Assessment":
-        """What `save`, `--json` or `--out` wrote as JSON."""
+        """Read what `save`, `--json` or `--out` wrote as JSON.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The assessment.
+
+        Raises:
+            InputError: If the file is no whole assessment.
+        """
         with saved_json(path, "assessment", FORMAT) as content:
             names = tuple(content["components"])
             events = np.zeros((len(EVENTS), len(names) + 1, len(content["years"])), bool)
@@ -271,16 +328,19 @@ class Assessment(Result, Shown):
 
 
 def _by_name(stacked: Band, names: tuple[str, ...]) -> dict[str, Band]:
+    """A band over parts and years, as one band for each name."""
     stacked = stacked if is_traced(stacked) else jax.device_get(stacked)
     return {name: jax.tree.map(jnp.asarray, stacked[..., i, :]) for i, name in enumerate(names)}
 
 
 def _listed(stacked: Band | None, names: tuple[str, ...]) -> dict[str, Any]:
+    """The same as plain lists."""
     lists = {} if stacked is None else stacked.to_dict()
     return {name: {key: rows[i] for key, rows in lists.items()} for i, name in enumerate(names)}
 
 
 def _stacked(by_name: dict[str, Any]) -> Band:
+    """The inverse of `_listed`."""
     keys = "probability", "lower", "upper", "cov"
     return Band.from_dict({key: [band[key] for band in by_name.values()] for key in keys})
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxrel.core.errors import require, unknown
-from jaxrel.networks.graph import layout, names_of
-from jaxrel.networks.model import Model
-from jaxrel.networks.network import Network
+from jaxrel.networks.discrete.graph import layout, names_of
+from jaxrel.networks.discrete.network import Network
+from jaxrel.networks.enhanced.model import Model
 
 _STYLES = {
     "hidden": {"boxstyle": "round,pad=0.35,rounding_size=0.8", "facecolor": "white", "linestyle": "--"},
@@ -20,10 +20,21 @@ _STYLES = {
 
 
 def draw(network: Model | Network, nodes: Sequence[str] | None = None, *, axes: Any = None) -> Any:
-    """Draw all the nodes, or only `nodes` and the arcs among them. Returns the Matplotlib axes.
+    """Draw a network.
 
     Continuous nodes are blue, or white if they are integrated out; discrete ones orange; decisions green
     boxes; utilities red and pointed.
+
+    Args:
+        network: Declared or compiled.
+        nodes: The names of those to draw, with the arcs among them; by default all.
+        axes: The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
     import matplotlib.pyplot as plt  # slow to import
 
@@ -56,9 +67,11 @@ def draw(network: Model | Network, nodes: Sequence[str] | None = None, *, axes: 
 
 def _clear_bend(places: dict[str, tuple[float, int]], parent: str, child: str) -> float:
     """The least bend that takes an arc clear of the other nodes, or else the one that comes closest to it."""
-    start, end = np.array(places[parent]), np.array(places[child])
+    start = np.array(places[parent])
+    end = np.array(places[child])
     others = np.reshape([place for name, place in places.items() if name not in (parent, child)], (-1, 1, 2))
-    t, across = np.linspace(0, 1, 40)[:, None], (end - start)[::-1] * [-1, 1]
+    t = np.linspace(0, 1, 40)[:, None]
+    across = (end - start)[::-1] * [-1, 1]
 
     def clearance(bend: float) -> float:
         arc = start + t * (end - start) + 2 * t * (1 - t) * bend * across
@@ -69,12 +82,14 @@ def _clear_bend(places: dict[str, tuple[float, int]], parent: str, child: str) -
 
 def _graph(network: Model | Network) -> dict[str, tuple[str, tuple[str, ...]]]:
     """Each node's style and parents."""
+    styled: dict[str, tuple[str, tuple[str, ...]]] = {}
     if isinstance(network, Network):
-        style = lambda node: "continuous" if node.name in network._grids else node.kind
-        styled = {name: (style(node), node.parents) for name, node in network.nodes.items()}
+        for name, node in network.nodes.items():
+            styled[name] = "continuous" if name in network._grids else node.kind, node.parents
     else:
-        style = lambda node: "hidden" if node.kind == "continuous" and not node.observable else node.kind
-        styled = dict.fromkeys(network._inputs, ("input", ()))
-        styled |= {name: (style(node), node.parents) for name, node in network._nodes.items()}
-    same = {"chance": "discrete", "limit state": "discrete", "input": "hidden"}
+        styled |= dict.fromkeys(network._inputs, ("hidden", ()))
+        for name, declared in network._nodes.items():
+            hidden = declared.kind == "continuous" and not declared.observable
+            styled[name] = "hidden" if hidden else declared.kind, declared.parents
+    same = {"chance": "discrete", "limit state": "discrete"}
     return {name: (same.get(kind, kind), parents) for name, (kind, parents) in styled.items()}

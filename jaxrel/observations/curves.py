@@ -18,11 +18,25 @@ from jaxrel.variables.marginal import parameter
 class Curve(eqx.Module):
     @abc.abstractmethod
     def log_miss(self, depth: Array) -> Array:
-        """ln(1 - PoD)."""
+        """The chance to miss a crack.
+
+        Args:
+            depth: In the unit of the damage.
+
+        Returns:
+            ln(1 - PoD).
+        """
 
 
 class ExponentialCurve(Curve):
-    """PoD = 1 - exp(-depth / scale)."""
+    """The probability of detection 1 - exp(-depth / scale).
+
+    Args:
+        scale: In the unit of the damage.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     scale: Array
 
@@ -34,7 +48,15 @@ class ExponentialCurve(Curve):
 
 
 class LogLogisticCurve(Curve):
-    """PoD = 1 - 1 / (1 + (depth / median)^slope)."""
+    """The probability of detection 1 - 1 / (1 + (depth / median)^slope).
+
+    Args:
+        median: The depth that is found half of the time, in the unit of the damage.
+        slope: How steeply the probability rises.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     median: Array
     slope: Array
@@ -49,20 +71,30 @@ class LogLogisticCurve(Curve):
 
 
 class TabulatedCurve(Curve):
-    """PoD linear between the given depths, from zero at depth zero, and level past the last."""
+    """A probability of detection that is linear between depths, from zero at zero, and level past the last.
+
+    Args:
+        depths: Rising, in the unit of the damage.
+        probabilities: One for each depth.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     depths: Array
     probabilities: Array
 
     def __init__(self, *, depths: ArrayLike, probabilities: ArrayLike) -> None:
-        depths, values = parameter(self, "depths", depths), parameter(self, "probabilities", probabilities)
+        depths = parameter(self, "depths", depths)
+        values = parameter(self, "probabilities", probabilities)
         paired = depths.ndim == 1 and depths.size > 0 and depths.shape == values.shape
         require(paired, "TabulatedCurve: give two lists of the same length")
         require(
             jnp.all(jnp.diff(depths) > 0) & (depths[0] >= 0), "TabulatedCurve: depths must rise from zero up"
         )
         require((values >= 0) & (values <= 1), "TabulatedCurve: probabilities must be from 0 to 1")
-        self.depths, self.probabilities = depths, values
+        self.depths = depths
+        self.probabilities = values
 
     def log_miss(self, depth: Array) -> Array:
         first = jnp.where(self.depths[0] > 0, 0, self.probabilities[0])

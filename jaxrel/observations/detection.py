@@ -28,7 +28,14 @@ class YesOrNo(Method):
 
     @abc.abstractmethod
     def log_none(self, condition: Condition) -> Array:
-        """ln of the probability of `none`."""
+        """The chance that nothing is reported.
+
+        Args:
+            condition: What the method looks at.
+
+        Returns:
+            ln of the probability of `none`.
+        """
 
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
         log_none = self.log_none(condition)
@@ -42,10 +49,15 @@ class YesOrNo(Method):
 
 
 class Detection(YesOrNo):
-    """Finds damage with the probability that `curve` gives; a failed component is always found.
+    """A method that finds damage with some probability. A failed component is always found.
 
-    `false_calls` is the probability of an indication where it would have missed. `quality`, if given,
-    multiplies the depth that the curve sees, and is the same for all inspections of a year.
+    Args:
+        curve: The probability of detection: a curve, or a function of the damage.
+        false_calls: The probability of an indication where it would have missed.
+        quality: A factor on the depth that the curve sees, the same for all inspections of a year.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     curve: Curve
@@ -77,9 +89,16 @@ class Detection(YesOrNo):
 
 
 class Indicator(YesOrNo):
-    """Reports `found` with probability `hits` once the component has failed, and `false_calls` before.
+    """A method that tells, with errors, whether a component has failed.
 
     With a corrosion law, whose components fail when they begin to corrode, this is a half-cell reading.
+
+    Args:
+        hits: The probability of `found` once it has failed.
+        false_calls: That before.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     hits: Array

@@ -16,15 +16,35 @@ from jaxrel.variables.vector import RandomVector
 
 
 class Measurement(Method):
-    """Measures the component's `variable`, such as its cover, with an error of standard deviation `std`."""
+    """A method that measures one of a component's variables, such as its cover, with a normal error.
+
+    Args:
+        variable: Its name.
+        std: The standard deviation of the error, in the variable's unit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     std: Array
     variable: str = eqx.field(static=True)
 
     def __init__(self, variable: str, *, std: ArrayLike) -> None:
-        self.std, self.variable = parameter(self, "std", std, positive=True), variable
+        self.std = parameter(self, "std", std, positive=True)
+        self.variable = variable
 
     def true_value(self, condition: Condition) -> Array:
+        """What the method would read without error.
+
+        Args:
+            condition: What the method looks at.
+
+        Returns:
+            The value.
+
+        Raises:
+            InputError: If the component has no such variable.
+        """
         known = condition.variables
         require(self.variable in known, f"Measurement: {unknown('variable', self.variable, known)}")
         return known[self.variable]
@@ -50,7 +70,15 @@ class Measurement(Method):
 
 
 class Sizing(Measurement):
-    """Measures the damage. With a `detection`, it sizes only what that finds, and may report `none`."""
+    """A method that measures the damage, with a normal error.
+
+    Args:
+        std: The standard deviation of the error, in the unit of the damage.
+        detection: With it, only what that finds is sized, and the method may report `none`.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     detection: Detection | None
 

@@ -18,7 +18,11 @@ from jaxrel.variables.vector import RandomVector, Values
 class Condition(NamedTuple):
     """What a method looks at: one component, or, for a whole-structure method, arrays over all of them.
 
-    `variables` also holds the method's own, which are drawn once for each year in which it is used.
+    Attributes:
+        damage: In the law's unit.
+        failed: Whether the component has failed.
+        variables: Its variables by name. They include the method's own, which are drawn once for each year in
+            which it is used.
     """
 
     damage: Array
@@ -27,10 +31,13 @@ class Condition(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`found` is false only for the results `none` and `below`.
+    """What an inspection reported.
 
-    `value` is the reading if `measured` is true. Otherwise it is zero, or the limit of a censored reading,
-    which only a `Measurement` is ever given.
+    Attributes:
+        found: It is false only for the results `none` and `below`.
+        measured: Whether there is a reading.
+        value: The reading, if so. Otherwise it is zero, or the limit of a censored reading, which only a
+            `Measurement` is ever given.
     """
 
     found: Array
@@ -39,18 +46,42 @@ class Outcome(NamedTuple):
 
 
 class Method(eqx.Module):
-    """A subclass gives the likelihood of an outcome, and draws one."""
+    """A way to inspect. A subclass gives the likelihood of an outcome, and draws one."""
 
     @abc.abstractmethod
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
-        """ln of the outcome's probability, or of its density if it is measured."""
+        """How likely an outcome is.
+
+        Args:
+            condition: What the method looks at.
+            outcome: What it reported.
+
+        Returns:
+            ln of its probability, or of its density if it is measured.
+        """
 
     @abc.abstractmethod
     def draw(self, key: Array, condition: Condition) -> Outcome:
-        """A random outcome."""
+        """A random outcome.
+
+        Args:
+            key: From `jax.random.key(seed)`.
+            condition: What the method looks at.
+
+        Returns:
+            The outcome.
+        """
 
     def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
-        """The chance of `found`, or of a measurement from `threshold` up: what a plan repairs."""
+        """The chance of an outcome that makes a plan repair.
+
+        Args:
+            condition: What the method looks at.
+            threshold: The least measurement that does, in its unit.
+
+        Returns:
+            The chance of `found`, or of a measurement from `threshold` up.
+        """
         return jnp.exp(self.log_likelihood(condition, indication(jnp.asarray(True))))
 
     @property
@@ -91,7 +122,17 @@ def reading(value: Array) -> Outcome:
 
 
 class Likelihood(Method):
-    """A plain function `log_likelihood(condition, outcome)`, and optionally `draw(key, condition)`."""
+    """A method from plain functions.
+
+    Args:
+        log_likelihood: `log_likelihood(condition, outcome)`.
+        draw: `draw(key, condition)`, which gives a random `Outcome`. Only simulations need it.
+        whole_structure: Whether the condition holds all components, and not one.
+        campaign_variables: The method's own variables, drawn once for each year in which it is used.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     function: UserFunction
     sampler: UserFunction | None
@@ -108,7 +149,8 @@ class Likelihood(Method):
     ) -> None:
         self.function = UserFunction(log_likelihood, "log-likelihood")
         self.sampler = None if draw is None else UserFunction(draw, "draw function")
-        self.variables, self.whole = campaign_variables, whole_structure
+        self.variables = campaign_variables
+        self.whole = whole_structure
 
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
         value = with_scaled_derivatives(lambda: as_float(self.function(condition, outcome)))

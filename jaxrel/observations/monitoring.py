@@ -19,9 +19,17 @@ from jaxrel.variables.marginal import parameter
 
 
 class Monitoring(YesOrNo):
-    """An alarm, whose probability with k failed components is f + (1 - f) / (1 + exp(slope (midpoint - k))).
+    """An alarm for the whole structure (Schneider 2019, section 5.7.2).
 
-    f is `false_calls`. The model is that of Schneider's thesis, section 5.7.2.
+    With k failed components its probability is f + (1 - f) / (1 + exp(slope (midpoint - k))).
+
+    Args:
+        midpoint: The number of failed components that it notices half of the time.
+        slope: How steeply the probability rises, for one component.
+        false_calls: f.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     midpoint: Array
@@ -47,7 +55,15 @@ class Monitoring(YesOrNo):
 
 
 class Sensors(Method):
-    """Measures `response(condition)`, a vector such as natural frequencies, with correlated normal errors."""
+    """A method that measures a vector, such as natural frequencies, with correlated normal errors.
+
+    Args:
+        response: A function from the `Condition` of all components to that vector.
+        covariance: Of the errors, in the vector's units squared.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     response: UserFunction
     factor: Array

@@ -23,18 +23,23 @@ from jaxrel.planning.expectation import expected
 from jaxrel.planning.futures import Futures, futures
 from jaxrel.planning.policy import INSPECT, LEAVE, RENEW, Policy
 from jaxrel.planning.rules import Rule
+from jaxrel.planning.simulator import Simulator, check_costs, check_outcomes
 from jaxrel.planning.training import train_policy
-from jaxrel.planning.world import World, check_costs, check_outcomes
 
 MAX_MEMBERS = 14  # where it matters which are lost
 _DWELL = 3  # years for which a state is taken to have lasted, when training asks whether it fell already
 
 
 class AdaptivePlan(NamedTuple):
-    """A `policy`, and its `cost` on fresh futures of the system itself.
+    """A policy that decides year by year, from what inspections have shown.
 
-    `chain` updates the beliefs that it acts on, from `beliefs` now. Their bins part at `edges` of damage,
-    and a measurement from `threshold` up counts as found.
+    Attributes:
+        policy: The rule.
+        cost: Its expected cost, on fresh futures of the system itself.
+        chain: It updates the beliefs that the policy acts on.
+        beliefs: Those beliefs now.
+        edges: Where their bins part, in the unit of the damage.
+        threshold: A measurement from this value up counts as found.
     """
 
     policy: Policy
@@ -56,7 +61,24 @@ def adaptive_plan(
     samples: int = 2**15,
     progress: Callable[[float], None] | None = None,
 ) -> AdaptivePlan:
-    """Trains a policy that inspects by the first method of the `costs`, and costs it on `samples` futures."""
+    """Train a policy that inspects by the first method of the `costs`, and cost it.
+
+    Args:
+        system: The structure, with its components, load and methods.
+        costs: What campaigns, inspections, repairs and a failure cost.
+        observations: `Observation`s, or tuples of their fields.
+        key: From `jax.random.key(seed)`.
+        now: The present year of the life; by default the last of the record.
+        episodes: About how many simulated lives to train on.
+        samples: The futures on which the policy is costed.
+        progress: It is called with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The policy, with its cost.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     require(isinstance(system, System), f"adaptive_plan needs a System, not {type(system).__name__}")
     check_costs(system, costs)
     require(
@@ -68,13 +90,15 @@ def adaptive_plan(
         f"a policy needs a structure of at most {MAX_MEMBERS} members that are lost or not, or one in which "
         "only their number matters: use plan",
     )
-    keys, rows = jax.random.split(fast_key(key), 5), list(observations)
+    keys = jax.random.split(fast_key(key), 5)
+    rows = list(observations)
     drawn = futures(system, rows, key=keys[0], now=now, samples=samples)
     check_outcomes(drawn, costs)
     require(len(drawn.years) > 1, "only one year is left, so there is nothing to adapt")
-    world, threshold = World(drawn, costs), as_float(ranking(drawn, costs)[1])
-    chain, start, edges = binned(drawn, world, threshold, keys[1])
-    episode = _Episode(world, chain, start, _chances(drawn, world))
+    simulator = Simulator(drawn, costs)
+    threshold = as_float(ranking(drawn, costs)[1])
+    chain, start, edges = binned(drawn, simulator, threshold, keys[1])
+    episode = _Episode(simulator, chain, start, _chances(drawn, simulator))
     policy = train_policy(
         episode,
         chain,
@@ -117,43 +141,49 @@ class _Acting(Rule):
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(memory[1].T))
 
     def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
-        one = lambda beliefs, inspected, found: _step(
-            self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[visit]
-        )
+        def one(beliefs: Beliefs, inspected: Array, found: Array) -> Any:
+            return _step(
+                self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[visit]
+            )
+
         beliefs, actions, _ = jax.vmap(one)(memory[0], memory[1], found.T)
         return (beliefs, actions == INSPECT), actions.T == RENEW
 
 
 @eqx.filter_jit
-def _chances(drawn: Futures, world: World) -> Array:
+def _chances(drawn: Futures, simulator: Simulator) -> Array:
     """To fail in a year, by the number of lost members or by their set, averaged over what lasts for life."""
-    members, few = len(drawn.model.system.member_components), drawn.part(0, min(drawn.weight.shape[1], 64))
+    members = len(drawn.model.system.member_components)
+    few = drawn.part(0, min(drawn.weight.shape[1], 64))
     if depends_on_count(drawn.model.system):
         states = jnp.arange(members + 1)[:, None] > jnp.arange(members)
     else:
         states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
-    batch = world.batch(jax.tree.map(lambda a: a.reshape(few.weight.size, *a.shape[2:]), few.sample))
-    one = lambda state: (
-        world.chance(jnp.tile(state[None, :, None], few.weight.size), batch)[0] @ few.weight.ravel()
-    )
+    batch = simulator.batch(jax.tree.map(lambda a: a.reshape(few.weight.size, *a.shape[2:]), few.sample))
+
+    def one(state: Array) -> Array:
+        return (
+            simulator.chance(jnp.tile(state[None, :, None], few.weight.size), batch)[0] @ few.weight.ravel()
+        )
+
     return jax.lax.map(one, states) / few.weight.sum()
 
 
 class _Episode(eqx.Module):
     """The chain as its own simulator. Its risk is that of the beliefs, which has far less noise."""
 
-    world: World
+    simulator: Simulator
     chain: Chain
     start: Beliefs
     chances: Array
 
     def mean(self, table: Array, failed: Array) -> Array:
         """Of a table over the structure's states, where components fail independently along the last axis."""
-        parts = self.world.model.system.member_components
+        parts = self.simulator.model.system.member_components
         places = np.array([[*row, *[-1] * (max(map(len, parts)) - len(row))] for row in parts])
         lost = 1 - jnp.prod(1 - jnp.where(places >= 0, failed[..., places], 0), axis=-1)
         if depends_on_count(
-            self.world.model.system
+            self.simulator.model.system
         ):  # the generating function of the count, at the roots of unity
             roots = np.exp(2j * np.pi * np.arange(len(table)) / len(table))
             return (jnp.prod(1 + lost[..., None] * (roots - 1), -2) @ jnp.fft.fft(table)).real / len(table)
@@ -161,11 +191,14 @@ class _Episode(eqx.Module):
         return jnp.sum(high @ table.reshape(high.shape[-1], -1) * low, axis=-1)
 
     def __call__(self, policy: Policy, key: Array) -> tuple[Array, Array, Array]:
-        chain, costs, world = self.chain, self.world.costs, self.world
+        chain = self.chain
+        costs = self.simulator.costs
+        simulator = self.simulator
         fallen = self.chances * (1 - (1 - self.chances) ** _DWELL)
 
         def year(state: tuple[Beliefs, Array], step: Any) -> Any:
-            (before, inspected), (number, uniform) = state, step
+            (before, inspected) = state
+            (number, uniform) = step
             grown = chain.grow(before)
             found = inspected & (uniform < jnp.sum(grown.marginal * chain.detection[chain.kinds], axis=1))
             after, actions, seen = _step(policy, chain, grown, inspected, found, number)
@@ -179,13 +212,13 @@ class _Episode(eqx.Module):
                 seen.ages,
             )
 
-        first = self.start, policy(self.start.marginal, self.start.ages, world.now) != LEAVE
-        steps = world.years, jax.random.uniform(key, (len(world.years), world.count))
+        first = self.start, policy(self.start.marginal, self.start.ages, simulator.now) != LEAVE
+        steps = simulator.years, jax.random.uniform(key, (len(simulator.years), simulator.count))
         spent, (factor, before, after), beliefs, ages = jax.lax.scan(year, first, steps)[1]
         risk = jnp.sum(factor * (self.mean(self.chances, after) - self.mean(fallen, before)).clip(0), axis=1)
         stands = jnp.exp(risk - jnp.cumsum(risk))
         return (
-            (stands * (spent + costs.failure * risk)) @ world.discount(world.years),
+            (stands * (spent + costs.failure * risk)) @ simulator.discount(simulator.years),
             beliefs[:-1],
             ages[:-1],
         )
@@ -201,9 +234,10 @@ def _shares(lost: Array) -> Array:
 def _importance(episode: _Episode) -> Array:
     """Birnbaum's, among components that fail with a chance of one in twenty; the largest is 1."""
     slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(
-        jnp.full(episode.world.count, 0.05)
+        jnp.full(episode.simulator.count, 0.05)
     )
     alike = (
-        depends_on_count(episode.world.model.system) and episode.world.model.system.structure.members is None
+        depends_on_count(episode.simulator.model.system)
+        and episode.simulator.model.system.structure.members is None
     )
     return jnp.ones_like(slope) if alike else slope.clip(0) / slope.max().clip(1e-30)

@@ -1,4 +1,4 @@
-"""Beliefs about binned damage, as a Markov chain for each component, given one shared factor."""
+"""Beliefs about binned damage, as a Markov chain for each component, given one common factor."""
 
 from functools import reduce
 from typing import NamedTuple
@@ -12,12 +12,20 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
-from jaxrel.core.trees import apart
+from jaxrel.core.xla import apart
 
 _FEW = 8  # states of the factor, up to which a written-out sum is faster than a product
 
 
 class Beliefs(NamedTuple):
+    """What is believed about the components' damage, in bins.
+
+    Attributes:
+        given: The probability of each bin for each component, given the state of the common factor.
+        factor: The probability of each state of the common factor.
+        ages: Of the components, in years.
+    """
+
     given: Float[Array, "components factors bins"]  # each component's damage, given the factor
     factor: Float[Array, " factors"]
     ages: Int[Array, " components"]
@@ -33,12 +41,17 @@ class Beliefs(NamedTuple):
 
 
 class Chain(eqx.Module):
-    """How beliefs change. The last bin is failure.
+    """How beliefs change from year to year. The last bin is failure.
 
-    - `transitions[kind, age, factor, from, to]` takes a year from that age; the factor's axis may be 1 long;
-    - `detection[kind, bin]` is the chance that an inspection reports damage;
-    - `new[kind, factor, bin]` is the damage of a renewed component;
-    - `kinds[component]` picks its tables.
+    Args:
+        transitions: Over kind, age, state of the common factor, bin before and bin after: a year's change
+            from that age. The factor's axis may have length 1.
+        detection: Over kind and bin: the chance that an inspection reports damage.
+        new: Over kind, state of the factor and bin: the damage of a renewed component.
+        kinds: The kind of each component, which picks its tables.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     transitions: Float[Array, "kinds ages #factors bins bins"]
@@ -63,7 +76,14 @@ class Chain(eqx.Module):
             require(jnp.abs(table.sum(-1) - 1) < 1e-4, f"Chain: each row of {name} must add up to 1")
 
     def grow(self, beliefs: Beliefs) -> Beliefs:
-        """A year later. The last age's table serves all greater ones."""
+        """The beliefs a year later. The last age's table serves all greater ones.
+
+        Args:
+            beliefs: Those now.
+
+        Returns:
+            The new beliefs.
+        """
         tables = self.transitions[self.kinds, beliefs.ages.clip(max=self.transitions.shape[1] - 1)]
         if tables.shape[1] == 1:
             given = jnp.einsum("ifb,ibc->ifc", beliefs.given, tables[:, 0], precision="highest")
@@ -74,6 +94,16 @@ class Chain(eqx.Module):
     def observe(
         self, beliefs: Beliefs, inspected: Bool[Array, " components"], found: Bool[Array, " components"]
     ) -> Beliefs:
+        """The beliefs after a campaign.
+
+        Args:
+            beliefs: Those before it.
+            inspected: Marks the components that were inspected.
+            found: Marks those in which damage was reported.
+
+        Returns:
+            The new beliefs.
+        """
         detection = self.detection[self.kinds]
         likelihood = jnp.where(inspected[:, None], jnp.where(found[:, None], detection, 1 - detection), 1)
         joint = beliefs.given * likelihood[:, None].clip(1e-20)
@@ -82,5 +112,14 @@ class Chain(eqx.Module):
         return Beliefs(joint / fit[..., None], factor, beliefs.ages)
 
     def renew(self, beliefs: Beliefs, renewed: Bool[Array, " components"]) -> Beliefs:
+        """The beliefs after repairs.
+
+        Args:
+            beliefs: Those before them.
+            renewed: Marks the components that were made new.
+
+        Returns:
+            The new beliefs.
+        """
         given = jnp.where(renewed[:, None, None], self.new[self.kinds], beliefs.given)
         return Beliefs(given, beliefs.factor, jnp.where(renewed, 0, beliefs.ages))

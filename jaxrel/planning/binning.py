@@ -15,9 +15,10 @@ from jaxrel.core.special import as_float
 from jaxrel.observations import Condition
 from jaxrel.planning.beliefs import Beliefs, Chain
 from jaxrel.planning.futures import Futures
-from jaxrel.planning.world import Lives, World
+from jaxrel.planning.simulator import SimulatedLives, Simulator
 
-BINS, MAX_KINDS = 16, 100
+BINS = 16
+MAX_KINDS = 100
 _LIVES = 2**15  # for each kind and state of the factor
 _STATES = np.array([-0.3, 0.6, 1.3, 2.0])  # the factor's edges, closer where lives are short
 
@@ -28,12 +29,12 @@ class Binned(NamedTuple):
     edges: Array  # between the bins of damage; one more bin holds the failed
 
 
-def binned(futures: Futures, world: World, threshold: Array, key: Array) -> Binned:
-    """One factor stands for all shared normals: their direction in which lives are shortest."""
+def binned(futures: Futures, simulator: Simulator, threshold: Array, key: Array) -> Binned:
+    """One factor stands for all common factors: their direction in which lives are shortest."""
     kinds = futures.model.system.components.kinds()
     require(kinds.max() < MAX_KINDS, f"{kinds.max() + 1} components differ, and a policy takes {MAX_KINDS}")
     first = np.unique(kinds, return_index=True)[1]
-    tables, start, edges = _count(futures, world, jnp.asarray(first), jnp.asarray(kinds), threshold, key)
+    tables, start, edges = _count(futures, simulator, jnp.asarray(first), jnp.asarray(kinds), threshold, key)
     return Binned(Chain(**tables, kinds=kinds), start, edges)
 
 
@@ -45,17 +46,20 @@ def _bins(condition: Condition, edges: Array) -> Array:
 
 @eqx.filter_jit
 def _count(
-    futures: Futures, world: World, first: Array, kinds: Array, threshold: Array, key: Array
+    futures: Futures, simulator: Simulator, first: Array, kinds: Array, threshold: Array, key: Array
 ) -> tuple[dict[str, Array], Beliefs, Array]:
-    components, years = futures.model.system.components, futures.model.system.years
-    count, random = components.shared_count, len(components.random)
+    components = futures.model.system.components
+    years = futures.model.system.years
+    count = components.shared_count
+    random = len(components.random)
     states = _STATES if count else _STATES[:0]
-    shape, size = (len(states) + 1, _LIVES), count + random + world.campaign_dimension
+    shape = (len(states) + 1, _LIVES)
+    size = count + random + simulator.campaign_dimension
     shared, own, campaign = jnp.split(standard_normal(key, (size, *shape)), [count, count + random])
 
-    def lives_of(component: Array, shared: Array) -> Lives:
+    def lives_of(component: Array, shared: Array) -> SimulatedLives:
         centre = jnp.vectorize(lambda z: components.common(z)[:, component], signature="(s)->(r)")
-        return world.begin(
+        return simulator.begin(
             jnp.moveaxis(centre(jnp.moveaxis(shared, 0, -1)), -1, 0), own, component[None, None], 0
         )
 
@@ -64,30 +68,36 @@ def _count(
         shared * (pilot.end < jnp.quantile(pilot.end[:, 0], 0.2, method="lower")).mean(0), (1, 2)
     )
     direction /= jnp.linalg.norm(direction).clip(1e-30)
-    along, bounds = jnp.tensordot(direction, shared, 1), ndtr(as_float([-7, *states, 5]))[:, None]
+    along = jnp.tensordot(direction, shared, 1)
+    bounds = ndtr(as_float([-7, *states, 5]))[:, None]
     within = ndtri(bounds[:-1] + ndtr(along) * jnp.diff(bounds, axis=0)).clip(-7, 7)
     shared += direction[:, None, None] * (within - along)
 
     one = jax.tree.map(lambda a: a[0], pilot)
-    damage = lambda time: world.condition(one, first[0], time).damage
+
+    def damage(time: Array | int) -> Array:
+        return simulator.condition(one, first[0], time).damage
+
     largest = jnp.quantile(damage(one.end.clip(max=3 * years)), 0.95).clip(1e-20)
     edges = jnp.geomspace(
         jnp.quantile(damage(1), 0.25).clip(1e-4 * largest, 0.1 * largest), largest, BINS - 1
     )[:-1]
 
     def of_kind(component: Array) -> dict[str, Array]:
-        lives, rows = lives_of(component, shared), BINS * np.arange(shape[0])[:, None]
+        lives = lives_of(component, shared)
+        rows = BINS * np.arange(shape[0])[:, None]
 
         def year(before: Array, age: Array) -> tuple[Array, tuple[Array, Array]]:
-            seen = world.condition(lives, component, age)
-            after, report = _bins(seen, edges), world.reports(seen, threshold, campaign[:, 0])[0]
+            seen = simulator.condition(lives, component, age)
+            after = _bins(seen, edges)
+            report = simulator.reports(seen, threshold, campaign[:, 0])[0]
             moved = jnp.bincount(((rows + before) * BINS + after).ravel(), length=shape[0] * BINS**2)
             return after, (
                 moved.reshape(-1, BINS, BINS),
                 jnp.bincount(after.ravel(), report.ravel(), length=BINS),
             )
 
-        new = _bins(world.condition(lives, component, 0), edges)
+        new = _bins(simulator.condition(lives, component, 0), edges)
         moved, reported = jax.lax.scan(year, new, jnp.arange(1, years + 1))[1]
         # Where an age and a state have few lives in a bin, they borrow from all ages, and then move on.
         onward = moved.sum((0, 1)) + 1e-3 * np.eye(BINS)[np.minimum(np.arange(BINS) + 1, BINS - 1)]
@@ -100,10 +110,11 @@ def _count(
 
     tables = jax.lax.map(of_kind, first)
     samples = jax.tree.map(lambda a: a.reshape(futures.weight.size, *a.shape[2:]), futures.sample)
-    batch, state = world.batch(samples), jnp.searchsorted(as_float(states), samples.shared @ direction)
-    present = world.begin(batch.centre, batch.own, world.index, batch.start)
-    places = state * BINS + _bins(world.condition(present, world.index, futures.now), edges)
+    batch = simulator.batch(samples)
+    state = jnp.searchsorted(as_float(states), samples.common @ direction)
+    present = simulator.begin(batch.centre, batch.residuals, simulator.index, batch.start)
+    places = state * BINS + _bins(simulator.condition(present, simulator.index, futures.now), edges)
     joint = jax.vmap(lambda row: jnp.bincount(row, futures.weight.ravel(), length=shape[0] * BINS))(places)
-    joint = joint.reshape(world.count, -1, BINS) + 1e-9 * tables["new"][kinds]
+    joint = joint.reshape(simulator.count, -1, BINS) + 1e-9 * tables["new"][kinds]
     ages = (futures.now - batch.start[:, 0]).astype("int32")
     return tables, Beliefs(joint / joint.sum(2, keepdims=True), joint[0].sum(1) / joint[0].sum(), ages), edges

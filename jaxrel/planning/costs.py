@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxrel.core.errors import is_traced, require
-from jaxrel.core.special import safe_log, student_95
+from jaxrel.core.ratio import ratio
+from jaxrel.core.special import safe_log
 from jaxrel.lifetime import Band
 from jaxrel.variables.marginal import parameter
 
@@ -61,14 +61,16 @@ class Costs(eqx.Module):
         require(named, "Costs: inspection must map at least one method's name to its cost")
         self.methods = tuple(inspection)
         self.inspection = jnp.stack([amount(f"inspection by {m!r}", inspection[m]) for m in self.methods])
-        self.campaign, self.failure = amount("campaign", campaign), amount("failure", failure)
+        self.campaign = amount("campaign", campaign)
+        self.failure = amount("failure", failure)
         self.repairs = tuple(repair) if isinstance(repair, Mapping) else ()
         prices = [
             amount("repair", price, 1)
             for price in (repair.values() if isinstance(repair, Mapping) else [repair])
         ]
         require(len(prices) > 0, "Costs: repair must name at least one kind of repair")
-        self.repair, self.discount_rate = prices[0], amount("discount_rate", discount_rate)
+        self.repair = prices[0]
+        self.discount_rate = amount("discount_rate", discount_rate)
         require(self.discount_rate < 1, "Costs: discount_rate is a share, such as 0.02 for 2 %")
 
 
@@ -80,9 +82,17 @@ class Totals(NamedTuple):
 
 
 class Cost(eqx.Module):
-    """An expected cost at today's value: its `mean`, that mean's 95 % interval, and its four parts.
+    """An expected cost at today's value, in the currency of the `Costs`.
 
-    `annual` is the failure probability in each remaining year, averaged over what inspections may find.
+    Attributes:
+        mean: The whole.
+        lower: The lower end of its 95 % interval.
+        upper: The upper end.
+        campaigns: The part that campaigns cost.
+        inspections: That of inspections.
+        repairs: That of repairs.
+        risk: That of failure.
+        annual: The failure probability in each remaining year, averaged over what inspections may find.
     """
 
     mean: Array
@@ -108,30 +118,34 @@ class Cost(eqx.Module):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """The cost as plain numbers.
+
+        Returns:
+            Its attributes by name.
+        """
         return {name: float(getattr(self, name)) for name in _NUMBERS} | {"annual": self.annual.to_dict()}
 
     @staticmethod
     def from_dict(content: dict[str, Any]) -> "Cost":
+        """The inverse of `to_dict`.
+
+        Args:
+            content: What `to_dict` gave.
+
+        Returns:
+            The cost.
+        """
         numbers = {name: jnp.asarray(float(content[name])) for name in _NUMBERS}
         return Cost(**numbers, annual=Band.from_dict(content["annual"]))
-
-
-def ratio(top: Float[Array, "runs *shape"], weight: Float[Array, " runs"]) -> tuple[Array, Array]:
-    """A weighted mean from its sums in independent runs, and half of its 95 % interval."""
-    runs, total = len(weight), weight.sum()
-    mean = top.sum(0) / total
-    gaps = jax.lax.stop_gradient((top - weight.reshape(-1, *[1] * mean.ndim) * mean) / total)
-    scale = jnp.abs(gaps).max(0).clip(np.finfo("float32").tiny)  # the squares may not fit in a float
-    return mean, student_95(runs - 1) * scale * jnp.sqrt(jnp.sum((gaps / scale) ** 2, 0) * runs / (runs - 1))
 
 
 @jax.jit
 def summary(sums: Totals, weight: Float[Array, " runs"], failure: Array, unseen: Array) -> Cost:
     """`unseen` is a probability of failure that every sample may have missed."""
-    mean, half = ratio(sums.parts.sum(1), weight)
-    annual, reach = ratio(sums.annual, weight)
+    mean, _, half = ratio(sums.parts.sum(1), weight)
+    annual, error, reach = ratio(sums.annual, weight)
     upper = jnp.log(annual + jnp.hypot(reach, unseen)).clip(max=0)
-    cov = jnp.where(annual > 0, reach / student_95(len(weight) - 1) / jax.lax.stop_gradient(annual), 0)
+    cov = jnp.where(annual > 0, error / jax.lax.stop_gradient(annual), 0)
     band = Band(safe_log(annual), safe_log(annual - reach), upper, cov)
     campaigns, inspections, repairs, risk = sums.parts.sum(0) / weight.sum()
     most = mean + jnp.hypot(half, jax.lax.stop_gradient(failure * unseen))

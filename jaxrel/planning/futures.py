@@ -12,13 +12,14 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from jaxrel.core.errors import require, require_count
+from jaxrel.core.ratio import UNSEEN
+from jaxrel.core.resampling import resample_logs
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
 from jaxrel.lifetime.engines.job import RUNS
-from jaxrel.lifetime.engines.weighted import resample
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
-from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import evidence_years
 from jaxrel.lifetime.model.unrolled import unrolled
 from jaxrel.lifetime.posterior import MAX_NUMBERS, posterior_job
@@ -27,9 +28,12 @@ _SPARE = 4  # states drawn for each one that is kept
 
 
 class Futures(eqx.Module):
-    """States at the end of year `now`, in independent runs. Those that may fail are over-represented."""
+    """Weighted states at the end of the present year. Only `years` is public.
 
-    model: Model
+    They come in independent runs, and those that may fail are over-represented.
+    """
+
+    model: LifetimeModel
     sample: Sample  # over runs, then states
     weight: Float[Array, "runs states"]
     log_past: Float[Array, "runs states"]  # of the record, and of standing until now
@@ -38,26 +42,51 @@ class Futures(eqx.Module):
 
     @property
     def years(self) -> Array:
-        """Those that remain."""
+        """The years of the life that remain."""
         return jnp.arange(self.now + 1, self.model.system.years + 1, dtype="int32")
 
     def part(self, number: Array | int, size: int) -> "Futures":
-        """`size` states of each run; the parts repeat when they run out."""
+        """Some of the futures.
+
+        Args:
+            number: Of the part. The parts repeat when they run out.
+            size: The states to take from each run.
+
+        Returns:
+            Those futures.
+        """
         start = number % (self.weight.shape[1] // size) * size
-        cut = lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size, axis=1)
+
+        def cut(leaf: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(leaf, start, size, axis=1)
+
         sample, weight, log_past = jax.tree.map(cut, (self.sample, self.weight, self.log_past))
         return replace(self, sample=sample, weight=weight, log_past=log_past)
 
     def of(self, system: System) -> "Futures":
-        """The same standard normals for a system with other parameter values, weighted for its past."""
+        """The same standard normals for a system with other parameter values.
+
+        Args:
+            system: It must have the same years, components and random variables.
+
+        Returns:
+            The futures, weighted for that system's past.
+
+        Raises:
+            InputError: If an argument is wrong.
+        """
         require(isinstance(system, System), f"system must be a System, not {type(system).__name__}")
-        model, old = Model(unrolled(fingerprinted(system)), self.model.record), self.model
-        layout = lambda m: (
-            m.system.years,
-            m.system.components.names,
-            m.system.components.random,
-            m.dimension,
-        )
+        model = LifetimeModel(unrolled(fingerprinted(system)), self.model.record)
+        old = self.model
+
+        def layout(m: LifetimeModel) -> tuple[Any, ...]:
+            return (
+                m.system.years,
+                m.system.components.names,
+                m.system.components.random,
+                m.dimension,
+            )
+
         require(
             layout(model) == layout(old),
             "the system must have the years, components and random variables of that of the futures",
@@ -77,9 +106,21 @@ def futures(
     now: int | None = None,
     samples: int | None = None,
 ) -> Futures:
-    """About `samples` futures of a structure that stands at the end of year `now`, given its record.
+    """Possible futures of a structure that has survived until now, given its record.
 
-    `now` is by default the last year of the record. By default they take about 130 MB.
+    Args:
+        system: The structure, with its components, load and methods.
+        observations: `Observation`s, or tuples of their fields.
+        key: From `jax.random.key(seed)`.
+        now: The present year of the life; by default the last of the record.
+        samples: About how many. By default they take about 130 MB.
+
+    Returns:
+        The futures, for `cost`, `value_of_information` and `monitoring_value`.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If the model gave NaN.
     """
     job, model, engine = posterior_job(system, observations, key, "auto")
     latest = max((row.year for row in job.observations), default=0)
@@ -92,7 +133,8 @@ def futures(
     cheap = engine.name != "sampling" or not evidence_years(job.observations)
     drawn = _SPARE * samples if cheap else 0
     assert engine.draw is not None
-    runs, count = [], 0
+    runs = []
+    count = 0
     for number, (sample, log_weight) in enumerate(engine.draw(job, model, drawn)):
         run_key = jax.random.fold_in(job.key, 2**20 + number)
         runs.append(_thinned(model, sample, log_weight, run_key, now, -(-samples // RUNS)))
@@ -101,10 +143,10 @@ def futures(
     Result(jnp.where(jnp.isnan(log_weight).any(), Status.UNDEFINED, Status.OK)).checked(True)
     total = logsumexp(log_weight)
     require(total > -jnp.inf, f"the model leaves no chance that the structure stands in year {now}")
-    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(3 / count), now)
+    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(UNSEEN / count), now)
 
 
-def _past(model: Model, sample: Sample, now: int) -> tuple[Array, Array, Array]:
+def _past(model: LifetimeModel, sample: Sample, now: int) -> tuple[Array, Array, Array]:
     """The record's log-likelihood, ln of the chance to stand until now, and the chance to fail later."""
     history = model.follow(sample)
     stands = log1mexp(history.log_failure) + 0 * jnp.sign(history.failure_age).sum()  # NaN must show
@@ -114,13 +156,14 @@ def _past(model: Model, sample: Sample, now: int) -> tuple[Array, Array, Array]:
 
 @eqx.filter_jit
 def _thinned(
-    model: Model, sample: Sample, log_weight: Array, key: Array, now: int, count: int
+    model: LifetimeModel, sample: Sample, log_weight: Array, key: Array, now: int, count: int
 ) -> tuple[Sample, Array, Array]:
     """`count` of the states in random order, chosen by the root of their risk, and their log-weights."""
-    log_likelihood, stood, risk = jax.lax.map(lambda one: _past(model, one, now), sample, batch_size=256)
-    log_weight, root = log_weight + stood, jnp.sqrt(risk)
+    log_likelihood, survived, risk = jax.lax.map(lambda one: _past(model, one, now), sample, batch_size=256)
+    log_weight = log_weight + survived
+    root = jnp.sqrt(risk)
     log_score = jnp.log(root + jnp.nan_to_num(jax.nn.softmax(log_weight) @ root) + 1e-12)
     pick_key, order_key = jax.random.split(key)
-    kept = jax.random.permutation(order_key, resample(pick_key, log_weight + log_score, count))
+    kept = jax.random.permutation(order_key, resample_logs(pick_key, log_weight + log_score, count))
     each = logsumexp(log_weight + log_score) - jnp.log(count)
-    return jax.tree.map(lambda a: a[kept], sample), each - log_score[kept], (log_likelihood + stood)[kept]
+    return jax.tree.map(lambda a: a[kept], sample), each - log_score[kept], (log_likelihood + survived)[kept]

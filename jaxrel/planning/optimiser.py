@@ -19,9 +19,11 @@ from jaxrel.planning.costs import Costs
 from jaxrel.planning.expectation import sums
 from jaxrel.planning.futures import Futures
 from jaxrel.planning.rules import Schedule
-from jaxrel.planning.trials import Draft, Trials
+from jaxrel.planning.trials import CandidateSchedule, Trials
 
-_STEPS, _PARTS = 24, 2  # of one descent, and the parts of the futures in each step
+# of one descent, and the parts of the futures in each step
+_STEPS = 24
+_PARTS = 2
 _QUICK = ((2, 3), (8, 1))
 
 
@@ -32,27 +34,34 @@ def _slopes(futures: Futures, schedule: Schedule, costs: Costs, key: Array, pric
     def lagrangian(free: tuple[Array, Array]) -> tuple[Array, Any]:
         varied = eqx.tree_at(lambda s: (s.inspections, s.threshold), schedule, free)
         (parts, annual), weight = jax.tree.map(lambda a: a.sum(0), sums(futures, varied, costs, key))
-        floor = 0 if prices[1] is None else prices[1] @ annual
-        return parts.sum() + prices[0] * parts[:3].sum() + floor, (weight, parts[:3].sum(), annual)
+        penalty = 0 if prices[1] is None else prices[1] @ annual
+        return parts.sum() + prices[0] * parts[:3].sum() + penalty, (weight, parts[:3].sum(), annual)
 
     return jax.grad(lagrangian, has_aux=True)((schedule.inspections, schedule.threshold))
 
 
 class Optimiser:
-    def __init__(self, trials: Trials, start: Draft, effort: float) -> None:
-        self.trials, self.effort, self.used = trials, effort, 0
+    def __init__(self, trials: Trials, start: CandidateSchedule, effort: float) -> None:
+        self.trials = trials
+        self.effort = effort
+        self.used = 0
         self.visits = len(start.years) + 2  # room to grow without a new compilation
         self.scale = float(trials.measure([start], 4)[0].mean)
-        self.budget_price, self.floor_prices = 0.0, np.zeros(len(trials.years))
+        self.budget_price = 0.0
+        self.constraint_prices = np.zeros(len(trials.years))
 
-    def gradient(self, draft: Draft, parts: int) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    def gradient(
+        self, candidate: CandidateSchedule, parts: int
+    ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
         """In the chances and the threshold; then the spending and the annual probabilities."""
-        trials, floor = self.trials, self.trials.limits.floor
-        self.visits = max(self.visits, len(draft.years))
-        schedule, kind = draft.schedule(self.visits), trials.costs.failure.dtype
+        trials = self.trials
+        max_probability = self.trials.limits.max_probability
+        self.visits = max(self.visits, len(candidate.years))
+        schedule = candidate.schedule(self.visits)
+        kind = trials.costs.failure.dtype
         prices = (
             np.asarray(self.budget_price, kind),
-            None if floor is None else (self.floor_prices / floor).astype(kind),
+            None if max_probability is None else (self.constraint_prices / max_probability).astype(kind),
         )
 
         def run(number: int) -> Any:
@@ -60,24 +69,34 @@ class Optimiser:
             return jax.device_get(_slopes(futures, schedule, trials.costs, key, prices))
 
         trials.tick()
-        found, self.used = in_threads(run, range(self.used, self.used + parts)), self.used + parts
+        found = in_threads(run, range(self.used, self.used + parts))
+        self.used = self.used + parts
         (chances, threshold), (weight, spending, annual) = jax.tree.map(lambda *a: sum(a), *found)
-        return chances[: len(draft.years)] / weight, threshold / weight, spending / weight, annual / weight
+        return (
+            chances[: len(candidate.years)] / weight,
+            threshold / weight,
+            spending / weight,
+            annual / weight,
+        )
 
-    def descend(self, draft: Draft) -> Draft:
+    def descend(self, candidate: CandidateSchedule) -> CandidateSchedule:
         """Chances between 0 and 1. They move past those bounds, so that one lucky step does not count."""
-        steps, limits = max(4, round(_STEPS * self.effort)), self.trials.limits
+        steps = max(4, round(_STEPS * self.effort))
+        limits = self.trials.limits
         optimiser = optax.adam(optax.cosine_decay_schedule(0.25, steps, 0.3), b1=0.6)
         free = (
-            np.where(draft.chances.any((0, 1)), 0.2, 0) + 0.6 * draft.chances,
-            np.zeros_like(draft.threshold),
+            np.where(candidate.chances.any((0, 1)), 0.2, 0) + 0.6 * candidate.chances,
+            np.zeros_like(candidate.threshold),
         )
-        state, update = optimiser.init(free), jax.jit(optimiser.update)
+        state = optimiser.init(free)
+        update = jax.jit(optimiser.update)
 
-        def made(free: Any) -> Draft:
+        def made(free: Any) -> CandidateSchedule:
             chances = free[0].clip(0, 1)
-            threshold = draft.threshold * np.exp(free[1])
-            return Draft(draft.years, chances / chances.sum(2, keepdims=True).clip(1), threshold)
+            threshold = candidate.threshold * np.exp(free[1])
+            return CandidateSchedule(
+                candidate.years, chances / chances.sum(2, keepdims=True).clip(1), threshold
+            )
 
         for _ in range(steps):
             now = made(free)
@@ -90,91 +109,113 @@ class Optimiser:
             if limits.budget is not None:
                 excess = min(spending / (0.98 * limits.budget + 1e-30) - 1, 1)
                 self.budget_price = max((1 + self.budget_price) * np.exp(0.7 * excess) - 1, 0)
-            if limits.floor is not None:
-                excess = (annual / (0.75 * limits.floor) - 1).clip(-1, 2)
-                self.floor_prices = (self.floor_prices + 0.01 * self.scale * excess).clip(0)
+            if limits.max_probability is not None:
+                excess = (annual / (0.75 * limits.max_probability) - 1).clip(-1, 2)
+                self.constraint_prices = (self.constraint_prices + 0.01 * self.scale * excess).clip(0)
         return made(free)
 
-    def rounded(self, draft: Draft) -> Draft:
+    def rounded(self, candidate: CandidateSchedule) -> CandidateSchedule:
         """In each campaign the likeliest inspections, about as many as were expected."""
-        total, method = draft.chances.sum(2), draft.chances.argmax(2)
+        total = candidate.chances.sum(2)
+        method = candidate.chances.argmax(2)
         rank = np.argsort(np.argsort(-total, axis=1, kind="stable"), axis=1)
 
-        def keeping(chosen: np.ndarray) -> Draft:
-            chances = chosen[..., None] * np.eye(draft.chances.shape[2])[method]
-            return draft._replace(chances=chances).only(chosen.any(1))
+        def keeping(chosen: np.ndarray) -> CandidateSchedule:
+            chances = chosen[..., None] * np.eye(candidate.chances.shape[2])[method]
+            return candidate._replace(chances=chances).only(chosen.any(1))
 
         shares = (1, 0.9, 1.1, 0.75) if self.trials.limits != (None, None) else (1,)
-        drafts = [keeping(rank < np.round(share * total.sum(1, keepdims=True))) for share in shares]
-        return self.trials.best([*drafts, keeping(total > 0.5)], _QUICK)
+        candidates = [keeping(rank < np.round(share * total.sum(1, keepdims=True))) for share in shares]
+        return self.trials.best([*candidates, keeping(total > 0.5)], _QUICK)
 
-    def retimed(self, draft: Draft, rounds: int) -> Draft:
+    def retimed(self, candidate: CandidateSchedule, rounds: int) -> CandidateSchedule:
         """Moves one campaign, or it and all on one side of it, by a year or two."""
         for _ in range(rounds):
-            number = np.arange(len(draft.years))
+            number = np.arange(len(candidate.years))
             moves = [*(number[:, None] == number), *(number[:, None] <= number), *(number[:, None] >= number)]
             steps = [sign * move for move in moves for sign in (1, -1)]
-            best = self.trials.best(self.moved(draft, steps))
-            if best.name == draft.name:
+            best = self.trials.best(self.moved(candidate, steps))
+            if best.name == candidate.name:
                 break
-            draft = self.trials.best(
-                self.moved(best, [n * (best.years - draft.years) for n in (1, 3)]), _QUICK
+            candidate = self.trials.best(
+                self.moved(best, [n * (best.years - candidate.years) for n in (1, 3)]), _QUICK
             )
-        return draft
+        return candidate
 
-    def moved(self, draft: Draft, steps: list[np.ndarray]) -> list[Draft]:
+    def moved(self, candidate: CandidateSchedule, steps: list[np.ndarray]) -> list[CandidateSchedule]:
         first, last = self.trials.years[[0, -1]]
-        fits = lambda years: np.all(np.diff([first - 1, *years, last]) > 0)
-        return [draft, *(draft._replace(years=draft.years + s) for s in steps if fits(draft.years + s))]
 
-    def polished(self, draft: Draft) -> Draft:
+        def fits(years: Any) -> np.bool_:
+            return np.all(np.diff([first - 1, *years, last]) > 0)
+
+        return [
+            candidate,
+            *(candidate._replace(years=candidate.years + s) for s in steps if fits(candidate.years + s)),
+        ]
+
+    def polished(self, candidate: CandidateSchedule) -> CandidateSchedule:
         """Makes the single changes that the gradient favours, at most one for each component at a time."""
-        for _ in range(3 if len(draft.years) else 0):
-            slope = self.gradient(draft, max(2, round(12 * self.effort)))[0]
+        for _ in range(3 if len(candidate.years) else 0):
+            slope = self.gradient(candidate, max(2, round(12 * self.effort)))[0]
             options = np.concatenate([slope, np.zeros((*slope.shape[:2], 1))], axis=2)
-            gain = np.sum(slope * draft.chances, axis=2) - options.min(2)
-            drafts, changed = [draft], draft.chances.copy()
+            gain = np.sum(slope * candidate.chances, axis=2) - options.min(2)
+            candidates = [candidate]
+            changed = candidate.chances.copy()
             for number, component in enumerate(np.argsort(-gain.max(0))[: np.sum(gain.max(0) > 0)], 1):
                 visit = gain[:, component].argmax()
                 changed[visit, component] = np.eye(options.shape[2])[options[visit, component].argmin(), :-1]
                 if number & (number - 1) == 0:
-                    drafts.append(draft._replace(chances=changed.copy()).only(changed.any((1, 2))))
-            drafts += [draft.only(np.arange(len(draft.years)) != visit) for visit in range(len(draft.years))]
-            before, draft = draft, self.trials.best(drafts)
-            if draft.name == before.name or len(draft.years) == 0:
+                    candidates.append(candidate._replace(chances=changed.copy()).only(changed.any((1, 2))))
+            candidates += [
+                candidate.only(np.arange(len(candidate.years)) != visit)
+                for visit in range(len(candidate.years))
+            ]
+            before = candidate
+            candidate = self.trials.best(candidates)
+            if candidate.name == before.name or len(candidate.years) == 0:
                 break
-        return draft
+        return candidate
 
-    def resized(self, draft: Draft, count: int) -> Draft:
+    def resized(self, candidate: CandidateSchedule, count: int) -> CandidateSchedule:
         """So many campaigns, spread over the life as the draft's are."""
         first, last = self.trials.years[[0, -1]]
-        places = np.arange(1, count + 1) * (len(draft.years) + 1) / (count + 1)
-        years = np.interp(places, np.arange(len(draft.years) + 2), [first - 1, *draft.years, last])
+        places = np.arange(1, count + 1) * (len(candidate.years) + 1) / (count + 1)
+        years = np.interp(places, np.arange(len(candidate.years) + 2), [first - 1, *candidate.years, last])
         years = np.unique(years.round().clip(first, last - 1)).astype(int)
-        usual = draft.chances.mean(0) if len(draft.years) else np.full(draft.chances.shape[1:], 0.3)
-        return Draft(
-            years, np.tile(usual / usual.sum(1, keepdims=True).clip(1), (len(years), 1, 1)), draft.threshold
+        usual = (
+            candidate.chances.mean(0) if len(candidate.years) else np.full(candidate.chances.shape[1:], 0.3)
+        )
+        return CandidateSchedule(
+            years,
+            np.tile(usual / usual.sum(1, keepdims=True).clip(1), (len(years), 1, 1)),
+            candidate.threshold,
         )
 
-    def improved(self, draft: Draft, count: int) -> Draft:
-        timed = self.retimed(self.resized(draft, count), 2)
+    def improved(self, candidate: CandidateSchedule, count: int) -> CandidateSchedule:
+        timed = self.retimed(self.resized(candidate, count), 2)
         return self.rounded(self.descend(timed))
 
 
 def optimise(
-    trials: Trials, rule: Draft, thresholds: np.ndarray, effort: float, report: Callable[[float], None]
-) -> Draft:
+    trials: Trials,
+    rule: CandidateSchedule,
+    thresholds: np.ndarray,
+    effort: float,
+    report: Callable[[float], None],
+) -> CandidateSchedule:
     """A real schedule that is no worse than `rule` on these trials. `thresholds` are first guesses."""
     if len(trials.years) < 2:
         return rule
-    visited, methods = rule.chances.sum(2, keepdims=True), np.eye(len(thresholds))
+    visited = rule.chances.sum(2, keepdims=True)
+    methods = np.eye(len(thresholds))
     starts = [
-        Draft(rule.years, visited * method, thresholds * factor)
+        CandidateSchedule(rule.years, visited * method, thresholds * factor)
         for method, measures in zip(methods, thresholds != 0, strict=True)
         for factor in (2.0 ** np.arange(-2, 4) if measures else [1])
     ]
     start = trials.best(starts, _QUICK)
-    optimiser, count = Optimiser(trials, start, effort), max(len(start.years), 1)
+    optimiser = Optimiser(trials, start, effort)
+    count = max(len(start.years), 1)
     best = trials.best([rule, start, optimiser.improved(start, count)])
     report(0.25)
     for way in (-1, 1):
@@ -183,7 +224,8 @@ def optimise(
             if not 1 <= count + way * step < len(trials.years):
                 break
             seed = best if np.all(best.threshold == 0) == np.all(start.threshold == 0) else start
-            last, best = best, trials.best([best, optimiser.improved(seed, count + way * step)])
+            last = best
+            best = trials.best([best, optimiser.improved(seed, count + way * step)])
             if best.name == last.name:
                 break
         report(0.55 + 0.15 * way)

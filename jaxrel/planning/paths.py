@@ -9,21 +9,22 @@ from jaxtyping import Bool, Float, Shaped
 
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
-from jaxrel.core.trees import apart, frozen
+from jaxrel.core.trees import frozen
+from jaxrel.core.xla import apart
 from jaxrel.planning.costs import Totals
 from jaxrel.planning.rules import Rule
-from jaxrel.planning.world import Batch, Lives, World
+from jaxrel.planning.simulator import FutureBatch, SimulatedLives, Simulator
 
 
-class Visits(NamedTuple):
+class Campaigns(NamedTuple):
     visited: Float[Array, "*visits futures"]  # expected, like `inspected`
     inspected: Float[Array, "*visits methods futures"]
     renewed: Bool[Array, "*visits components futures"]
     normals: Float[Array, "*visits campaign futures"]  # of the methods
 
 
-class Paths(NamedTuple):
-    visits: Visits
+class PlayedFutures(NamedTuple):
+    visits: Campaigns
     states: Shaped[Array, "years components futures"]
     undefined: Float[Array, " futures"]  # NaN where the model gave NaN, and otherwise 0
     memory: Any  # of the rule, at the end
@@ -34,30 +35,33 @@ def workload(chances: Float[Array, "methods components futures"]) -> tuple[Array
     return 1 - jnp.prod(1 - chances.sum(0), axis=0), chances.sum(1)
 
 
-def play(world: World, rule: Rule, batch: Batch, key: Array) -> Paths:
+def play(simulator: Simulator, rule: Rule, batch: FutureBatch, key: Array) -> PlayedFutures:
     """The result has no gradient."""
-    world, rule, batch = frozen((world, rule, batch))
-    index, (random, count, size) = world.index, batch.own.shape
+    simulator, rule, batch = frozen((simulator, rule, batch))
+    index = simulator.index
+    (random, count, size) = batch.residuals.shape
 
     def visit(number: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         visits, series, lives, undefined, memory = state
         year = rule.years[number]
-        # Keyed by the visit and not by its year, so that a campaign that is moved keeps its luck.
+        # Keyed by the visit and not by its year, so that a campaign that is moved keeps its random numbers.
         normal_key, uniform_key, rule_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        noise = standard_normal(normal_key, (random * count + world.campaign_dimension, size))
+        noise = standard_normal(normal_key, (random * count + simulator.campaign_dimension, size))
         own, normals = jnp.split(noise, [random * count])
-        condition = world.condition(lives, index, year)
-        whole = condition._replace(variables=condition.variables | batch.lasting[0] | batch.lasting[1])
+        condition = simulator.condition(lives, index, year)
+        whole = condition._replace(
+            variables=condition.variables | batch.time_invariant[0] | batch.time_invariant[1]
+        )
         chances = rule.inspect(memory, number, whole, rule_key)
-        report = sum(chances * world.reports(condition, rule.threshold, normals))
+        report = sum(chances * simulator.reports(condition, rule.threshold, normals))
         uniform = apart(lambda: jax.random.uniform(uniform_key, (count * size,), jnp.float32))
         found = apart(lambda: uniform.reshape(count, size) < report)
         memory, renewed = rule.renew(memory, number, found)
-        own = world.after_repair(batch.own, own.reshape(batch.own.shape))
-        new = apart(lambda: world.begin(batch.centre, own, index, year))
+        own = simulator.after_repair(batch.residuals, own.reshape(batch.residuals.shape))
+        new = apart(lambda: simulator.begin(batch.centre, own, index, year))
         lives = jax.tree.map(lambda a, b: jnp.where(renewed, a, b), new, lives)
         visited, inspected = workload(chances)
-        done = Visits(jnp.where(visited > 0, visited, renewed.any(0)), inspected, renewed, normals)
+        done = Campaigns(jnp.where(visited > 0, visited, renewed.any(0)), inspected, renewed, normals)
         return (
             jax.tree.map(lambda every, one: every.at[number].set(one), visits, done),
             jax.tree.map(lambda every, one: every.at[number + 1].set(one), series, lives),
@@ -66,19 +70,26 @@ def play(world: World, rule: Rule, batch: Batch, key: Array) -> Paths:
             memory,
         )
 
-    lives: Lives = world.begin(batch.centre, batch.own, index, batch.start)
-    zeros = lambda *shape: jnp.zeros((len(rule.years), *shape, size))
-    visits = Visits(zeros(), zeros(len(world.methods)), zeros(count) > 0, zeros(world.campaign_dimension))
+    lives: SimulatedLives = simulator.begin(batch.centre, batch.residuals, index, batch.start)
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((len(rule.years), *shape, size))
+
+    visits = Campaigns(
+        zeros(), zeros(len(simulator.methods)), zeros(count) > 0, zeros(simulator.campaign_dimension)
+    )
     series = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(rule.years) + 1, *a.shape)), lives)
-    real = jnp.sum(rule.years <= world.years[-1], dtype="int32")
+    real = jnp.sum(rule.years <= simulator.years[-1], dtype="int32")
     visits, series, _, undefined, memory = jax.lax.fori_loop(
         0, real, visit, (visits, series, lives, jnp.isnan(lives.end), rule.start(size))
     )
 
     def states(year: Array) -> Array:
-        return world.state(jax.tree.map(lambda a: a[jnp.sum(rule.years < year)], series), index, year)
+        return simulator.state(jax.tree.map(lambda a: a[jnp.sum(rule.years < year)], series), index, year)
 
-    return Paths(visits, jax.lax.map(states, world.years), jnp.where(undefined.any(0), jnp.nan, 0), memory)
+    return PlayedFutures(
+        visits, jax.lax.map(states, simulator.years), jnp.where(undefined.any(0), jnp.nan, 0), memory
+    )
 
 
 def standing(chance: Float[Array, "years *some"]) -> tuple[Array, Array]:
@@ -95,20 +106,22 @@ def over_years(weights: Array, values: Float[Array, "years *some"]) -> Array:
     return jnp.tensordot(as_float(weights), values, 1, precision="highest")
 
 
-def bills(world: World, years: Array, visits: Visits) -> Float[Array, "3 visits futures"]:
+def bills(simulator: Simulator, years: Array, visits: Campaigns) -> Float[Array, "3 visits futures"]:
     """The discounted campaign, inspections and repairs of each visit, if the structure stands."""
-    costs = world.costs
+    costs = simulator.costs
     inspections = jnp.sum(visits.inspected * costs.inspection[:, None], axis=1)
     repairs = jnp.sum(jnp.where(visits.renewed, costs.repair[..., None], 0), axis=1)
     parts = jnp.broadcast_arrays(costs.campaign * visits.visited, inspections, repairs)
-    return jnp.stack(parts) * world.discount(years.clip(max=world.years[-1]))[:, None]
+    return jnp.stack(parts) * simulator.discount(years.clip(max=simulator.years[-1]))[:, None]
 
 
-def totals(world: World, years: Array, paths: Paths, batch: Batch) -> tuple[Totals, Array]:
+def totals(
+    simulator: Simulator, years: Array, paths: PlayedFutures, batch: FutureBatch
+) -> tuple[Totals, Array]:
     """What each path costs, summed over the years' loads; and its chance to stand at each visit."""
-    chance = world.chance(world.members(paths.states), batch) + paths.undefined
+    chance = simulator.chance(simulator.members(paths.states), batch) + paths.undefined
     stands, fails = standing(chance)
-    at_visits = over_years(years[:, None] == world.years, stands)
-    spent = jnp.sum(at_visits * bills(world, years, paths.visits), axis=1)
-    risk = world.costs.failure * over_years(world.discount(world.years), fails)
+    at_visits = over_years(years[:, None] == simulator.years, stands)
+    spent = jnp.sum(at_visits * bills(simulator, years, paths.visits), axis=1)
+    risk = simulator.costs.failure * over_years(simulator.discount(simulator.years), fails)
     return Totals(jnp.vstack([spent, risk]), chance), jax.lax.stop_gradient(at_visits)

@@ -13,17 +13,18 @@ from jax import Array
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, require
 from jaxrel.core.noise import fast_key
+from jaxrel.core.ratio import ratio
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.core.trees import in_default_precision
 from jaxrel.lifetime import System
 from jaxrel.lifetime.result import index_of, probability_of
 from jaxrel.planning.baselines import baselines, ranking
-from jaxrel.planning.costs import Cost, Costs, ratio
+from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.futures import Futures, futures
 from jaxrel.planning.optimiser import optimise
 from jaxrel.planning.rules import Schedule
-from jaxrel.planning.trials import Draft, Limits, Trials
-from jaxrel.planning.world import check_costs, check_outcomes
+from jaxrel.planning.simulator import check_costs, check_outcomes
+from jaxrel.planning.trials import CandidateSchedule, Limits, Trials
 
 FORMAT = 1
 
@@ -35,11 +36,15 @@ class Inspection(NamedTuple):
 
 
 class Plan(Shown):
-    """A real `schedule`, and its `cost` on futures that the search never saw.
+    """An inspection plan, with its cost on futures that the search never saw.
 
-    `baselines` and `baseline_schedules` hold `none`, `periodic` and `threshold`, costed on the same futures.
-    `saving` is the share saved on the best baseline, then its 95 % interval. `complaint` says which limit
-    could not be kept, if any.
+    Attributes:
+        schedule: What to inspect, and when.
+        cost: Its expected cost.
+        baselines: The costs of `none`, `periodic` and `threshold`, on the same futures.
+        baseline_schedules: Their schedules.
+        saving: The share saved on the best baseline, then its 95 % interval.
+        complaint: Which limit could not be kept, if any.
     """
 
     schedule: Schedule
@@ -68,15 +73,23 @@ class Plan(Shown):
         return self.now + 1 + np.arange(len(self.cost.annual.cov))
 
     def _listed(self, schedule: Schedule) -> list[Inspection]:
-        years, places = np.asarray(schedule.years), np.argwhere(np.asarray(schedule.inspections))
+        years = np.asarray(schedule.years)
+        places = np.argwhere(np.asarray(schedule.inspections))
         return [Inspection(int(years[k]), self.components[i], self.methods[m]) for k, i, m in places]
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and lists, as `jaxrel plan --json` prints them."""
-        rows = lambda schedule: [row._asdict() for row in self._listed(schedule)]
-        thresholds = lambda schedule: {
-            name: float(schedule.threshold[self.methods.index(name)]) for name in self.measuring
-        }
+        """The plan as `jaxrel plan --json` prints it.
+
+        Returns:
+            Plain numbers, text and lists.
+        """
+
+        def rows(schedule: Schedule) -> list[dict[str, Any]]:
+            return [row._asdict() for row in self._listed(schedule)]
+
+        def thresholds(schedule: Schedule) -> dict[str, float]:
+            return {name: float(schedule.threshold[self.methods.index(name)]) for name in self.measuring}
+
         return {
             "kind": "plan",
             "format": FORMAT,
@@ -96,14 +109,33 @@ class Plan(Shown):
         }
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """As JSON, whole or not at all."""
+        """Write the plan as JSON, whole or not at all.
+
+        Args:
+            path: The file.
+            overwrite: Whether to replace a file that exists.
+
+        Raises:
+            InputError: If the file exists or cannot be written.
+        """
         write_json(path, self.to_dict(), overwrite=overwrite)
 
     @staticmethod
     def load(path: FilePath) -> "Plan":
-        """What `save` or `jaxrel plan --json` wrote."""
+        """Read what `save` or `jaxrel plan --json` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The plan.
+
+        Raises:
+            InputError: If the file is no whole plan.
+        """
         with saved_json(path, "plan", FORMAT) as content:
-            components, methods = tuple(content["components"]), tuple(content["methods"])
+            components = tuple(content["components"])
+            methods = tuple(content["methods"])
 
             def schedule(part: dict[str, Any]) -> Schedule:
                 years = sorted({row["year"] for row in part["plan"]})
@@ -162,19 +194,34 @@ def plan(
 ) -> Plan:
     """The fixed schedule of least expected cost that the search finds, from the year after `now`.
 
-    `budget` limits the expected, discounted spending, and `min_beta` is a floor on every year's annual
-    reliability index. A floor that cannot be kept raises, or with `throw=False` is the plan's `complaint`.
+    Args:
+        system: The structure, with its components, load and methods.
+        costs: What campaigns, inspections, repairs and a failure cost.
+        observations: `Observation`s, or tuples of their fields.
+        key: From `jax.random.key(seed)`.
+        now: The present year of the life; by default the last of the record.
+        budget: The most money to spend on campaigns, inspections and repairs, expected and discounted.
+        min_beta: The least annual reliability index that every year must keep.
+        effort: The length of the search, as a multiple of the standard.
+        progress: It is called with the share of the work that is done, from 0 to 1.
+        throw: Whether to raise when a limit cannot be kept, or only to say so in the plan's `complaint`.
+
+    Returns:
+        The plan, with its cost and those of the baselines.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If a limit cannot be kept, and `throw` is set.
     """
     require(isinstance(system, System), f"plan needs a System, not {type(system).__name__}")
     check_costs(system, costs)
     require(budget is None or 0 <= budget < np.inf, f"budget must be a number from zero up, not {budget}")
     require(min_beta is None or -10 < min_beta < 10, f"min_beta must be a reliability index, not {min_beta}")
     require(0 < effort <= 100, f"effort must be above 0 and at most 100, not {effort}")
-    limits, rows = (
-        Limits(budget, None if min_beta is None else probability_of(min_beta)),
-        list(observations),
-    )
-    keys, done = jax.random.split(fast_key(key), 4), [0.0]
+    limits = Limits(budget, None if min_beta is None else probability_of(min_beta))
+    rows = list(observations)
+    keys = jax.random.split(fast_key(key), 4)
+    done = [0.0]
 
     def report(share: float | None = None) -> None:
         done[0] = done[0] if share is None else share
@@ -188,14 +235,16 @@ def plan(
     with jax.enable_x64(not _single_will_do(searched, costs, keys[1], thresholds)):
         trials = Trials(in_default_precision(searched), in_default_precision(costs), limits, keys[1], report)
         if hopeless := _out_of_reach(trials):
-            trials.limits = limits = limits._replace(floor=None)
-        drafts = baselines(trials, order)
+            trials.limits = limits = limits._replace(max_probability=None)
+        candidates = baselines(trials, order)
         report(0.3)
-        start = trials.best(list(drafts.values()))
-        drafts["plan"] = optimise(trials, start, thresholds, effort, lambda share: report(0.3 + 0.6 * share))
+        start = trials.best(list(candidates.values()))
+        candidates["plan"] = optimise(
+            trials, start, thresholds, effort, lambda share: report(0.3 + 0.6 * share)
+        )
     del trials, searched
     result = _costed(
-        drafts, Trials(futures(system, rows, key=keys[2], now=now), costs, limits, keys[3], report)
+        candidates, Trials(futures(system, rows, key=keys[2], now=now), costs, limits, keys[3], report)
     )
     result = replace(result, complaint=hopeless or result.complaint)
     report(1)
@@ -208,8 +257,9 @@ def _single_will_do(searched: Futures, costs: Costs, key: Array, thresholds: np.
     """The search is twice as fast in float32, if the user's model gives the same cost in it."""
     if jnp.result_type(float) == jnp.float32:
         return True
-    count, years = len(searched.model.system.components.names), np.asarray(searched.years)
-    draft = Draft(
+    count = len(searched.model.system.components.names)
+    years = np.asarray(searched.years)
+    candidate = CandidateSchedule(
         years[[len(years) // 2]], np.full((1, count, len(thresholds)), 1 / len(thresholds)), thresholds
     )
 
@@ -217,7 +267,7 @@ def _single_will_do(searched: Futures, costs: Costs, key: Array, thresholds: np.
         trials = Trials(
             in_default_precision(searched), in_default_precision(costs), Limits(None, None), key, lambda: None
         )
-        return float(trials.measure([draft], 1)[0].mean)
+        return float(trials.measure([candidate], 1)[0].mean)
 
     double = mean()
     try:
@@ -229,37 +279,49 @@ def _single_will_do(searched: Futures, costs: Costs, key: Array, thresholds: np.
 
 def _out_of_reach(trials: Trials) -> str | None:
     """Why no plan can be shown to keep the floor, if so."""
-    floor, years, methods = trials.limits.floor, trials.years, len(trials.costs.methods)
-    if floor is None:
+    max_probability = trials.limits.max_probability
+    years = trials.years
+    methods = len(trials.costs.methods)
+    if max_probability is None:
         return None
     everything = np.ones((len(years), trials.count, 1))
-    drafts = [Draft(years, everything * method, np.zeros(methods)) for method in np.eye(methods)]
-    annual = min((np.exp(c.annual.log_lower) for c in trials.measure(drafts, 2)), key=np.max)
-    start = f"No plan keeps the annual reliability index at {index_of(floor):g}"
+    candidates = [
+        CandidateSchedule(years, everything * method, np.zeros(methods)) for method in np.eye(methods)
+    ]
+    annual = min((np.exp(c.annual.log_lower) for c in trials.measure(candidates, 2)), key=np.max)
+    start = f"No plan keeps the annual reliability index at {index_of(max_probability):g}"
     end = "The plan ignores that floor."
-    if annual.max() > floor:
-        index, year = index_of(annual.max()), years[annual.argmax()]
+    if annual.max() > max_probability:
+        index = index_of(annual.max())
+        year = years[annual.argmax()]
         return f"{start}: with every component inspected every year, it is {index:.2f} in year {year}. {end}"
-    if floor < (unseen := float(trials.parts[0].unseen)):
+    if max_probability < (unseen := float(trials.parts[0].unseen)):
         return f"{start} for sure: the futures resolve an index of only {index_of(unseen):.1f}. {end}"
     return None
 
 
-def _costed(drafts: dict[str, Draft], trials: Trials) -> Plan:
-    parts, limits, system = max(len(trials.parts), 64), trials.limits, trials.parts[0].model.system
-    found = dict(zip(drafts, trials.measure(list(drafts.values()), parts), strict=True))
-    found, schedules = jax.tree.map(jnp.asarray, (found, {name: d.schedule() for name, d in drafts.items()}))
-    cost, schedule = found.pop("plan"), schedules.pop("plan")
+def _costed(candidates: dict[str, CandidateSchedule], trials: Trials) -> Plan:
+    parts = max(len(trials.parts), 64)
+    limits = trials.limits
+    system = trials.parts[0].model.system
+    found = dict(zip(candidates, trials.measure(list(candidates.values()), parts), strict=True))
+    found, schedules = jax.tree.map(
+        jnp.asarray, (found, {name: d.schedule() for name, d in candidates.items()})
+    )
+    cost = found.pop("plan")
+    schedule = schedules.pop("plan")
     rival = min(found, key=lambda name: trials.merit(found[name]))
-    ours, theirs = (trials.sums(drafts[name], parts)[0].parts.sum(1) for name in ("plan", rival))
-    share, half = ratio(ours, theirs) if theirs.sum() > 0 else (1.0, 0.0)
-    complaint, now = None, trials.parts[0].now
-    if limits.floor is not None and cost.annual.probability.max() > limits.floor:
+    ours, theirs = (trials.sums(candidates[name], parts)[0].parts.sum(1) for name in ("plan", rival))
+    share, _, half = ratio(ours, theirs) if theirs.sum() > 0 else (1.0, 0.0, 0.0)
+    complaint = None
+    now = trials.parts[0].now
+    if limits.max_probability is not None and cost.annual.probability.max() > limits.max_probability:
         worst = int(cost.annual.probability.argmax())
         complaint = (
-            f"No plan was found that keeps the annual reliability index at {index_of(limits.floor):g}"
-            f"{'' if limits.budget is None else ' within the budget'}: under the best, it falls to "
-            f"{cost.annual.beta[worst]:.2f} in year {now + 1 + worst}. Lower the floor, or allow more."
+            "No plan was found that keeps the annual reliability index at "
+            f"{index_of(limits.max_probability):g}{'' if limits.budget is None else ' within the budget'}: "
+            f"under the best, it falls to {cost.annual.beta[worst]:.2f} in year {now + 1 + worst}. Lower "
+            "the floor, or allow more."
         )
     elif limits.budget is not None and cost.spending > limits.budget:
         complaint = f"The best plan found spends {cost.spending:.4g}, over the budget of {limits.budget:g}."

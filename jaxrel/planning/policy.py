@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath, saved_json, write_json
-from jaxrel.core.trees import apart
+from jaxrel.core.xla import apart
 from jaxrel.planning.beliefs import Chain
 
 FORMAT = 1
@@ -47,12 +47,19 @@ def calendar(share: ArrayLike) -> Array:
 
 
 class Policy(eqx.Module):
-    """`policy(beliefs, ages, year)` gives each component's next action: 0 leave, 1 inspect, 2 renew.
+    """A rule that gives each component's next action: 0 leave, 1 inspect, 2 renew.
 
-    `beliefs` run over components and bins, and `year` counts the years that have passed. All components
-    share two linear scores of a few features. One whose second score is positive is renewed. Those whose
-    first score is positive call for a campaign, if these scores add up to `gate[0]`. It then inspects all
-    whose score is above `gate[1]`: that bundles inspections.
+    Call it as `policy(beliefs, ages, year)`. `beliefs` run over components and bins, and `year` counts the
+    years that have passed.
+
+    All components share two linear scores of a few features. One whose second score is positive is renewed.
+    Those whose first score is positive call for a campaign, if these scores add up to `gate[0]`. It then
+    inspects all whose score is above `gate[1]`: that bundles inspections.
+
+    Attributes:
+        weights: Of the features, in the two scores.
+        gate: The two limits.
+        importance: How much each component matters to the structure.
     """
 
     weights: Float[Array, "2 features"]
@@ -63,8 +70,22 @@ class Policy(eqx.Module):
     importance: Float[Array, " components"]
 
     def features(self, beliefs: ArrayLike, ages: ArrayLike, year: ArrayLike) -> list[Array]:
-        """Each is one number, or one for each component."""
-        beliefs, ages, (_, oldest, years, _, bins) = as_float(beliefs), jnp.asarray(ages), self.outlook.shape
+        """What the scores are linear in.
+
+        Args:
+            beliefs: The probability of each bin of damage, over components and bins.
+            ages: Of the components, in years.
+            year: The years that have passed.
+
+        Returns:
+            The features. Each is one number, or one for each component.
+
+        Raises:
+            InputError: If the beliefs have the wrong shape.
+        """
+        beliefs = as_float(beliefs)
+        ages = jnp.asarray(ages)
+        (_, oldest, years, _, bins) = self.outlook.shape
         count = len(self.kinds)
         require(
             beliefs.shape == (count, bins) and ages.shape == (count,),
@@ -75,8 +96,13 @@ class Policy(eqx.Module):
         outlook = self.outlook[self.kinds, ages.astype("int32").clip(0, oldest - 1), left - 1]
         soon, later, indicated = apart(lambda: [jnp.sum(outlook[:, k] * beliefs, axis=1) for k in range(3)])
         failed = beliefs[:, -1]
-        others = lambda chance: (self.importance @ chance - self.importance * chance).clip(0)
-        log = lambda chance, least: jnp.log(chance + least)
+
+        def others(chance: Array) -> Array:
+            return (self.importance @ chance - self.importance * chance).clip(0)
+
+        def log(chance: Array, least: float) -> Array:
+            return jnp.log(chance + least)
+
         columns = (
             1.0,
             log(soon, 1e-6),
@@ -99,9 +125,18 @@ class Policy(eqx.Module):
         return [as_float(column) for column in columns]
 
     def act(self, features: list[Array]) -> Int[Array, " components"]:
-        score: Any = lambda weights: sum(
-            weight * column for weight, column in zip(weights, features, strict=True)
-        )
+        """The actions.
+
+        Args:
+            features: From `features`.
+
+        Returns:
+            For each component: 0 to leave it, 1 to inspect it, 2 to renew it.
+        """
+
+        def score(weights: Array) -> Any:
+            return sum(weight * column for weight, column in zip(weights, features, strict=True))
+
         inspect, renew = apart(lambda: [score(weights) for weights in self.weights])
         calls = jnp.sum(jnp.where(renew <= 0, inspect.clip(0), 0))
         inspected = (calls > self.gate[0].clip(0)) & (inspect > self.gate[1])
@@ -111,12 +146,31 @@ class Policy(eqx.Module):
         return _decide(self, jnp.asarray(beliefs), jnp.asarray(ages), jnp.asarray(year))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """As JSON, whole or not at all."""
+        """Write the policy as JSON, whole or not at all.
+
+        Args:
+            path: The file.
+            overwrite: Whether to replace a file that exists.
+
+        Raises:
+            InputError: If the file exists or cannot be written.
+        """
         arrays = {name: np.asarray(array).tolist() for name, array in vars(self).items()}
         write_json(path, {"kind": "policy", "format": FORMAT, **arrays}, overwrite=overwrite)
 
     @staticmethod
     def load(path: FilePath) -> "Policy":
+        """Read what `save` wrote.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The policy.
+
+        Raises:
+            InputError: If the file is no whole policy.
+        """
         with saved_json(path, "policy", FORMAT) as content:
             names = "weights", "gate", "outlook", "kinds", "importance"
             weights, gate, outlook, kinds, importance = arrays = [
@@ -149,7 +203,10 @@ def blank_policy(chain: Chain, factor: Array, years: int, discount: Array, impor
     shares = factor if chain.transitions.shape[2] > 1 else jnp.ones(1)
     tables = jnp.einsum("f,kafbc->kabc", shares, chain.transitions, precision="highest")
     older = np.minimum(np.arange(tables.shape[1]) + 1, tables.shape[1] - 1)
-    back = lambda value: jnp.einsum("kabc,kac->kab", tables, value[:, older], precision="highest")
+
+    def back(value: Array) -> Array:
+        return jnp.einsum("kabc,kac->kab", tables, value[:, older], precision="highest")
+
     dies = tables[..., -1].at[..., -1].set(0)
 
     def further(state: Any, left: Array) -> Any:

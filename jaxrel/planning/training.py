@@ -47,12 +47,28 @@ def train_policy(
     episodes: int = 50_000,
     progress: Callable[[float], None] | None = None,
 ) -> Policy:
-    """The cheapest policy that about so many `episodes` find, from each of up to three starts.
+    """The cheapest policy that training finds, from each of up to three starts.
 
-    `episode(policy, key)` is a JAX function. It returns a cost, and the marginal beliefs and the ages that
-    it gave the policy in each of the last years of the life. `importance` weighs the components.
+    Args:
+        episode: A JAX function `episode(policy, key)`. It returns a cost, and the marginal beliefs and the
+            ages that it gave the policy in each of the last years of the life.
+        chain: How beliefs change.
+        start: The beliefs at first.
+        years: The length of the life.
+        key: From `jax.random.key(seed)`.
+        discount_rate: Yearly, such as 0.02.
+        importance: How much each component matters to the structure; by default all alike.
+        episodes: About how many to train on.
+        progress: It is called with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The policy.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
-    episodes, years = require_count("episodes", episodes, 1000, 1e9), require_count("years", years, 2, 500)
+    episodes = require_count("episodes", episodes, 1000, 1e9)
+    years = require_count("years", years, 2, 500)
     weight = jnp.ones(len(chain.kinds)) if importance is None else as_float(importance)
     require(weight.shape == chain.kinds.shape, "give one importance for each component")
     blank = blank_policy(chain, start.factor, years, as_float(1 / (1 + discount_rate)), weight)
@@ -64,7 +80,9 @@ def train_policy(
     starts = trainer.starts(0.08 * episodes)
 
     def fit(number: int) -> np.ndarray:
-        report = lambda share: progress((number + share) / len(starts)) if progress else None
+        def report(share: float, number: int = number) -> None:
+            return progress((number + share) / len(starts)) if progress else None
+
         return trainer.descend(starts[number], calls, report)
 
     fitted = np.array([fit(number) for number in range(len(starts))])
@@ -77,11 +95,14 @@ def _with(blank: Policy, weights: Array) -> Policy:
 
 
 @eqx.filter_jit
-def _play(episode: Episode, blank: Policy, weights: Array, key: Array, luck: Array) -> tuple[Array, ...]:
+def _play(episode: Episode, blank: Policy, weights: Array, key: Array, streams: Array) -> tuple[Array, ...]:
     """An episode with each row of `weights`."""
-    one = lambda row: episode(_with(blank, row[0]), jax.random.fold_in(key, row[1]))
+
+    def one(row: tuple[Array, Array]) -> Any:
+        return episode(_with(blank, row[0]), jax.random.fold_in(key, row[1]))
+
     size = int(np.clip(2 ** round(np.log2(1024 / len(blank.kinds))), 1, _BATCH))
-    return jax.lax.map(one, (weights, luck), batch_size=size)
+    return jax.lax.map(one, (weights, streams), batch_size=size)
 
 
 @jax.jit
@@ -98,7 +119,8 @@ def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
 
 def _calendars(years: int, lead: int) -> np.ndarray:
     """Scores that are positive `lead` years before one to four evenly spaced times of the life."""
-    peaks, scores = np.asarray(calendar(np.arange(years)[:, None] / years)), np.zeros((4, SIZE))
+    peaks = np.asarray(calendar(np.arange(years)[:, None] / years))
+    scores = np.zeros((4, SIZE))
     scores[:, 0] = -9
     for count, score in enumerate(scores, 1):
         decided = np.round(np.arange(1, count + 1) * years / (count + 1) - lead).astype(int)
@@ -109,24 +131,30 @@ def _calendars(years: int, lead: int) -> np.ndarray:
 
 class _Trainer:
     def __init__(self, episode: Episode, blank: Policy, key: Array) -> None:
-        self.episode, self.blank, self.key, self.used = episode, blank, key, 0
+        self.episode = episode
+        self.blank = blank
+        self.key = key
+        self.used = 0
         self.random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
-    def play(self, weights: np.ndarray, luck: np.ndarray) -> list[Any]:
-        """Rows with the same `luck` meet the same random numbers, which no earlier call has met."""
-        count = -(-len(luck) // _BATCH)
-        rows = np.resize(np.arange(len(luck)), (count, _BATCH))
-        luck, self.used = (luck + self.used).astype("int32"), self.used + luck.max() + 1
-        call = lambda some: _play(self.episode, self.blank, as_float(weights[some]), self.key, luck[some])
+    def play(self, weights: np.ndarray, streams: np.ndarray) -> list[Any]:
+        """Rows with the same `streams` meet the same random numbers, which no earlier call has met."""
+        count = -(-len(streams) // _BATCH)
+        rows = np.resize(np.arange(len(streams)), (count, _BATCH))
+        streams, self.used = (streams + self.used).astype("int32"), self.used + streams.max() + 1
+
+        def call(some: Any) -> Any:
+            return _play(self.episode, self.blank, as_float(weights[some]), self.key, streams[some])
+
         return in_threads(call, rows)
 
     def costs(self, weights: np.ndarray, repeats: int) -> np.ndarray:
         """The mean cost of each row, on the same luck."""
-        luck = np.tile(np.arange(repeats), len(weights))
-        return self._costs(np.repeat(weights, repeats, 0), luck).reshape(-1, repeats).mean(1)
+        streams = np.tile(np.arange(repeats), len(weights))
+        return self._costs(np.repeat(weights, repeats, 0), streams).reshape(-1, repeats).mean(1)
 
-    def _costs(self, weights: np.ndarray, luck: np.ndarray) -> np.ndarray:
-        costs = np.concatenate([part[0] for part in self.play(weights, luck)])[: len(luck)]
+    def _costs(self, weights: np.ndarray, streams: np.ndarray) -> np.ndarray:
+        costs = np.concatenate([part[0] for part in self.play(weights, streams)])[: len(streams)]
         require(np.isfinite(costs), "an episode's cost is not finite")
         return costs
 
@@ -135,13 +163,16 @@ class _Trainer:
 
         They inspect and renew by thresholds on the chance to fail; or inspect, or renew, by the calendar.
         """
-        by_chance, renewals = np.zeros((7, SIZE)), np.zeros((6, SIZE))
-        by_chance[:, 0], renewals[:, 0] = np.arange(2, 8.1), np.arange(0.5, 4.6, 0.8)
+        by_chance = np.zeros((7, SIZE))
+        renewals = np.zeros((6, SIZE))
+        by_chance[:, 0] = np.arange(2, 8.1)
+        renewals[:, 0] = np.arange(0.5, 4.6, 0.8)
         by_chance[:, FEATURES.index("ln chance to fail soon")] = 1
         renewals[:, FEATURES.index("ln discounted chance to fail later")] = 1
         for scores in by_chance, renewals:
             scores[:, FEATURES.index("ln importance")] = 1
-        years, never = self.blank.outlook.shape[2], -np.eye(SIZE)[:1]
+        years = self.blank.outlook.shape[2]
+        never = -np.eye(SIZE)[:1]
         kinds = (by_chance, renewals), (_calendars(years, 1), renewals), (never, _calendars(years, 0))
         rules = [np.array([np.r_[a, b, 0, 0] for a, b in itertools.product(*kind)]) for kind in kinds]
         best = np.array([self._best(weights, episodes / 2) for weights in rules])
@@ -161,7 +192,8 @@ class _Trainer:
             axes = self.axes(weights, len(FEATURES) if stage < _PLAIN else SIZE)
             optimiser = optax.adam(optax.cosine_decay_schedule(0.4 * width, _STEPS, 0.2), b1=0.7, b2=0.95)
             place = np.zeros(len(weights))
-            state, update = optimiser.init(place), jax.jit(optimiser.update)
+            state = optimiser.init(place)
+            update = jax.jit(optimiser.update)
             for step in range(_STEPS):
                 change, state = update(self.gradient(weights + axes @ place, width * axes, calls), state)
                 place = place + np.asarray(change)
@@ -172,7 +204,8 @@ class _Trainer:
     def axes(self, weights: np.ndarray, size: int) -> np.ndarray:
         """Columns that each move a score by about 1 where it is positive, by the first `size` features."""
         parts = self.play(np.tile(weights, (2 * _BATCH, 1)), np.arange(2 * _BATCH))
-        policy, axes = _with(self.blank, as_float(weights)), np.diag(np.r_[np.zeros(2 * SIZE), 1, 1])
+        policy = _with(self.blank, as_float(weights))
+        axes = np.diag(np.r_[np.zeros(2 * SIZE), 1, 1])
         moments = np.mean([np.asarray(_moments(policy, *part[1:]), float) for part in parts], axis=0)
         for row, moment in enumerate(moments[:, :size, :size]):
             # A feature that hardly varies there would otherwise get a wild weight.

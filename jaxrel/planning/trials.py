@@ -1,4 +1,4 @@
-"""Compares plans on the same futures and the same luck, spending most samples on the best."""
+"""Compares plans on the same futures with common random numbers, spending most samples on the best."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -16,18 +16,18 @@ from jaxrel.planning.expectation import sums
 from jaxrel.planning.futures import Futures
 from jaxrel.planning.rules import Schedule, padded
 
-STAGES = ((1, 6), (4, 2), (16, 1))  # parts to try on, and the drafts that are then kept
+STAGES = ((1, 6), (4, 2), (16, 1))  # parts to try on, and the candidates that are then kept
 
 
-class Draft(NamedTuple):
+class CandidateSchedule(NamedTuple):
     """A schedule in the making."""
 
     years: np.ndarray
     chances: np.ndarray  # by campaign, component and method
     threshold: np.ndarray
 
-    def only(self, kept: Any) -> "Draft":
-        return Draft(self.years[kept], self.chances[kept], self.threshold)
+    def only(self, kept: Any) -> "CandidateSchedule":
+        return CandidateSchedule(self.years[kept], self.chances[kept], self.threshold)
 
     @property
     def name(self) -> bytes:
@@ -39,13 +39,13 @@ class Draft(NamedTuple):
 
 class Limits(NamedTuple):
     budget: float | None
-    floor: float | None  # the largest annual probability
+    max_probability: float | None  # the largest annual probability
 
     def excess(self, cost: Cost) -> float:
         """By what share they are passed, with a margin for the error of the estimate."""
         spending = 0 if self.budget is None else float(cost.spending) / (0.99 * self.budget + 1e-30) - 1
         highest = np.max(np.exp(cost.annual.log_probability) * (1 + 2 * cost.annual.cov))
-        annual = 0 if self.floor is None else highest / self.floor - 1
+        annual = 0 if self.max_probability is None else highest / self.max_probability - 1
         return float(np.log1p(max(spending, 0) + max(annual, 0)))
 
 
@@ -53,8 +53,12 @@ class Trials:
     def __init__(
         self, futures: Futures, costs: Costs, limits: Limits, key: Array, tick: Callable[[], None]
     ) -> None:
-        self.costs, self.limits, self.key, self.tick = costs, limits, key, tick
-        self.years, self.count = np.asarray(futures.years), len(futures.model.system.components.names)
+        self.costs = costs
+        self.limits = limits
+        self.key = key
+        self.tick = tick
+        self.years = np.asarray(futures.years)
+        self.count = len(futures.model.system.components.names)
         runs, states = futures.weight.shape
         size = min(1 << max(2**16 // (runs * self.count), 1).bit_length() - 1, states, 512)
         self.parts = [_part(futures, jnp.asarray(number), size) for number in range(states // size)]
@@ -63,51 +67,61 @@ class Trials:
         self.bounds: dict[bytes, float] = {}
 
     def part(self, number: int) -> tuple[Futures, Array]:
-        """Past the last part the futures repeat, with other luck."""
+        """Past the last part the futures repeat, with other random numbers."""
         return self.parts[number % len(self.parts)], jax.random.fold_in(self.key, number)
 
-    def measure(self, drafts: Sequence[Draft], parts: int) -> list[Cost]:
-        def run(job: tuple[Draft, int]) -> Any:
+    def measure(self, candidates: Sequence[CandidateSchedule], parts: int) -> list[Cost]:
+        def run(job: tuple[CandidateSchedule, int]) -> Any:
             futures, key = self.part(job[1])
             return jax.device_get(sums(futures, job[0].schedule(len(self.years)), self.costs, key))
 
         self.tick()
-        jobs = {(draft.name, n): (draft, n) for draft in drafts for n in range(parts)}
+        jobs = {(candidate.name, n): (candidate, n) for candidate in candidates for n in range(parts)}
         jobs = {name: job for name, job in jobs.items() if name not in self.known}
         self.known |= dict(zip(jobs, in_threads(run, jobs.values()), strict=True))
-        failure, unseen = self.costs.failure, self.parts[0].unseen
-        found = [jax.device_get(summary(*self.sums(draft, parts), failure, unseen)) for draft in drafts]
+        failure = self.costs.failure
+        unseen = self.parts[0].unseen
+        found = [
+            jax.device_get(summary(*self.sums(candidate, parts), failure, unseen)) for candidate in candidates
+        ]
         undefined = any(np.isnan(cost.mean) for cost in found)
         Result(jnp.asarray(Status.UNDEFINED if undefined else Status.OK)).checked(True)
         return found
 
-    def sums(self, draft: Draft, parts: int) -> Any:
-        """Of a draft that was measured."""
-        return jax.tree.map(lambda *each: sum(each), *(self.known[draft.name, n] for n in range(parts)))
+    def sums(self, candidate: CandidateSchedule, parts: int) -> Any:
+        """The sums of a candidate that was measured."""
+        return jax.tree.map(lambda *each: sum(each), *(self.known[candidate.name, n] for n in range(parts)))
 
     def merit(self, cost: Cost) -> float:
         """Lower is better. Passing a limit counts for more than any saving."""
         return float(np.log(cost.mean + 1e-30)) + 30 * self.limits.excess(cost)
 
-    def hopeless(self, draft: Draft, rival: Draft) -> bool:
+    def hopeless(self, candidate: CandidateSchedule, rival: CandidateSchedule) -> bool:
         """Whether its campaigns alone cost clearly more than a rival that keeps the limits."""
         if rival.name not in self.bounds:
             cost = self.measure([rival], 1)[0]
             self.bounds[rival.name] = np.inf if self.limits.excess(cost) else 1.1 * float(cost.upper)
         campaign, inspection, rate = self.prices
-        bills = campaign * (draft.chances.sum(2).max(1, initial=0)) + draft.chances.sum(1) @ inspection
-        return bills @ (1 + rate) ** (self.years[0] - 1.0 - draft.years) > self.bounds[rival.name]
+        bills = (
+            campaign * (candidate.chances.sum(2).max(1, initial=0)) + candidate.chances.sum(1) @ inspection
+        )
+        return bills @ (1 + rate) ** (self.years[0] - 1.0 - candidate.years) > self.bounds[rival.name]
 
-    def best(self, drafts: Sequence[Draft], stages: Sequence[tuple[int, int]] = STAGES) -> Draft:
-        """By successive halving. The first draft stays to the end, and wins a tie."""
-        drafts = list({draft.name: draft for draft in drafts}.values())
-        drafts = [drafts[0], *(draft for draft in drafts[1:] if not self.hopeless(draft, drafts[0]))]
+    def best(
+        self, candidates: Sequence[CandidateSchedule], stages: Sequence[tuple[int, int]] = STAGES
+    ) -> CandidateSchedule:
+        """By successive halving. The first candidate stays to the end, and wins a tie."""
+        candidates = list({candidate.name: candidate for candidate in candidates}.values())
+        candidates = [
+            candidates[0],
+            *(candidate for candidate in candidates[1:] if not self.hopeless(candidate, candidates[0])),
+        ]
         for parts, kept in stages:
-            if len(drafts) > kept:
-                merits = [self.merit(cost) for cost in self.measure(drafts, parts)]
+            if len(candidates) > kept:
+                merits = [self.merit(cost) for cost in self.measure(candidates, parts)]
                 order = np.argsort(merits, kind="stable")[:kept]
-                drafts = [drafts[i] for i in (order if kept == 1 else sorted({0, *order}))]
-        return drafts[0]
+                candidates = [candidates[i] for i in (order if kept == 1 else sorted({0, *order}))]
+        return candidates[0]
 
 
 _part = eqx.filter_jit(Futures.part)

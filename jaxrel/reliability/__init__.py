@@ -5,8 +5,9 @@ from jaxrel.reliability.automatic import failure_probability
 from jaxrel.reliability.bus import Posterior, bus
 from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.external import external
-from jaxrel.reliability.form import Form, design_points, form, inverse_form
+from jaxrel.reliability.form import Form, design_points, form
 from jaxrel.reliability.importance import cross_entropy, importance_sampling
+from jaxrel.reliability.inverse import inverse_form
 from jaxrel.reliability.lines import line_sampling
 from jaxrel.reliability.monte_carlo import monte_carlo
 from jaxrel.reliability.quasi import quasi_monte_carlo

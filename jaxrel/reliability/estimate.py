@@ -1,9 +1,6 @@
 """What a sampling method returns."""
 
-from typing import Any, TypeVar
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -13,10 +10,8 @@ from jaxrel.core.errors import is_traced
 from jaxrel.core.special import normal_quantile
 from jaxrel.core.status import Result, Status
 
-T = TypeVar("T")
 
-
-class Sampled(Result):
+class SampledResult(Result):
     """A result that counts its model evaluations, and those of them that gave NaN."""
 
     undefined: Array
@@ -26,6 +21,7 @@ class Sampled(Result):
 
     @property
     def evaluations(self) -> int | Array:
+        """The number of times that the model was evaluated."""
         if is_traced(self.batches) or self.batches.ndim:
             return self.batches * float(self.batch_size)
         return int(self.batches) * self.batch_size
@@ -36,8 +32,15 @@ class Sampled(Result):
         return f"{status.message} ({self.evaluations:,} evaluations)"
 
 
-class Estimate(Sampled, Shown):
-    """A sampled failure probability, its coefficient of variation and its 95 % interval."""
+class Estimate(SampledResult, Shown):
+    """A sampled failure probability.
+
+    Attributes:
+        log_probability: ln of the estimate. It is NaN unless the `status` is OK.
+        cov: The estimate's coefficient of variation.
+        interval: The lower and the upper end of its 95 % interval.
+        method: The name of the method that gave it.
+    """
 
     log_probability: Array
     cov: Array
@@ -46,6 +49,7 @@ class Estimate(Sampled, Shown):
 
     @property
     def probability(self) -> Array:
+        """The estimate."""
         return jnp.exp(self.log_probability)
 
     @property
@@ -63,17 +67,3 @@ class Estimate(Sampled, Shown):
             f"(95 %: {self.interval[0]:.3e} to {self.interval[1]:.3e}), "
             f"beta {self.beta:.3f}, cov {self.cov:.3f}, {self.evaluations:,} evaluations"
         ) + (f" ({self.undefined:,} gave NaN, too far out to matter)" if self.undefined > 0 else "")
-
-
-@jax.custom_jvp
-def without_gradient(result: T, probe: Array) -> T:
-    """`result`, which raises when it is differentiated with respect to anything that `probe` depends on."""
-    return result
-
-
-@without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "A sampled result cannot be differentiated: it counts indicators, so its gradient would be a "
-        "meaningless zero. Use probability_gradient or form, or jax.lax.stop_gradient on the inputs."
-    )

@@ -4,7 +4,8 @@ Au and Beck (2001), with the adaptive conditional sampling of Papaioannou et al.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.devices import AXIS, own_key, sharded, share
 from jaxrel.core.noise import standard_normal
+from jaxrel.core.resampling import resample
 from jaxrel.core.special import as_float, log_normal_cdf, student_95
 
 CHAIN_LENGTH = 10  # so each level has probability 0.1
@@ -22,16 +24,21 @@ _GAIN = 0.7  # of that steering
 _LAG = 3  # levels whose correlation the error estimate follows
 
 Score = Callable[[Float[Array, " dimension"]], Float[Array, ""]]
+_FIRST_STEP = 0.8  # the share of fresh noise in the first proposals
+_MOST_CONCENTRATION = 0.75  # of the survivors in one family, for which the variance is still corrected
+_CHAINS_FOR_SPREAD = 30  # with fewer seeds, their standard deviations are too noisy to follow
 
 
 class Population(NamedTuple):
+    """The samples of one level: every state of every chain, its score, and the chains' step length."""
+
     u: Float[Array, "length chains dimension"]
     value: Float[Array, "length chains"]
     log_step: Float[Array, ""]
     undefined: Int[Array, ""]
 
 
-class Tally(NamedTuple):
+class Genealogy(NamedTuple):
     """The log-probability of the levels so far, and its variance from the chains' family tree.
 
     Chains that descend from one ancestor err together, so the variance shows in how unevenly the
@@ -48,7 +55,9 @@ class Tally(NamedTuple):
 
 def first_level(
     score: Score, key: Array, chains: int, dimension: int, mesh: Mesh | None = None
-) -> tuple[Population, Tally]:
+) -> tuple[Population, Genealogy]:
+    """Independent samples of the variables, laid out as chains."""
+
     def draw() -> tuple[Array, Array]:
         u = standard_normal(own_key(mesh, key), (CHAIN_LENGTH, chains // share(mesh), dimension))
         return u, jax.vmap(jax.vmap(score))(u)
@@ -56,8 +65,8 @@ def first_level(
     u, value = sharded(mesh, draw, (), (1, 1))()
     ancestors = jnp.tile(jnp.arange(chains, dtype="int32"), (_LAG + 1, 1))
     return (
-        Population(u, value, jnp.log(as_float(0.8)), jnp.isnan(value).sum(dtype="int32")),
-        Tally(as_float(0), as_float(0), ancestors, jnp.zeros(_LAG + 1), as_float(chains)),
+        Population(u, value, jnp.log(as_float(_FIRST_STEP)), jnp.isnan(value).sum(dtype="int32")),
+        Genealogy(as_float(0), as_float(0), ancestors, jnp.zeros(_LAG + 1), as_float(chains)),
     )
 
 
@@ -66,8 +75,8 @@ def next_threshold(value: Float[Array, "length chains"]) -> Float[Array, ""]:
     value, least = value.ravel(), value.min()
     # Only the rank is found in float32, which is several times faster; scaling keeps it from tying.
     finite = jnp.isfinite(value)
-    floor = jnp.min(value, where=finite, initial=jnp.inf)
-    above = jnp.where(finite, value - floor, value)
+    least_finite = jnp.min(value, where=finite, initial=jnp.inf)
+    above = jnp.where(finite, value - least_finite, value)
     scale = jnp.min(above, where=above > 0, initial=jnp.finfo(value.dtype).max)
     rank = (above / scale).astype(jnp.float32)
     lowest = jax.lax.top_k(-rank, value.size // CHAIN_LENGTH + 1)[0]
@@ -78,103 +87,128 @@ def next_threshold(value: Float[Array, "length chains"]) -> Float[Array, ""]:
     return jnp.where(threshold > least, threshold, jnp.where(value.max() > least, beyond, least))
 
 
-def count_level(tally: Tally, inside: Bool[Array, "length chains"]) -> Tally:
+def count_level(genealogy: Genealogy, inside: Bool[Array, "length chains"]) -> Genealogy:
     """Multiply the probability by the share of samples that lie `inside`."""
     chains = inside.shape[1]
     survivors = as_float(inside.sum(0))
     total = survivors.sum()
-    shares = jax.vmap(lambda line: jax.ops.segment_sum(survivors, line, chains))(tally.ancestors) / total
+    shares = jax.vmap(lambda line: jax.ops.segment_sum(survivors, line, chains))(genealogy.ancestors) / total
     concentration = jnp.sum(shares**2, axis=1)
     unevenness = concentration - 1 / chains
     # An estimate's own share of the mean hides that much of its deviation.
-    gain = (unevenness[-1] - tally.unevenness[-1]) / (1 - jnp.minimum(concentration[-1], 0.75))
-    return Tally(
-        tally.log_probability + jnp.log(total / inside.size),
-        tally.variance + gain,
-        tally.ancestors,
+    gain = (unevenness[-1] - genealogy.unevenness[-1]) / (
+        1 - jnp.minimum(concentration[-1], _MOST_CONCENTRATION)
+    )
+    return Genealogy(
+        genealogy.log_probability + jnp.log(total / inside.size),
+        genealogy.variance + gain,
+        genealogy.ancestors,
         unevenness,
-        jnp.minimum(tally.families, 1 / concentration[-1]),
+        jnp.minimum(genealogy.families, 1 / concentration[-1]),
     )
 
 
-def log_interval(tally: Tally) -> tuple[Array, Array]:
+def log_interval(genealogy: Genealogy) -> tuple[Array, Array]:
     """The coefficient of variation of the probability, and the 95 % interval of its logarithm."""
     # Independent samples would give this much, and chains cannot do better.
-    samples = CHAIN_LENGTH * tally.ancestors.shape[1]
-    floor = (1 / samples - tally.log_probability) / samples
-    variance = jnp.maximum(tally.variance, floor)
-    half = student_95(2 + tally.families) * jnp.sqrt(variance)
+    samples = CHAIN_LENGTH * genealogy.ancestors.shape[1]
+    if_independent = (1 / samples - genealogy.log_probability) / samples
+    variance = jnp.maximum(genealogy.variance, if_independent)
+    half = student_95(2 + genealogy.families) * jnp.sqrt(variance)
     # The estimate is right on average, so its logarithm is low by half its variance.
-    centre = tally.log_probability + jnp.minimum(variance, half) / 2
+    centre = genealogy.log_probability + jnp.minimum(variance, half) / 2
     return jnp.sqrt(jnp.expm1(variance)), centre + jnp.stack([-half, half])
+
+
+class _Level(NamedTuple):
+    """What the chains of one level have in common."""
+
+    score: Score
+    threshold: Array  # that they stay below
+    spread: Float[Array, " dimension"]  # each variable's step, relative to the others
+    log_likelihood: Score | None
+    mesh: Mesh | None
 
 
 def descend(
     score: Score,
     key: Array,
     population: Population,
-    tally: Tally,
+    genealogy: Genealogy,
     threshold: Array,
-    tilt: Score | None = None,
+    log_likelihood: Score | None = None,
     mesh: Mesh | None = None,
-) -> tuple[Population, Tally]:
+) -> tuple[Population, Genealogy]:
     """Count the samples below `threshold`, and grow a chain that stays below it from each.
 
-    With a log-likelihood as `tilt`, the chains follow the posterior by Metropolis's rule. The last variable's
-    noise decides that, so neither function may read this variable. With a `mesh` each device grows its share
-    of the chains, while the threshold, the seeds and the step length are those of all.
+    With a `log_likelihood`, the chains follow the posterior by Metropolis's rule. The last variable's noise
+    decides that, so neither function may read this variable. With a `mesh` each device grows its share of the
+    chains, while the threshold, the seeds and the step length are those of all.
     """
     _, chains, dimension = population.u.shape
     inside = population.value < threshold
-    tally = count_level(tally, inside)
+    genealogy = count_level(genealogy, inside)
     seed_key, noise_key = jax.random.split(key)
 
-    # Evenly spaced among the survivors, which ties can make more or fewer than the chains.
-    position = jnp.cumsum(inside.ravel(), dtype="int32")
-    wanted = (jnp.arange(chains) + jax.random.uniform(seed_key)) * (position[-1] / chains)
-    seeds = jnp.searchsorted(position, jnp.minimum(wanted.astype("int32"), position[-1] - 1), side="right")
-    u, value = population.u.reshape(-1, dimension)[seeds], population.value.ravel()[seeds]
-    tally = tally._replace(
-        ancestors=tally.ancestors.at[1:].set(tally.ancestors[:-1, seeds % chains]),
-        unevenness=jnp.concatenate([jnp.zeros(1), tally.unevenness[:-1]]),
+    # Ties can make the survivors more or fewer than the chains.
+    seeds = resample(seed_key, as_float(inside.ravel()), chains)
+    u = population.u.reshape(-1, dimension)[seeds]
+    value = population.value.ravel()[seeds]
+    genealogy = genealogy._replace(
+        ancestors=genealogy.ancestors.at[1:].set(genealogy.ancestors[:-1, seeds % chains]),
+        unevenness=jnp.concatenate([jnp.zeros(1), genealogy.unevenness[:-1]]),
     )
-    spread, pooled = _spread(u), lambda mean: mean if mesh is None else jax.lax.pmean(mean, AXIS)
+    level = _Level(score, threshold, _spread(u), log_likelihood, mesh)
+    grow = partial(_grow_chains, level, noise_key, population.log_step)
+    grown = sharded(mesh, grow, (0, 0), Population(1, 1, None, None))(u, value)  # type: ignore[arg-type]
+    return grown._replace(undefined=population.undefined + grown.undefined), genealogy
 
-    def step(carry: tuple[Population, Array], noise: Array) -> tuple[tuple[Population, Array], Any]:
-        state, log_weight = carry
-        sigma = jnp.minimum(jnp.exp(state.log_step) * spread, 1)
-        proposal = jnp.sqrt(1 - sigma**2) * state.u + sigma * noise
-        proposed = jax.vmap(score)(proposal)
-        accept, undefined = proposed < threshold, jnp.isnan(proposed)
-        if tilt is not None:
-            offered = jax.vmap(tilt)(proposal)
-            accept &= log_normal_cdf(noise[:, -1]) < offered - log_weight
-            log_weight, undefined = jnp.where(accept, offered, log_weight), undefined | jnp.isnan(offered)
-        state = Population(
-            jnp.where(accept[:, None], proposal, state.u),
-            jnp.where(accept, proposed, state.value),
-            jnp.minimum(
-                state.log_step + _GAIN * (pooled(accept.mean(dtype=float)) - _ACCEPTANCE),
-                -jnp.log(spread.min()),
-            ),
-            state.undefined + undefined.sum(dtype="int32"),
-        )
-        return (state, log_weight), (state.u, state.value)
 
-    def grow(u: Array, value: Array) -> Population:
-        noise = standard_normal(own_key(mesh, noise_key), (CHAIN_LENGTH - 1, *u.shape))
-        first = Population(u, value, population.log_step, jnp.int32(0))
-        (last, _), (us, values) = jax.lax.scan(
-            step, (first, as_float(0) if tilt is None else jax.vmap(tilt)(u)), noise
-        )
-        undefined = population.undefined + (
-            last.undefined if mesh is None else jax.lax.psum(last.undefined, AXIS)
-        )
-        return Population(
-            jnp.concatenate([u[None], us]), jnp.concatenate([value[None], values]), last.log_step, undefined
-        )
+def _grow_chains(level: _Level, key: Array, log_step: Array, u: Array, value: Array) -> Population:
+    """A chain from each of this device's seeds `u`. The seed is its first state."""
+    noise = standard_normal(own_key(level.mesh, key), (CHAIN_LENGTH - 1, *u.shape))
+    log_likelihood = as_float(0) if level.log_likelihood is None else jax.vmap(level.log_likelihood)(u)
+    start = Population(u, value, log_step, jnp.int32(0)), log_likelihood
+    visited: tuple[Array, Array]
+    (last, _), visited = jax.lax.scan(
+        lambda state, noise: _conditional_step(level, *state, noise), start, noise
+    )
+    return Population(
+        u=jnp.concatenate([u[None], visited[0]]),
+        value=jnp.concatenate([value[None], visited[1]]),
+        log_step=last.log_step,
+        undefined=last.undefined if level.mesh is None else jax.lax.psum(last.undefined, AXIS),
+    )
 
-    return sharded(mesh, grow, (0, 0), Population(1, 1, None, None))(u, value), tally  # type: ignore[arg-type]
+
+def _conditional_step(
+    level: _Level, state: Population, log_likelihood: Array, noise: Array
+) -> tuple[tuple[Population, Array], tuple[Array, Array]]:
+    """One step of every chain: u' = sqrt(1 - sigma^2) u + sigma noise, kept if it stays in the level.
+
+    That proposal keeps the standard normal, so only the threshold decides (Papaioannou et al. 2015).
+    """
+    sigma = jnp.minimum(jnp.exp(state.log_step) * level.spread, 1)
+    proposal = jnp.sqrt(1 - sigma**2) * state.u + sigma * noise
+    proposed = jax.vmap(level.score)(proposal)
+    accept = proposed < level.threshold
+    undefined = jnp.isnan(proposed)
+    if level.log_likelihood is not None:
+        offered = jax.vmap(level.log_likelihood)(proposal)
+        accept &= log_normal_cdf(noise[:, -1]) < offered - log_likelihood
+        log_likelihood = jnp.where(accept, offered, log_likelihood)
+        undefined |= jnp.isnan(offered)
+
+    acceptance = accept.mean(dtype=float)
+    acceptance = acceptance if level.mesh is None else jax.lax.pmean(acceptance, AXIS)
+    longest = -jnp.log(level.spread.min())  # at which every variable is drawn afresh
+    state = Population(
+        u=jnp.where(accept[:, None], proposal, state.u),
+        value=jnp.where(accept, proposed, state.value),
+        log_step=jnp.minimum(state.log_step + _GAIN * (acceptance - _ACCEPTANCE), longest),
+        undefined=state.undefined + undefined.sum(dtype="int32"),
+    )
+    return (state, log_likelihood), (state.u, state.value)
 
 
 def _spread(seeds: Float[Array, "chains dimension"]) -> Float[Array, " dimension"]:
@@ -183,7 +217,7 @@ def _spread(seeds: Float[Array, "chains dimension"]) -> Float[Array, " dimension
     Only a variable that the level clearly confines gets a shorter one. Following the seeds' every
     fluctuation would slow the chains just where they are bunched, and bias the result.
     """
-    if len(seeds) < 30:
+    if len(seeds) < _CHAINS_FOR_SPREAD:
         return jnp.ones(seeds.shape[1])
     std = seeds.std(axis=0)
     return jnp.where(std > 0, jnp.minimum(2 * std, 1), 1)

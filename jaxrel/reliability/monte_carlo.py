@@ -5,7 +5,7 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,21 +15,30 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Int
 
-from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, roomy, sharded, share
+from jaxrel.core.devices import Devices, chunk_for_device, everywhere, key_for, local, mesh_of, sharded, share
 from jaxrel.core.errors import AccuracyWarning, is_traced, require_count
 from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import fast_key, standard_normal
-from jaxrel.core.special import Z_95, as_float
+from jaxrel.core.ratio import binomial_interval
+from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
-from jaxrel.core.trees import apart
-from jaxrel.reliability.estimate import Estimate, without_gradient
+from jaxrel.core.trees import without_gradient
+from jaxrel.core.xla import apart
+from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables import RandomVector
 
 _CHUNK = 2**17  # random numbers drawn at once
 _WORD = 2**24  # counts are kept in two words of this base, so they stay exact without 64-bit integers
 _PATIENCE = 0.25  # seconds between looks at the progress
+_LEAST_CHUNK = 512  # samples, however many variables each has
+_FIRST_STRIDE = 8  # chunks for each device between two looks at the progress
+_STRIDE_GROWTH = 4  # while a stride takes less than `_PATIENCE`
+_STRIDE_ON_HOSTS = (
+    2**12
+)  # the same limit in chunks: hosts must take equal steps, so cannot go by their clocks
+_THREAD_PARTS = 4  # of a stride, so that a thread that ends early finds more work
 
 
 class _Span(NamedTuple):
@@ -39,6 +48,38 @@ class _Span(NamedTuple):
     stop: Int[Array, " devices"]
     last: Array
     rest: Array
+
+
+class _Counter(NamedTuple):
+    """Counts the failed, the undefined and the safe among `samples`, in chunks of one `size`."""
+
+    problem: Problem
+    key: Array
+    samples: int
+    size: int
+    mesh: Mesh | None
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.samples // self.size)
+
+    def words(self, first: int, stop: int) -> Int[Array, "devices 2 3"]:
+        """The counts in the chunks from `first` up to `stop`, as each device's high and low word."""
+        edges: Any = np.linspace(first, stop, share(self.mesh) + 1).round().astype("int32")
+        last = self.chunks - 1
+        span = _Span(edges[:-1], edges[1:], *np.array([last, self.samples - last * self.size], "int32"))
+        return local(self.mesh, _count(self.problem, self.key, span, self.size, self.mesh))
+
+    def totals(self, first: int, stop: int) -> Int[np.ndarray, " 3"]:
+        """The same as whole numbers. On one device, threads keep all cores busy."""
+        if self.mesh is not None or self.problem.is_external:
+            return _added(self.words(first, stop))
+        parts = itertools.pairwise(np.linspace(first, stop, _THREAD_PARTS + 1).round())
+        return np.sum([_added(words) for words in in_threads(lambda part: self.words(*part), parts)], axis=0)
+
+
+def _added(words: Int[Array, "devices 2 3"]) -> Int[np.ndarray, " 3"]:
+    return np.asarray(words, "int64").sum(0).T @ [_WORD, 1]
 
 
 def monte_carlo(
@@ -51,64 +92,76 @@ def monte_carlo(
     progress: Callable[[float], None] | None = None,
     throw: bool = True,
 ) -> Estimate:
-    """P(g <= 0) from `samples` independent samples, in memory that does not grow with them.
+    """P(g <= 0) from independent samples, in memory that does not grow with them.
 
-    `progress` is called with the share that is done. Ctrl-C returns the estimate so far, with a warning.
+    Ctrl-C returns the estimate so far, with a warning.
+
+    Args:
+        g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
+        x: The random variables.
+        key: From `jax.random.key(seed)`.
+        samples: How many to draw, up to 1e12.
+        devices: The devices to spread the work over: `"all"`, a count or a list.
+        progress: It is called with the share of the work that is done, from 0 to 1.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The estimate with its 95 % interval.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
+
+    Examples:
+        >>> x = rel.RandomVector({"u": rel.Normal(mean=0, std=1)})
+        >>> result = rel.monte_carlo(lambda v: 2 - v["u"], x, key=jax.random.key(0))
+        >>> print(f"{result.probability:.3f}")
+        0.023
     """
-    samples, problem, mesh = require_count("samples", samples, 1, 1e12), Problem(g, x), mesh_of(devices)
-    size = min(max(roomy(_CHUNK) // problem.dimension, 512), samples)
-    chunks, key = -(-samples // size), key_for(mesh, key)
+    samples = require_count("samples", samples, 1, 1e12)
+    problem = Problem(g, x)
+    mesh = mesh_of(devices)
+    size = min(max(chunk_for_device(_CHUNK) // problem.dimension, _LEAST_CHUNK), samples)
+    chunks = -(-samples // size)
     if problem.is_external:  # every sample of a chunk is run, so none is left part full
         size = -(-samples // chunks)
         samples = chunks * size
+    counter = _Counter(problem, key_for(mesh, key), samples, size, mesh)
 
-    def span(first: int, stop: int) -> _Span:
-        edges = np.linspace(first, stop, share(mesh) + 1).round().astype("int32")
-        return _Span(edges[:-1], edges[1:], *np.array([chunks - 1, samples - (chunks - 1) * size], "int32"))  # type: ignore[arg-type]
-
-    count = lambda first, stop: local(mesh, _count(problem, key, span(first, stop), size, mesh))
     done = min(share(mesh), chunks)
-    words = count(0, done)
+    words = counter.words(0, done)
     if is_traced(words):  # then the host cannot look in between, and that first call goes unused
-        words = count(0, chunks)
+        words = counter.words(0, chunks)
         result = _estimate(as_float(words[:, 0]).sum(0) * _WORD + words[:, 1].sum(0))
         return without_gradient(dataclasses.replace(result, batch_size=samples), problem.probe())
-    added = lambda words: np.asarray(words, "int64").sum(0).T @ [_WORD, 1]
-    totals, stride = added(words), 8 * share(mesh)
-    with interruptible() as stopped:
-        while done < chunks and not stopped.is_set():
-            start, stop = time.monotonic(), min(done + stride, chunks)
-            if mesh is None and not problem.is_external:
-                edges = np.linspace(done, stop, 5).round()
-                totals += sum(map(added, in_threads(lambda pair: count(*pair), itertools.pairwise(edges))))
-            else:
-                totals += added(count(done, stop))
-            # Hosts must take the same steps, so only a lone process goes by its clock.
-            quick = (
-                stride < 2**12 * share(mesh)
-                if jax.process_count() > 1
-                else time.monotonic() - start < _PATIENCE
-            )
-            done, stride = stop, stride * (4 if quick else 1)
-            if progress:
-                progress(done / chunks)
-    if done < chunks:
+    totals = _added(words) + _count_the_rest(counter, done, progress)
+    if totals.sum() < samples:
         warnings.warn(
-            f"interrupted after {done * size:,} of {samples:,} samples", AccuracyWarning, stacklevel=2
+            f"interrupted after {totals.sum():,} of {samples:,} samples", AccuracyWarning, stacklevel=2
         )
     result = _estimate(totals.astype(jnp.result_type(float)))
     return dataclasses.replace(result, batch_size=int(totals.sum())).checked(throw)
 
 
-def binomial_interval(hits: Array, misses: Array) -> Array:
-    """A 95 % interval for a proportion: Wilson's, with the exact Poisson bounds for the fewest counts."""
-    total, fewer = hits + misses, jnp.minimum(hits, misses)
-    centre = fewer + Z_95**2 / 2
-    half = Z_95 * jnp.sqrt(hits * (misses / total) + Z_95**2 / 4)
-    exact = as_float([0, 0.0253, 0.2422, 0.6187])[jnp.minimum(fewer, 3).astype(int)]
-    low = jnp.where(fewer <= 3, jnp.minimum(exact, centre - half), centre - half).clip(0)
-    bounds = jnp.stack([low, centre + half]) / (total + Z_95**2)
-    return jnp.where(hits <= misses, bounds, 1 - bounds[::-1]).clip(0, 1)
+def _count_the_rest(
+    counter: _Counter, done: int, progress: Callable[[float], None] | None
+) -> Int[np.ndarray, " 3"]:
+    """The counts in the chunks from `done` on, in growing strides, until the end or Ctrl-C."""
+    totals = np.zeros(3, "int64")
+    devices = share(counter.mesh)
+    stride = _FIRST_STRIDE * devices
+    with interruptible() as stopped:
+        while done < counter.chunks and not stopped.is_set():
+            start = time.monotonic()
+            stop = min(done + stride, counter.chunks)
+            totals += counter.totals(done, stop)
+            done = stop
+            alone = jax.process_count() == 1
+            if time.monotonic() - start < _PATIENCE if alone else stride < _STRIDE_ON_HOSTS * devices:
+                stride *= _STRIDE_GROWTH
+            if progress:
+                progress(done / counter.chunks)
+    return totals
 
 
 @eqx.filter_jit
@@ -120,25 +173,26 @@ def _count(
 
     def add_chunk(number: Array, words: Array) -> Array:
         u = standard_normal(jax.random.fold_in(key, number), (problem.dimension, size))
-        value, wanted = jax.vmap(problem, in_axes=1)(u), jnp.where(number == span.last, span.rest, size)
-        kind = apart(
-            lambda: jnp.where(jnp.arange(size) < wanted, (value <= 0) + 2 * jnp.isnan(value), 0).astype(
-                "int32"
-            )
-        )
-        failed, undefined = (kind & 1).sum(dtype="int32"), (kind >> 1).sum(dtype="int32")
+        value = jax.vmap(problem, in_axes=1)(u)
+        wanted = jnp.where(number == span.last, span.rest, size)
+        counted = jnp.arange(size) < wanted
+        # Bit 0 marks a failure, and bit 1 a NaN.
+        kind = apart(lambda: jnp.where(counted, (value <= 0) + 2 * jnp.isnan(value), 0).astype("int32"))
+        failed = (kind & 1).sum(dtype="int32")
+        undefined = (kind >> 1).sum(dtype="int32")
         low = words[1] + jnp.stack([failed, undefined, wanted - failed - undefined])
         return jnp.stack([words[0] + low // _WORD, low % _WORD])
 
-    run = lambda first, stop: jax.lax.fori_loop(first[0], stop[0], add_chunk, jnp.zeros((2, 3), "int32"))[
-        None
-    ]
+    def run(first: Array, stop: Array) -> Array:
+        return jax.lax.fori_loop(first[0], stop[0], add_chunk, jnp.zeros((2, 3), "int32"))[None]
+
     words = sharded(mesh, run, (0, 0), 0)(span.first, span.stop)
     return without_gradient(everywhere(mesh, words), problem.probe())
 
 
 @jax.jit
 def _estimate(counts: Array) -> Estimate:
+    """The estimate from the numbers of failed, undefined and safe samples."""
     failed, undefined, safe = counts
     code = jnp.select([undefined > 0, failed == 0], [Status.UNDEFINED, Status.NO_FAILURE], Status.OK)
     log_probability = jnp.where(code == Status.OK, -jnp.log1p(safe / failed), jnp.nan)

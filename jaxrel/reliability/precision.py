@@ -1,4 +1,4 @@
-"""A search for a design point in float64 where that is to be had, and a check of its slopes where not."""
+"""A search for a design point in float64 where that is to be had, and a check of its gradient where not."""
 
 import contextlib
 from collections.abc import Callable
@@ -44,11 +44,12 @@ def _is_eager(*trees: Any) -> bool:
     return not is_traced(trees, jax.device_put(np.float32(0)))
 
 
-def needs_slope_check(problem: Problem) -> bool:
+def needs_gradient_check(problem: Problem) -> bool:
+    """Whether float32 may have lost a part of the gradient. Differences on the host lose none."""
     return jnp.result_type(float) == jnp.float32 and not problem.is_external
 
 
-def slopes_hold(problem: Problem, at: Tangent) -> Array:
+def gradient_holds(problem: Problem, at: Tangent) -> Array:
     """Whether the gradient agrees with two differences of g, in a direction that involves every variable."""
     direction = default_start(problem.dimension)
     direction /= jnp.linalg.norm(direction)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.core.fingerprint import Fingerprint, fingerprint, fingerprint_and_replay, holds_user_code
+from jaxrel.core.fingerprint import Fingerprint, fingerprint, fingerprint_and_recording, holds_user_code
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.trees import in_default_precision
@@ -39,16 +39,17 @@ class Problem(eqx.Module):
         elif isinstance(function, eqx.Module | jax.tree_util.Partial):  # its tracers are leaves already
             self.fingerprint = fingerprint(evaluate, self.function, variables.shapes)
         else:
-            self.fingerprint, replay = fingerprint_and_replay(
+            self.fingerprint, recorded = fingerprint_and_recording(
                 partial(evaluate, self.function), variables.shapes
             )
-            self.function = self.function if replay is None else UserFunction(replay, role)
+            self.function = self.function if recorded is None else UserFunction(recorded, role)
 
     @property
     def dimension(self) -> int:
         return self.variables.dimension
 
     def __call__(self, u: Float[Array, " dimension"]) -> Float[Array, ""]:
+        """The function at these independent standard normals."""
         return self.of_normals(self.variables.normals(u))
 
     def differentiable(self, u: Float[Array, " dimension"]) -> Float[Array, ""]:
@@ -67,8 +68,12 @@ class Problem(eqx.Module):
 
     def _scales(self, normals: Values) -> Values:
         """How far each value moves for one standard deviation; for a constant, its size."""
-        shifted = lambda by: self.variables.physical({name: z + by for name, z in normals.items()})
-        above, below = shifted(0.5), shifted(-0.5)
+
+        def shifted(by: float) -> Values:
+            return self.variables.physical({name: z + by for name, z in normals.items()})
+
+        above = shifted(0.5)
+        below = shifted(-0.5)
         return {
             name: jnp.abs(above[name] - below[name] if name in normals else above[name]) for name in above
         }
@@ -79,6 +84,7 @@ class Problem(eqx.Module):
         return 1 + 2 * self.fingerprint.host_inputs
 
     def value_and_gradient(self, u: Float[Array, " dimension"]) -> tuple[Array, Float[Array, " dimension"]]:
+        """The function and its gradient in the independent standard normals."""
         return _value_and_gradient(self.differentiable, u)
 
     def has_gradient(self) -> bool:
@@ -90,6 +96,8 @@ class Problem(eqx.Module):
         return True
 
     def gradient_in_normals(self, normals: Values) -> Values:
+        """The gradient in each variable's standard normal, with the correlations mixed in."""
+
         def value(normals: Values) -> Array:
             return with_scaled_derivatives(lambda: self.of_normals(normals))
 
@@ -104,6 +112,7 @@ class Problem(eqx.Module):
         return self(jnp.zeros(self.dimension))
 
     def require_room(self, samples: int) -> None:
+        """Refuse more `samples` at once than memory allows."""
         require(
             samples * self.dimension <= MAX_NUMBERS,
             f"{samples:,} samples of {self.dimension:,} variables pass the limit of {MAX_NUMBERS:,} numbers "
@@ -124,10 +133,12 @@ def evaluate(function: UserFunction, values: Values, *others: Any) -> Float[Arra
 
 
 def _at_medians(function: UserFunction, variables: RandomVector) -> Array:
+    """The function at the variables' medians, for a fingerprint that covers their code too."""
     return evaluate(function, variables.from_normal(jnp.zeros(variables.dimension)))
 
 
 def _value_and_gradient(function: Callable[[Any], Array], point: Any) -> tuple[Array, Any]:
+    """In reverse mode, or else forwards: that takes a pass for each variable, but allows any loop."""
     try:
         return jax.value_and_grad(function)(point)
     except ValueError as error:
@@ -136,7 +147,7 @@ def _value_and_gradient(function: Callable[[Any], Array], point: Any) -> tuple[A
         return function(point), jax.jacfwd(function)(point)  # the model has a while_loop
 
 
-class Builder(eqx.Module):
+class ParametricProblem(eqx.Module):
     """A user's function from parameters to (g, x), as an argument of a kernel."""
 
     function: UserFunction
@@ -151,6 +162,7 @@ class Builder(eqx.Module):
 
 
 def _built(function: UserFunction, parameters: Any) -> Problem:
+    """The problem that a user's function gives for these `parameters`."""
     pair = function(parameters)
     require(
         isinstance(pair, tuple) and len(pair) == 2,

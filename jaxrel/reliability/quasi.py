@@ -1,4 +1,4 @@
-"""Randomised quasi-Monte Carlo: Sobol' points under the hashed Owen scrambling of Burley (2020)."""
+"""Randomised quasi-Monte Carlo: Sobol' points under independent digital shifts. See `core.sobol`."""
 
 import functools
 import math
@@ -10,86 +10,78 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require, require_count
-from jaxrel.core.noise import fast_key, normal_from_bits
+from jaxrel.core.noise import fast_key
+from jaxrel.core.ratio import binomial_interval
+from jaxrel.core.sobol import direction_words, normal_of_word
 from jaxrel.core.special import as_float, student_95
-from jaxrel.core.status import Status
-from jaxrel.reliability.estimate import Estimate, without_gradient
-from jaxrel.reliability.monte_carlo import binomial_interval
+from jaxrel.core.status import Status, if_ok
+from jaxrel.core.trees import without_gradient
+from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables.vector import RandomVector
 
-_REPLICATES = 16
+_REPLICATES = 16  # enough for Student's interval, and few enough to keep the points even
 _MOST_VARIABLES = 21_201  # for which there are direction numbers
-_CHUNK_BITS = 18
+_CHUNK_BITS = 18  # 2^18 numbers are held at once
+_LEAST_VARIANCE = 0.25  # counts are whole, so replicates that all agree leave a doubt of half a point each
 _FEW = 30  # failures, below which the replicates' spread says too little
 
 
 def quasi_monte_carlo(
     g: Model, x: RandomVector, *, key: Array, samples: int = 2**20, throw: bool = True
 ) -> Estimate:
-    """P(g <= 0) from 16 independent scramblings of Sobol' points; `samples` is rounded up to a power of 2."""
+    """P(g <= 0) from 16 independent randomisations of Sobol' points.
+
+    Args:
+        g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
+        x: The random variables.
+        key: From `jax.random.key(seed)`.
+        samples: The points in all, rounded up to a power of 2.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The estimate with its 95 % interval.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
+    """
     problem = Problem(g, x)
     samples = require_count("samples", samples, 2 * _REPLICATES, 2**28)
     require(x.dimension <= _MOST_VARIABLES, f"Sobol' points have at most {_MOST_VARIABLES:,} variables")
     return _quasi(problem, key, math.ceil(math.log2(samples / _REPLICATES))).checked(throw)
 
 
-def _reverse(word: Array) -> Array:
-    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
-        word = ((word >> shift) & mask) | ((word & mask) << shift)
-    return word
+def _counts(problem: Problem, bits: int, shift: Array) -> Array:
+    """The failed and the undefined among 2^`bits` points under one digital `shift`.
 
+    The points come in blocks. Each block is the first one under a further shift, which its number selects.
+    """
+    block_bits = max(min(bits, _CHUNK_BITS - math.ceil(math.log2(problem.dimension))), 1)
+    directions = direction_words(problem.dimension, bits)
+    block = np.zeros((problem.dimension, 1), np.uint32)
+    for direction in directions[:block_bits]:
+        block = np.hstack([block, block ^ direction[:, None]])
 
-@functools.cache
-def _directions(dimension: int, bits: int) -> np.ndarray:
-    """SciPy's direction numbers. Its point 2^(k+1) - 1, whose Gray code has one bit, is the k-th of them."""
-    from scipy.stats import qmc
+    def add_block(number: Array, counts: Array) -> Array:
+        selected = ((number >> jnp.arange(bits - block_bits)) & 1).astype("uint32")
+        offset = shift ^ jnp.bitwise_xor.reduce(selected[:, None] * directions[block_bits:], axis=0)
+        value = jax.vmap(problem, in_axes=1)(normal_of_word(offset[:, None] ^ block))
+        return counts + jnp.stack([value <= 0, jnp.isnan(value)]).sum(1, dtype="int32")
 
-    engine, rows = qmc.Sobol(dimension, scramble=False, bits=30), []
-    for k in range(bits):
-        engine.fast_forward(2 ** (k + 1) - 1 - engine.num_generated)
-        rows.append(engine.random(1)[0])
-    return (np.array(rows) * 2**32).astype(np.uint32)
-
-
-def _normals(reversed_points: Array, seeds: Array) -> Array:
-    word = (reversed_points ^ seeds[0]) + seeds[1]
-    for factor in (
-        0x6C50B47C,
-        0xB82F1E52,
-        0xC7AFE638,
-        0x8D22F6E6,
-    ):  # even, so a bit depends on lower ones only
-        word ^= word * np.uint32(factor)
-    fraction = _reverse(word)
-    upper = fraction >> 31
-    return normal_from_bits(jnp.where(upper == 1, ~fraction, fraction) << 1 | upper, word).astype(float)
+    return jax.lax.fori_loop(0, 2 ** (bits - block_bits), add_block, jnp.zeros(2, "int32"))
 
 
 @eqx.filter_jit
 def _quasi(problem: Problem, key: Array, bits: int) -> Estimate:
-    inner = max(min(bits, _CHUNK_BITS - math.ceil(math.log2(problem.dimension))), 1)
-    numbers = _directions(problem.dimension, bits)
-    block = np.zeros((problem.dimension, 1), np.uint32)
-    for row in numbers[:inner]:
-        block = np.hstack([block, block ^ row[:, None]])
-    first, outer = _reverse(jnp.asarray(block)), _reverse(jnp.asarray(numbers[inner:]))
-
-    def replicate(seeds: Array) -> Array:
-        def add(number: Array, counts: Array) -> Array:
-            chosen = (number >> jnp.arange(bits - inner)) & 1
-            shift = jnp.bitwise_xor.reduce(outer * chosen[:, None].astype("uint32"), axis=0)
-            value = jax.vmap(problem, in_axes=1)(_normals(first ^ shift[:, None], seeds))
-            return counts + jnp.stack([value <= 0, jnp.isnan(value)]).sum(1, dtype="int32")
-
-        return jax.lax.fori_loop(0, 2 ** (bits - inner), add, jnp.zeros(2, "int32"))
-
-    seeds = jax.random.bits(fast_key(key), (_REPLICATES, 2, problem.dimension, 1), jnp.uint32)
-    counts, nans = jax.lax.map(replicate, seeds).T
-    samples, failed, undefined = _REPLICATES * 2**bits, as_float(counts.sum()), nans.sum()
+    """The estimate from replicates of 2^`bits` points, with an interval from their spread."""
+    shifts = jax.random.bits(fast_key(key), (_REPLICATES, problem.dimension), jnp.uint32)
+    counts, nans = jax.lax.map(functools.partial(_counts, problem, bits), shifts).T
+    samples = _REPLICATES * 2**bits
+    failed = as_float(counts.sum())
     safe = as_float(samples - counts.sum())
-    # Counts are whole, so replicates that all agree still leave a doubt of about half a point each.
-    error = jnp.sqrt(_REPLICATES * jnp.maximum(as_float(counts - counts[0]).var(ddof=1), 0.25))
+    undefined = nans.sum()
+    error = jnp.sqrt(_REPLICATES * jnp.maximum(as_float(counts - counts[0]).var(ddof=1), _LEAST_VARIANCE))
     interval = jnp.where(
         jnp.minimum(failed, safe) < _FEW,
         binomial_interval(failed, safe),
@@ -101,8 +93,8 @@ def _quasi(problem: Problem, key: Array, bits: int) -> Estimate:
         undefined=undefined,
         batches=jnp.asarray(1),
         batch_size=samples,
-        log_probability=jnp.where(code == Status.OK, -jnp.log1p(safe / failed), jnp.nan),
-        cov=jnp.where(code == Status.OK, error / failed, jnp.nan),
+        log_probability=if_ok(code, -jnp.log1p(safe / failed)),
+        cov=if_ok(code, error / failed),
         interval=jnp.where(undefined > 0, jnp.nan, interval),
         method="Quasi-Monte Carlo",
     )

@@ -13,7 +13,7 @@ from jaxrel.core.errors import require
 from jaxrel.core.special import log1mexp, log_normal_cdf, log_normal_density, normal_quantile
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import in_default_precision
-from jaxrel.reliability.form import Form, solve_form, widened_problem, with_more_evaluations
+from jaxrel.reliability.form import Form, problem_in_default_precision, solve_form, with_more_evaluations
 from jaxrel.reliability.precision import in_best_precision
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.search import default_tolerance, tangent
@@ -24,10 +24,15 @@ MAX_VARIABLES = 4000
 
 
 class Sorm(Result):
-    """The probability by Breitung (1984), Hohenbichler and Rackwitz (1988) and Tvedt (1983).
+    """FORM's probability, corrected for the curvatures of the surface. A formula that does not hold is NaN.
 
-    `probability` and `beta` are Hohenbichler's. A formula that does not hold for these curvatures is NaN.
-    A curvature is positive where the surface bends away from the safe side.
+    Attributes:
+        log_probability: ln of the probability by Hohenbichler and Rackwitz (1988), which `probability` and
+            `beta` follow.
+        breitung: The probability by Breitung (1984).
+        tvedt: The probability by Tvedt (1983).
+        curvatures: The principal curvatures, positive where the surface bends away from the safe side.
+        form: The first-order result.
     """
 
     log_probability: Array
@@ -60,7 +65,21 @@ class Sorm(Result):
 
 
 def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = True) -> Sorm:
-    """FORM corrected for the surface's curvatures, at its own design point or the one given as `at`."""
+    """FORM corrected for the curvatures of the surface at the design point.
+
+    Args:
+        g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
+        x: The random variables.
+        at: A result of FORM on this problem. By default it is `form(g, x)`.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The probability by three formulas, and the curvatures.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
+    """
     tolerance = default_tolerance()
 
     def analyse(problem: Problem) -> Sorm:
@@ -71,7 +90,7 @@ def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = Tru
         )
         return _sorm(problem, solve_form(problem, tolerance) if at is None else in_default_precision(at))
 
-    problem, result = in_best_precision(partial(widened_problem, g, x), analyse, at)
+    problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse, at)
     if at is None:
         result = replace(result, form=with_more_evaluations(result.form, warn_of_steps(problem, result.form)))
     return result.checked(throw)
@@ -79,6 +98,11 @@ def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = Tru
 
 @eqx.filter_jit
 def _sorm(problem: Problem, first: Form) -> Sorm:
+    """The curvatures k at the design point, and the formulas Phi(-beta) prod(1 + scale k)^(-1/2).
+
+    The scale is beta for Breitung, and phi(beta) / Phi(-beta) for Hohenbichler. Tvedt adds two terms to
+    Breitung's.
+    """
     # The derivative of the unit normal is the shape operator, in which the units of g have cancelled.
     turning = -jax.jacfwd(lambda u: tangent(problem, u).alpha)(first.u)
     mirror = first.alpha.at[0].add(jnp.where(first.alpha[0] < 0, -1, 1))
@@ -88,11 +112,17 @@ def _sorm(problem: Problem, first: Form) -> Sorm:
 
     # The formulas are for the side that lacks the origin, which is the safe one when beta is negative.
     sign = jnp.where(first.beta < 0, -1, 1)
-    beta, bends = sign * first.beta, sign * curvatures
+    beta = sign * first.beta
+    bends = sign * curvatures
     log_tail = log_normal_cdf(-beta)
     hazard = jnp.exp(log_normal_density(beta) - log_tail)
-    log_factor = lambda scale: -0.5 * jnp.sum(jnp.log(1 + scale * bends))
-    relative = lambda scale: jnp.real(jnp.exp(log_factor(scale) - log_factor(beta)))
+
+    def log_factor(scale: Array) -> Array:
+        return -0.5 * jnp.sum(jnp.log(1 + scale * bends))
+
+    def relative(scale: Array) -> Array:
+        return jnp.real(jnp.exp(log_factor(scale) - log_factor(beta)))
+
     tvedt = 1 + (beta - hazard) * (1 - relative(beta + 1) + (beta + 1) * (1 - relative(beta + 1j)))
 
     def log_failure(log_correction: Array) -> Array:

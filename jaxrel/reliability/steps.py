@@ -69,6 +69,7 @@ def _probe(
     directions: Array,
     problem_at: Callable[[Problem, Array], Problem] | None,
 ) -> Bool[Array, "*points directions"]:
+    """`_matters` at one design point, or at each of several."""
     if problem_at is None:
         return _matters(problem, form, names, directions)
 

@@ -1,5 +1,6 @@
 """Subset simulation (Au and Beck 2001)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,36 +13,45 @@ from jaxtyping import Float
 from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, share
 from jaxrel.core.errors import require_count
 from jaxrel.core.noise import fast_key
+from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float
-from jaxrel.core.status import Status
-from jaxrel.reliability.estimate import Estimate, without_gradient
+from jaxrel.core.status import Status, if_ok
+from jaxrel.core.trees import without_gradient
+from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.levels import (
     CHAIN_LENGTH,
+    Genealogy,
     Population,
     Score,
-    Tally,
     count_level,
     descend,
     first_level,
     log_interval,
     next_threshold,
 )
-from jaxrel.reliability.monte_carlo import binomial_interval
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables import RandomVector
 
 
 class SubsetEstimate(Estimate):
-    """Also the levels: P(g < thresholds[i]) is about level_probabilities[i]. Unused entries are NaN."""
+    """An estimate with its levels. Unused entries are NaN.
+
+    Attributes:
+        levels: How many there were.
+        thresholds: The value of g that bounds each.
+        level_probabilities: The estimate of P(g < threshold) for each.
+    """
 
     levels: Array
     thresholds: Float[Array, " max_levels"]
     level_probabilities: Float[Array, " max_levels"]
 
 
-class _State(NamedTuple):
+class Descent(NamedTuple):
+    """A subset simulation between two levels. `history` holds each level's threshold and log-probability."""
+
     population: Population
-    tally: Tally
+    genealogy: Genealogy
     threshold: Array
     level: Array
     history: Float[Array, "max_levels 2"]
@@ -63,63 +73,89 @@ def subset_simulation(
     devices: Devices = None,
     throw: bool = True,
 ) -> SubsetEstimate:
-    """P(g <= 0) as a product of levels of probability 0.1, with `samples` (rounded up to tens) in each."""
-    problem, mesh = Problem(g, x), mesh_of(devices)
-    return local(
-        mesh,
-        _subset(problem, key_for(mesh, key), *chains_and_levels(problem, samples, max_levels, mesh), mesh),
-    ).checked(throw)
+    """P(g <= 0) as a product of levels of probability 0.1 (Au and Beck 2001).
+
+    It follows the values of g, so it can miss a region to which they do not lead.
+
+    Args:
+        g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
+        x: The random variables.
+        key: From `jax.random.key(seed)`.
+        samples: The samples in each level, rounded up to tens.
+        max_levels: The most levels to go through.
+        devices: The devices to spread the work over: `"all"`, a count or a list.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The estimate with its 95 % interval, and the levels.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
+
+    Examples:
+        >>> x = rel.RandomVector({"u": rel.Normal(mean=0, std=1)})
+        >>> result = rel.subset_simulation(lambda v: 4 - v["u"], x, key=jax.random.key(0), samples=10_000)
+        >>> print(f"{result.beta:.1f}")
+        4.0
+    """
+    problem = Problem(g, x)
+    mesh = mesh_of(devices)
+    chains, max_levels = chains_and_levels(problem, samples, max_levels, mesh)
+    return local(mesh, _subset(problem, key_for(mesh, key), chains, max_levels, mesh)).checked(throw)
 
 
 def chains_and_levels(
     problem: Problem, samples: int, max_levels: int, mesh: Mesh | None = None
 ) -> tuple[int, int]:
-    """The checked sizes of a run."""
+    """The checked sizes of a run. The chains are a multiple of the devices."""
     samples = require_count("samples", samples, 2 * CHAIN_LENGTH, 1e7)
     problem.require_room(samples)
-    return -(-samples // (CHAIN_LENGTH * share(mesh))) * share(mesh), require_count(
-        "max_levels", max_levels, 1, 1000
-    )
+    chains = -(-samples // (CHAIN_LENGTH * share(mesh))) * share(mesh)
+    return chains, require_count("max_levels", max_levels, 1, 1000)
 
 
 def descend_to_zero(
     score: Score,
     key: Array,
     population: Population,
-    tally: Tally,
+    genealogy: Genealogy,
     max_levels: int,
-    tilt: Score | None = None,
+    log_likelihood: Score | None = None,
     mesh: Mesh | None = None,
     affordable: Array | None = None,
-) -> _State:
+) -> Descent:
     """Go down from this first level until the samples at or below zero can be counted.
 
     It ends sooner at `max_levels`, or at the levels that are `affordable`; both count the first.
     """
     most = max_levels if affordable is None else jnp.minimum(max_levels, affordable)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: Descent) -> Array:
         return state.descending & (state.level < most)
 
-    def advance(state: _State) -> _State:
+    def advance(state: Descent) -> Descent:
         level_key = jax.random.fold_in(key, state.level)
-        population, tally = descend(
-            score, level_key, state.population, state.tally, state.threshold, tilt, mesh
+        population, genealogy = descend(
+            score, level_key, state.population, state.genealogy, state.threshold, log_likelihood, mesh
         )
-        history = state.history.at[state.level - 1].set(jnp.stack([state.threshold, tally.log_probability]))
-        return _State(population, tally, next_threshold(population.value), state.level + 1, history)
+        history = state.history.at[state.level - 1].set(
+            jnp.stack([state.threshold, genealogy.log_probability])
+        )
+        return Descent(population, genealogy, next_threshold(population.value), state.level + 1, history)
 
     history = jnp.full((max_levels, 2), jnp.nan, float)
-    start = _State(population, tally, next_threshold(population.value), jnp.asarray(1), history)
+    start = Descent(population, genealogy, next_threshold(population.value), jnp.asarray(1), history)
     return jax.lax.while_loop(unfinished, advance, start)
 
 
 @eqx.filter_jit
 def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> SubsetEstimate:
+    """One run. If it ends in its first level, that was Monte Carlo, and has Monte Carlo's interval."""
     key = fast_key(key)
 
     start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
-    population, tally, threshold, levels, history = descend_to_zero(
+    population, genealogy, threshold, levels, history = descend_to_zero(
         problem, key, *start, max_levels, mesh=mesh
     )
 
@@ -131,21 +167,21 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Me
         [Status.UNDEFINED, Status.OK, Status.STALLED],
         Status.NO_FAILURE,
     )
-    tally = count_level(tally, failed)
-    cov, interval = log_interval(tally)
+    genealogy = count_level(genealogy, failed)
+    cov, interval = log_interval(genealogy)
     independent = levels == 1
     cov = jnp.where(independent, jnp.sqrt(1 / count - 1 / failed.size), cov)
     interval = jnp.where(
         independent, binomial_interval(count, failed.size - count), jnp.exp(interval.clip(max=0))
     )
-    history = history.at[levels - 1].set(jnp.stack([0, tally.log_probability]))
-    answer = lambda value: jnp.where(code == Status.OK, value, jnp.nan)
+    history = history.at[levels - 1].set(jnp.stack([0, genealogy.log_probability]))
+    answer = partial(if_ok, code)
     result = SubsetEstimate(
         code=code,
         undefined=population.undefined,
         batches=1 + levels * (CHAIN_LENGTH - 1),
         batch_size=chains,
-        log_probability=answer(tally.log_probability),
+        log_probability=answer(genealogy.log_probability),
         cov=answer(cov),
         interval=answer(interval),
         method="Subset simulation",

@@ -8,19 +8,35 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxrel.core.devices import Devices, everywhere, local, mesh_of, roomy, sharded, share
+from jaxrel.core.devices import Devices, chunk_for_device, everywhere, local, mesh_of, sharded, share
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
+
+_CHUNK = 1024  # inputs; FORM on so many stays within a CPU's cache
 
 
 def sweep(
     function: Callable[[Any], Any], inputs: Any, *, devices: Devices = None, chunk: int | None = None
 ) -> Any:
-    """`jax.vmap(function)(inputs)`, such as FORM for many designs: compiled, and `chunk` inputs at a time."""
-    inputs, mesh = jax.tree.map(jnp.asarray, inputs), mesh_of(devices)
+    """`jax.vmap(function)(inputs)`, compiled and in chunks: such as FORM for many designs.
+
+    Args:
+        function: An analysis of one input.
+        inputs: A pytree of arrays, with the inputs along their first axis.
+        devices: The devices to spread the work over: `"all"`, a count or a list.
+        chunk: How many inputs are analysed at a time.
+
+    Returns:
+        The results, along their first axis.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
+    inputs = jax.tree.map(jnp.asarray, inputs)
+    mesh = mesh_of(devices)
     sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}
     require(len(sizes) == 1 and sizes.isdisjoint({(), (0,)}), "the inputs must be arrays of one length")
-    size = roomy(1024) if chunk is None else require_count("chunk", chunk, 1, 1e8)
+    size = chunk_for_device(_CHUNK) if chunk is None else require_count("chunk", chunk, 1, 1e8)
     one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     analysis = UserFunction(function, "function").fingerprinted(UserFunction.__call__, one_input)
     return local(mesh, _sweep(analysis, inputs, mesh, size))
@@ -28,6 +44,7 @@ def sweep(
 
 @eqx.filter_jit
 def _sweep(function: UserFunction, inputs: Any, mesh: Mesh | None, most: int) -> Any:
+    """The results, from chunks of at `most` so many inputs."""
     count = len(jax.tree.leaves(inputs)[0])
     chunks = -(-count // (most * share(mesh))) * share(mesh)
     # Equal chunks, filled up with repeats, so that the function is compiled once.

@@ -40,6 +40,7 @@ __all__ = [
     "simple_bounds",
 ]
 MAX_BOUNDED = 1000  # components in `ditlevsen_bounds`
+_ANGLES = 48  # Gauss points of the bivariate integral: enough up to a correlation of 1
 
 
 class Combined(eqx.Module):
@@ -51,9 +52,11 @@ class Combined(eqx.Module):
     sets: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
 
     def margins(self, v: Values) -> Float[Array, " components"]:
+        """The values of all the components' limit states, end to end."""
         return jnp.concatenate([jnp.ravel(as_float(g(v))) for g in self.components])
 
     def __call__(self, v: Values) -> Array:
+        """The system's limit state: the margin of the component that decides."""
         margins = self.margins(v)
         count = len(margins)
         if self.rule in ("series", "parallel"):
@@ -78,6 +81,7 @@ def _combine(components: tuple[Model, ...], rule: str, **details: object) -> Com
 
 
 def _sets(sets: Iterable[Iterable[int]]) -> tuple[tuple[int, ...], ...]:
+    """The user's sets of component numbers, checked."""
     require(isinstance(sets, Iterable), "give the sets first, as lists of component numbers")
     numbered = tuple(
         tuple(require_count("a component's number", n, 0, 1e9) for n in members) for members in sets
@@ -87,39 +91,116 @@ def _sets(sets: Iterable[Iterable[int]]) -> tuple[tuple[int, ...], ...]:
 
 
 def series(*components: Model) -> Combined:
-    """Fails when any component fails."""
+    """A system that fails when any component fails.
+
+    Args:
+        *components: Limit states.
+
+    Returns:
+        The system, as a limit state.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     return _combine(components, "series")
 
 
 def parallel(*components: Model) -> Combined:
-    """Fails when all components fail."""
+    """A system that fails when all components fail.
+
+    Args:
+        *components: Limit states.
+
+    Returns:
+        The system, as a limit state.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     return _combine(components, "parallel")
 
 
 def k_out_of_n(k: int, *components: Model) -> Combined:
-    """Works while at least `k` components work."""
+    """A system that works while at least `k` components work.
+
+    Args:
+        k: How many it needs.
+        *components: Limit states.
+
+    Returns:
+        The system, as a limit state.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     return _combine(components, "k", needed=require_count("k", k, 1, 1e9))
 
 
 def cut_sets(sets: Iterable[Iterable[int]], *components: Model) -> Combined:
-    """Fails when all the components of any one set fail."""
+    """A system that fails when all the components of any one set fail.
+
+    Args:
+        sets: Lists of component numbers, counted from 0.
+        *components: Limit states.
+
+    Returns:
+        The system, as a limit state.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     return _combine(components, "cut", sets=_sets(sets))
 
 
 def link_sets(sets: Iterable[Iterable[int]], *components: Model) -> Combined:
-    """Works while all the components of any one set work."""
+    """A system that works while all the components of any one set work.
+
+    Args:
+        sets: Lists of component numbers, counted from 0.
+        *components: Limit states.
+
+    Returns:
+        The system, as a limit state.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     return _combine(components, "link", sets=_sets(sets))
 
 
 def daniels_capacity(strengths: Float[Array, " bars"], *, brittle: bool) -> Array:
-    """The load that equally stretched bars carry: a ductile bar keeps its share, a brittle one sheds it."""
+    """The load that equally stretched bars carry (Daniels 1945).
+
+    Args:
+        strengths: One force for each bar.
+        brittle: Whether a bar that fails sheds its load. A ductile one keeps its share.
+
+    Returns:
+        The capacity, in the strengths' unit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     strengths = as_float(strengths)
     require(strengths.ndim == 1, f"strengths must be one number a bar, not shape {strengths.shape}")
     return jnp.max(jnp.sort(strengths) * jnp.arange(len(strengths), 0, -1)) if brittle else strengths.sum()
 
 
 def component_forms(system: Combined, x: RandomVector, *, throw: bool = True) -> Form:
-    """FORM on every component, along the first axis of the result."""
+    """FORM on every component of a system.
+
+    Args:
+        system: From `series`, `parallel`, `k_out_of_n`, `cut_sets` or `link_sets`.
+        x: The random variables.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The results, with the components along the first axis.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
+    """
     require(isinstance(system, Combined), "give a system made by series, parallel, k_out_of_n or sets")
     whole = Problem(system, x)
     forms = _component_forms(whole)
@@ -130,6 +211,7 @@ def component_forms(system: Combined, x: RandomVector, *, throw: bool = True) ->
 
 
 def _component(whole: Problem, number: Array) -> Problem:
+    """The problem of the system's component with this `number`."""
     system = whole.function.function
     assert isinstance(system, Combined)
     return Problem(lambda v: system.margins(v)[number], whole.variables)
@@ -137,18 +219,24 @@ def _component(whole: Problem, number: Array) -> Problem:
 
 @eqx.filter_jit
 def _component_forms(whole: Problem) -> Form:
-    system, x = whole.function.function, whole.variables
+    """FORM on each number that each limit state gives."""
+    system = whole.function.function
+    x = whole.variables
     assert isinstance(system, Combined)
     forms = []
     # Function by function, so that a NaN in the derivative of one cannot reach the others.
     for g in system.components:
         count = jax.eval_shape(lambda u, g=g: jnp.ravel(g(x.from_normal(u))), jnp.zeros(x.dimension)).size
-        solve = lambda index, g=g: solve_form(Problem(lambda v: jnp.ravel(g(v))[index], x))
+
+        def solve(index: Array, g: UserFunction = g) -> Form:
+            return solve_form(Problem(lambda v: jnp.ravel(g(v))[index], x))
+
         forms.append(jax.vmap(solve)(jnp.arange(count)))
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *forms)
 
 
 def _linearised(v: Values) -> Array:
+    """The components' margins, beta - alpha . u."""
     return v["beta"] - jnp.matmul(v["alpha"], v["u"], precision="highest")
 
 
@@ -158,7 +246,21 @@ def first_order(
     """The system's failure probability with each component linearised at its own design point.
 
     The margins are then multivariate normal (Hohenbichler and Rackwitz 1983). That integral is sampled, for
-    any rule and for singular correlations too; the interval is its own, and leaves out the linearisation.
+    any rule and for singular correlations too.
+
+    Args:
+        system: From `series`, `parallel`, `k_out_of_n`, `cut_sets` or `link_sets`.
+        x: The random variables.
+        key: From `jax.random.key(seed)`.
+        target_cov: The coefficient of variation to which the integral is sampled.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The estimate. Its interval is that of the sampling, and leaves out the error of the linearisation.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     forms = component_forms(system, x, throw=throw)
     alpha = forms.alpha
@@ -166,9 +268,8 @@ def first_order(
         alpha = jnp.linalg.qr(alpha.T, mode="r").T
     normals = Normal(mean=np.zeros(alpha.shape[1]), std=1)
     margins = RandomVector({"u": normals, "alpha": np.zeros(alpha.shape), "beta": np.zeros(len(alpha))})
-    margins = eqx.tree_at(
-        lambda m: m.constants, margins, {"alpha": alpha, "beta": forms.beta}
-    )  # NaN may pass
+    # Put in afterwards, since the constructor would refuse the NaN of a search that failed.
+    margins = eqx.tree_at(lambda vector: vector.constants, margins, {"alpha": alpha, "beta": forms.beta})
     linear = dataclasses.replace(system, components=(UserFunction(_linearised, "limit state"),))
     result = failure_probability(linear, margins, key=key, target_cov=target_cov, throw=False)
     return Estimate(
@@ -184,9 +285,19 @@ def first_order(
 
 
 def simple_bounds(probabilities: ArrayLike, *, parallel: bool = False, positive: bool = False) -> Array:
-    """The lower and upper bound for a series (or `parallel`) system of components with these probabilities.
+    """Bounds on the failure probability of a series or a parallel system.
 
-    They hold for any dependence; `positive` narrows them for components that are positively dependent.
+    Args:
+        probabilities: The failure probability of each component.
+        parallel: Whether the system is a parallel one.
+        positive: Whether the components are positively dependent, which narrows the bounds. Otherwise they
+            hold for any dependence.
+
+    Returns:
+        The lower and the upper bound.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
     p = as_float(probabilities)
     require(p.ndim == 1 and p.size > 0, "give one probability a component")
@@ -198,10 +309,12 @@ def simple_bounds(probabilities: ArrayLike, *, parallel: bool = False, positive:
 
 def _both_fail(first: Array, second: Array, correlation: Array) -> Array:
     """The bivariate normal tail, by Sheppard's integral over the angle whose sine is the correlation."""
-    nodes, weights = np.polynomial.legendre.leggauss(48)
+    nodes, weights = np.polynomial.legendre.leggauss(_ANGLES)
     edge = 1 - jnp.finfo(correlation.dtype).eps
     top = jnp.arcsin(jnp.clip(correlation, -edge, edge))
-    angle, a, b = top[..., None] * (nodes + 1) / 2, first[..., None], second[..., None]
+    angle = top[..., None] * (nodes + 1) / 2
+    a = first[..., None]
+    b = second[..., None]
     sign = jnp.where(angle < 0, -1, 1)
     exponent = (a - sign * b) ** 2 / (2 * jnp.cos(angle) ** 2) + sign * a * b / (1 + sign * jnp.sin(angle))
     return jnp.maximum(
@@ -210,7 +323,17 @@ def _both_fail(first: Array, second: Array, correlation: Array) -> Array:
 
 
 def ditlevsen_bounds(components: Form) -> Array:
-    """The bounds of Ditlevsen (1979) for a series system, from `component_forms` or `design_points`."""
+    """The bounds of Ditlevsen (1979) on the failure probability of a series system.
+
+    Args:
+        components: From `component_forms` or `design_points`.
+
+    Returns:
+        The lower and the upper bound.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
     require(isinstance(components, Form) and components.beta.ndim == 1, "give the result of component_forms")
     require(len(components.beta) <= MAX_BOUNDED, f"the bounds take at most {MAX_BOUNDED:,} components")
     return _ditlevsen(components.beta, components.alpha)
@@ -218,8 +341,13 @@ def ditlevsen_bounds(components: Form) -> Array:
 
 @jax.jit
 def _ditlevsen(beta: Array, alpha: Array) -> Array:
+    """With the likeliest first, each component adds its probability less its overlap with those before.
+
+    The lower bound takes off the sum of the pairwise overlaps, and the upper bound only the largest.
+    """
     order = jnp.argsort(beta)
-    beta, alpha = beta[order], alpha[order]
+    beta = beta[order]
+    alpha = alpha[order]
     single = normal_cdf(-beta)
     joint = jnp.tril(_both_fail(beta[:, None], beta, jnp.matmul(alpha, alpha.T, precision="highest")), -1)
     return jnp.stack(

@@ -1,10 +1,11 @@
 """A failure probability given observations (Straub, Papaioannou and Betz 2016).
 
-One population goes down three flights of levels: into the observed inequalities, to the posterior as in
+One population goes through three sequences of levels: into the observed inequalities, to the posterior as in
 `bus`, and to failure within it. Independent repeats give the error.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,9 +19,11 @@ from jaxrel.core.functions import UserFunction
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, log_normal_cdf, log_normal_density
 from jaxrel.core.status import Status
-from jaxrel.reliability.automatic import MARGIN, accuracy_and_budget
+from jaxrel.core.trees import without_gradient
+from jaxrel.reliability.audit import MARGIN
+from jaxrel.reliability.automatic import accuracy_and_budget
 from jaxrel.reliability.bus import reach_posterior
-from jaxrel.reliability.estimate import Estimate, without_gradient
+from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.levels import CHAIN_LENGTH, Population, Score, first_level
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.subset import chains_and_levels, descend_to_zero
@@ -28,12 +31,21 @@ from jaxrel.reliability.weights import Moments, weighted_estimate
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import RandomVector, Values
 
-_REPEATS = 12  # the fewest
-_LEVELS = 100
+_REPEATS = 12  # the fewest from which a variance is taken
+_LEVELS = 100  # the most in each sequence
 
 
 class Equality(eqx.Module):
-    """The log-likelihood of measuring `quantity(v)` as `value`, with independent normal errors of `std`."""
+    """The log-likelihood of a measurement with independent normal errors.
+
+    Args:
+        quantity: A function from one sample's values to what was measured: a number or an array.
+        value: The reading, in the quantity's unit.
+        std: The standard deviation of its error, in the same unit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     quantity: UserFunction
     value: Array
@@ -41,14 +53,23 @@ class Equality(eqx.Module):
 
     def __init__(self, quantity: Model, *, value: ArrayLike, std: ArrayLike) -> None:
         self.quantity = UserFunction(quantity, "measured quantity")
-        self.value, self.std = parameter(self, "value", value), parameter(self, "std", std, positive=True)
+        self.value = parameter(self, "value", value)
+        self.std = parameter(self, "std", std, positive=True)
 
     def __call__(self, v: Values) -> Array:
         return jnp.sum(log_normal_density((self.value - self.quantity(v)) / self.std) - jnp.log(self.std))
 
 
 class Inequality(eqx.Module):
-    """The log-likelihood of observing that `margin(v) <= 0`, in every element: a load survived, for one."""
+    """The log-likelihood of observing that `margin(v) <= 0`: a load survived, for one.
+
+    Args:
+        margin: A function from one sample's values to a number, or to an array of which every element was at
+            most 0.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     margin: UserFunction
 
@@ -56,6 +77,17 @@ class Inequality(eqx.Module):
         self.margin = UserFunction(margin, "observed margin")
 
     def worst(self, v: Values) -> Array:
+        """The largest element of the margin.
+
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            A number that is at most 0 where the observation holds.
+
+        Raises:
+            InputError: If the margin gives true or false in place of a number.
+        """
         margin = jnp.asarray(self.margin(v))
         require(margin.dtype != bool, "Inequality: give a number that is at most 0 when observed, not a test")
         return as_float(margin).max()
@@ -76,10 +108,26 @@ def posterior_failure_probability(
     max_evaluations: int = 10**8,
     throw: bool = True,
 ) -> Estimate:
-    """P(g <= 0) given independent `observations`: any of `Equality`, `Inequality` and log-likelihoods.
+    """P(g <= 0) given independent observations (Straub, Papaioannou and Betz 2016).
 
-    Runs of `samples` a level are repeated until `target_cov` is met. Like subset simulation, they follow
-    the values of g.
+    Like subset simulation, it follows the values of g.
+
+    Args:
+        g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
+        x: The random variables.
+        observations: One or a list of `Equality`, `Inequality` and log-likelihoods.
+        key: From `jax.random.key(seed)`.
+        target_cov: Runs are repeated until the estimate has this coefficient of variation.
+        samples: The samples in each level of a run.
+        max_evaluations: The most evaluations of the model to spend.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The estimate with its 95 % interval.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     observations = list(observations) if isinstance(observations, Sequence) else [observations]
     problem = Problem(g, x)
@@ -90,6 +138,7 @@ def posterior_failure_probability(
 
 
 def _rescored(score: Score, population: Population) -> Population:
+    """The same samples, with the values of another importance function."""
     value = jax.vmap(jax.vmap(score))(population.u)
     return population._replace(
         value=value, undefined=population.undefined + jnp.isnan(value).sum(dtype="int32")
@@ -102,54 +151,78 @@ def _fixed_cost(likelihoods: list[Problem], chains: int) -> int:
     return (2 + bounded) * chains * CHAIN_LENGTH
 
 
+def _log_likelihood(likelihoods: list[Problem], u: Array) -> Array:
+    """Of all the observations. The last normal is the auxiliary variable of BUS, which none of them reads."""
+    return sum((each(u[:-1]) for each in likelihoods), as_float(0))
+
+
+def _acceptance(likelihoods: list[Problem], u: Array) -> Array:
+    """ln p - ln L, the importance function of BUS."""
+    return log_normal_cdf(u[-1]) - _log_likelihood(likelihoods, u)
+
+
+def _violation(bounds: list[Inequality], variables: RandomVector, u: Array) -> Array:
+    """The largest margin of the observed inequalities; at most 0 where they all hold."""
+    values = variables.from_normal(u[:-1])
+    return jnp.stack([bound.worst(values) for bound in bounds]).max()
+
+
+def _limit_state(problem: Problem, u: Array) -> Array:
+    """g, without the auxiliary variable."""
+    return problem(u[:-1])
+
+
 def _one_run(
     problem: Problem, likelihoods: list[Problem], key: Array, chains: int, allowance: Array
 ) -> tuple[Array, ...]:
     """The log-probability, the status, the NaNs met, and the evaluations of g and of the observations."""
-    keys = jax.random.split(key, 4)
-    log_likelihood = lambda u: sum((each(u[:-1]) for each in likelihoods), as_float(0))
-    acceptance = lambda u: log_normal_cdf(u[-1]) - log_likelihood(u)
+    first_key, bounds_key, posterior_key, failure_key = jax.random.split(key, 4)
+    acceptance = partial(_acceptance, likelihoods)
     bounds = [f for each in likelihoods if isinstance(f := each.function.function, Inequality)]
-
-    def violation(u: Array) -> Array:
-        values = problem.variables.from_normal(u[:-1])
-        return jnp.stack([bound.worst(values) for bound in bounds]).max()
-
-    population, tally = first_level(
-        violation if bounds else acceptance, keys[0], chains, problem.dimension + 1
+    violation = partial(_violation, bounds, problem.variables)
+    population, genealogy = first_level(
+        violation if bounds else acceptance, first_key, chains, problem.dimension + 1
     )
     level_cost = chains * (CHAIN_LENGTH - 1)
     left = allowance - _fixed_cost(likelihoods, chains)
+
     cut_short = jnp.asarray(False)
     if bounds:
-        inside = descend_to_zero(
-            violation, keys[1], population, tally, _LEVELS, affordable=1 + left // level_cost
-        )
+        affordable = 1 + left // level_cost
+        inside = descend_to_zero(violation, bounds_key, population, genealogy, _LEVELS, affordable=affordable)
         left -= (inside.level - 1) * level_cost
         cut_short |= inside.descending & (inside.level < _LEVELS)
         population = _rescored(acceptance, inside.population)
+
     affordable = jnp.minimum(_LEVELS, 1 + left // level_cost)
-    posterior, code = reach_posterior(acceptance, keys[2], population, tally, affordable)
+    posterior, code = reach_posterior(acceptance, posterior_key, population, genealogy, affordable)
     left -= (posterior.level - 1) * level_cost
     cut_short |= (
         (code == Status.POSTERIOR_NOT_REACHED) & (posterior.level == affordable) & (affordable < _LEVELS)
     )
 
     # From here Metropolis's rule takes the place of p, which would pin the chains where L is small.
-    limit_state = lambda u: problem(u[:-1])
-    start = _rescored(limit_state, posterior.population)
+    limit_state = partial(_limit_state, problem)
     level_cost = 2 * level_cost + chains  # a step runs g and the observations; a seed only the latter
     last = descend_to_zero(
-        limit_state, keys[3], start, tally, _LEVELS, tilt=log_likelihood, affordable=1 + left // level_cost
+        limit_state,
+        failure_key,
+        _rescored(limit_state, posterior.population),
+        genealogy,
+        _LEVELS,
+        log_likelihood=partial(_log_likelihood, likelihoods),
+        affordable=1 + left // level_cost,
     )
     left -= (last.level - 1) * level_cost
     cut_short |= last.descending & (last.level < _LEVELS)
     log_share = jnp.log(jnp.mean(as_float(last.population.value <= 0)))
     code = jnp.where(cut_short, Status.BUDGET_SPENT, code)
-    return last.tally.log_probability + log_share, code, last.population.undefined, allowance - left
+    return last.genealogy.log_probability + log_share, code, last.population.undefined, allowance - left
 
 
 class _Repeats(NamedTuple):
+    """The sums over the runs so far."""
+
     moments: Moments
     runs: Array
     code: Array
@@ -160,6 +233,7 @@ class _Repeats(NamedTuple):
 def _updated(
     problem: Problem, likelihoods: list[Problem], key: Array, chains: int, target: Array, budget: Array
 ) -> Estimate:
+    """Independent runs, until their spread meets the `target` or the `budget` is spent."""
     key = fast_key(key)
 
     def advance(state: _Repeats) -> _Repeats:
@@ -174,7 +248,8 @@ def _updated(
         )
 
     def finished(state: _Repeats) -> Array:
-        first, second = state.moments.first[0], state.moments.second[0]
+        first = state.moments.first[0]
+        second = state.moments.second[0]
         accurate = state.runs * second - first**2 <= (state.runs - 1) * (MARGIN * target * first) ** 2
         return (state.runs >= _REPEATS) & accurate
 

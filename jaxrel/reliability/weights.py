@@ -1,5 +1,6 @@
 """An estimate from independent weighted samples, summed in log space."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,17 +8,19 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.special import as_float, log1mexp, student_95
-from jaxrel.core.status import Status
+from jaxrel.core.status import Status, if_ok
 from jaxrel.reliability.estimate import Estimate
 
 _CHUNK = 2**18  # numbers held at once
 _FEWEST = 10  # effective samples from which an error can be told
 _NEGLIGIBLE = 1e-3  # of the probability, for the probability of NaN
+LARGEST_LOG_WEIGHT = 40.0  # relative to a first estimate; the square of a larger one would overflow float32
+_LEAST_CHUNK = 64  # samples, however many numbers each has
 
 
 def chunking(samples: int, numbers: int) -> tuple[int, int]:
     """The count and size of equal chunks that hold at least `samples`, of `numbers` numbers each."""
-    chunks = -(-samples // max(_CHUNK // numbers, 64))
+    chunks = -(-samples // max(_CHUNK // numbers, _LEAST_CHUNK))
     return chunks, -(-samples // chunks)
 
 
@@ -31,13 +34,19 @@ class Moments(NamedTuple):
 
     @staticmethod
     def empty() -> "Moments":
+        """The sums of no samples. Their unit is finite, so that differences of units are never NaN."""
         return Moments(jnp.full(3, -1e30, float), jnp.zeros(3), jnp.zeros(3), jnp.int32(0))
 
     def add(
         self, log_weight: Float[Array, "3 samples"], undefined: Array, sign: Array | int = 1
     ) -> "Moments":
+        """The sums with more samples, of which so many were `undefined`.
+
+        A weight may have a negative `sign`.
+        """
         log_unit = jnp.maximum(self.log_unit, log_weight.max(1))
-        weight, kept = sign * jnp.exp(log_weight - log_unit[:, None]), jnp.exp(self.log_unit - log_unit)
+        weight = sign * jnp.exp(log_weight - log_unit[:, None])
+        kept = jnp.exp(self.log_unit - log_unit)
         return Moments(
             log_unit,
             kept * self.first + weight.sum(1),
@@ -54,7 +63,11 @@ def weighted_estimate(
     method: str,
     least_cov: float = 0,
 ) -> Estimate:
-    """The estimate from `count` samples; `code` is the status of whatever prepared them."""
+    """The estimate from `count` samples, with Student's interval on its logarithm.
+
+    `code` is the status of whatever prepared the samples, and `least_cov` an error that their spread cannot
+    show.
+    """
     count = as_float(count)
     log_means = moments.log_unit + jnp.log(jnp.maximum(moments.first, 0) / count)
     effective = jnp.where(moments.first > 0, moments.first**2 / moments.second, 0)
@@ -76,7 +89,7 @@ def weighted_estimate(
         [code, Status.UNDEFINED, Status.NO_FAILURE, Status.POORLY_COVERED],
         Status.OK,
     )
-    answer = lambda value: jnp.where(code == Status.OK, value, jnp.nan)
+    answer = partial(if_ok, code)
     return Estimate(
         code=code,
         undefined=moments.undefined,

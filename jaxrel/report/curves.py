@@ -126,9 +126,11 @@ def _curve(
 
 
 def _components(result: Assessment) -> Picture:
-    chance, years = np.exp(np.asarray(result.all_components.log_probability, float)), result.years
+    chance = np.exp(np.asarray(result.all_components.log_probability, float))
+    years = result.years
     figure, (axes,) = new(size=(9.2, float(np.clip(1.2 + 0.16 * len(chance), 2.2, 5.2))))
-    scale, extent = heat_scale(chance), (0.5, years[-1] + 0.5, len(chance) - 0.5, -0.5)
+    scale = heat_scale(chance)
+    extent = (0.5, years[-1] + 0.5, len(chance) - 0.5, -0.5)
     image = axes.imshow(
         chance.clip(scale.vmin), HEAT, scale, aspect="auto", extent=extent, interpolation="nearest"
     )
@@ -159,7 +161,8 @@ def _components(result: Assessment) -> Picture:
 def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
     """The schedule, the annual probability under it, and its cost beside the baselines'."""
     figure, (where, risk, bars) = new(3, (11, 3.9))
-    years, chances = np.asarray(result.schedule.years), np.asarray(result.schedule.inspections)
+    years = np.asarray(result.schedule.years)
+    chances = np.asarray(result.schedule.inspections)
     for number, name in enumerate(result.methods):
         visits, rows = np.nonzero(chances[..., number])
         if len(rows):
@@ -179,7 +182,8 @@ def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
     for (name, cost), style in zip(
         costs.items(), ((BLUE, "-"), (GREY, "--"), (AMBER, "-"), (GREEN, "-")), strict=True
     ):
-        chance, ours = np.asarray(cost.annual.probability), name == "plan"
+        chance = np.asarray(cost.annual.probability)
+        ours = name == "plan"
         risk.plot(
             result.years,
             np.where(chance > 0, chance, np.nan),

@@ -13,7 +13,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-BLUE, GREY, RED, GREEN, AMBER = "#1d5c96", "#8a919a", "#c0392b", "#2e7d4f", "#d98e04"
+BLUE = "#1d5c96"
+GREY = "#8a919a"
+RED = "#c0392b"
+GREEN = "#2e7d4f"
+AMBER = "#d98e04"
 HEAT = mpl.colormaps["YlOrRd"]
 _MOST_LABELS = 30
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
 from jaxrel.files import Case
-from jaxrel.files.case import reading_doubts, readings
+from jaxrel.files.case.reader import reading_doubts, readings
 from jaxrel.lifetime import Assessment, Band, assess
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.record import last_year
@@ -41,7 +41,9 @@ def _when(case: Case, year: int) -> str:
 
 def verdict(case: Case, result: Assessment) -> Verdict:
     """It looks forward from the end of the record."""
-    now, index, target = last_year(case.observations), _INDEX[case.target_on], case.target_beta
+    now = last_year(case.observations)
+    index = _INDEX[case.target_on]
+    target = case.target_beta
     chances = {
         name: np.array(values[now:]) for name, values in getattr(result, case.target_on).to_dict().items()
     }
@@ -111,7 +113,8 @@ def method(case: Case, result: Assessment) -> str:
 
 
 def accuracy(result: Assessment) -> str:
-    worst, target = float(result.worst_cov), float(result.target_cov)
+    worst = float(result.worst_cov)
+    target = float(result.target_cov)
     met = "met" if worst <= target else "NOT MET"
     least = 0 if result.log_negligible is None else math.exp(result.log_negligible)
     where = f", among probabilities from {least:.0e} up" if least else ""
@@ -174,7 +177,8 @@ def by_year(case: Case, result: Assessment) -> Rows:
 
     `beta` is that of the measure which the target is on.
     """
-    years, annual = case.system.years, result.annual.to_dict()
+    years = case.system.years
+    annual = result.annual.to_dict()
     cumulative, hazard = (band.to_dict()["probability"] for band in (result.cumulative, result.hazard))
     stood = max((row.year for row in case.observations if row.result == "survived"), default=0)
     step = max(1, round((years - stood) / _YEARS_SHOWN))
@@ -258,7 +262,10 @@ def campaigns(plan: Plan) -> Rows:
     grouped: dict[tuple[int, str], list[str]] = {}
     for year, component, name in plan.inspections:
         grouped.setdefault((year, name), []).append(component)
-    rule = lambda name: f"from {plan.thresholds[name]:.3g}" if name in plan.thresholds else "if found"
+
+    def rule(name: str) -> str:
+        return f"from {plan.thresholds[name]:.3g}" if name in plan.thresholds else "if found"
+
     rows = [(str(year), name, rule(name), ", ".join(parts)) for (year, name), parts in grouped.items()]
     return ("year", "method", "repair", "components"), rows
 

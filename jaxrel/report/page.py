@@ -12,8 +12,9 @@ from scipy.special import ndtri
 
 from jaxrel.core.version import VERSION
 from jaxrel.files import Case
-from jaxrel.files.bundle import case_files, zipped
-from jaxrel.files.text import decode
+from jaxrel.files.case.reader import source_of
+from jaxrel.files.exports.bundle import case_files, zipped
+from jaxrel.files.tables.text import decode
 from jaxrel.lifetime import Assessment
 from jaxrel.planning import Plan
 from jaxrel.report import curves, findings
@@ -98,7 +99,8 @@ def report(
 
 
 def _headline(result: Assessment) -> str:
-    last, cells = result.years[-1], []
+    last = result.years[-1]
+    cells = []
     for title, band in (
         (f"Annual probability in year {last}", result.annual),
         (f"Failure by year {last}", result.cumulative),
@@ -135,12 +137,13 @@ def _inputs(case: Case) -> list[str]:
         if rows
         else _paragraph("No observations."),
         _paragraph(f"{more:,} more rows are in the attached files.", "note") if more > 0 else "",
-        f"<h3>The case</h3><pre>{escape(decode(case._source))}</pre>",
+        f"<h3>The case</h3><pre>{escape(decode(source_of(case)))}</pre>",
     ]
 
 
 def _method(case: Case, result: Assessment, seed: int, budget: float) -> list[str]:
-    files, options = case_files(case), ["--smooth"] * result.smoothed
+    files = case_files(case)
+    options = ["--smooth"] * result.smoothed
     options += ["--engine", result.engine, "--target-cov", f"{float(result.target_cov):.10g}"]
     options += ["--budget", str(budget)] * (budget != 1)
     command = shlex.join(["jaxrel", "run", "case.toml", *options, "--seed", str(seed)])

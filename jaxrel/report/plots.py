@@ -9,6 +9,7 @@ import numpy as np
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import States
+from jaxrel.lifetime.posterior import prior_states, system_of
 from jaxrel.reliability import Estimate, Form, Posterior
 from jaxrel.reliability.subset import SubsetEstimate
 from jaxrel.report import curves
@@ -87,7 +88,8 @@ def _updated(samples: dict[str, tuple[Any, Any, Any]]) -> Picture:
     """By title: posterior values, their weights, and prior values or None."""
     figure, panels = new(len(samples), (max(3.1 * len(samples), 5.5), 3.2))
     for axes, (title, (values, weights, prior)) in zip(panels, samples.items(), strict=True):
-        values, weights = np.asarray(values, float), np.asarray(weights, float)
+        values = np.asarray(values, float)
+        weights = np.asarray(weights, float)
         ends = np.quantile(values, [0.002, 0.995], weights=weights, method="inverted_cdf")
         ends = ends if prior is None else np.r_[ends, np.quantile(prior, [0.002, 0.995])]
         skewed = ends.min() > 0 and ends.max() > 100 * ends.min()
@@ -120,7 +122,10 @@ def _updated(samples: dict[str, tuple[Any, Any, Any]]) -> Picture:
 def _bus(result: Posterior, *names: str, prior: RandomVector | None = None) -> Picture:
     """Of an array, the first element."""
     before = {} if prior is None else prior.sample(jax.random.key(0), 20_000)
-    first: Any = lambda values: None if values is None else np.asarray(values).reshape(len(values), -1)[:, 0]
+
+    def first(values: Any) -> Any:
+        return None if values is None else np.asarray(values).reshape(len(values), -1)[:, 0]
+
     names = names or tuple(name for name, values in result.samples.items() if np.ptp(first(values)) > 0)[:4]
     for name in names:
         require(name in result.samples, unknown("variable", name, result.samples))
@@ -133,12 +138,19 @@ def _states(
     result: States, *names: str, component: str | int | None = None, year: int | None = None
 ) -> Picture:
     """`damage` or variables, of one component in one year; by default of the first in the last."""
-    system, prior = result._model.system, result._prior()
-    known, year = system.components.names, system.years if year is None else year
+    system = system_of(result)
+    prior = prior_states(result)
+    known = system.components.names
+    year = system.years if year is None else year
     component = known[0] if component is None else str(component)
     require(component in known, unknown("component", component, known))
-    read = lambda states: states.variables(year) | {"damage": states.damage(year)}
-    after, before, index = read(result), read(prior), known.index(component)
+
+    def read(states: States) -> dict[str, Any]:
+        return states.variables(year) | {"damage": states.damage(year)}
+
+    after = read(result)
+    before = read(prior)
+    index = known.index(component)
     for name in (names := names or ("damage", *system.components.random[:2])):
         require(name in after, unknown("variable", name, after))
     figure = _updated(

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from jaxrel.core.errors import InputError, is_traced
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import Assessment, States
+from jaxrel.lifetime.posterior import system_of
 from jaxrel.planning import Plan
 from jaxrel.reliability import Estimate, Form, Posterior
 from jaxrel.report.plots import flat
@@ -45,7 +46,8 @@ def _estimate(result: Estimate) -> dict[str, Any]:
 def _form(result: Form) -> dict[str, Any]:
     if result.beta.ndim:
         return {"beta": result.beta.ravel(), "probability": result.probability.ravel()}
-    point, shares = flat(result.design_point), flat(result.importance)
+    point = flat(result.design_point)
+    shares = flat(result.importance)
     return {
         "variable": list(point),
         "design_point": list(point.values()),
@@ -62,7 +64,8 @@ def _samples(result: Posterior) -> dict[str, Any]:
 
 @columns.register
 def _states(result: States) -> dict[str, Any]:
-    system, variables = result._model.system, result.variables()
+    system = system_of(result)
+    variables = result.variables()
     values = {"damage": result.damage(system.years)} | {
         n: variables[n] for n in system.components.random[:16]
     }
@@ -90,10 +93,13 @@ def to_pandas(result: Any) -> Any:
 
 def html_table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     """Every cell is escaped."""
-    text = lambda cell: (
-        "" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else escape(str(cell))
-    )
-    line = lambda cells, tag: "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    def text(cell: Any) -> str:
+        return "" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else escape(str(cell))
+
+    def line(cells: Any, tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
     body = "".join(line(row, "td") for row in rows)
     return f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
 

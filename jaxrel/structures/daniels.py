@@ -13,9 +13,16 @@ from jaxrel.variables.vector import RandomVector, Values
 
 
 class Daniels(Structure):
-    """Parallel bars that share the load: the capacity is the sum of the intact bars' strengths.
+    """Parallel ductile bars that share the load: the capacity is the sum of the intact bars' strengths.
 
-    The strengths last for life, and are equi-correlated by `correlation`.
+    Args:
+        bars: How many.
+        strength: Of one bar, in the load's unit. It is time-invariant.
+        correlation: Between the strengths of any two bars.
+        members: The components of each member, by name. By default each component is a member.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     variables: RandomVector
@@ -53,7 +60,8 @@ class Daniels(Structure):
             return None
         if not self.variables.marginals:
             return intact * self.variables.constants["strength"][0] + 0 * own
-        strength, factors = self.variables.marginals["strength"], self.variables.factors.get("strength")
+        strength = self.variables.marginals["strength"]
+        factors = self.variables.factors.get("strength")
         shared = 0 if factors is None else factors.loading[0, 0] ** 2
         spread = jnp.sqrt(jnp.maximum(intact * (1 - shared) + intact**2 * shared, 1e-30))
         return intact * strength.mean[0] + spread * strength.std[0] * own

@@ -26,7 +26,8 @@ class _Solved:
     """The collapse loads found so far. Bit i of a state is set when member i is lost."""
 
     def __init__(self, analysis: LimitAnalysis, bars: Sequence[int]) -> None:
-        self.analysis, self.bars = analysis, bars
+        self.analysis = analysis
+        self.bars = bars
         self.loads: dict[int, float] = {}
         self.cuts = np.zeros(0, "int64")  # the least losses known to leave no capacity
         self.lock = threading.Lock()
@@ -58,15 +59,23 @@ class _Solved:
 
 
 class Frame(Structure):
-    """Rigid-plastic `bars` between `nodes` (x, y). The capacity is the factor on `load` at collapse.
+    """A plane rigid-plastic frame. The capacity is the factor on its `load` at collapse.
 
-    `supports` are "fixed", "pinned", "roller" (holds y) or "wall-roller" (holds x). `load` and `permanent`
-    map nodes to forces (x, y, and perhaps a moment, anticlockwise); with a list of loads the worst counts.
-    `members` maps the bars that can be lost to their components; by default each bar is the component of
-    its name. A lost bar carries nothing.
+    A lost bar carries nothing. With up to 10 members all states are solved at once. With more, up to 62, each
+    is solved on the host when an engine first meets it. Units are any consistent ones.
 
-    With up to 10 members all states are solved here. With more, up to 62, each is solved on the host when
-    an engine first meets it.
+    Args:
+        nodes: By name, their x and y.
+        bars: By name, each `Bar`.
+        supports: By node: `"fixed"`, `"pinned"`, `"roller"` (holds y) or `"wall-roller"` (holds x).
+        load: By node, the forces in x and y, and perhaps a moment, anticlockwise. With a list of such loads,
+            the worst counts.
+        permanent: Forces in the same form, which are not multiplied.
+        members: The components of each bar that can be lost. By default each bar is the component of its
+            name.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     table: Array | None
@@ -86,7 +95,8 @@ class Frame(Structure):
         require(len(cases) > 0, "Frame: give at least one load")
         analysis = LimitAnalysis(nodes, bars, supports, cases, permanent or {})
         self.members = member_list({name: [name] for name in bars} if members is None else members)
-        index, names = {str(name): i for i, name in enumerate(bars)}, [name for name, _ in self.members or ()]
+        index = {str(name): i for i, name in enumerate(bars)}
+        names = [name for name, _ in self.members or ()]
         for name in names:
             require(name in index, f"Frame: members: {unknown('bar', name, index)}")
         require(
@@ -104,7 +114,8 @@ class Frame(Structure):
         )
         few = len(names) <= _TABULATED
         self.table = as_float([solved.load(state) for state in range(2 ** len(names))]) if few else None
-        self.solved, self.variables = None if few else solved, None
+        self.solved = None if few else solved
+        self.variables = None
 
     def capacity(self, state: Array, v: Values) -> Array:
         place = np.arange(len(state))

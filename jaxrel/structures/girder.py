@@ -1,4 +1,4 @@
-"""A continuous girder whose sections lose steel (Schneider's thesis, section 6.5.1.4)."""
+"""A continuous girder whose sections lose steel (Schneider 2019, section 6.5.1.4)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,18 +17,31 @@ from jaxrel.structures.structure import Members, Structure, member_list
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import Values
 
-MAX_SPANS, MAX_SECTIONS = 30, 2000
+MAX_SPANS = 30
+MAX_SECTIONS = 2000
 _LEAST_STEPS = 20  # in a span: a hinge half a step from its place then adds under 0.4 % to the total load
 
 
 class Girder(Structure):
-    """The capacity is the traffic load per length that, on the worst choice of spans, collapses the girder.
+    """A continuous girder. The capacity is the traffic load per length that collapses it on the worst spans.
 
-    The girder is cut into sections of `section_length`, numbered from 1. Its plastic moments are `sagging`
-    (one number, one a span, or one a section) and `hogging` (one, one for the sections nearest each inner
-    pier, or one a section). `parts` gives for each part of a section, such as "deck", the shares of the
-    sagging and of the hogging moment that go when all its steel is lost. The members are named "deck-1",
-    "deck-2" and so on, and their damage is the share of steel lost, from 0 to 1.
+    It is cut into sections, numbered from 1, and each section into parts. The members are named "deck-1",
+    "deck-2" and so on, and their damage is the share of steel lost, from 0 to 1. Units are any consistent
+    ones.
+
+    Args:
+        spans: Their lengths.
+        section_length: That of a section.
+        sagging: The plastic moment in the spans: one number, one for each span, or one for each section.
+        hogging: That over the piers: one number, one for the sections nearest each inner pier, or one for
+            each section.
+        parts: For each part of a section, such as `"deck"`, the shares of the sagging and of the hogging
+            moment that go when all its steel is lost.
+        dead_load: Per length.
+        members: The components of each member, by name. By default each component is a member.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     sagging: Float[Array, " sections"]
@@ -51,7 +64,8 @@ class Girder(Structure):
     ) -> None:
         counts = _sections(self, spans, section_length)
         self.sagging = self._by_section("sagging", sagging, np.repeat(np.arange(len(counts)), counts), "span")
-        piers, centres = np.cumsum(counts)[:-1], np.arange(sum(counts)) + 0.5
+        piers = np.cumsum(counts)[:-1]
+        centres = np.arange(sum(counts)) + 0.5
         nearest = np.searchsorted((piers[1:] + piers[:-1]) / 2, centres)
         self.hogging = self._by_section("hogging", hogging, nearest, "inner pier")
         require(isinstance(parts, Mapping) and len(parts) > 0, "Girder: parts must name at least one part")
@@ -64,16 +78,19 @@ class Girder(Structure):
             self.dead_load.shape == () and self.dead_load >= 0, "Girder: dead_load is one number from 0 up"
         )
         split = math.ceil(_LEAST_STEPS / min(counts))
-        self.step, self.steps = float(section_length) / split, tuple(count * split for count in counts)
+        self.step = float(section_length) / split
+        self.steps = tuple(count * split for count in counts)
 
         names = [f"{part}-{section + 1}" for part in parts for section in range(sum(counts))]
         given = dict(member_list(members) or ())
         for name in given.keys() - set(names):
             require(False, f"Girder: {unknown('member', name, names)}")
-        self.members, self.variables = tuple((name, given.get(name, (name,))) for name in names), None
+        self.members = tuple((name, given.get(name, (name,))) for name in names)
+        self.variables = None
 
     def _by_section(self, name: str, given: object, owner: np.ndarray, kind: str) -> Array:
-        moments, owners = parameter(self, name, given), int(owner.max()) + 1
+        moments = parameter(self, name, given)
+        owners = int(owner.max()) + 1
         require(moments >= 0, f"Girder: {name} must not be negative")
         require(
             moments.shape in ((), (owners,), owner.shape),
@@ -91,7 +108,8 @@ class Girder(Structure):
             gone = sum(share * part for share, part in zip(shares, by_part, strict=True))
             return (moments * self.step**-2 * (1 - gone)).clip(0)
 
-        sagging, hogging = left(self.sagging, self.shares[:, 0]), left(self.hogging, self.shares[:, 1])
+        sagging = left(self.sagging, self.shares[:, 0])
+        hogging = left(self.hogging, self.shares[:, 1])
         return collapse_load(self.steps, Strength(sagging, hogging, self.dead_load[None]))
 
     @property

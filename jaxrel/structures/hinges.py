@@ -21,7 +21,9 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 
-_BOUNDED, _EXCHANGED = 128, 32  # states at a time, which then stay in the cache
+# states at a time, which then stay in the cache
+_BOUNDED = 128
+_EXCHANGED = 32
 
 
 class _Beam(NamedTuple):
@@ -85,7 +87,9 @@ def _for_batches(steps: tuple[int, ...]) -> Callable[[Strength], Array]:
 
     @loads.def_vmap
     def merge(size: int, batched: Any, strength: Strength) -> tuple[Array, bool]:
-        flat = lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape[-2:])).reshape(-1, leaf.shape[-1])
+        def flat(leaf: Array) -> Array:
+            return jnp.broadcast_to(leaf, (size, *leaf.shape[-2:])).reshape(-1, leaf.shape[-1])
+
         return loads(jax.tree.map(flat, strength)).reshape(size, -1), True
 
     return loads
@@ -93,12 +97,16 @@ def _for_batches(steps: tuple[int, ...]) -> Callable[[Strength], Array]:
 
 def _loads(beam: _Beam, strength: Strength) -> Float[Array, " states"]:
     count = len(strength.sagging)
-    size, few = min(_BOUNDED, count), min(_EXCHANGED, count)
+    size = min(_BOUNDED, count)
+    few = min(_EXCHANGED, count)
 
     def bound_some(number: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         # The last slice may overlap the one before it.
         some = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, number * size, size), strength)
-        put = lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, number * size, 0)
+
+        def put(whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(whole, part, number * size, 0)
+
         loads, hard = _closed_form(beam, *_rooms(beam, some))
         undefined = jnp.isnan(some.sagging.sum(1))  # a vectorised minimum may pass over NaN
         return jax.tree.map(put, found, (jnp.where(undefined, jnp.nan, loads), hard & ~undefined))
@@ -117,9 +125,16 @@ def _loads(beam: _Beam, strength: Strength) -> Float[Array, " states"]:
 
 def _closed_form(beam: _Beam, sagging: Float[Array, "states points"], hogging: Array) -> tuple[Array, Array]:
     """The load with the hogging hinges over the piers, and whether another mechanism may be weaker."""
-    along = lambda over_piers: jnp.matmul(over_piers, beam.weights, precision="highest")
-    per_moment, aside = 1 / np.where(beam.free > 0, beam.free, 1), np.where(beam.free > 0, 0, np.inf)
-    weakest = lambda line: ((sagging + line) * per_moment + aside).min(1)
+
+    def along(over_piers: Array) -> Array:
+        return jnp.matmul(over_piers, beam.weights, precision="highest")
+
+    per_moment = 1 / np.where(beam.free > 0, beam.free, 1)
+    aside = np.where(beam.free > 0, 0, np.inf)
+
+    def weakest(line: Array | int) -> Array:
+        return ((sagging + line) * per_moment + aside).min(1)
+
     if not len(beam.piers):
         return weakest(0).clip(0), jnp.zeros(len(sagging), bool)
     over_piers = hogging[:, beam.piers]
@@ -128,7 +143,8 @@ def _closed_form(beam: _Beam, sagging: Float[Array, "states points"], hogging: A
     asked = (line - hogging) * (1 / beam.weights.max(0))
     edges = np.searchsorted(beam.weights.argmax(0), np.arange(len(beam.piers) + 1))
     eased = over_piers - jnp.stack([asked[:, a:b].max(1) for a, b in itertools.pairwise(edges)], 1).clip(0)
-    upper, lower = weakest(line), weakest(along(eased))
+    upper = weakest(line)
+    lower = weakest(along(eased))
     apart = lower < upper * (1 - 16 * jnp.finfo(upper.dtype).eps)
     return upper.clip(0), (upper > 0) & (apart | (eased + sagging[:, beam.piers] < 0).any(1))
 
@@ -151,10 +167,13 @@ class _Basis(NamedTuple):
 
 def _exchange(beam: _Beam, room: Float[Array, " limits"]) -> tuple[Array, Array, Array]:
     """The collapse load, its hinges among the sagging and then the hogging limits, and their rotations."""
-    unit, piers, eps = beam.free.max(), len(beam.piers), jnp.finfo(room.dtype).eps
+    unit = beam.free.max()
+    piers = len(beam.piers)
+    eps = jnp.finfo(room.dtype).eps
     cases = [beam.free / unit * (beam.span % 2 == odd) for odd in range(2 if piers else 1)]
     sags = np.array([np.vstack([case, -beam.weights]) for case in cases])
-    tolerance, most = 64 * eps * jnp.abs(room).max(), 50 * (piers + 1)
+    tolerance = 64 * eps * jnp.abs(room).max()
+    most = 50 * (piers + 1)
     times = functools.partial(jnp.matmul, precision="highest")
 
     def solve(rows: Float[Array, "unknowns limits"]) -> tuple[Array, Array, Array]:
@@ -166,7 +185,8 @@ def _exchange(beam: _Beam, room: Float[Array, " limits"]) -> tuple[Array, Array,
             mix = jnp.sum(rows.T[old.worst][:, None] * old.inverse, 0)
             able = mix > 1e3 * eps * jnp.abs(mix).max().clip(1)
             ratios = jnp.where(able, old.rotations / jnp.where(able, mix, 1), jnp.inf)
-            leaving, step = jnp.arange(piers + 1) == jnp.argmin(ratios), ratios.min()
+            leaving = jnp.arange(piers + 1) == jnp.argmin(ratios)
+            step = ratios.min()
             column = jnp.sum(jnp.where(leaving, old.inverse / mix, 0), 1)
             return checked(
                 jnp.where(leaving, old.worst, old.hinges),
@@ -186,7 +206,10 @@ def _exchange(beam: _Beam, room: Float[Array, " limits"]) -> tuple[Array, Array,
         wish = 8 * eps * np.sqrt(np.arange(piers + 1))
         unknowns = jnp.append(least, room[hogs])
         start = checked(jnp.append(first, hogs), inverse, inverse[0] + wish, unknowns, jnp.asarray(0))
-        unsolved = lambda basis: (basis.excess > tolerance) & (basis.unknowns[0] > 0)
+
+        def unsolved(basis: Any) -> Array:
+            return (basis.excess > tolerance) & (basis.unknowns[0] > 0)
+
         end = jax.lax.while_loop(lambda basis: unsolved(basis) & (basis.exchanges < most), exchange, start)
         load = jnp.where(unsolved(end) | jnp.isnan(room.sum()), jnp.nan, end.unknowns[0].clip(0))
         return load / unit, end.hinges, jnp.where(load > 0, end.inverse[0] / unit, 0)

@@ -19,16 +19,22 @@ Forces = Mapping[Any, Sequence[float]]
 MAX_BARS = 2000
 # The directions that each holds: x, y, rotation.
 SUPPORTS = {"fixed": (0, 1, 2), "pinned": (0, 1), "roller": (1,), "wall-roller": (0,)}
-_INFEASIBLE, _UNBOUNDED = 2, 3
+_INFEASIBLE = 2
+_UNBOUNDED = 3
 
 
 @dataclass(frozen=True)
 class Bar:
-    """A straight bar between two nodes. Without a plastic `moment` its ends are pinned, as in a truss.
+    """A straight bar of a `Frame`. With both a moment and an axial strength, |N| / Np + |M| / Mp <= 1.
 
-    `moment` is one number, or one for each end. `hogging` is the moment that stretches the left side, seen
-    from `start`, if it differs. `tension` is the axial strength, and `compression` too unless it is given;
-    without them the bar is rigid along its axis. With both kinds, |N| / Np + |M| / Mp <= 1.
+    Attributes:
+        start: The name of one node.
+        end: That of the other.
+        moment: The plastic moment: one number, or one for each end. Without it the ends are pinned, as in a
+            truss.
+        hogging: The moment that stretches the left side, seen from `start`, if it differs.
+        tension: The axial strength. Without it the bar is rigid along its axis.
+        compression: The axial strength in compression, if it differs.
     """
 
     start: Name
@@ -53,7 +59,10 @@ def _limits(name: str, bar: Bar) -> np.ndarray:
     require(
         bar.tension is not None or bar.compression is None, f"bar {name!r}: give tension with compression"
     )
-    read = lambda key, sizes: _numbers(f"bar {name!r}: {key}", getattr(bar, key), sizes, "a strength")
+
+    def read(key: str, sizes: Any) -> Any:
+        return _numbers(f"bar {name!r}: {key}", getattr(bar, key), sizes, "a strength")
+
     limits = np.empty((2, 3))
     limits[:, 0] = np.inf if bar.tension is None else read("tension", (1,))
     limits[:, 1:] = read("moment", (1, 2))
@@ -96,7 +105,10 @@ class LimitAnalysis:
         require(strengths.size > 0, "no bar has a strength: give moment or tension")
         force = float(np.median(strengths))
         self.limits = limits / force
-        at_nodes = lambda where, forces: (self._forces(where, forces) / [1, 1, length])[free]
+
+        def at_nodes(where: str, forces: Any) -> np.ndarray:
+            return (self._forces(where, forces) / [1, 1, length])[free]
+
         balance = _balance(ends, axes / length, len(nodes))[np.flatnonzero(free)]
         interaction = _interaction(self.limits)
         self.permanent = at_nodes("permanent", permanent) / force
@@ -156,11 +168,13 @@ def _largest(constraint: "scipy.optimize.LinearConstraint", limits: np.ndarray, 
 def _balance(ends: np.ndarray, axes: np.ndarray, nodes: int) -> "scipy.sparse.csr_array":
     """The loads on the nodes that the bars' forces balance."""
     lengths = np.hypot(*axes.T)[:, None]
-    along, shear = axes / lengths, axes[:, ::-1] * [-1, 1] / lengths**2
+    along = axes / lengths
+    shear = axes[:, ::-1] * [-1, 1] / lengths**2
     blocks = np.zeros((len(ends), 2, 3, 3))  # bar, end, direction, force
     blocks[:, 1, :2] = np.stack([along, shear, -shear], axis=-1)
     blocks[:, 0] = -blocks[:, 1]
-    blocks[:, 0, 2, 1], blocks[:, 1, 2, 2] = -1, 1
+    blocks[:, 0, 2, 1] = -1
+    blocks[:, 1, 2, 2] = 1
     bar, end, direction, force = where = np.nonzero(blocks)
     return scipy.sparse.csr_array(
         (blocks[where], (3 * ends[bar, end] + direction, 3 * bar + force)), shape=(3 * nodes, 3 * len(ends))
@@ -172,8 +186,10 @@ def _interaction(limits: np.ndarray) -> "scipy.sparse.csr_array":
     rows = scipy.sparse.lil_array((8 * len(limits), 3 * len(limits)))
     count = 0
     for bar, end, pull, sag in itertools.product(range(len(limits)), (1, 2), (0, 1), (0, 1)):
-        axial, moment = limits[bar, pull, 0], limits[bar, sag, end]
+        axial = limits[bar, pull, 0]
+        moment = limits[bar, sag, end]
         if 0 < axial < np.inf and moment > 0:
-            rows[count, 3 * bar], rows[count, 3 * bar + end] = (2 * pull - 1) / axial, (2 * sag - 1) / moment
+            rows[count, 3 * bar] = (2 * pull - 1) / axial
+            rows[count, 3 * bar + end] = (2 * sag - 1) / moment
             count += 1
     return rows.tocsr()[:count]

@@ -15,10 +15,15 @@ from jaxrel.variables.vector import RandomVector, Values
 
 
 class Load(eqx.Module):
-    """`annual` is drawn afresh each year; a plain number is the same load every year.
+    """The largest load of each year, in the capacity's unit.
 
-    `variables` are uncertain but fixed for life. `annual` may be a function from their values to a
-    distribution, and one of them named `permanent` is added to the annual load.
+    Args:
+        annual: A distribution that is drawn afresh each year; a function from the values of `variables` to
+            one; or a number, which is the same every year.
+        variables: Uncertain but time-invariant. One that is named `permanent` is added to the annual load.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     annual: Marginal | UserFunction | Array
@@ -39,11 +44,28 @@ class Load(eqx.Module):
         self.variables = variables
 
     def distribution(self, v: Values) -> Marginal | Array:
+        """The distribution of a year's load, without the permanent one.
+
+        Args:
+            v: The values of the load's variables, by name.
+
+        Returns:
+            The distribution, or the fixed number.
+        """
         return self.annual(v) if isinstance(self.annual, UserFunction) else self.annual
 
     def log_exceedance(self, capacity: Array, v: Values) -> Array:
-        """ln P(a year's load reaches `capacity`)."""
-        spare, annual = capacity - v.get("permanent", 0), self.distribution(v)
+        """The chance that a year's load reaches a capacity.
+
+        Args:
+            capacity: In the load's unit.
+            v: The values of the load's variables, by name.
+
+        Returns:
+            Its logarithm.
+        """
+        spare = capacity - v.get("permanent", 0)
+        annual = self.distribution(v)
         return annual.log_sf(spare) if isinstance(annual, Marginal) else log_reached(annual, spare)
 
 

@@ -24,7 +24,17 @@ def _full(owner: Structure, capacity: ArrayLike) -> Array:
 
 
 class KOutOfN(Structure):
-    """It has its `capacity` while at least `needed` of its `count` members are intact."""
+    """A structure that has its capacity while enough of its members are intact, and otherwise none.
+
+    Args:
+        needed: How many it needs.
+        count: How many it has.
+        capacity: In the load's unit.
+        members: The components of each member, by name. By default each component is a member.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     full: Array
     needed: int = eqx.field(static=True)
@@ -35,7 +45,9 @@ class KOutOfN(Structure):
     ) -> None:
         self.count = require_count(f"{type(self).__name__}: the number of members", count, 1, 1e5)
         self.needed = require_count(f"{type(self).__name__}: needed", needed, 1, self.count)
-        self.full, self.members, self.variables = _full(self, capacity), member_list(members), None
+        self.full = _full(self, capacity)
+        self.members = member_list(members)
+        self.variables = None
 
     def capacity(self, state: Array, v: Values) -> Array:
         return jnp.where(jnp.sum(state, dtype="int32") <= self.count - self.needed, self.full, 0)
@@ -53,23 +65,47 @@ class KOutOfN(Structure):
 
 
 class Series(KOutOfN):
-    """It needs all of its `count` members."""
+    """A structure that needs all of its members.
+
+    Args:
+        count: How many it has.
+        capacity: In the load's unit.
+        members: The components of each member, by name. By default each component is a member.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     def __init__(self, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None) -> None:
         super().__init__(count, count, capacity=capacity, members=members)
 
 
 class Parallel(KOutOfN):
-    """It needs any one of its `count` members. For members that share a load, see `Daniels`."""
+    """A structure that needs any one of its members. For members that share a load, see `Daniels`.
+
+    Args:
+        count: How many it has.
+        capacity: In the load's unit.
+        members: The components of each member, by name. By default each component is a member.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     def __init__(self, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None) -> None:
         super().__init__(1, count, capacity=capacity, members=members)
 
 
 class CutSets(Structure):
-    """It has its `capacity` until all the members of one of the `cuts` are lost.
+    """A structure that has its capacity until all the members of one cut are lost.
 
-    Without `members`, the cuts name components.
+    Args:
+        cuts: Lists of the names of members; without `members`, of components.
+        capacity: In the load's unit.
+        members: The components of each member, by name. By default each component is a member.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     full: Array
@@ -94,7 +130,9 @@ class CutSets(Structure):
         incidence = np.zeros((len(cuts), len(index)), "float32")
         for row, cut in zip(incidence, cuts, strict=True):
             row[[index[str(name)] for name in cut]] = 1
-        self.full, self.incidence, self.variables = _full(self, capacity), jnp.asarray(incidence), None
+        self.full = _full(self, capacity)
+        self.incidence = jnp.asarray(incidence)
+        self.variables = None
 
     def capacity(self, state: Array, v: Values) -> Array:
         standing = jax.lax.stop_gradient(self.incidence) @ jnp.logical_not(state).astype("float32")

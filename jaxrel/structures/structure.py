@@ -19,9 +19,13 @@ MemberList = tuple[tuple[str, tuple[str, ...]], ...]
 
 
 class Structure(eqx.Module):
-    """`members` names the components of each member; by default each component is a member.
+    """How much load a structure carries, given the state of its members. A subclass gives `capacity`.
 
-    A member is lost with any of its components. `variables` are the structure's own and last for life.
+    A member is lost with any of its components.
+
+    Attributes:
+        members: The components of each member; None if each component is a member.
+        variables: The structure's own random variables, which are time-invariant.
     """
 
     members: MemberList | None = eqx.field(static=True)
@@ -29,7 +33,16 @@ class Structure(eqx.Module):
 
     @abc.abstractmethod
     def capacity(self, state: Shaped[Array, " members"], v: Values) -> Float[Array, ""]:
-        """The load it can carry. `state` is true for a lost member, or, if `continuous`, its worst damage."""
+        """The load that the structure can carry.
+
+        Args:
+            state: For each member, whether it is lost; or, if the structure is `continuous`, its worst
+                damage.
+            v: The values of the structure's variables, by name.
+
+        Returns:
+            The capacity, in the load's unit.
+        """
 
     @property
     def continuous(self) -> bool:
@@ -51,13 +64,25 @@ class Structure(eqx.Module):
         return False
 
     def is_unlisted(self, state: Bool[Array, " members"]) -> Bool[Array, ""]:
-        """Whether this state's capacity comes from that rule."""
+        """Whether a state's capacity comes from a rule, and not from an analysis.
+
+        Args:
+            state: For each member, whether it is lost.
+
+        Returns:
+            True for a state that a capacity table leaves out.
+        """
         return jnp.asarray(False)
 
     def by_count(self, intact: Array, own: Array) -> Array | None:
-        """The capacity with so many members `intact`, if it does not matter which; otherwise None.
+        """The capacity, if it does not matter which members are lost.
 
-        `own` is one standard normal that stands for all of `variables`, the same for life.
+        Args:
+            intact: How many are not.
+            own: One time-invariant standard normal that stands for all of `variables`.
+
+        Returns:
+            The capacity in the load's unit; or None, if it does matter.
         """
         return None
 
@@ -82,7 +107,18 @@ def member_list(members: Members | None) -> MemberList | None:
 
 
 class Capacity(Structure):
-    """A plain function of the members' state: `function(state)`, or `function(state, v)` with `variables`."""
+    """A structure whose capacity is a plain function of the members' state.
+
+    Args:
+        function: `function(state)`, or `function(state, v)` with `variables`. It gives the capacity in the
+            load's unit.
+        members: The components of each member, by name. By default each component is a member.
+        variables: The structure's own random variables, which are time-invariant.
+        continuous: Whether `state` is each member's worst damage, and not whether it is lost.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     function: UserFunction
     reads_damage: bool = eqx.field(static=True)
@@ -96,7 +132,9 @@ class Capacity(Structure):
         continuous: bool = False,
     ) -> None:
         self.function = UserFunction(function, "capacity")
-        self.members, self.variables, self.reads_damage = member_list(members), variables, continuous
+        self.members = member_list(members)
+        self.variables = variables
+        self.reads_damage = continuous
 
     def capacity(self, state: Array, v: Values) -> Array:
         arguments = (state,) if self.variables is None else (state, v)

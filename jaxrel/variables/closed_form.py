@@ -28,7 +28,16 @@ _GUMBEL_STD = math.pi / math.sqrt(6)
 
 
 class Normal(Marginal):
-    """Give `mean` with `std` or `cov`."""
+    """The normal distribution. Give `mean` with `std` or `cov`.
+
+    Args:
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     location: Array
     scale: Array
@@ -52,7 +61,18 @@ class Normal(Marginal):
 
 
 class Lognormal(Marginal):
-    """Give `mean` with `std` or `cov`, or those of the logarithm as `log_mean` and `log_std`."""
+    """The lognormal distribution. Give `mean` with `std` or `cov`, or `log_mean` and `log_std`.
+
+    Args:
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+        log_mean: The mean of the natural logarithm.
+        log_std: Its standard deviation.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     log_mean: Array
     log_std: Array
@@ -72,7 +92,8 @@ class Lognormal(Marginal):
         else:
             mean, std = moments(self, mean, std, cov, positive=True)
             variance = jnp.log1p((std / mean) ** 2)
-            self.log_mean, self.log_std = jnp.log(mean) - variance / 2, jnp.sqrt(variance)
+            self.log_mean = jnp.log(mean) - variance / 2
+            self.log_std = jnp.sqrt(variance)
 
     def from_normal(self, u: ArrayLike) -> Array:
         return jnp.exp(self.log_mean + self.log_std * as_float(u))
@@ -92,7 +113,18 @@ class Lognormal(Marginal):
 
 
 class Gumbel(Marginal):
-    """The law of largest values. Give `mean` with `std` or `cov`, or `mode` and `scale`."""
+    """The Gumbel distribution of largest values. Give `mean` with `std` or `cov`, or `mode` and `scale`.
+
+    Args:
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+        mode: The likeliest value.
+        scale: In P(X <= x) = exp(-exp(-(x - mode) / scale)).
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     mode: Array
     scale: Array
@@ -136,7 +168,18 @@ class Gumbel(Marginal):
 
 
 class Uniform(Marginal):
-    """Give `low` and `high`, or `mean` with `std` or `cov`."""
+    """The uniform distribution. Give `low` and `high`, or `mean` with `std` or `cov`.
+
+    Args:
+        low: The least value.
+        high: The largest.
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     low: Array
     high: Array
@@ -151,11 +194,13 @@ class Uniform(Marginal):
         cov: Given = None,
     ) -> None:
         if uses_native(self, {"low": low, "high": high}, mean, std, cov):
-            self.low, self.high = parameter(self, "low", low), parameter(self, "high", high)
+            self.low = parameter(self, "low", low)
+            self.high = parameter(self, "high", high)
             require(self.low < self.high, "Uniform: low must be below high")
         else:
             mean, std = moments(self, mean, std, cov)
-            self.low, self.high = mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
+            self.low = mean - math.sqrt(3) * std
+            self.high = mean + math.sqrt(3) * std
 
     def from_normal(self, u: ArrayLike) -> Array:
         u = as_float(u)
@@ -163,7 +208,8 @@ class Uniform(Marginal):
         return jnp.where(u > 0, self.high - inset, self.low + inset)
 
     def to_normal(self, x: ArrayLike) -> Array:
-        x, width = as_float(x), self.high - self.low
+        x = as_float(x)
+        width = self.high - self.low
         return normal_from_tails(safe_log((x - self.low) / width), safe_log((self.high - x) / width))
 
     @property
@@ -176,7 +222,14 @@ class Uniform(Marginal):
 
 
 class Exponential(Marginal):
-    """Give `mean`."""
+    """The exponential distribution.
+
+    Args:
+        mean: The mean, in the variable's unit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     scale: Array
 
@@ -208,12 +261,25 @@ def _weibull_log_spread(h: Array) -> Array:
 
 @jax.jit
 def _weibull_shape(cov: Array) -> Array:
-    miss = lambda log_h: _weibull_log_spread(jnp.exp(log_h)) - jnp.log1p(cov**2)
+    def miss(log_h: Array) -> Array:
+        return _weibull_log_spread(jnp.exp(log_h)) - jnp.log1p(cov**2)
+
     return jnp.exp(-bisect(miss, jnp.full_like(cov, -20), jnp.full_like(cov, 4)))
 
 
 class Weibull(Marginal):
-    """Give `mean` with `std` or `cov`, or `shape` and `scale`."""
+    """The Weibull distribution. Give `mean` with `std` or `cov`, or `shape` and `scale`.
+
+    Args:
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+        shape: In P(X > x) = exp(-(x / scale)^shape).
+        scale: In the variable's unit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     exponent: Array
     scale: Array

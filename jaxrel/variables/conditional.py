@@ -17,7 +17,11 @@ Law = Callable[[dict[str, Array]], Marginal]
 
 
 class Conditional(Marginal):
-    """`law` takes the variables listed before this one, and returns this one's distribution given them."""
+    """A variable whose distribution depends on those listed before it.
+
+    Attributes:
+        law: A function from the earlier variables, by name, to this one's distribution given them.
+    """
 
     law: Law = eqx.field(static=True)
     known_shape: tuple[int, ...] = eqx.field(static=True, default=())
@@ -31,7 +35,18 @@ class Conditional(Marginal):
         return self.known_shape
 
     def given(self, name: str, earlier: Mapping[str, Array]) -> Marginal:
-        """The distribution of this variable, which is called `name`."""
+        """The variable's distribution.
+
+        Args:
+            name: Its name, for messages.
+            earlier: The values of the earlier variables.
+
+        Returns:
+            The distribution given them.
+
+        Raises:
+            InputError: If the law asks for a later variable, or gives no distribution.
+        """
         try:
             marginal = UserFunction(self.law, f"distribution of {name!r}")(dict(earlier))
         except KeyError as error:
@@ -43,7 +58,15 @@ class Conditional(Marginal):
         return marginal
 
     def shaped(self, name: str, shapes: Mapping[str, tuple[int, ...]]) -> "Conditional":
-        """Itself, knowing its shape from those of the earlier variables."""
+        """The variable with its shape worked out.
+
+        Args:
+            name: Its name, for messages.
+            shapes: Those of the earlier variables.
+
+        Returns:
+            A copy that knows its shape.
+        """
         earlier = {
             other: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for other, shape in shapes.items()
         }

@@ -1,4 +1,4 @@
-"""Dependence among the elements of one variable through shared normals, at a cost linear in their number."""
+"""Dependence among the elements of one variable through common factors, at a cost linear in their number."""
 
 from collections.abc import Hashable, Sequence
 
@@ -16,10 +16,17 @@ from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
 
 
 class Groups(eqx.Module):
-    """Elements with the same label are correlated by `correlation`; `None` belongs to no group.
+    """Correlation between the elements that have the same label.
 
     In a list of layers, given from coarse to fine, the correlations that two elements share add up.
-    `correlation` may differ by element: two elements then have the geometric mean, in normal space.
+
+    Args:
+        labels: One for each element. An element with `None` belongs to no group.
+        correlation: Within a group. It may differ by element: two elements then have the geometric mean, in
+            normal space.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     correlation: Array
@@ -33,7 +40,7 @@ class Groups(eqx.Module):
 
 
 class Factors(eqx.Module):
-    """Element i is `own[i]` times its own normal, plus `loading[k, i]` times shared normal `index[k, i]`."""
+    """Element i is `own[i]` times its own normal, plus `loading[k, i]` times common factor `index[k, i]`."""
 
     loading: Float[Array, "layers elements"]
     index: Int[Array, "layers elements"]
@@ -41,7 +48,7 @@ class Factors(eqx.Module):
     count: int = eqx.field(static=True)
 
     def common(self, shared: Float[Array, " count"]) -> Float[Array, " elements"]:
-        """The part of each element that the shared normals decide."""
+        """The part of each element that the common factors decide."""
         if self.count == 1:  # no gather, so that the loop over elements vectorises
             return self.loading[0] * shared[0]
         return jnp.sum(self.loading * shared[self.index], axis=0)
@@ -61,14 +68,16 @@ def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, p
     (size,) = marginal.shape
     coefficients = hermite_coefficients(marginal) if physical else None
     total = explained = jnp.zeros(size)
-    loadings, indices, count = [], [], 0
+    loadings = []
+    indices = []
+    count = 0
     for groups in layers:
         labels = (0,) * size if groups.labels is None else groups.labels
         require(len(labels) == size, f"{where}: {len(labels)} labels for {size} elements")
         require(groups.correlation.shape in ((), (size,)), f"{where}: give one number, or one an element")
         require(
             (groups.correlation >= 0) & (groups.correlation <= 1),
-            f"{where}: shared factors need a value from 0 to 1; give a matrix for a negative one",
+            f"{where}: common factors need a value from 0 to 1; give a matrix for a negative one",
         )
         numbers = {label: n for n, label in enumerate(dict.fromkeys(x for x in labels if x is not None))}
         require(len(numbers) > 0, f"{where}: no element belongs to a group")
@@ -79,5 +88,6 @@ def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, p
         share = solve_correlation(coefficients, coefficients, total)[0] if physical else total
         loadings.append(_root(share - explained))
         indices.append([count + numbers.get(label, 0) for label in labels])
-        explained, count = share, count + len(numbers)
+        explained = share
+        count = count + len(numbers)
     return Factors(jnp.stack(loadings), jnp.asarray(indices, jnp.int32), _root(1 - explained), count)

@@ -31,11 +31,18 @@ FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 class Field(eqx.Module):
-    """Two elements at a distance d are correlated by `correlation` x `function`(d / `length`).
+    """Correlation that falls with the distance d between elements: `correlation` x `function`(d / `length`).
 
-    `coordinates` hold a number or a row for each element, and `length` may be one for each axis. `function`
-    is "exponential", "squared-exponential", "matern-3/2", "matern-5/2" or "spherical". What `correlation`
-    leaves of 1 is each element's own. In a list with numbers, `Groups` and other fields, they add up.
+    In a list with numbers, `Groups` and other fields, the correlations add up.
+
+    Args:
+        coordinates: A number or a row for each element.
+        length: In the coordinates' unit; one, or one for each axis.
+        function: `"exponential"`, `"squared-exponential"`, `"matern-3/2"`, `"matern-5/2"` or `"spherical"`.
+        correlation: At a distance of zero. What it leaves of 1 is each element's residual.
+
+    Raises:
+        InputError: If an argument is wrong.
     """
 
     scaled: np.ndarray  # the coordinates, in correlation lengths
@@ -60,12 +67,13 @@ class Field(eqx.Module):
         require(lengths in ((), places.shape[1:]), "Field: give one length, or one for each axis")
         share = parameter(self, "correlation", correlation)
         require(share.shape == () and 0 < share <= 1, "Field: correlation must be above 0 and at most 1")
-        self.scaled, self.function = places / np.asarray(length, float), function
+        self.scaled = places / np.asarray(length, float)
+        self.function = function
         self.correlation = float(correlation)
 
 
 class Modes(Factors):
-    """Factors in which every element takes part in every shared normal."""
+    """Factors in which every element takes part in every common factor."""
 
     def common(self, shared: Float[Array, " count"]) -> Float[Array, " elements"]:
         return jnp.matmul(shared, self.loading, precision="highest")
@@ -126,7 +134,8 @@ def _in_normal_space(where: str, coefficients: np.ndarray, physical: np.ndarray)
     terms = coefficients.T[: np.flatnonzero(np.abs(coefficients).max(axis=0) > 1e-4)[-1] + 1]
     normal = physical
     for _ in range(30):
-        value, slope = np.zeros_like(normal), np.zeros_like(normal)
+        value = np.zeros_like(normal)
+        slope = np.zeros_like(normal)
         for term in terms[::-1]:
             value += np.outer(term, term)
             value, slope = value * normal, slope * normal + value

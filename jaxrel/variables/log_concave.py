@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import require
 from jaxrel.core.roots import with_implicit_gradient
 from jaxrel.core.special import LOG_SQRT_2PI, as_float, log1mexp, normal_from_tails
-from jaxrel.core.trees import when
+from jaxrel.core.xla import when
 from jaxrel.variables.gamma_series import gamma_series
 from jaxrel.variables.marginal import Marginal, moments, parameter, uses_native
 
@@ -78,7 +78,9 @@ def _solve(log_density: LogDensity, u: Array, guess: Array, *shapes: Array) -> A
         value, slope = jax.jvp(to_normal, (y,), (jnp.ones_like(y),))
         return y - (value - target) / slope, jnp.abs(value - target), steps + 1
 
-    unfinished = lambda state: (state[1] > tolerance) & (state[2] < 12)
+    def unfinished(state: tuple[Array, Array, Any]) -> Array:
+        return (state[1] > tolerance) & (state[2] < 12)
+
     y = jax.lax.while_loop(unfinished, newton, (guess, jnp.ones_like(guess), 0))[0]
     return with_implicit_gradient(lambda y: _normal_map(log_density, *shapes)(y) - u, y)
 
@@ -118,8 +120,10 @@ def _gamma_log_ratio(u: Array, a: Array) -> Array:
 
 
 def _gamma_log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    (u, a), (du, da) = primals, tangents
-    y, r = _gamma_log_ratio(u, a), 1 / a
+    (u, a) = primals
+    (du, da) = tangents
+    y = _gamma_log_ratio(u, a)
+    r = 1 / a
     stirling = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680))) - jnp.log(a) / 2
     constant = jnp.where(a > 12, stirling, gammaln(a) + a - a * jnp.log(a) - LOG_SQRT_2PI)
     change = jnp.zeros_like(y)
@@ -144,7 +148,8 @@ def _gamma_normal(x: Array, a: Array) -> Array:
 @jnp.vectorize
 def _beta_logit(u: Array, a: Array, b: Array) -> Array:
     shifted = u - (b - a) / (3 * jnp.sqrt((a + 0.03) * (b + 0.03) * (a + b)))
-    (up_a, down_a), (up_b, down_b) = _reach(shifted, a), _reach(shifted, b)
+    (up_a, down_a) = _reach(shifted, a)
+    (up_b, down_b) = _reach(shifted, b)
     guess = _guess(_beta_log_density, shifted, up_a - down_b, down_a - up_b, a, b)
     return jnp.log(a / b) + _solve(_beta_log_density, u, guess, a, b)
 
@@ -159,7 +164,18 @@ def _beta_normal(below: Array, above: Array, a: Array, b: Array) -> Array:
 
 
 class Gamma(Marginal):
-    """Give `mean` with `std` or `cov`, or `shape` and `scale`."""
+    """The gamma distribution. Give `mean` with `std` or `cov`, or `shape` and `scale`.
+
+    Args:
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+        shape: The mean is `shape` times `scale`.
+        scale: In the variable's unit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     concentration: Array
     scale: Array
@@ -178,7 +194,8 @@ class Gamma(Marginal):
             self.scale = parameter(self, "scale", scale, positive=True)
         else:
             mean, std = moments(self, mean, std, cov, positive=True)
-            self.concentration, self.scale = (mean / std) ** 2, std**2 / mean
+            self.concentration = (mean / std) ** 2
+            self.scale = std**2 / mean
         require(self.concentration >= 0.0099, "Gamma: a shape below 0.01 (cov above 10) is not supported")
 
     def from_normal(self, u: ArrayLike) -> Array:
@@ -197,7 +214,20 @@ class Gamma(Marginal):
 
 
 class Beta(Marginal):
-    """On `low` to `high`. Give `mean` with `std` or `cov`, or the shapes `alpha` and `beta`."""
+    """The beta distribution. Give `mean` with `std` or `cov`, or `alpha` and `beta`.
+
+    Args:
+        mean: The mean, in the variable's unit.
+        std: The standard deviation, in the variable's unit.
+        cov: The coefficient of variation, `std / mean`.
+        alpha: The shape at the lower end.
+        beta: The shape at the upper end.
+        low: The least value.
+        high: The largest.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     alpha: Array
     beta: Array
@@ -215,18 +245,21 @@ class Beta(Marginal):
         low: ArrayLike = 0.0,
         high: ArrayLike = 1.0,
     ) -> None:
-        self.low, self.high = parameter(self, "low", low), parameter(self, "high", high)
+        self.low = parameter(self, "low", low)
+        self.high = parameter(self, "high", high)
         require(self.low < self.high, "Beta: low must be below high")
         if uses_native(self, {"alpha": alpha, "beta": beta}, mean, std, cov):
             self.alpha = parameter(self, "alpha", alpha, positive=True)
             self.beta = parameter(self, "beta", beta, positive=True)
         else:
             mean, std = moments(self, mean, std, cov)
-            below, above = mean - self.low, self.high - mean
+            below = mean - self.low
+            above = self.high - mean
             require((below > 0) & (above > 0), "Beta: mean must lie between low and high")
             require(std**2 < below * above, "Beta: std is too large for a variable between low and high")
             size = (below * above / std**2 - 1) / (self.high - self.low)
-            self.alpha, self.beta = below * size, above * size
+            self.alpha = below * size
+            self.beta = above * size
         require(jnp.minimum(self.alpha, self.beta) >= 0.0099, "Beta: a shape below 0.01 is not supported")
 
     def from_normal(self, u: ArrayLike) -> Array:

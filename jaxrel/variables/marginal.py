@@ -16,22 +16,37 @@ from jaxrel.core.special import as_float, log_normal_cdf, log_normal_density, no
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 # Hand JAX copies: it remembers a NumPy array in the float type that first read it.
-HERMITE_NODES, HERMITE_WEIGHTS = _NODES, _WEIGHTS / _WEIGHTS.sum()
+HERMITE_NODES = _NODES
+HERMITE_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
 class Marginal(eqx.Module):
     """A distribution, seen as an increasing map from a standard normal. Parameters broadcast.
 
-    A subclass gives `from_normal` and `to_normal`; the rest follows from them.
+    A subclass gives `from_normal` and `to_normal`. The rest follows from them.
     """
 
     @abc.abstractmethod
     def from_normal(self, u: ArrayLike) -> Array:
-        """The value at the same quantile as the standard normal `u`."""
+        """The value at the same quantile as a standard normal.
+
+        Args:
+            u: Standard normals.
+
+        Returns:
+            The values, in the variable's unit.
+        """
 
     @abc.abstractmethod
     def to_normal(self, x: ArrayLike) -> Array:
-        """The standard normal at the same quantile as `x`; infinite outside the support."""
+        """The standard normal at the same quantile as a value.
+
+        Args:
+            x: Values, in the variable's unit.
+
+        Returns:
+            The standard normals; infinite outside the support.
+        """
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,13 +61,36 @@ class Marginal(eqx.Module):
         return jnp.sqrt(jnp.tensordot(HERMITE_WEIGHTS.copy(), (self._at_nodes() - self.mean) ** 2, 1))
 
     def log_cdf(self, x: ArrayLike) -> Array:
+        """The lower tail.
+
+        Args:
+            x: Values, in the variable's unit.
+
+        Returns:
+            ln P(X <= x).
+        """
         return log_normal_cdf(self.to_normal(x))
 
     def log_sf(self, x: ArrayLike) -> Array:
-        """ln P(X > x)."""
+        """The upper tail.
+
+        Args:
+            x: Values, in the variable's unit.
+
+        Returns:
+            ln P(X > x).
+        """
         return log_normal_cdf(-self.to_normal(x))
 
     def log_pdf(self, x: ArrayLike) -> Array:
+        """The density.
+
+        Args:
+            x: Values, in the variable's unit.
+
+        Returns:
+            ln of the density, for one unit of the variable.
+        """
         u = self.to_normal(x)
         inside = ~jnp.isinf(u)
         u = jnp.where(inside, u, 0)
@@ -60,9 +98,26 @@ class Marginal(eqx.Module):
         return jnp.where(inside, log_normal_density(u) - jnp.log(slope), -jnp.inf)
 
     def quantile(self, p: ArrayLike) -> Array:
+        """The value below which the variable lies with a given probability.
+
+        Args:
+            p: Probabilities.
+
+        Returns:
+            The values, in the variable's unit.
+        """
         return self.from_normal(normal_quantile(jnp.log(as_float(p))))
 
     def sample(self, key: Array, count: int) -> Array:
+        """Independent samples.
+
+        Args:
+            key: From `jax.random.key(seed)`.
+            count: How many.
+
+        Returns:
+            The samples, along the first axis.
+        """
         return self.from_normal(standard_normal(key, (count, *self.shape)))
 
     def _at_nodes(self) -> Array:

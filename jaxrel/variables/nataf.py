@@ -43,7 +43,8 @@ def physical_correlation(first: Array, second: Array, normal: Array) -> Array:
 def solve_correlation(first: Array, second: Array, physical: Array) -> tuple[Array, Array, Array]:
     """The normal correlation, NaN where there is none, and the least and most that can be reached."""
     one = jnp.ones(jnp.broadcast_shapes(first.shape[:-1], second.shape[:-1], physical.shape))
-    least, most = physical_correlation(first, second, -one), physical_correlation(first, second, one)
+    least = physical_correlation(first, second, -one)
+    most = physical_correlation(first, second, one)
     normal = bisect(lambda r: physical_correlation(first, second, r) - physical, -one, one)
     slack = 16 * jnp.finfo(one.dtype).eps
     # Exact at the ends and at zero, where rounding would leave a trace of own noise or of dependence.

@@ -64,7 +64,9 @@ def _semidefinite_cholesky(matrix: Array) -> Array:
 
 
 def _normal_value(pair: Pair, marginals: Mapping[str, Marginal]) -> Array:
-    first, second, value = marginals[pair.first], marginals[pair.second], pair.value
+    first = marginals[pair.first]
+    second = marginals[pair.second]
+    value = pair.value
     own = pair.first == pair.second
     where = f"correlation of {pair.first!r}" + ("" if own else f" and {pair.second!r}")
     require(jnp.abs(value) <= 1 + _ROUNDING, f"{where}: it must be from -1 to 1")
@@ -80,7 +82,8 @@ def _normal_value(pair: Pair, marginals: Mapping[str, Marginal]) -> Array:
         require(value.shape in ((), first.shape), f"{where}: give one number, or one an element")
     if not pair.physical:
         return value
-    left, right = hermite_coefficients(first), hermite_coefficients(second)
+    left = hermite_coefficients(first)
+    right = hermite_coefficients(second)
     normal, least, most = solve_correlation(left[:, None] if own else left, right, value)
     if not is_traced(normal) and np.isnan(normal).any():
         asked, low, high = (
@@ -99,7 +102,8 @@ def pair_up(pairs: Sequence[Pair], marginals: Mapping[str, Marginal]) -> Paired:
     _require_room(len(owners))
     matrix = jnp.eye(len(owners))
     for pair in pairs:
-        rows, columns = np.flatnonzero(owners == pair.first), np.flatnonzero(owners == pair.second)
+        rows = np.flatnonzero(owners == pair.first)
+        columns = np.flatnonzero(owners == pair.second)
         value = _normal_value(pair, marginals)
         if pair.first == pair.second:
             matrix = matrix.at[rows[:, None], columns].set(value)
@@ -115,7 +119,8 @@ def pair_all(given: Any, marginals: Mapping[str, Marginal], *, physical: bool) -
     if not is_traced(matrix):
         correlated = np.any(np.asarray(matrix) != np.eye(len(owners)), axis=1)
         kept = np.flatnonzero(np.isin(owners, owners[correlated]))
-        matrix, owners = matrix[kept][:, kept], owners[kept]
+        matrix = matrix[kept][:, kept]
+        owners = owners[kept]
     if len(owners) == 0:
         return None
     _require_room(len(owners))
@@ -135,7 +140,8 @@ def pair_all(given: Any, marginals: Mapping[str, Marginal], *, physical: bool) -
 
 
 def _whole_matrix(given: Any, owners: np.ndarray) -> Array:
-    size, names = len(owners), owners.tolist()
+    size = len(owners)
+    names = owners.tolist()
     usage = (
         "correlation must be a dict such as {('r', 's'): 0.3}, or a matrix of "
         f"{size} by {size} for the random variables in their order, without the constants"
@@ -165,7 +171,7 @@ def _owners(names: Sequence[str], marginals: Mapping[str, Marginal]) -> np.ndarr
 def _require_room(count: int) -> None:
     require(
         count <= MAX_PAIRED,
-        f"pairs and matrices may correlate {MAX_PAIRED:,} variables, not {count:,}: use shared factors",
+        f"pairs and matrices may correlate {MAX_PAIRED:,} variables, not {count:,}: use common factors",
     )
 
 

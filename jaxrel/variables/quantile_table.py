@@ -12,7 +12,9 @@ import numpy as np
 
 from jaxrel.core.errors import InputError, require
 
-REACH, KNOTS = 12.0, 1537  # standard normals each way, and the evenly spaced knots to begin with
+# standard normals each way, and the evenly spaced knots to begin with
+REACH = 12.0
+KNOTS = 1537
 STEP = 2 * REACH / (KNOTS - 1)
 MAX_KNOTS = 8192
 # All in standard normals. An error of 1e-4 there moves a probability of 1e-12 by 0.07 %.
@@ -34,14 +36,16 @@ class Coordinate(NamedTuple):
 
     def of(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y, and its derivative."""
-        below, above = np.isfinite(self.low), np.isfinite(self.high)
+        below = np.isfinite(self.low)
+        above = np.isfinite(self.high)
         bounded = np.where(below, np.log(x - self.low), 0) - np.where(above, np.log(self.high - x), 0)
         y = np.where(below | above, bounded, np.arcsinh((x - self.centre) / self.width))
         rate = 1 / (x - self.low) + 1 / (self.high - x)
         return y, np.where(below | above, rate, 1 / np.hypot(x - self.centre, self.width))
 
     def inverse(self, y: np.ndarray) -> np.ndarray:
-        below, above = np.isfinite(self.low), np.isfinite(self.high)
+        below = np.isfinite(self.low)
+        above = np.isfinite(self.high)
         inset = (self.high - self.low) / (1 + np.exp(np.abs(y)))
         return np.select(
             [below & above & (y > 0), below & above, below, above],
@@ -50,7 +54,7 @@ class Coordinate(NamedTuple):
         )
 
 
-class Table(NamedTuple):
+class QuantileTable(NamedTuple):
     """The knots run along the first axis. While it is being read, NaN marks what SciPy does not know."""
 
     places: np.ndarray
@@ -65,7 +69,7 @@ def cubic(t: Any, start: Any, end: Any, first_slope: Any, last_slope: Any) -> An
     return start + t * (first_slope + t * bend)
 
 
-class _Law:
+class _ScipyLaw:
     """SciPy's two interfaces as one, between values and standard normals."""
 
     def __init__(self, law: Any) -> None:
@@ -87,23 +91,24 @@ class _Law:
         lower = np.searchsorted(places, 0)
         return np.concatenate([ndtri(self._law.cdf(x[:lower])), -ndtri(self._survival(x[lower:]))])
 
-    def read(self, places: np.ndarray) -> tuple[Table, np.ndarray]:
+    def read(self, places: np.ndarray) -> tuple[QuantileTable, np.ndarray]:
         """SciPy's knots at these rising normals, and how far its own round trip misses each."""
         from scipy.special import ndtr
 
-        u, lower = self.column(places), np.searchsorted(places, 0)
+        u = self.column(places)
+        lower = np.searchsorted(places, 0)
         x = np.concatenate([self._below(ndtr(u[:lower])), self._above(ndtr(-u[lower:]))])
         y, rate = self.coordinate.of(x)
         slopes = rate * np.exp(-u * u / 2 - self._law.logpdf(x)) / np.sqrt(2 * np.pi)
         miss = np.abs(self.normal_of(places, x) - u)
         known = np.isfinite(y) & (miss < _ROUND_TRIP)
-        return Table(places, np.where(known, y, np.nan), np.where(known, slopes, np.nan)), miss
+        return QuantileTable(places, np.where(known, y, np.nan), np.where(known, slopes, np.nan)), miss
 
 
-def quantile_table(distribution: Any, where: str) -> tuple[Table, Coordinate]:
+def quantile_table(distribution: Any, where: str) -> tuple[QuantileTable, Coordinate]:
     """Raises an `InputError`, which begins with `where`, if no table can hold the distribution."""
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        law = _Law(distribution)
+        law = _ScipyLaw(distribution)
         valid = law.coordinate.width > 0
         require(valid, f"{where}: the SciPy distribution must be continuous, with valid parameters")
         read = law.read(np.linspace(-REACH, REACH, KNOTS))[0]
@@ -115,7 +120,7 @@ def quantile_table(distribution: Any, where: str) -> tuple[Table, Coordinate]:
             if len(new.places) == 0:
                 return _completed(read), law.coordinate
             order = np.argsort(np.append(read.places, new.places))
-            read = Table(*(np.concatenate(parts)[order] for parts in zip(read, new, strict=True)))
+            read = QuantileTable(*(np.concatenate(parts)[order] for parts in zip(read, new, strict=True)))
             if len(read.places) > MAX_KNOTS:
                 break
             # A new knot also limits its neighbours' slopes, which changes the cells beyond them.
@@ -127,7 +132,7 @@ def quantile_table(distribution: Any, where: str) -> tuple[Table, Coordinate]:
     )
 
 
-def _corrections(law: _Law, table: Table, cells: np.ndarray, where: str) -> Table:
+def _corrections(law: _ScipyLaw, table: QuantileTable, cells: np.ndarray, where: str) -> QuantileTable:
     """SciPy's knots at the middle of those `cells` in which the table is off."""
     middles = (table.places[cells] + table.places[cells + 1]) / 2
     width = law.column(np.diff(table.places)[cells])
@@ -141,7 +146,7 @@ def _corrections(law: _Law, table: Table, cells: np.ndarray, where: str) -> Tabl
     resolved = np.minimum(x - low, high - x) > _ROUNDING * np.abs(x) + np.finfo(float).tiny
     off = np.flatnonzero(np.any(resolved & (error > _TOLERANCE), axis=tuple(range(1, x.ndim))))
     if len(off) == 0:
-        return Table(middles[off], x[off], x[off])
+        return QuantileTable(middles[off], x[off], x[off])
 
     exact, miss = law.read(middles[off])
     known = np.isfinite(exact.values)
@@ -152,15 +157,15 @@ def _corrections(law: _Law, table: Table, cells: np.ndarray, where: str) -> Tabl
             "truncate the distribution, or use one of jaxrel's"
         )
     needed = np.any(known & (error[off] > _TOLERANCE + 2 * miss), axis=tuple(range(1, x.ndim)))
-    return Table(*(part[needed] for part in exact))
+    return QuantileTable(*(part[needed] for part in exact))
 
 
-def _completed(read: Table) -> Table:
+def _completed(read: QuantileTable) -> QuantileTable:
     """With straight lines where SciPy knows nothing, and slopes that keep every cubic rising."""
     count = len(read.places)
     columns = zip(read.values.reshape(count, -1).T, read.slopes.reshape(count, -1).T, strict=True)
     values, slopes = np.transpose([_completed_column(read.places, *column) for column in columns], (1, 2, 0))
-    return Table(read.places, values.reshape(read.values.shape), slopes.reshape(read.values.shape))
+    return QuantileTable(read.places, values.reshape(read.values.shape), slopes.reshape(read.values.shape))
 
 
 def _completed_column(places: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, ...]:

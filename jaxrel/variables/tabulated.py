@@ -38,10 +38,12 @@ def _interpolate(u: Array, knots: Array, slopes: Array, places: Array | None) ->
         inside = jnp.where(u < -REACH, -REACH, jnp.where(u > REACH, REACH, u))
         if places is None:  # even cells need no search
             cell = jnp.clip(jnp.floor((inside + REACH) / STEP).astype(int), 0, len(knots) - 2)
-            left, width = cell * STEP - REACH, as_float(STEP)
+            left = cell * STEP - REACH
+            width = as_float(STEP)
         else:
             cell = count_below(places, jnp.int32(1), len(places) - 2, inside)
-            left, width = places[cell], places[cell + 1] - places[cell]
+            left = places[cell]
+            width = places[cell + 1] - places[cell]
         value = cubic(
             (inside - left) / width,
             knots[cell],
@@ -80,8 +82,10 @@ class Tabulated(Marginal):
 
     def from_normal(self, u: ArrayLike) -> Array:
         y = _interpolate(as_float(u), self.knots, self.slopes, self.places)
-        below, above = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        low, high = jnp.where(below, self.low, 0), jnp.where(above, self.high, 0)
+        below = jnp.isfinite(self.low)
+        above = jnp.isfinite(self.high)
+        low = jnp.where(below, self.low, 0)
+        high = jnp.where(above, self.high, 0)
         inset = (high - low) * jax.nn.sigmoid(jnp.where(y > 0, -y, y))
         growth = jnp.exp(jnp.where(below & above, 0, jnp.where(above, -y, y)))
         unbounded = self.centre + self.width * jnp.sinh(jnp.where(below | above, 0, y))

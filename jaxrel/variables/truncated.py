@@ -14,7 +14,16 @@ _FAR = 1e4  # a standard normal that stands for a missing bound; infinity would 
 
 
 class Truncated(Marginal):
-    """`parent` given that it lies between `low` and `high`. Its parameters are those before the cut."""
+    """A distribution, given that it lies between two limits.
+
+    Args:
+        parent: The distribution before the cut.
+        low: The lower limit, in the variable's unit; by default none.
+        high: The upper limit.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
 
     parent: Marginal
     low: Array
@@ -46,9 +55,11 @@ class Truncated(Marginal):
         return self._parent_normal(self.low), self._parent_normal(self.high)
 
     def from_normal(self, u: ArrayLike) -> Array:
-        u, (low, high) = as_float(u), self._ends()
+        u = as_float(u)
+        (low, high) = self._ends()
         log_mass = log_normal_mass(low, high)
-        below, above = log_mass + log_normal_cdf(u), log_mass + log_normal_cdf(-u)
+        below = log_mass + log_normal_cdf(u)
+        above = log_mass + log_normal_cdf(-u)
         inner = normal_from_tails(
             jnp.logaddexp(log_normal_cdf(low), below), jnp.logaddexp(log_normal_cdf(-high), above)
         )
@@ -56,8 +67,10 @@ class Truncated(Marginal):
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 
     def to_normal(self, x: ArrayLike) -> Array:
-        x, (low, high) = as_float(x), self._ends()
-        inner, log_mass = self._parent_normal(x), log_normal_mass(low, high)
+        x = as_float(x)
+        (low, high) = self._ends()
+        inner = self._parent_normal(x)
+        log_mass = log_normal_mass(low, high)
         u = normal_from_tails(log_normal_mass(low, inner) - log_mass, log_normal_mass(inner, high) - log_mass)
         return jnp.where(x <= self.low, -jnp.inf, jnp.where(x >= self.high, jnp.inf, u))
 

@@ -26,17 +26,25 @@ Correlation = Mapping[Any, Any]
 
 
 class RandomVector(eqx.Module):
-    """Variables by name. A plain number or array is a constant; a frozen SciPy distribution works too.
+    """Random variables by name, with their dependence.
 
-    `correlation` is that of the physical variables, and `normal_correlation` that of their standard
-    normals (for lognormals: of their logarithms). Either maps
+    Either kind of correlation maps
 
     - a pair of names to a number;
-    - the name of an array to a number: its elements are equi-correlated through one shared normal;
+    - the name of an array to a number: its elements are equi-correlated through one common factor;
     - the name of an array to `Groups` or a `Field`, to a list of those and numbers as layers, or to a matrix.
 
-    Either may also be one matrix over all the random variables, in their order and without the constants.
-    An array counts with each of its elements. A pandas table is matched by its labels.
+    Either may also be one matrix over all the random variables, in their order and without the constants. An
+    array counts with each of its elements. A pandas table is matched by its labels.
+
+    Args:
+        variables: Distributions by name, in any consistent units. A plain number or array is a constant. A
+            frozen SciPy distribution works too.
+        correlation: That of the variables themselves.
+        normal_correlation: That of their standard normals; for lognormals, of their logarithms.
+
+    Raises:
+        InputError: If a variable is wrong, or the correlations cannot hold together.
     """
 
     marginals: dict[str, Marginal]
@@ -71,13 +79,13 @@ class RandomVector(eqx.Module):
 
     @property
     def layout(self) -> dict[str, slice]:
-        """Where each variable's own normals lie in the standard normal vector. The shared ones follow."""
+        """Where each variable's own normals lie in the standard normal vector. The common factors follow."""
         sizes = {name: math.prod(self.marginals[name].shape) for name in self.names if name in self.marginals}
         return _end_to_end(sizes, 0)
 
     @property
     def shared_layout(self) -> dict[str, slice]:
-        """Where the normals that a variable's elements share lie."""
+        """Where the common factors of each variable's elements lie."""
         start = sum(math.prod(marginal.shape) for marginal in self.marginals.values())
         return _end_to_end(
             {name: self.factors[name].count for name in self.names if name in self.factors}, start
@@ -95,11 +103,31 @@ class RandomVector(eqx.Module):
         return {name: jax.ShapeDtypeStruct(parts[name].shape, jnp.result_type(float)) for name in self.names}
 
     def from_normal(self, u: Float[Array, " dimension"]) -> Values:
-        """One sample's physical values, from its independent standard normals."""
+        """One sample's physical values.
+
+        Args:
+            u: Its `dimension` independent standard normals.
+
+        Returns:
+            The values by name, the constants too.
+
+        Raises:
+            InputError: If `u` has another length.
+        """
         return self.physical(self.normals(u))
 
     def normals(self, u: Float[Array, " dimension"]) -> Values:
-        """Each variable's own standard normal, after the correlations are mixed in."""
+        """Each variable's standard normal, after the correlations are mixed in.
+
+        Args:
+            u: One sample's independent standard normals.
+
+        Returns:
+            The normals by name.
+
+        Raises:
+            InputError: If `u` has another length.
+        """
         u = as_float(u)
         require(
             u.shape == (self.dimension,), f"expected {self.dimension} standard normals, not shape {u.shape}"
@@ -112,7 +140,14 @@ class RandomVector(eqx.Module):
         return normals
 
     def physical(self, normals: Values) -> Values:
-        """The values at which the variables have these standard normals."""
+        """The values at which the variables have given standard normals.
+
+        Args:
+            normals: By name, as `normals` gives them.
+
+        Returns:
+            The values by name, the constants too.
+        """
         values: Values = {}
         for name in self.names:
             marginal = self.marginals.get(name)
@@ -122,19 +157,39 @@ class RandomVector(eqx.Module):
         return values
 
     def sample(self, key: Array, count: int) -> Values:
-        """`count` independent samples, along the first axis of every value."""
+        """Independent samples.
+
+        Args:
+            key: From `jax.random.key(seed)`.
+            count: How many.
+
+        Returns:
+            The values by name, with the samples along their first axis.
+        """
         return jax.vmap(self.from_normal)(standard_normal(key, (count, self.dimension)))
+
+
+class Extended(RandomVector):
+    """The variables of `vector` with their dependence, followed by `more` that are independent of all."""
+
+    def __init__(self, vector: RandomVector, more: Mapping[str, Marginal]) -> None:
+        self.names = (*vector.names, *more)
+        self.marginals = {**vector.marginals, **more}
+        self.constants = vector.constants
+        self.factors = vector.factors
+        self.paired = vector.paired
 
 
 def _end_to_end(sizes: Mapping[str, int], start: int) -> dict[str, slice]:
     parts = {}
     for name, size in sizes.items():
-        parts[name], start = slice(start, start + size), start + size
+        parts[name] = slice(start, start + size)
+        start = start + size
     return parts
 
 
 def _layers(value: Any) -> list[Groups] | None:
-    """`value` as layers of shared factors, or None when it is a matrix."""
+    """`value` as layers of common factors, or None when it is a matrix."""
     if isinstance(value, list | tuple) and any(isinstance(layer, Groups) for layer in value):
         return [layer if isinstance(layer, Groups) else Groups(None, layer) for layer in value]
     if isinstance(value, Groups):
@@ -145,7 +200,9 @@ def _layers(value: Any) -> list[Groups] | None:
 def _dependence(
     marginals: Mapping[str, Marginal], correlation: Any, normal_correlation: Any
 ) -> tuple[dict[str, Factors], Paired | None]:
-    factors, pairs, seen = {}, [], set()
+    factors = {}
+    pairs = []
+    seen = set()
     both = (correlation, True), (normal_correlation, False)
     present = [(given, physical) for given, physical in both if given is not None]
     for given, physical in present:
@@ -169,6 +226,6 @@ def _dependence(
     paired = pair_up(pairs, marginals) if pairs else None
     for name in paired.names if paired else ():
         require(
-            name not in factors, f"{name!r} has shared factors and is in a pair: give it a matrix instead"
+            name not in factors, f"{name!r} has common factors and is in a pair: give it a matrix instead"
         )
     return factors, paired

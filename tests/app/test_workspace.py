@@ -11,7 +11,7 @@ import jaxrel as rel
 from jaxrel.app import editing
 from jaxrel.app import workspace as workspace_module
 from jaxrel.app.guard import Guard
-from jaxrel.files.text import Source
+from jaxrel.files.tables.text import Source
 
 
 @pytest.fixture

@@ -81,11 +81,11 @@ def test_devices_that_are_not_there_are_refused(key):
 
 
 def test_chunks_follow_the_device_s_memory(monkeypatch):
-    assert devices.roomy(1000) == 1000
+    assert devices.chunk_for_device(1000) == 1000
     for gigabytes, factor in ((2, 8), (16, 64), (400, 256)):
         card = type("Card", (), {"memory_stats": lambda self, size=gigabytes: {"bytes_limit": size << 30}})()
         monkeypatch.setattr(jax, "local_devices", lambda card=card: [card])
-        assert devices.roomy(1000) == 1000 * factor
+        assert devices.chunk_for_device(1000) == 1000 * factor
 
 
 def variables():

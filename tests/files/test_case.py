@@ -7,7 +7,7 @@ import pytest
 
 import jaxrel as rel
 
-GUIDE = Path(__file__).parents[2] / "docs" / "your-own-jacket.md"
+GUIDE = Path(__file__).parents[2] / "docs" / "guide" / "your-own-jacket.md"
 PARTS = {
     "deterioration": """law = "miner"
 [deterioration.variables]

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 import jaxrel as rel
 from jaxrel.cli.check import account
-from jaxrel.files import workbook as workbook_module
-from jaxrel.files.bundle import case_files
-from jaxrel.files.case import parse_case, reading_doubts, readings
-from jaxrel.files.text import Source
+from jaxrel.files.case.reader import parse_case, reading_doubts, readings
+from jaxrel.files.exports.bundle import case_files
+from jaxrel.files.tables import workbook as workbook_module
+from jaxrel.files.tables.text import Source
 
 CASE = """format = 1
 years = 30

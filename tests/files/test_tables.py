@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 
 import jaxrel as rel
 from jaxrel.examples import cases
-from jaxrel.files import case as case_module
-from jaxrel.files.bundle import case_files
-from jaxrel.files.case import parse_case
-from jaxrel.files.cells import number_and_unit
-from jaxrel.files.exports import observations_as_csv
-from jaxrel.files.header import Choices
-from jaxrel.files.records import parse_observations
-from jaxrel.files.text import Source
+from jaxrel.files.case import reader as case_module
+from jaxrel.files.case.reader import parse_case
+from jaxrel.files.exports.bundle import case_files
+from jaxrel.files.exports.rows import observations_as_csv
+from jaxrel.files.tables.cells import number_and_unit
+from jaxrel.files.tables.header import Choices
+from jaxrel.files.tables.records import parse_observations
+from jaxrel.files.tables.text import Source
 
 CASE = """format = 1
 years = 30

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrel.lifetime.engines.dbn.messages import Chain, Move, forward_backward
+from jaxrel.lifetime.engines.dbn.messages import MarkovChain, Transition, forward_backward
 
 YEARS, DRIVERS, STATES, SHARED = 3, 2, 4, 2
 passes = jax.jit(forward_backward)
@@ -21,7 +21,9 @@ def random_chain(rng, *, persistent, seen, steady):
     chance = simplex(times, DRIVERS if persistent else 1, DRIVERS)
     lower = rng.integers(1, STATES - 1, (times, DRIVERS, STATES))
     emission = rng.normal(-200, 2, (YEARS, DRIVERS if seen else 1, STATES))
-    return Chain(simplex(SHARED, STATES).T, chance, Move(lower, *np.moveaxis(shares, -1, 0)), emission)
+    return MarkovChain(
+        simplex(SHARED, STATES).T, chance, Transition(lower, *np.moveaxis(shares, -1, 0)), emission
+    )
 
 
 def unrolled(chain, until):
@@ -63,7 +65,7 @@ def test_the_passes_agree_with_the_unrolled_network(persistent, seen, steady, pr
 def test_a_detection_carries_over_to_the_next_step():
     # Failed at first with 0.5, detected with 0.9 if so and 0.1 if not; then it fails with 0.1.
     failing = jnp.array([[[1, 0, 0]], [[1, 0.1, 0]]])
-    move = Move(jnp.ones((2, 1, 3), int), failing, 1 - failing, 0 * failing)
+    move = Transition(jnp.ones((2, 1, 3), int), failing, 1 - failing, 0 * failing)
     emission = jnp.log(jnp.array([[[0.9, 0.1, 0.1]], [[1, 1, 1]]]))
-    beliefs = passes(Chain(jnp.array([[0.5], [0.5], [0]]), jnp.ones((1, 1, 1)), move, emission))
+    beliefs = passes(MarkovChain(jnp.array([[0.5], [0.5], [0]]), jnp.ones((1, 1, 1)), move, emission))
     assert beliefs.filtered[1, 0, 0] == pytest.approx(0.91)

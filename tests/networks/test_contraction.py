@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from jaxrel.networks.contraction import Factor, contract, log_matmul, log_of
+from jaxrel.networks.discrete.contraction import Factor, contract, log_matmul, log_of
 
 
 @given(st.integers(0, 10**6))

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from jaxrel.networks.discretisation import (
-    log_normal_mass,
+from jaxrel.core.special import log_normal_mass
+from jaxrel.networks.discrete.discretisation import (
     make_grid,
     normal_between,
     tail_edges,

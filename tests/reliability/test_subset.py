@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.reliability.monte_carlo import binomial_interval
+from jaxrel.core.ratio import binomial_interval
 from tests.problems import pair, standard
 
 

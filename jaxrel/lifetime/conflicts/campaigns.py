@@ -13,14 +13,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int
 
-from jaxrel.core.errors import some
-from jaxrel.lifetime.conflicts.rows import Rows, rows_of
+from jaxrel.core.errors import first_few
+from jaxrel.lifetime.conflicts.rows import FindingRows, rows_of
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation, Sizing
 
-_BATCH, _BATCHES = 128, 128  # of simulations; one batch nearly always settles it
-_LEAST_ROWS = 4
+_BATCH = 128  # simulations; one batch nearly always settles it
+_BATCHES = 128  # a count that none of them all reaches has a chance of about 6e-5
+_LEAST_ROWS = 4  # in a campaign; fewer are left to the test of each component
 
 
 def unlikely_counts(system: System, observations: Sequence[Observation]) -> Iterator[str]:
@@ -42,18 +43,19 @@ def unlikely_counts(system: System, observations: Sequence[Observation]) -> Iter
             odd = [rows.observations[n].source for n in numbers if indication[n] == (sign > 0)]
             yield (
                 f"the campaign of year {year} is in conflict with the model: {seen} of {len(numbers)} rows "
-                f"are indications ({'they are' if sign > 0 else 'the others are'} {some(odd, '; ')}), where "
-                f"it expects {counts.mean():.2g}; none of {_BATCH * _BATCHES:,} simulations had so "
+                f"are indications ({'they are' if sign > 0 else 'the others are'} {first_few(odd, '; ')}), "
+                f"where it expects {counts.mean():.2g}; none of {_BATCH * _BATCHES:,} simulations had so "
                 f"{'many' if sign > 0 else 'few'}. The answer leans to the model for all that was not "
                 f"inspected, and may be far too {'low' if sign > 0 else 'high'}"
             )
 
 
-def _is_indication(rows: Rows) -> np.ndarray:
+def _is_indication(rows: FindingRows) -> np.ndarray:
+    """Marks the rows that report anything: a finding, or a reading under a limit."""
     return rows.found | (rows.value != 0)
 
 
-def _campaigns(rows: Rows) -> dict[tuple[int, int], list[int]]:
+def _campaigns(rows: FindingRows) -> dict[tuple[int, int], list[int]]:
     """By year, the rows to test for too many indications (+1) and for too few (-1).
 
     What was found before is inspected again for that reason, and what was not is better than the prior says.
@@ -77,8 +79,9 @@ def _campaigns(rows: Rows) -> dict[tuple[int, int], list[int]]:
 
 
 def _simulated_counts(
-    rows: Rows, numbers: Int[np.ndarray, " some"], random: np.random.Generator
+    rows: FindingRows, numbers: Int[np.ndarray, " some"], random: np.random.Generator
 ) -> np.ndarray:
+    """The number of indications among these rows, in each of a batch of simulated campaigns."""
     components = rows.components
     common, own_share = jax.device_get(
         _factors(components, random.standard_normal((_BATCH, components.shared_count)))
@@ -95,4 +98,5 @@ def _simulated_counts(
 
 @eqx.filter_jit
 def _factors(components: Components, shared: Any) -> tuple[Array, Array]:
+    """The mean of each variable's normal in each simulation, and the standard deviations of the residuals."""
     return jax.vmap(components.common)(shared), components.own_share

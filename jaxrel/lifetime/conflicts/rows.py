@@ -21,7 +21,7 @@ LEAST_LOG_LIKELIHOOD = -1e6  # stands for a finding that cannot be
 _CHUNK = 4096  # findings in one call, so that a kernel is compiled only once
 
 
-class Rows(NamedTuple):
+class FindingRows(NamedTuple):
     """The findings of single components, sorted by component."""
 
     observations: list[Observation]
@@ -38,6 +38,7 @@ class Rows(NamedTuple):
 
     @property
     def campaign_dimension(self) -> int:
+        """The most normals that any method has of its own."""
         return max(dimension(method.campaign_variables) for method in self.methods)
 
     def evaluate(
@@ -62,8 +63,8 @@ class Rows(NamedTuple):
         return np.fmax(log_likelihood, LEAST_LOG_LIKELIHOOD), damage
 
 
-def rows_of(system: System, observations: Sequence[Observation]) -> Rows | None:
-    """None if no single component was inspected."""
+def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows | None:
+    """The findings of single components as arrays; None if none was inspected."""
     system = unrolled(system)
     lives, life_of = life_table(system, observations)
     local = [
@@ -76,7 +77,7 @@ def rows_of(system: System, observations: Sequence[Observation]) -> Rows | None:
     local.sort(key=lambda item: (lives[item[1]].component, item[1]))
     rows = [row for row, _ in local]
     names, method = np.unique([str(row.method) for row in rows], return_inverse=True)
-    return Rows(
+    return FindingRows(
         observations=rows,
         lives=lives,
         components=system.components,
@@ -93,6 +94,8 @@ def rows_of(system: System, observations: Sequence[Observation]) -> Rows | None:
 
 @eqx.filter_jit
 def _terms(components: Components, method: Method, *arguments: Any) -> tuple[Array, Array]:
+    """The log-likelihood and the damage for a chunk of findings by one `method`, each at its own normals."""
+
     def one(
         component: Array, normals: Array, age: Array, of_campaign: Array, outcome: Outcome
     ) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxrel.core.errors import some
+from jaxrel.core.errors import first_few
 from jaxrel.lifetime.conflicts.components import LEVEL
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.result import Assessment
@@ -23,9 +23,9 @@ def unlikely_loads(system: System, observations: Sequence[Observation]) -> Itera
     log_tail = np.minimum(annual.log_cdf(loads), annual.log_sf(loads))
     if odd := [row.source for row, log in zip(rows, log_tail, strict=True) if log < math.log(LEVEL / 2)]:
         yield (
-            f"a measured load ({some(odd, '; ')}) is in conflict with the model: its predictive probability "
-            f"is under {LEVEL:.0e}. The answer keeps the model's load for all other years; check that, and "
-            "the units"
+            f"a measured load ({first_few(odd, '; ')}) is in conflict with the model: its predictive "
+            f"probability is under {LEVEL:.0e}. The answer keeps the model's load for all other years; "
+            "check that, and the units"
         )
 
 
@@ -44,8 +44,8 @@ def unlikely_evidence(observations: Sequence[Observation], result: Assessment) -
             continue
         if float(evidence.log_upper) + len(rows) * math.log(2) < math.log(LEVEL):
             yield (
-                f"what the whole structure showed ({some(whole, '; ')}) is in conflict with the model or "
-                "the other rows: together they have a predictive probability of "
+                f"what the whole structure showed ({first_few(whole, '; ')}) is in conflict with the model "
+                "or the other rows: together they have a predictive probability of "
                 f"{float(evidence.probability):.0e}. The answer leans to the record, and rests on the "
                 "model's extreme tail"
             )

@@ -11,7 +11,7 @@ from jaxrel.lifetime.engines.hierarchical import engine as hierarchical
 from jaxrel.lifetime.engines.job import Answer, Draws, Job
 from jaxrel.lifetime.engines.sampling import engine as sampling
 from jaxrel.lifetime.engines.weighting import engine as weighting
-from jaxrel.lifetime.model.history import Model
+from jaxrel.lifetime.model.history import LifetimeModel
 from jaxrel.lifetime.model.record import Window, windows
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation
@@ -21,6 +21,8 @@ explain = sampling.explain  # it takes any model with a law, and so looks at a d
 
 
 class Engine(NamedTuple):
+    """An engine, as `assess` sees it."""
+
     name: str
     solve: Callable[[Job], Answer]
     obstacle: Callable[[*Question], str | None]  # why it cannot take a model, if so
@@ -28,15 +30,17 @@ class Engine(NamedTuple):
     target_cov: float
     one_pass: bool = False  # whether a job may have many windows
     splits_at_repairs: bool = False
-    draw: Callable[[Job, Model, int], Draws] | None = None
+    draw: Callable[[Job, LifetimeModel, int], Draws] | None = None
     # In evaluations of the law. Without one, `auto` comes to it only if no other can take the model.
     cost: Callable[[*Question], float] | None = None
 
     def windows(self, system: System, observations: Sequence[Observation], smooth: bool) -> list[Window]:
+        """The stretches of years for which this engine needs a posterior of its own."""
         return windows(system.years, observations, smooth, at_repairs=self.splits_at_repairs)
 
 
 def _no_process(system: System, *_: object) -> str | None:
+    """The obstacle of an engine that needs the damage as a function of age."""
     return "the deterioration is a random process" if isinstance(system.components.law, Process) else None
 
 

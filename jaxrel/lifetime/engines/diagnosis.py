@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.lifetime.model.history import IMPOSSIBLE, Model, Sample
+from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel, Sample
 from jaxrel.lifetime.model.record import NEVER
 from jaxrel.observations import LoadGauge, Observation
 
 MISFIT = 8.0**2 / 2  # a measurement that the posterior still misses by 8 errors contradicts the model
+_SOMETIMES_IMPOSSIBLE = IMPOSSIBLE * 1e-6  # a mean log-likelihood below this has impossible samples in it
+_OTHER_ROWS_NAMED = 4
 
 
 @eqx.filter_jit
-def _terms(model: Model, samples: Sample) -> tuple[dict[str, Array], Array]:
+def _terms(model: LifetimeModel, samples: Sample) -> tuple[dict[str, Array], Array]:
+    """The mean log-likelihood over the `samples`: of each row by method, and of each year's loads."""
+
     def one(sample: Sample) -> tuple[dict[str, Array], Array]:
         history = model.follow(sample)
         return history.row_terms | {
@@ -26,21 +30,21 @@ def _terms(model: Model, samples: Sample) -> tuple[dict[str, Array], Array]:
     return jax.tree.map(lambda terms: jnp.mean(terms, axis=0), jax.vmap(one)(samples))
 
 
-def misfit(model: Model, observations: Sequence[Observation], posterior: Sample) -> str | None:
+def misfit(model: LifetimeModel, observations: Sequence[Observation], posterior: Sample) -> str | None:
     """A complaint if, in samples that explain the record best, a row is impossible or far off."""
     row_terms, year_terms = jax.device_get(_terms(model, posterior))
     shortfall = np.zeros(len(observations) + 1)
     for name, terms in row_terms.items():
         rows = jax.device_get(model.record.rows[name])
         missed = np.where(rows.outcome.measured & (terms != 0), float(model.method(name).log_peak) - terms, 0)
-        shortfall[rows.number] = np.where(terms < IMPOSSIBLE * 1e-6, -terms, missed)
+        shortfall[rows.number] = np.where(terms < _SOMETIMES_IMPOSSIBLE, -terms, missed)
     for number, row in enumerate(observations):
         if row.result == "survived":
             shortfall[number] = -year_terms[: row.year].min() * (
-                year_terms[: row.year].min() < IMPOSSIBLE * 1e-6
+                year_terms[: row.year].min() < _SOMETIMES_IMPOSSIBLE
             )
         elif isinstance(model.system.methods.get(row.method or ""), LoadGauge):
-            shortfall[number] = -year_terms[row.year - 1] * (year_terms[row.year - 1] < IMPOSSIBLE * 1e-6)
+            shortfall[number] = -year_terms[row.year - 1] * (year_terms[row.year - 1] < _SOMETIMES_IMPOSSIBLE)
     worst = int(np.argmax(shortfall[:-1]))
     return (
         complaint(observations, observations[worst], shortfall[worst]) if shortfall[worst] > MISFIT else None
@@ -51,10 +55,10 @@ def complaint(observations: Sequence[Observation], row: Observation, shortfall: 
     """Why `row` cannot be, given by how much its log-likelihood falls short."""
     subject = "the structure" if row.component is None else f"component {row.component}"
     others = [o.source for o in observations if o.component == row.component and o is not row]
-    company = f" together with {'; '.join(others[:4])}" if others else ""
+    company = f" together with {'; '.join(others[:_OTHER_ROWS_NAMED])}" if others else ""
     cause = (
         "the evidence has probability zero, or too small to find"
-        if shortfall > -IMPOSSIBLE * 1e-6
+        if shortfall > -_SOMETIMES_IMPOSSIBLE
         else f"the nearest explanation misses it by {np.sqrt(2 * shortfall):.0f} measurement errors"
     )
     return (
@@ -64,16 +68,17 @@ def complaint(observations: Sequence[Observation], row: Observation, shortfall: 
 
 
 def suspect(
-    model: Model, observations: Sequence[Observation], best_fit: Array, impossible: bool
+    model: LifetimeModel, observations: Sequence[Observation], best_fit: Array, impossible: bool
 ) -> str | None:
     """A complaint about the life whose record fits worst, if the fit is poor enough to doubt it.
 
-    `best_fit` is the largest log-likelihood of each life's whole record, over the shared normals. The first
+    `best_fit` is the largest log-likelihood of each life's whole record, over the common factors. The first
     life of a chain stands for all of it.
     """
     chained = model.record.first_of_chain
     owner = np.arange(len(best_fit)) if chained is None else np.asarray(chained)
-    fit, last = np.array(best_fit, float), np.full(len(best_fit), -1)
+    fit = np.array(best_fit, float)
+    last = np.full(len(best_fit), -1)
     shortfall = np.where(fit < IMPOSSIBLE / 2, -fit, 0)
     for name in model.local_methods:
         rows, peak = jax.device_get((model.record.rows[name], model.method(name).log_peak))

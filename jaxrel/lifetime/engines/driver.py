@@ -31,6 +31,8 @@ class Replicate(NamedTuple):
 
 
 class Run(NamedTuple):
+    """An engine's state between two replicates."""
+
     pool: Pool
     tuning: Any  # how to draw the next replicate; fitted to those before it, so that each stays unbiased
     code: Array
@@ -79,6 +81,7 @@ def begin(like: Integrals, tuning: Any, code: Array) -> Run:
 
 @eqx.filter_jit
 def add(estimator: Estimator, run: Run, new: Replicate) -> Run:
+    """`run` with one more replicate pooled, and its tuning refitted."""
     code = jnp.maximum(run.code, new.code).astype("int32")
     run = Run(run.pool.add(new.integrals), run.tuning, code, run.effort + new.effort)
     return run._replace(tuning=estimator.retune(run, new))

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxrel.core.errors import InputError
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines.pool import Accuracy, Bands
-from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import Window, evidence_years, lay_out
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation
@@ -38,10 +38,12 @@ class Job(NamedTuple):
 
     @property
     def first(self) -> int:
+        """The first year to answer for."""
         return self.windows[0].first
 
     @property
     def last(self) -> int:
+        """The last year to answer for."""
         return self.windows[-1].last
 
     @property
@@ -57,12 +59,14 @@ class Job(NamedTuple):
 
     @property
     def known(self) -> list[Observation]:
+        """The observations that count: those up to `until`, and every repair."""
         return [row for row in self.observations if row.year <= self.until or row.result == "repaired"]
 
-    def model(self) -> Model:
+    def model(self) -> LifetimeModel:
+        """The system with its record, in which later evidence is hidden but keeps its place."""
         record = lay_out(self.system, self.observations)
         later = max(evidence_years(self.observations), default=0) > self.until
-        return Model(self.system, record.known_until(self.until) if later else record)
+        return LifetimeModel(self.system, record.known_until(self.until) if later else record)
 
     def refuse(self, complaint: str | None, code: Array) -> Array:
         """The status code, given what is wrong with the record, if anything."""

@@ -1,6 +1,5 @@
 """Independent replicates, pooled into estimates with error bars."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.core.special import as_float, safe_log, student_95
+from jaxrel.core.ratio import RatioSums
+from jaxrel.core.special import as_float, student_95
+from jaxrel.core.trees import either
 from jaxrel.lifetime.result import Band
 
 # The least cov of an estimate: replicates that all missed a rare, small contribution agree too well.
 _RESOLUTION = 2e-4
-_LEAST_EFFECTIVE = 1.001  # replicates; one alone shows no spread
 
 
 class Integrals(NamedTuple):
@@ -33,6 +33,8 @@ class Integrals(NamedTuple):
 
 
 class Quantities(NamedTuple):
+    """One of a thing for each quantity that is estimated as a ratio of two `Integrals`."""
+
     evidence: Array
     annual: Array
     cumulative: Array
@@ -62,7 +64,7 @@ class Bands(NamedTuple):
     unlisted_share: Band
 
     def worst_cov(self, years: Array, accuracy: Accuracy) -> Array:
-        """Over the marked `years`, wherever the accuracy is asked for."""
+        """The largest coefficient of variation in the marked `years`, wherever the accuracy is asked for."""
 
         def binding(band: Band) -> Array:
             return jnp.where(band.log_probability < accuracy.log_negligible, 0, band.cov)
@@ -71,7 +73,7 @@ class Bands(NamedTuple):
         covs = jnp.stack([self.evidence.cov, binding(self.annual), binding(self.cumulative), hazard])
         return jnp.max(covs, where=years, initial=0)
 
-    def with_room(self, unseen: Array, stood: Array, *, parts: Array | float) -> "Bands":
+    def with_room(self, unseen: Array, survived_years: Array, *, parts: Array | float) -> "Bands":
         """With room above for an event of probability `unseen`, which every sample may have missed.
 
         A curve needs that only where it came out as zero. Components and members get the share `parts`
@@ -86,7 +88,7 @@ class Bands(NamedTuple):
             )
 
         def curve(band: Band) -> Band:
-            return widen(band, (band.log_probability == -jnp.inf) & ~stood)
+            return widen(band, (band.log_probability == -jnp.inf) & ~survived_years)
 
         def part(band: Band) -> Band:
             return widen(band, jnp.where(band.log_probability == -jnp.inf, 1, parts))
@@ -100,61 +102,44 @@ class Bands(NamedTuple):
         )
 
 
-def log_sum(terms: Array) -> Array:
-    """`logsumexp` over the first axis, with a gradient of zero and not NaN where all are -inf."""
-    top = jax.lax.stop_gradient(terms.max(0)).clip(-1e37)
-    return top + safe_log(jnp.exp(terms - top).sum(0))
-
-
-def log_add(a: Array, b: Array) -> Array:
-    """`logaddexp`, with a gradient of zero and not NaN where both are -inf."""
-    empty = (a == -jnp.inf) & (b == -jnp.inf)
-    return jnp.where(empty, -jnp.inf, jnp.logaddexp(jnp.where(empty, 0, a), jnp.where(empty, 0, b)))
-
-
 class Pool(NamedTuple):
-    """Log-sums over replicates of each ratio's top n and bottom d: of n, d, n n, n d and d d."""
+    """The sums over replicates, from which each quantity is estimated as a ratio."""
 
     size: Array
     offset: Array  # taken out of every integral, so that a tiny evidence costs no digits
-    sums: tuple[Quantities, ...]
+    sums: tuple[RatioSums, ...]  # in the order of `Quantities`
 
     @staticmethod
     @jax.jit
     def empty(like: Integrals) -> "Pool":
+        """A pool of no replicates, whose integrals will be about as large as those `like` it."""
         offset = jax.lax.stop_gradient(jnp.where(jnp.isfinite(like.evidence), like.evidence, 0))
-        nothing = jax.tree.map(lambda a: jnp.full_like(a, -jnp.inf), _ratios(like)[0])
-        return Pool(as_float(0), offset, (nothing,) * 5)
+        nothing = (jnp.full_like(top, -jnp.inf) for top in _ratios(like)[0])
+        return Pool(as_float(0), offset, tuple(RatioSums(*[log] * len(RatioSums._fields)) for log in nothing))
 
     def add(self, integrals: Integrals) -> "Pool":
-        top, bottom = _ratios(jax.tree.map(lambda a: a - self.offset, integrals))
-        times = lambda a, b: jax.lax.stop_gradient(jax.tree.map(jnp.add, a, b))
-        terms = top, bottom, times(top, top), times(top, bottom), times(bottom, bottom)
-        return Pool(self.size + 1, self.offset, jax.tree.map(log_add, self.sums, terms))
+        """The pool with one more replicate."""
+        top, bottom = _ratios(jax.tree.map(lambda log: log - self.offset, integrals))
+        return Pool(self.size + 1, self.offset, tuple(map(RatioSums.add, self.sums, top, bottom)))
 
     def bands(self) -> Bands:
-        """Ratios of sums, with the delta method's variance and Student's interval for the logarithm."""
-
-        def band(n: Array, d: Array, nn: Array, nd: Array, dd: Array, shift: Array, most: float) -> Band:
-            never = n == -jnp.inf
-            # With nothing left standing the hazard is 0 / 0: failure is certain.
-            estimate = jnp.where(d == -jnp.inf, 0, jnp.where(never, -jnp.inf, n - d + shift)).clip(max=most)
-            variance = jnp.exp(nn - 2 * n) - 2 * jnp.exp(nd - n - d) + jnp.exp(dd - 2 * d)
-            # Where a few replicates outweigh the rest, only those few bear witness to the spread.
-            effective = jnp.nan_to_num(jnp.exp(2 * d - dd), nan=1).clip(_LEAST_EFFECTIVE)
-            witnesses = jnp.fmin(effective, jnp.exp(2 * n - nn)).clip(2)
-            variance = jnp.where(never, 0, (variance * effective / (effective - 1)).clip(_RESOLUTION**2))
-            cov = jax.lax.stop_gradient(jnp.sqrt(variance))
-            half = jax.lax.stop_gradient(student_95(witnesses - 1)) * cov
-            return Band(estimate, estimate - half, (estimate + half).clip(max=most), cov)
-
-        evidence, *others = zip(*self.sums, strict=True)
-        offsets, tops = [self.offset, *[as_float(0)] * len(others)], [jnp.inf, *[0] * len(others)]
-        bands = Bands(*map(band, *zip(evidence, *others, strict=True), offsets, tops))
+        """The estimates. The evidence may be a density, and all the others are at most 1."""
+        evidence, *others = self.sums
+        bands = Bands(_band(evidence, self.offset, jnp.inf), *(_band(sums, 0, 0) for sums in others))
         no_failure = bands.annual.log_probability == -jnp.inf
-        return bands._replace(
-            unlisted_share=jax.tree.map(partial(jnp.where, no_failure), bands.annual, bands.unlisted_share)
-        )
+        return bands._replace(unlisted_share=either(no_failure, bands.annual, bands.unlisted_share))
+
+
+def _band(sums: RatioSums, log_factor: Array | float, log_most: float) -> Band:
+    """A ratio times a factor, with Student's interval for its logarithm."""
+    never = sums.top == -jnp.inf
+    estimate = jnp.where(never, -jnp.inf, sums.top - sums.bottom + log_factor)
+    # With nothing left standing the hazard is 0 / 0: failure is certain.
+    estimate = jnp.where(sums.bottom == -jnp.inf, 0, estimate).clip(max=log_most)
+    variance, degrees = jax.lax.stop_gradient(sums).relative_variance()
+    cov = jnp.sqrt(jnp.where(never, 0, variance.clip(_RESOLUTION**2)))
+    half = student_95(degrees) * cov
+    return Band(estimate, estimate - half, (estimate + half).clip(max=log_most), cov)
 
 
 def _ratios(integrals: Integrals) -> tuple[Quantities, Quantities]:

@@ -4,32 +4,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.lifetime.engines.pool import Integrals
-from jaxrel.lifetime.model.history import Model
+from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel
 from jaxrel.lifetime.model.system import members_are_components
 
 
-def resample(key: Array, log_weight: Float[Array, " samples"], count: int) -> Int[Array, " count"]:
-    """Systematic resampling."""
-    total = jnp.cumsum(jnp.exp(log_weight - log_weight.max()))
-    wanted = (jnp.arange(count) + 1 - jax.random.uniform(key)) / count * total[-1]
-    return jnp.searchsorted(total, wanted).clip(max=len(total) - 1)
-
-
 def integrate(
-    model: Model,
+    model: LifetimeModel,
     log_weight: Float[Array, " samples"],
     log_failure: Float[Array, "samples times"],
     failure_age: Float[Array, "samples lives"],
 ) -> tuple[Integrals, Float[Array, " times"]]:
     """The weighted sums of the years' quantities, and that of the chance to fail at each time."""
-    years, top = model.system.years, jax.lax.stop_gradient(log_weight.max())
+    years = model.system.years
+    top = jax.lax.stop_gradient(log_weight.max())
     weight = jnp.exp(log_weight - top)
     # Each year is scaled by its largest term, so that no chance is too small to count.
-    scale = jax.lax.stop_gradient(log_failure.max(0)).clip(-1e30)
+    scale = jax.lax.stop_gradient(log_failure.max(0)).clip(IMPOSSIBLE)
     chances = jnp.exp(log_failure - scale)
 
     def one_year(standing: Array, year: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -59,6 +53,7 @@ def integrate(
 def _failed_by_age(
     weight: Float[Array, " samples"], failure_age: Float[Array, "samples lives"], years: int
 ) -> Float[Array, "lives years"]:
+    """For each life, the weight of the samples in which it has failed by each age."""
     count = failure_age.shape[1]
     bins = jnp.ceil(failure_age.clip(1, years + 1)).astype("int32") - 1 + (years + 1) * jnp.arange(count)
     failing = jax.ops.segment_sum(jnp.repeat(weight, count), bins.ravel(), count * (years + 1))
@@ -66,13 +61,14 @@ def _failed_by_age(
 
 
 def _members(
-    model: Model,
+    model: LifetimeModel,
     weight: Float[Array, " samples"],
     chances: Float[Array, "samples years"],
     failure_age: Float[Array, "samples lives"],
 ) -> tuple[Float[Array, "members years"], Float[Array, " years"]]:
     """By year: the weight in which each member is lost, and that of failure in unlisted states."""
-    structure, years = model.system.structure, model.system.years
+    structure = model.system.structure
+    years = model.system.years
     same = members_are_components(model.system)
     if same and not structure.has_unlisted_states:
         return jnp.zeros((0, years)), jnp.zeros(years)

@@ -49,7 +49,8 @@ def without_rows_between_repairs(rows: Sequence[Observation]) -> list[Observatio
 
 def all_checked(system: System, observations: Iterable[Any]) -> list[Observation]:
     """The observations with a source each, in one fixed order, so that the order of rows cannot matter."""
-    names, checked = set(system.components.names), []
+    names = set(system.components.names)
+    checked = []
     for number, given in enumerate(observations, 1):
         require(number <= MAX_OBSERVATIONS, f"a record may have {MAX_OBSERVATIONS:,} observations")
         listed = isinstance(given, tuple | list) and len(given) in (4, 5)
@@ -63,12 +64,16 @@ def all_checked(system: System, observations: Iterable[Any]) -> list[Observation
         if fault := _fault(system, row, names):
             raise InputError(f"{row.source}: {fault}")
         checked.append(replace(row, year=int(row.year)))
-    order = {name: i for i, name in enumerate(system.components.names)}
-    key = lambda o: (o.year, order.get(o.component, -1), o.method or "", o.result, str(o.value))
+    order: dict[Any, int] = {name: i for i, name in enumerate(system.components.names)}
+
+    def key(o: Observation) -> tuple[Any, ...]:
+        return (o.year, order.get(o.component, -1), o.method or "", o.result, str(o.value))
+
     return sorted(checked, key=key)
 
 
 def _fault(system: System, row: Observation, names: set[str]) -> str | None:
+    """What is wrong with one row, if anything. `names` are those of the components."""
     if not isinstance(row.year, int | float | np.number) or not float(row.year).is_integer():
         return f"the year must be a whole number, not {row.year!r}"
     if not isinstance(row.date, datetime.date | None):
@@ -88,11 +93,14 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
     if row.value is not None and row.result not in WITH_VALUE:
         return f"the result {row.result!r} takes no value; a size goes with the result 'measured'"
     if row.result in ("repaired", "survived"):
-        whole, shape, subject = row.result == "survived", (), f"the result {row.result!r}"
+        whole = row.result == "survived"
+        shape = ()
+        subject = f"the result {row.result!r}"
     elif row.method is None:
         return f"the result {row.result!r} needs a method"
     else:
-        method, subject = system.methods[row.method], f"method {row.method!r}"
+        method = system.methods[row.method]
+        subject = f"method {row.method!r}"
         results = method.results if isinstance(method, Method) else ("measured",)
         if row.result not in results and not (row.result in CENSORED and takes_limits(method)):
             return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"

@@ -26,11 +26,19 @@ MAX_COMPONENTS = 5000
 
 
 class Components(eqx.Module):
-    """Components that deteriorate by one `law`, each with its own draw of `variables`.
+    """Components that deteriorate by one law, each with its own draw of the variables.
 
-    `names` may be a count, which names them 1, 2, ... A variable's parameters are single numbers, or
-    arrays with one for each component. `correlation` maps a variable to its dependence among the
-    components, and `normal_correlation` to that of its normals, as for an array in a `RandomVector`.
+    Args:
+        names: Their names; or a count, which names them 1, 2, ...
+        law: A `Law`, or a function `damage(v, age)` of one component's variables and its age in years.
+        variables: Distributions or constants by name, in the law's units. A parameter is one number, or an
+            array with one for each component.
+        correlation: By variable, its dependence among the components: a number, `Groups`, a `Field`, or a
+            list of those.
+        normal_correlation: The same, for the variables' standard normals.
+
+    Raises:
+        InputError: If a name is repeated, or the law lacks a variable.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -59,7 +67,10 @@ class Components(eqx.Module):
         for given in (correlation, normal_correlation):
             require(isinstance(given, Mapping | None), "correlation must be a dict such as {'log_c': 0.5}")
         dependence = {**(correlation or {}), **(normal_correlation or {})}
-        alike = lambda name: _single(variables[name]) and _single(dependence.get(name, 0))
+
+        def alike(name: str) -> bool:
+            return _single(variables[name]) and _single(dependence.get(name, 0))
+
         spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}
         self.variables = RandomVector(spread, correlation, normal_correlation=normal_correlation)
         require(
@@ -68,7 +79,7 @@ class Components(eqx.Module):
         )
         require(
             self.variables.paired is None,
-            "components depend on each other through shared factors: give each variable a number, Groups "
+            "components depend on each other through common factors: give each variable a number, Groups "
             "or a Field, and tie two variables of one component together in its law",
         )
         try:  # so that a wrong name is reported here, and not from inside an engine
@@ -85,34 +96,56 @@ class Components(eqx.Module):
 
     @property
     def shared_layout(self) -> dict[str, slice]:
-        """Where each variable's shared normals lie among all of them."""
+        """Where each variable's common factors lie among all of them."""
         layout = self.variables.shared_layout
         start = min((part.start for part in layout.values()), default=0)
         return {name: slice(part.start - start, part.stop - start) for name, part in layout.items()}
 
     @property
     def shared_count(self) -> int:
+        """The number of common factors."""
         return sum(factors.count for factors in self.variables.factors.values())
 
     @property
     def own_share(self) -> Float[Array, "random components"]:
-        """The standard deviation that each variable's normal keeps, given the shared ones."""
+        """The standard deviation of each variable's residual: what its normal keeps, given the common
+        factors.
+        """
         return self._stack({name: factors.own for name, factors in self.variables.factors.items()}, 1)
 
     def common(self, shared: Float[Array, " shared"]) -> Float[Array, "random components"]:
-        """The mean of each variable's normal, given the shared ones."""
+        """The mean of each variable's normal, given the common factors.
+
+        Args:
+            shared: The common factors, as standard normals.
+
+        Returns:
+            The means, over the random variables and then the components.
+        """
         factors = self.variables.factors
         return self._stack(
             {name: factors[name].common(shared[s]) for name, s in self.shared_layout.items()}, 0
         )
 
     def _stack(self, rows: Mapping[str, Array], default: float) -> Array:
+        """A row for each random variable, over all components; `default` where `rows` has none."""
         full = [jnp.broadcast_to(as_float(rows.get(n, default)), len(self.names)) for n in self.random]
         return jnp.stack(full) if full else jnp.zeros((0, len(self.names)))
 
     def values(self, normals: Float[Array, "random *some"], index: Int[ArrayLike, "*some"]) -> Values:
-        """The physical values of the components at `index`, from their variables' normals."""
-        pick = lambda tree: jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
+        """The physical values of some components.
+
+        Args:
+            normals: The standard normals of their random variables, along the first axis.
+            index: The numbers of the components.
+
+        Returns:
+            All their variables by name, the constants too.
+        """
+
+        def pick(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
+
         marginals = self.variables.marginals
         random = {name: pick(marginals[name]).from_normal(normals[k]) for k, name in enumerate(self.random)}
         return random | {
@@ -120,7 +153,11 @@ class Components(eqx.Module):
         }
 
     def kinds(self) -> np.ndarray:
-        """A number for each component, equal where two have the same distributions and dependence."""
+        """Sort the components into kinds.
+
+        Returns:
+            A number for each, equal where two have the same distributions and dependence.
+        """
         count = len(self.names)
         differing = [leaf for leaf in jax.tree.leaves(self.variables) if leaf.shape[-1:] == (count,)]
         if is_traced(differing):
@@ -132,4 +169,5 @@ class Components(eqx.Module):
 
 
 def _single(value: Any) -> bool:
+    """Whether `value` is the same for all components."""
     return isinstance(value, Real) or getattr(value, "shape", None) == ()

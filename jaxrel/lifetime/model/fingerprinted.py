@@ -28,7 +28,7 @@ def fingerprinted(system: System) -> System:
 def _use_user_code(system: System) -> list[Any]:
     """Calls what the engines call, on each part that holds any."""
     components = unrolled(system).components
-    lasting = _medians(system.structure.variables) | _medians(system.load.variables)
+    time_invariant = _medians(system.structure.variables) | _medians(system.load.variables)
     results = [_use_law(components)] if holds_user_code(system.components) else []
     if holds_user_code(system.structure):
         results.append(_use_structure(system))
@@ -39,7 +39,7 @@ def _use_user_code(system: System) -> list[Any]:
         results.append(annual.from_normal(0.0) if isinstance(annual, Marginal) else annual)
     for method in system.methods.values():
         if isinstance(method, Method) and holds_user_code(method):
-            results.append(_use_method(method, components, lasting))
+            results.append(_use_method(method, components, time_invariant))
     return results
 
 
@@ -48,27 +48,33 @@ def _medians(variables: RandomVector | None) -> Values:
 
 
 def _typical(components: Components) -> Values:
+    """The first component's variables at their medians."""
     return components.values(jnp.zeros(len(components.random)), 0)
 
 
 def _use_law(components: Components) -> Any:
-    law, values, age = components.law, _typical(components), as_float(1)
+    """Everything that an engine asks of the law."""
+    law = components.law
+    values = _typical(components)
+    age = as_float(1)
     return law.damage(values, age), law.failed(values, age), law.failure_age(values), law.visible(values, age)
 
 
 def _use_structure(system: System) -> Any:
+    """Everything that an engine asks of the structure."""
     structure = system.structure
     state = jnp.zeros(len(system.member_components), float if structure.continuous else bool)
     capacity = structure.capacity(state, _medians(structure.variables))
     return capacity, structure.by_count(as_float(1), as_float(0))
 
 
-def _use_method(method: Method, components: Components, lasting: Values) -> Any:
+def _use_method(method: Method, components: Components, time_invariant: Values) -> Any:
+    """Everything that an engine or a plan asks of an inspection method."""
     values = components.law.visible(_typical(components), as_float(1))
     condition = Condition(as_float(1), jnp.asarray(False), values)
     if method.whole_structure:
         condition = jax.tree.map(lambda one: jnp.full(len(components.names), one), condition)
-        condition = condition._replace(variables=condition.variables | lasting)
+        condition = condition._replace(variables=condition.variables | time_invariant)
     condition = condition._replace(variables=condition.variables | _medians(method.campaign_variables))
     outcome = Outcome(jnp.asarray(True), jnp.asarray(True), jnp.zeros(method.value_shape))
     results: list[Any] = []

@@ -23,7 +23,7 @@ class Finding(NamedTuple):
     value: float
 
 
-class Chain(NamedTuple):
+class LifeChain(NamedTuple):
     """Successive lives of one component that pass variables on. Most chains are a single life."""
 
     component: int
@@ -31,6 +31,7 @@ class Chain(NamedTuple):
     findings: tuple[Finding, ...]  # in the order of the years
 
     def known(self, until: int) -> tuple[Finding, ...]:
+        """The findings up to the year `until`."""
         return tuple(finding for finding in self.findings if finding.year <= until)
 
 
@@ -44,7 +45,7 @@ class Findings(NamedTuple):
     outcome: Outcome
 
 
-def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[Chain]]:
+def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[LifeChain]]:
     """The lives under the checked `observations`, and their chains."""
     lives, life_of = life_table(system, observations)
     linked: dict[int, list[int]] = {}
@@ -59,11 +60,12 @@ def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Li
             finding = Finding(row.year, str(row.method), place, row.year - life.start, row.result, value)
             findings[life.first_of_chain].append(finding)
     return lives, [
-        Chain(lives[first].component, tuple(linked[first]), tuple(findings[first])) for first in linked
+        LifeChain(lives[first].component, tuple(linked[first]), tuple(findings[first])) for first in linked
     ]
 
 
 def is_measured(findings: Sequence[Finding]) -> bool:
+    """Whether any finding has a reading, whose likelihood may be far sharper than a yes or no."""
     return any(finding.result == "measured" for finding in findings)
 
 
@@ -73,14 +75,15 @@ def stack_findings(
     """The `records` as arrays for each method, in their order and padded to `least` findings or more."""
     stacked = {}
     for name, method in system.methods.items():
-        own = [[finding for finding in record if finding.method == name] for record in records]
-        if not isinstance(method, Method) or not any(own):
+        by_method = [[finding for finding in record if finding.method == name] for record in records]
+        if not isinstance(method, Method) or not any(by_method):
             continue
-        length = padded_size(max(map(len, own)), least)
+        length = padded_size(max(map(len, by_method)), least)
         # Padding repeats a real finding, so that it cannot put NaN into a gradient.
-        spare = next(filter(None, own))[0]
+        spare = next(filter(None, by_method))[0]
         padded = [
-            record + [(record or [spare])[0]._replace(year=NEVER)] * (length - len(record)) for record in own
+            record + [(record or [spare])[0]._replace(year=NEVER)] * (length - len(record))
+            for record in by_method
         ]
         year, _, life, age, result, value = np.array(padded, object).transpose(2, 0, 1)
         used = sorted(

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log1mexp
-from jaxrel.core.trees import apart
+from jaxrel.core.xla import apart
 from jaxrel.deterioration import Law
 from jaxrel.lifetime.model.record import NEVER, Record, Rows
 from jaxrel.lifetime.model.system import System, dimension, members_are_components, values_of
@@ -25,18 +25,26 @@ from jaxrel.variables.vector import Values
 
 # Stands for ln 0, so that tempering can work its way out of a state that breaks several observations.
 IMPOSSIBLE = -1e30
+_MOST_TABULATED = 16  # members, for a table of the chance to fail in every state: 0.5 MB
+# An inspection looks this share of the age later, so that rounding leaves no state that is lost to the
+# structure but passes inspection.
+_LATER_IN_FLOAT32 = 1e-4
+_LATER_IN_FLOAT64 = 1e-6
 
 
 class Sample(NamedTuple):
-    """Independent standard normals."""
+    """All that is uncertain about a system, as independent standard normals.
 
-    shared: Float[Array, " shared"]
-    own: Float[Array, "random lives"]
-    lasting: Float[Array, " lasting"]  # of the structure, then of the load
+    The annual loads are not drawn.
+    """
+
+    common: Float[Array, " common"]  # the factors that components have in common
+    residuals: Float[Array, "random lives"]  # what each life's variables have beside the common factors
+    time_invariant: Float[Array, " lasting"]  # of the structure, then of the load
     campaigns: dict[str, Float[Array, "campaigns variables"]]
 
 
-class Model(eqx.Module):
+class LifetimeModel(eqx.Module):
     """A system with its record, as functions of one `Sample`."""
 
     system: System
@@ -45,27 +53,36 @@ class Model(eqx.Module):
     failure_table: Array | None
 
     def __init__(self, system: System, record: Record) -> None:
-        self.system, self.record, self.failure_table = system, record, _failure_table(system)
+        self.system = system
+        self.record = record
+        self.failure_table = _failure_table(system)
 
     def method(self, name: str) -> Method:
+        """The inspection method of this name."""
         method = self.system.methods[name]
         assert isinstance(method, Method)  # a gauge has no rows
         return method
 
     @property
     def repaired(self) -> bool:
+        """Whether any component has more than one life."""
         return len(self.record.lives.start) > len(self.system.components.names)
 
     @property
     def local_methods(self) -> list[str]:
+        """The methods in the record that look at single components."""
         return [name for name in self.record.rows if not self.method(name).whole_structure]
 
     @property
     def whole_methods(self) -> list[str]:
+        """The methods in the record that look at the whole structure."""
         return [name for name in self.record.rows if self.method(name).whole_structure]
 
-    def without_local_rows(self) -> "Model":
-        """For kernels that get those in another form, and need not compile anew for one more."""
+    def without_local_rows(self) -> "LifetimeModel":
+        """The model without the observations of single components.
+
+        It is for kernels that get those in another form, and so need not compile anew for one more.
+        """
         rows = {name: self.record.rows[name] for name in self.whole_methods}
         return eqx.tree_at(lambda model: model.record, self, replace(self.record, rows=rows))
 
@@ -77,9 +94,11 @@ class Model(eqx.Module):
 
     @property
     def dimension(self) -> int:
+        """The number of standard normals in a sample."""
         return sum(leaf.size for leaf in jax.tree.leaves(self._shapes()))
 
     def _shapes(self) -> Sample:
+        """A sample of empty arrays, for their shapes."""
         system = self.system
         return Sample(
             jnp.empty(system.components.shared_count),
@@ -104,10 +123,10 @@ class Model(eqx.Module):
         """Samples that know nothing of the record."""
         return self.samples(standard_normal(key, (count, self.dimension)))
 
-    def own_normals(self, own: Float[Array, "random lives"]) -> Float[Array, "random lives"]:
-        """A sample's own normals, with each that a repair kept taken from the life that drew it."""
+    def residuals_in_use(self, residuals: Float[Array, "random lives"]) -> Float[Array, "random lives"]:
+        """A sample's residuals, with each that a repair kept taken from the life that drew it."""
         origin = self.record.origin
-        return own if origin is None else jnp.take_along_axis(own, origin, axis=1)
+        return residuals if origin is None else jnp.take_along_axis(residuals, origin, axis=1)
 
     def over_chains(self, by_life: Float[Array, "*samples lives"]) -> Float[Array, "*samples lives"]:
         """For each life, the sum over the lives with which it shares variables."""
@@ -115,41 +134,49 @@ class Model(eqx.Module):
         return by_life if first is None else jnp.zeros_like(by_life).at[..., first].add(by_life)[..., first]
 
     def observed_lives(self) -> Bool[Array, " lives"]:
-        """Those that were observed, or share variables with one that was."""
+        """Marks the lives that were observed, or that share variables with one that was."""
         observed = jnp.zeros(len(self.record.lives.start), bool)
         for rows in (self.record.rows[name] for name in self.local_methods):
             observed = observed.at[rows.life].max(rows.year != NEVER)
         return self.over_chains(as_float(observed)) > 0
 
     def of_lives(self, by_component: Float[Array, "random components"]) -> Float[Array, "random lives"]:
+        """Values by component, repeated for each of its lives."""
         return by_component[:, self.record.lives.component] if self.repaired else by_component
 
     def life_values(self, sample: Sample, lives: Int[Array, " some"] | None = None) -> Values:
         """The variables of some lives; by default of all."""
-        components, owner = self.system.components, self.record.lives.component
-        own = self.of_lives(components.own_share) * self.own_normals(sample.own)
-        normals = self.of_lives(components.common(sample.shared)) + own
+        components = self.system.components
+        owner = self.record.lives.component
+        residual_part = self.of_lives(components.own_share) * self.residuals_in_use(sample.residuals)
+        normals = self.of_lives(components.common(sample.common)) + residual_part
         return (
             components.values(normals, owner)
             if lives is None
             else components.values(normals[:, lives], owner[lives])
         )
 
-    def lasting_values(self, sample: Sample) -> tuple[Values, Values]:
+    def time_invariant_values(self, sample: Sample) -> tuple[Values, Values]:
         """The variables of the structure, and those of the load."""
-        structure, load = self.system.structure.variables, self.system.load.variables
+        structure = self.system.structure.variables
+        load = self.system.load.variables
         split = dimension(structure)
-        return values_of(structure, sample.lasting[:split]), values_of(load, sample.lasting[split:])
+        return values_of(structure, sample.time_invariant[:split]), values_of(
+            load, sample.time_invariant[split:]
+        )
 
     def ages(self, years: Float[Array, " times"]) -> Float[Array, "times #lives"]:
-        """Each life's age; -1 outside it."""
+        """Each life's age at these times; -1 outside the life."""
         if not self.repaired:
             return years[:, None]
-        lives, years = self.record.lives, years[:, None]
+        lives = self.record.lives
+        years = years[:, None]
         return jnp.where((years > lives.start) & (years <= lives.end), years - lives.start, -1)
 
     def current_lives(self, year: Array) -> Int[Array, " components"]:
-        lives, count = self.record.lives, len(self.system.components.names)
+        """The life that each component has in this `year`."""
+        lives = self.record.lives
+        count = len(self.system.components.names)
         begun = jnp.where(lives.start < year, jnp.arange(len(lives.start)), 0)
         return jax.ops.segment_max(begun, lives.component, count)
 
@@ -167,6 +194,7 @@ class Model(eqx.Module):
         return by_life if alone else by_life[..., self.record.member_lives].max(-1)
 
     def lost_members(self, failure_age: Array, ages: Array) -> Bool[Array, "times members"]:
+        """At each time, marks the members in which the life in place of any component has failed."""
         if self.repaired:
             return self._worst((failure_age <= ages) & (ages >= 0))
         return apart(lambda: -self._worst(-failure_age)) <= ages
@@ -178,8 +206,8 @@ class Model(eqx.Module):
         if not self.system.structure.continuous:
             return self.lost_members(failure_age, ages)
         damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
-        at = lambda age: damage(values, age.clip(0) if self.repaired else age[0])
-        return self._worst(jnp.where(ages < 0, -jnp.inf, jax.vmap(at)(ages)))
+        by_time = jax.vmap(lambda age: damage(values, age.clip(0) if self.repaired else age[0]))(ages)
+        return self._worst(jnp.where(ages < 0, -jnp.inf, by_time))
 
     def load_years(
         self, state: Array, capacity: Float[Array, "*states times"], load: Values, year: Array | None = None
@@ -189,7 +217,9 @@ class Model(eqx.Module):
         The times begin with the years; nothing is known of any that follow. Given a `year`, there is no
         axis of times.
         """
-        system, record, terms = self.system, self.record, jnp.zeros_like(capacity)
+        system = self.system
+        record = self.record
+        terms = jnp.zeros_like(capacity)
 
         def padded(by_year: Array, nothing: float | bool) -> Array:
             if year is not None:
@@ -200,7 +230,8 @@ class Model(eqx.Module):
             log_failure = system.load.log_exceedance(capacity, load)
         else:
             log_failure = self.failure_table[apart(lambda: state_index(state))]
-        annual, spare = system.load.distribution(load), capacity - load.get("permanent", 0)
+        annual = system.load.distribution(load)
+        spare = capacity - load.get("permanent", 0)
         if record.observed_load is not None and isinstance(annual, Marginal):
             observed = padded(record.observed_load, jnp.nan)
             unseen = jnp.isnan(observed)
@@ -209,34 +240,39 @@ class Model(eqx.Module):
             )
             log_failure = jnp.where(unseen, log_failure, log_reached(observed, spare))
         if record.survived is not None:
-            stood = padded(record.stood(system.years), False)
+            survived = padded(record.survived_years(system.years), False)
             survives = partial(log1mexp, log_failure)
             terms += jax.lax.cond(
-                stood.any(), lambda: jnp.where(stood, survives(), 0), lambda: jnp.zeros_like(log_failure)
+                survived.any(),
+                lambda: jnp.where(survived, survives(), 0),
+                lambda: jnp.zeros_like(log_failure),
             )
-            log_failure = jnp.where(stood, -jnp.inf, log_failure)
+            log_failure = jnp.where(survived, -jnp.inf, log_failure)
         if record.proof_load is not None:
             terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
         return log_failure, jnp.maximum(terms, IMPOSSIBLE)
 
     def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
         """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
-        method, rows, lives = self.method(name), self.record.rows[name], self.record.lives
-        law, years = self.system.components.law, as_float(jnp.minimum(rows.year, self.system.years))
+        method = self.method(name)
+        rows = self.record.rows[name]
+        lives = self.record.lives
+        law = self.system.components.law
+        years = as_float(jnp.minimum(rows.year, self.system.years))
 
         def term(condition: Condition, row: Rows) -> Array:
             if method.campaign_variables is not None:
-                own = method.campaign_variables.from_normal(sample.campaigns[name][row.campaign])
-                condition = condition._replace(variables=condition.variables | own)
+                of_campaign = method.campaign_variables.from_normal(sample.campaigns[name][row.campaign])
+                condition = condition._replace(variables=condition.variables | of_campaign)
             return method.log_likelihood(condition, row.outcome)
 
         def whole(year: Array) -> Condition:
             assert failure_age is not None
             now = self.current_lives(year) if self.repaired else slice(None)
             values, age = jax.tree.map(lambda a: a[now], (self.life_values(sample), year - lives.start))
-            lasting, load = self.lasting_values(sample)
+            time_invariant, load = self.time_invariant_values(sample)
             return Condition(
-                jax.vmap(law.damage)(values, age), failure_age[now] <= age, values | lasting | load
+                jax.vmap(law.damage)(values, age), failure_age[now] <= age, values | time_invariant | load
             )
 
         if method.whole_structure:
@@ -248,7 +284,7 @@ class Model(eqx.Module):
         return jnp.where(rows.year == NEVER, 0, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE))
 
     def local_log_likelihood(self, sample: Sample) -> Float[Array, " lives"]:
-        """Of the observations of single components, by life."""
+        """The log-likelihood of the observations of single components, by life."""
         total = jnp.zeros(len(self.record.lives.start))
         for name in self.local_methods:
             total = total.at[self.record.rows[name].life].add(self.row_terms(name, sample))
@@ -256,13 +292,15 @@ class Model(eqx.Module):
 
     def follow(self, sample: Sample, extra_ages: Float[Array, "extra #lives"] | None = None) -> "History":
         """The sample's history. `extra_ages` add times, after the years, for `log_failure`."""
-        system, years = self.system, self.system.years
-        values, (lasting, load) = self.life_values(sample), self.lasting_values(sample)
+        system = self.system
+        years = self.system.years
+        values = self.life_values(sample)
+        (time_invariant, load) = self.time_invariant_values(sample)
         failure_age = jax.vmap(system.components.law.failure_age)(values)
         ages = self.ages(as_float(jnp.arange(1, years + 1)))
         ages = ages if extra_ages is None else jnp.concatenate([ages, extra_ages])
         state = self.member_states(values, failure_age, ages)
-        capacity = jax.vmap(lambda members: system.structure.capacity(members, lasting))(state)
+        capacity = jax.vmap(lambda members: system.structure.capacity(members, time_invariant))(state)
         log_failure, year_terms = self.load_years(state, capacity, load)
         return History(
             failure_age,
@@ -274,12 +312,13 @@ class Model(eqx.Module):
 
 def condition_of(law: Law, values: Values, age: Array) -> Condition:
     """What an inspection of one component sees."""
-    # A hair later, so that rounding leaves no state that is lost to the structure but passes inspection.
-    later = age * (1 + (1e-4 if age.dtype == jnp.float32 else 1e-6))
+    later = age * (1 + (_LATER_IN_FLOAT32 if age.dtype == jnp.float32 else _LATER_IN_FLOAT64))
     return Condition(law.damage(values, age), law.failed(values, later), law.visible(values, age))
 
 
 class History(NamedTuple):
+    """What the structure does in one sample."""
+
     failure_age: Float[Array, " lives"]
     log_failure: Float[Array, " times"]
     year_terms: Float[Array, " times"]  # log-likelihood of survival, proof loads and observed loads
@@ -287,15 +326,18 @@ class History(NamedTuple):
 
     @property
     def log_likelihood(self) -> Array:
+        """Of all the evidence about the whole structure."""
         return self.year_terms.sum() + sum(terms.sum() for terms in self.row_terms.values())
 
 
 @eqx.filter_jit
 def _failure_table(system: System) -> Array | None:
-    structure, members = system.structure, len(system.member_components)
+    """ln of the annual chance to fail in each state; None if they are too many, or are not all that counts."""
+    structure = system.structure
+    members = len(system.member_components)
     if (
         structure.continuous
-        or members > 16
+        or members > _MOST_TABULATED
         or dimension(structure.variables) + dimension(system.load.variables)
     ):
         return None

@@ -48,7 +48,7 @@ class Record(eqx.Module):
     rows: dict[str, Rows]
     campaigns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # of each method with own variables
     lives: Lives
-    # Where repairs keep variables: the life whose own normal each life has, and the first of its chain.
+    # Where repairs keep variables: the life whose residual each life has, and the first of its chain.
     origin: Int[Array, "random lives"] | None
     first_of_chain: Int[Array, " lives"] | None
     member_lives: Int[Array, "members widest"]  # short rows repeat their first entry
@@ -70,7 +70,7 @@ class Record(eqx.Module):
             observed_load=hide(self.observed_load, jnp.nan),
         )
 
-    def stood(self, years: int) -> Bool[Array, " years"]:
+    def survived_years(self, years: int) -> Bool[Array, " years"]:
         """The years that the structure is known to have survived."""
         if self.survived is None:
             return jnp.zeros(years, bool)
@@ -120,20 +120,25 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
 def lay_out(system: System, observations: Sequence[Observation]) -> Record:
     """The record of checked `observations`."""
     lives, life_of = life_table(system, observations)
-    rows, campaigns, loads = {}, [], np.full(system.years, np.nan)
+    rows = {}
+    campaigns = []
+    loads = np.full(system.years, np.nan)
     for name, method in system.methods.items():
-        own = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in FINDINGS]
+        findings = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in FINDINGS]
         if isinstance(method, LoadGauge):
-            for _, row in own:
+            for _, row in findings:
                 require(
                     np.isnan(loads[row.year - 1]), f"{row.source}: year {row.year} has a largest load already"
                 )
                 loads[row.year - 1] = np.asarray(row.value).item()
-        elif own:
-            rows[name] = _rows(own, [life_of[n] for n, _ in own], method.value_shape, len(observations))
+        elif findings:
+            rows[name] = _rows(
+                findings, [life_of[n] for n, _ in findings], method.value_shape, len(observations)
+            )
             if method.campaign_variables is not None:
-                campaigns.append((name, len({row.year for _, row in own})))
-    survived, proof = np.zeros(system.years, bool), np.full(system.years, np.nan)
+                campaigns.append((name, len({row.year for _, row in findings})))
+    survived = np.zeros(system.years, bool)
+    proof = np.full(system.years, np.nan)
     for row in observations:
         if row.result == "survived":
             survived[row.year - 1] = True
@@ -168,11 +173,17 @@ def padded_size(count: int, least: int = 8) -> int:
     return power * 3 // 4 if power > 8 and count <= power * 3 // 4 else power
 
 
-def _rows(own: list[tuple[int, Observation]], lives: list[int], shape: tuple[int, ...], total: int) -> Rows:
-    spare = padded_size(len(own)) - len(own)
-    numbers, rows = zip(*own, strict=True)
-    # Padding repeats a real outcome, so that it cannot put NaN into a gradient.
-    column = lambda values, dtype: jnp.asarray(np.array([*values, *values[:1] * spare]), dtype)
+def _rows(
+    findings: list[tuple[int, Observation]], lives: list[int], shape: tuple[int, ...], total: int
+) -> Rows:
+    """One method's numbered `findings` as arrays. `shape` is that of a value, and `total` counts all rows."""
+    spare = padded_size(len(findings)) - len(findings)
+    numbers, rows = zip(*findings, strict=True)
+
+    def column(values: list[Any], dtype: Any) -> Array:
+        # Padding repeats a real outcome, so that it cannot put NaN into a gradient.
+        return jnp.asarray(np.array([*values, *values[:1] * spare]), dtype)
+
     years = [row.year for row in rows]
     values = [np.zeros(shape) if row.value is None else np.reshape(row.value, shape) for row in rows]
     return Rows(
@@ -189,7 +200,7 @@ def _rows(own: list[tuple[int, Observation]], lives: list[int], shape: tuple[int
 
 
 def evidence_years(observations: Sequence[Observation]) -> list[int]:
-    """Year 0 has no answer of its own, so it counts as one campaign with year 1."""
+    """The years with observations. Year 0 has no answer of its own, so it is one campaign with year 1."""
     years = {row.year for row in observations if row.result != "repaired"}
     return sorted(years - {0} if 1 in years else years)
 

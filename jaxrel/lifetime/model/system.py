@@ -65,7 +65,8 @@ class System(eqx.Module):
         self.years = require_count("years", years, 1, MAX_YEARS)
 
     def __check_init__(self) -> None:
-        members, needed = len(self.member_components), self.structure.size
+        members = len(self.member_components)
+        needed = self.structure.size
         require(needed in (None, members), f"the structure has {needed} members, but {members} are given")
         variables = self.components.variables.names
         for name, repair in self.repairs.items():
@@ -102,10 +103,12 @@ class System(eqx.Module):
 
 
 def dimension(variables: RandomVector | None) -> int:
+    """The number of standard normals of variables that may be absent."""
     return 0 if variables is None else variables.dimension
 
 
 def values_of(variables: RandomVector | None, u: Any) -> Values:
+    """The values at the standard normals `u`, of variables that may be absent."""
     return {} if variables is None else variables.from_normal(u)
 
 

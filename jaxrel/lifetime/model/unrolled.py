@@ -1,6 +1,5 @@
 """A random process as an ordinary law, with one more random variable for each year of age."""
 
-import copy
 from collections.abc import Collection
 
 import equinox as eqx
@@ -13,7 +12,9 @@ from jaxrel.deterioration import Law, Process
 from jaxrel.lifetime.model.repair import Repair
 from jaxrel.lifetime.model.system import System
 from jaxrel.variables import Normal
-from jaxrel.variables.vector import Values
+from jaxrel.variables.vector import Extended, Values
+
+_FOR_EVER = 1e9  # years, the length of the stretch after the life
 
 
 class Unrolled(Law):
@@ -23,16 +24,22 @@ class Unrolled(Law):
     steps: tuple[str, ...] = eqx.field(static=True)
 
     def _drivers(self, v: Values) -> Array:
-        u, persistence = jnp.stack([v[name] for name in self.steps]), self.process.persistence(v)
+        """Each year's driver. With persistence, their normals are an autoregressive series of first order."""
+        u = jnp.stack([v[name] for name in self.steps])
+        persistence = self.process.persistence(v)
         if persistence is not None:
-            follow = lambda last, new: (persistence * last + jnp.sqrt(1 - persistence**2) * new,) * 2
+
+            def follow(last: Array, new: Array) -> tuple[Array, Array]:
+                return (persistence * last + jnp.sqrt(1 - persistence**2) * new,) * 2
+
             u = jnp.append(u[0], jax.lax.scan(follow, u[0], u[1:])[1])
         return self.process.drive(v, u, as_float(jnp.arange(1, len(u) + 1)))
 
     def _wear(self, v: Values) -> tuple[Array, Array, Array]:
         """The age at which each stretch begins, its length, and its wear a year."""
-        wear, years = self.process.wear(v, self._drivers(v)), len(self.steps)
-        return jnp.arange(years + 1), jnp.append(jnp.ones(years), 1e9), jnp.append(wear, wear.mean())
+        wear = self.process.wear(v, self._drivers(v))
+        years = len(self.steps)
+        return jnp.arange(years + 1), jnp.append(jnp.ones(years), _FOR_EVER), jnp.append(wear, wear.mean())
 
     def damage(self, v: Values, age: Array) -> Array:
         start, length, wear = self._wear(v)
@@ -64,10 +71,13 @@ def unrolled(system: System) -> System:
     if not isinstance(components.law, Process):
         return system
     steps = tuple(f"normal of year {age}" for age in range(1, system.years + 1))
-    variables, normal = copy.copy(components.variables), Normal(mean=jnp.zeros(1), std=jnp.ones(1))
-    object.__setattr__(variables, "names", variables.names + steps)
-    object.__setattr__(variables, "marginals", variables.marginals | dict.fromkeys(steps, normal))
+    variables = Extended(
+        components.variables, dict.fromkeys(steps, Normal(mean=jnp.zeros(1), std=jnp.ones(1)))
+    )
     # The years of a new life are new years, whatever else a repair keeps.
     repairs = {name: Repair(repair.renews + steps) for name, repair in system.repairs.items()}
-    parts = lambda system: (system.components.law, system.components.variables, system.repairs)
-    return eqx.tree_at(parts, system, (Unrolled(components.law, steps), variables, repairs))
+    return eqx.tree_at(
+        lambda system: (system.components.law, system.components.variables, system.repairs),
+        system,
+        (Unrolled(components.law, steps), variables, repairs),
+    )

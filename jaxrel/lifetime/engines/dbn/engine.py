@@ -15,7 +15,7 @@ from jaxrel.core.special import Z_95
 from jaxrel.core.status import Status
 from jaxrel.deterioration import Process
 from jaxrel.lifetime.engines.dbn.grid import Resolution
-from jaxrel.lifetime.engines.dbn.life import Lives
+from jaxrel.lifetime.engines.dbn.life import LifeClasses
 from jaxrel.lifetime.engines.dbn.process import roles
 from jaxrel.lifetime.engines.dbn.tables import classes, tabulate
 from jaxrel.lifetime.engines.diagnosis import MISFIT, complaint
@@ -29,15 +29,31 @@ from jaxrel.lifetime.result import Band
 from jaxrel.observations import Observation
 
 TARGET_COV = 0.03
-MAX_RANDOM = 3
+MAX_RANDOM = 3  # variables of a component: the grid grows with their power
 MAX_ENTRIES = 2e8  # of the tables of all classes at one resolution
 _SAFETY = 1.5  # an error of first order equals the change on refining, so the interval needs more than that
 _GROWTH = 5  # of the cost, from one level to the next
-_FINEST = 4
+_FINEST = 4  # the last level, whatever the budget
 _PER_MEASUREMENT = 10.0  # how far a sound measurement's density may lie below that of a perfect fit, as ln
+_REFINEMENT = 1.5  # of the states of a variable and of the driver, from one level to the next
+_REFINEMENT_OF_FACTORS = 1.4
+# The states of a common factor at the first levels: with three of them, for a process, and otherwise.
+_STATES_OF_THREE_FACTORS = 20
+_STATES_IN_A_PROCESS = 32
+_STATES_OF_A_FACTOR = 48
+# The standard deviations that the states span each way. Level 0 reaches further than the next, so that what
+# that cuts off shows in their difference; from there on the reach grows by a step each level.
+_REACH = 9.0  # of a variable, at level 3
+_REACH_ON_LARGEST_GRID = 8.0
+_EXTRA_REACH_AT_FIRST = 0.5
+_REACH_STEP = 0.25
+_FACTORS_REACH_AT_FIRST = 9.0
+_FACTORS_REACH = 6.75  # without the steps
+_NOISE_SHARE = 1 / 3  # of the target cov for each level: the noise of two enters their difference
+_MOST_LOG_CHANGE = 20  # on refining; a larger one says no more
 
 
-class _Sizes(NamedTuple):
+class _StateCounts(NamedTuple):
     """The numbers of states at level 0, and the last level within a budget of 1."""
 
     variable: int
@@ -47,37 +63,43 @@ class _Sizes(NamedTuple):
 
 
 # By the number of variables that have an axis of their own.
-_FIXED = {1: _Sizes(0, 1024, 0, 3), 2: _Sizes(64, 256, 0, 3), 3: _Sizes(36, 96, 0, 2)}
-_PROCESS = {0: _Sizes(0, 256, 96, 3), 1: _Sizes(40, 128, 48, 2), 2: _Sizes(24, 64, 24, 1)}
+_FIXED = {1: _StateCounts(0, 1024, 0, 3), 2: _StateCounts(64, 256, 0, 3), 3: _StateCounts(36, 96, 0, 2)}
+_PROCESS = {0: _StateCounts(0, 256, 96, 3), 1: _StateCounts(40, 128, 48, 2), 2: _StateCounts(24, 64, 24, 1)}
 
 
-def _sizes(lives: Lives) -> _Sizes | None:
+def _sizes(lives: LifeClasses) -> _StateCounts | None:
+    """The numbers of states for this law; None if it has too many variables."""
     if isinstance(lives.components.law, Process):
-        return _PROCESS.get(len(roles(lives).lasting))
+        return _PROCESS.get(len(roles(lives).time_invariant))
     return _FIXED.get(len(lives.components.random))
 
 
-def resolution(lives: Lives, level: int) -> Resolution:
-    """Level 0 reaches furthest, so that what the next cuts off shows in their difference."""
-    sizes, factors = _sizes(lives), len(lives.components.random)
+def resolution(lives: LifeClasses, level: int) -> Resolution:
+    """The numbers of states and their reach at this `level` of refinement."""
+    sizes = _sizes(lives)
     assert sizes is not None
-    shared = 20 if factors == 3 else 32 if isinstance(lives.components.law, Process) else 48
+    common = _STATES_IN_A_PROCESS if isinstance(lives.components.law, Process) else _STATES_OF_A_FACTOR
+    if len(lives.components.random) == MAX_RANDOM:
+        common = _STATES_OF_THREE_FACTORS
+    reach = _REACH_ON_LARGEST_GRID if sizes is _PROCESS[2] else _REACH
     return Resolution(
-        variable=round(sizes.variable * 1.5**level),
+        variable=round(sizes.variable * _REFINEMENT**level),
         inner=sizes.inner * 2**level,
-        driver=round(sizes.driver * 1.5**level),
-        shared=round(shared * 1.4 ** max(level - 1, 0)),  # alike at first, to share a compilation
-        reach=(8.0 if sizes is _PROCESS[2] else 9.0) + (0.5 if level == 0 else (level - 3) / 4),
-        shared_reach=9.0 if level == 0 else 6.75 + level / 4,
+        driver=round(sizes.driver * _REFINEMENT**level),
+        common=round(common * _REFINEMENT_OF_FACTORS ** max(level - 1, 0)),  # the first two share a kernel
+        reach=reach + (_EXTRA_REACH_AT_FIRST if level == 0 else (level - 3) * _REACH_STEP),
+        common_reach=_FACTORS_REACH_AT_FIRST if level == 0 else _FACTORS_REACH + level * _REACH_STEP,
     )
 
 
-def _entries(lives: Lives, level: int) -> int:
-    axes = len(lives.components.random) if lives.shared else 0
-    return len(lives.component) * resolution(lives, level).shared ** axes * lives.years
+def _entries(lives: LifeClasses, level: int) -> int:
+    """The size of all classes' tables at this `level`."""
+    axes = len(lives.components.random) if lives.common else 0
+    return len(lives.component) * resolution(lives, level).common ** axes * lives.years
 
 
 def obstacle(system: System, observations: Sequence[Observation], windows: Sequence[Window]) -> str | None:
+    """Why the engine cannot take this model, if so."""
     random = system.components.random
     if len(random) > MAX_RANDOM:
         return f"a component has {len(random)} random variables, and its grid has room for {MAX_RANDOM}"
@@ -89,9 +111,10 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
     for name, method in lives.methods.items():
         if method.campaign_variables is not None:
             return f"method {name!r} has uncertain variables of its own, which tie the components together"
-        law, visits = system.components.law, jax.device_get(lives.visits[name])
+        law = system.components.law
+        inspections = jax.device_get(lives.inspections[name])
         of_driver = isinstance(law, Process) and getattr(method, "variable", None) == law.driver
-        if of_driver and np.any(visits.counted & (visits.age == 0)):
+        if of_driver and np.any(inspections.counted & (inspections.age == 0)):
             return f"method {name!r} measures a year's wear in a component of age 0, which has had none"
     if _sizes(lives) is None:
         return (
@@ -106,24 +129,29 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
 
 
 def solve(job: Job) -> Answer:
-    model, (lives, class_of_life) = job.model(), classes(job.system, job.observations, job.until)
-    sizes, wanted = _sizes(lives), job.wanted
+    """The job's curves at ever finer levels, until the change on refining meets the target."""
+    model = job.model()
+    (lives, class_of_life) = classes(job.system, job.observations, job.until)
+    sizes = _sizes(lives)
+    wanted = job.wanted
     assert sizes is not None
     finest = int(np.clip(sizes.finest + math.floor(math.log(job.budget, _GROWTH) + 1e-9), 1, _FINEST))
     rows = class_of_life[None]
     assignment = source.Assignment(rows, rows, rows, np.zeros_like(class_of_life))
 
     def at(level: int) -> Answer:
-        report = lambda share: job.report(1 - (1 - share / 2) / 2**level)
-        # The noise of both runs enters their difference, so each needs less of it than the whole may have.
+        def report(share: float) -> None:
+            return job.report(1 - (1 - share / 2) / 2**level)
+
         part = job._replace(
-            accuracy=job.accuracy._replace(target_cov=job.accuracy.target_cov / 3), report=report
+            accuracy=job.accuracy._replace(target_cov=job.accuracy.target_cov * _NOISE_SHARE), report=report
         )
         return factors.solve(part, model, tabulate(lives, resolution(lives, level)), assignment, _explain)
 
     fine = at(0)
     for level in range(1, finest + 1):
-        coarse, fine = fine, at(level)
+        coarse = fine
+        fine = at(level)
         bands = _widened(fine.bands, jax.lax.stop_gradient(coarse.bands), wanted)
         code = jnp.maximum(fine.code, coarse.code)
         if (
@@ -143,7 +171,9 @@ def _widened(fine: Bands, coarse: Bands, wanted: Array) -> Bands:
 
     def widen(band: Band, other: Band, most: float) -> Band:
         estimate = jax.lax.stop_gradient(band.log_probability)
-        change = jnp.where(estimate == -jnp.inf, 0, jnp.abs(estimate - other.log_probability).clip(max=20))
+        change = jnp.where(
+            estimate == -jnp.inf, 0, jnp.abs(estimate - other.log_probability).clip(max=_MOST_LOG_CHANGE)
+        )
         change = jnp.where(wanted, change, 0)
         # Two curves that cross agree in that year by accident.
         change = jnp.maximum(change, (jnp.roll(change, 1, -1) + jnp.roll(change, -1, -1)) / 2 * inner)
@@ -167,8 +197,9 @@ def _explain(job: Job) -> str | None:
         best = tabulate(lives, resolution(lives, 0)).log_likelihood
         shortfall = -np.asarray(best, float).reshape(len(best), -1).max(1)
         allowed = np.full(len(best), MISFIT + _PER_MEASUREMENT)
-        for name, (_, outcome, counted) in lives.visits.items():
-            measured, peak = np.sum(counted & outcome.measured, 1), float(lives.methods[name].log_peak)
+        for name, (_, outcome, counted) in lives.inspections.items():
+            measured = np.sum(counted & outcome.measured, 1)
+            peak = float(lives.methods[name].log_peak)
             shortfall += measured * (peak if math.isfinite(peak) else 0)
             allowed += _PER_MEASUREMENT * np.sum(counted, 1)
         number = np.argmax(shortfall - allowed)
@@ -178,7 +209,8 @@ def _explain(job: Job) -> str | None:
         return None
     years = evidence_years(job.known)
     year = years[bisect_left(years, True, key=lambda year: worst(year)[0] > 0)]
-    (shortfall, guilty), life_of = worst(year), life_table(job.system, job.observations)[1]
+    (shortfall, guilty) = worst(year)
+    life_of = life_table(job.system, job.observations)[1]
     rows = [
         row
         for row, life in zip(job.observations, life_of, strict=True)

@@ -15,7 +15,7 @@ from jaxrel.core.special import as_float, safe_log
 from jaxrel.lifetime.engines.dbn.grid import (
     Axis,
     Resolution,
-    Table,
+    StateTable,
     axis_between,
     excused,
     factor_weights,
@@ -23,16 +23,22 @@ from jaxrel.lifetime.engines.dbn.grid import (
     sum_out,
     support,
 )
-from jaxrel.lifetime.engines.dbn.life import Life
+from jaxrel.lifetime.engines.dbn.life import LifeClass
 from jaxrel.lifetime.model.history import IMPOSSIBLE
 from jaxrel.observations import Condition
 from jaxrel.variables.vector import Values
 
+_AGE_LIMITS = 1e-6, 1e9  # years: at once, and never
+_LOG_NEVER = 20  # about ln of the latter
+_INFLUENCE_PROBES = -5, -2, 0, 2, 5  # the standard normals between which a variable's influence is measured
+_LEAST_SHARE = 0.1  # added to each residual's share, so that wholly common variables are ranked too
 
-def table(life: Life, resolution: Resolution) -> tuple[Table, Array]:
-    """The table over the states of the shared factors, and the variable that each of its axes belongs to."""
+
+def table(life: LifeClass, resolution: Resolution) -> tuple[StateTable, Array]:
+    """The table over the states of the common factors, and the variable that each of its axes belongs to."""
     order = _by_influence(life)
-    shared, reach = resolution.shared if life.shared else 1, resolution.reach
+    common = resolution.common if life.common else 1
+    reach = resolution.reach
 
     def profile(depth: int, values: Values, normal: Array) -> Array:
         """The log-posterior at its best over the variables further in."""
@@ -41,71 +47,93 @@ def table(life: Life, resolution: Resolution) -> tuple[Table, Array]:
             return life.terms(partial(_condition, life, values, None)).sum() - normal**2 / 2
         return search(partial(profile, depth + 1, values), reach)[1].max() - normal**2 / 2
 
-    def over(depth: int, values: Values, distance: Array) -> Table:
+    def over(depth: int, values: Values, distance: Array) -> StateTable:
+        """The table with the variables from `depth` inwards summed out. `distance` is the outer ones'
+        squared.
+        """
         # Each line has its own states, where its posterior is: that resolves a measurement however sharp.
         bounds = as_float(-reach), as_float(reach)
-        if life.visits:
-            fit = lambda: support(partial(profile, depth, jax.lax.stop_gradient(values)), reach)
+        if life.inspections:
+
+            def fit() -> tuple[Array, Array]:
+                return support(partial(profile, depth, jax.lax.stop_gradient(values)), reach)
+
             bounds = jax.lax.cond(life.observed, fit, lambda: bounds)
         if depth == len(order) - 1:
             axis = axis_between(*bounds, resolution.inner)
             inside = _line(life, values, order[depth], axis, distance)
         else:
             axis = axis_between(*bounds, resolution.variable)
-            at = lambda u: over(depth + 1, life.moved(values, order[depth], u), distance + u**2)
+
+            def at(u: Array) -> StateTable:
+                return over(depth + 1, life.moved(values, order[depth], u), distance + u**2)
+
             inside = jax.vmap(at)(axis.nodes) if depth else jax.lax.map(jax.checkpoint(at), axis.nodes)
-        return sum_out(factor_weights(axis, life.own_share[order[depth]], shared, resolution), inside)
+        return sum_out(factor_weights(axis, life.own_share[order[depth]], common, resolution), inside)
 
     log_likelihood, by_year = over(0, life.medians, as_float(0))
-    return Table(log_likelihood, jnp.cumsum(by_year, -1)), order
+    return StateTable(log_likelihood, jnp.cumsum(by_year, -1)), order
 
 
-def _log_age(life: Life, values: Values) -> Array:
-    return jnp.log(life.law.failure_age(values).clip(1e-6, 1e9))
+def _log_age(life: LifeClass, values: Values) -> Array:
+    """ln of the age at failure, kept finite."""
+    return jnp.log(life.law.failure_age(values).clip(*_AGE_LIMITS))
 
 
-def _by_influence(life: Life) -> Array:
-    """The variables, ending with the one whose own part moves the age at failure most.
+def _by_influence(life: LifeClass) -> Array:
+    """The variables, ending with the one whose residual moves the age at failure most.
 
     Failure is located within the cells of that one, which leaves a smooth function of the others.
     """
-    log_age = lambda variable, normal: _log_age(life, life.moved(life.medians, variable, normal))
-    along = lambda variable: jax.vmap(partial(log_age, variable))(as_float([-5, -2, 0, 2, 5]))
+
+    def log_age(variable: Array, normal: Array) -> Array:
+        return _log_age(life, life.moved(life.medians, variable, normal))
+
+    def along(variable: Array) -> Array:
+        return jax.vmap(partial(log_age, variable))(as_float(_INFLUENCE_PROBES))
+
     change = jnp.nansum(jnp.abs(jnp.diff(jax.vmap(along)(jnp.arange(len(life.random))))), 1)
-    return jnp.argsort(jax.lax.stop_gradient(change * (life.own_share + 0.1)))
+    return jnp.argsort(jax.lax.stop_gradient(change * (life.own_share + _LEAST_SHARE)))
 
 
-def _condition(life: Life, values: Values, failed: Array | None, age: Array) -> Condition:
-    law, age = life.law, as_float(age)
+def _condition(life: LifeClass, values: Values, failed: Array | None, age: Array) -> Condition:
+    """What an inspection sees at this `age`; in the state `failed`, if that is given."""
+    law = life.law
+    age = as_float(age)
     state = law.failed(values, age) if failed is None else failed
     return Condition(law.damage(values, age), state, values)
 
 
-def _line(life: Life, values: Values, variable: Array, axis: Axis, distance: Array) -> Table:
+def _line(life: LifeClass, values: Values, variable: Array, axis: Axis, distance: Array) -> StateTable:
     """The cells along one variable, with the chance to fail in each year, not by it."""
     edges = jnp.append(axis.nodes, axis.nodes[-1] + axis.spacing) - axis.spacing / 2
     at_edges = jax.vmap(lambda u: _log_age(life, life.moved(values, variable, u)))(edges)
-    at_edges = excused(at_edges, distance + edges**2, 20)
-    visits = jnp.argsort(life.ages())
-    ages, years = life.ages()[visits], jnp.arange(life.years + 1)
+    at_edges = excused(at_edges, distance + edges**2, _LOG_NEVER)
+    inspections = jnp.argsort(life.ages())
+    ages = life.ages()[inspections]
+    years = jnp.arange(life.years + 1)
     stretch = jnp.sum(ages < years[1:, None], axis=1)  # of each year: the visits that come before it
 
-    def cell(normal: Array, first: Array, last: Array) -> Table:
+    def cell(normal: Array, first: Array, last: Array) -> StateTable:
+        """One cell, across which ln of the age at failure runs evenly from `first` to `last`."""
+
         def failed_by(age: Array) -> Array:
             share = (jnp.log(age.clip(1)) - jnp.minimum(first, last) + 1e-6) / (jnp.abs(last - first) + 1e-6)
             return jnp.where(age > 0, share.clip(0, 1), 0)
 
         prior = failed_by(years[1:]) - failed_by(years[:-1])
-        if not life.visits:
-            return Table(as_float(0), prior)
-        own = life.moved(values, variable, normal)
-        terms = jax.vmap(lambda state: life.terms(partial(_condition, life, own, state)))(jnp.arange(2) > 0)
-        intact, failed = excused(terms, distance + normal**2, IMPOSSIBLE)[:, visits]
+        if not life.inspections:
+            return StateTable(as_float(0), prior)
+        at_cell = life.moved(values, variable, normal)
+        terms = jax.vmap(lambda state: life.terms(partial(_condition, life, at_cell, state)))(
+            jnp.arange(2) > 0
+        )
+        intact, failed = excused(terms, distance + normal**2, IMPOSSIBLE)[:, inspections]
         # The forward message while it is intact, times the backward message once it has failed.
         message = jnp.append(0, jnp.cumsum(intact)) + jnp.append(jnp.cumsum(failed[::-1])[::-1], 0)
         mass = jnp.diff(failed_by(ages), prepend=0, append=1)
         total = logsumexp(jnp.maximum(safe_log(mass) + message, IMPOSSIBLE))
         gain = jnp.exp(jnp.where(mass > 0, message - total, -jnp.inf))
-        return Table(total, prior * gain[stretch])
+        return StateTable(total, prior * gain[stretch])
 
     return jax.vmap(cell)(axis.nodes, at_edges[:-1], at_edges[1:])

@@ -1,4 +1,4 @@
-"""The states of a standard normal, and the sum over them for every state of its shared factor."""
+"""The states of a standard normal, and the sum over them for every state of its common factor."""
 
 import math
 from collections.abc import Callable
@@ -14,22 +14,27 @@ from jaxtyping import Float
 from jaxrel.core.special import as_float, log_normal_density
 from jaxrel.lifetime.model.history import IMPOSSIBLE
 
-_ZOOMS, _ZOOM_POINTS = 8, 9  # each zoom narrows the search four times
+_ZOOMS = 8  # of the search for a peak, which ends at a spacing of about 1e-4
+_ZOOM_POINTS = 9
+_ZOOM_FACTOR = 0.25  # of the width, so that each zoom spans the best point's two neighbours
+_TRIMS = 3  # further looks that narrow the support
+_LEAST_SPREAD = 0.65  # of the spacing: the sum of a narrower normal over the states is no longer 1
+_MOST_LEAST_SPREAD = 0.99  # so that some correlation is left, however coarse the states
 _NEGLIGIBLE = 6.5  # the distance from the origin past which a model may be undefined
 
 
 class Resolution(NamedTuple):
     """Numbers of states, and how many standard deviations they span each way."""
 
-    variable: int  # of each variable that lasts for life, but the innermost
+    variable: int  # of each variable that is time-invariant, but the innermost
     inner: int  # of that one; for a process, of the damage
     driver: int
-    shared: int
+    common: int
     reach: float
-    shared_reach: float
+    common_reach: float
 
 
-class Table(NamedTuple):
+class StateTable(NamedTuple):
     """For each state: the log-likelihood of the record, and the chance of failure by year, given it."""
 
     log_likelihood: Float[Array, "*states"]
@@ -37,6 +42,8 @@ class Table(NamedTuple):
 
 
 class Axis(NamedTuple):
+    """The states of one standard normal."""
+
     nodes: Float[Array, " states"]
     spacing: Float[Array, ""]
 
@@ -52,7 +59,7 @@ def search(log_density: Callable[[Array], Array], reach: float, trims: int = 0) 
 
     def look(seen: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
         points, values = seen
-        half = reach * 0.25 ** as_float(step)
+        half = reach * _ZOOM_FACTOR ** as_float(step)
         ends = points.ravel()[jnp.argmax(values)] + as_float([-1, 1]) * half
         new = ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _ZOOM_POINTS).astype(half.dtype)
         if trims:
@@ -70,8 +77,11 @@ def search(log_density: Callable[[Array], Array], reach: float, trims: int = 0) 
 
 
 def _bounds(points: Array, values: Array, reach: float) -> tuple[Array, Array]:
-    inside, tried = values >= values.max() - reach**2 / 2, values > -jnp.inf
-    first, last = jnp.min(points, where=inside, initial=reach), jnp.max(points, where=inside, initial=-reach)
+    """The nearest tried points on either side of all those at which the density is not negligible."""
+    inside = values >= values.max() - reach**2 / 2
+    tried = values > -jnp.inf
+    first = jnp.min(points, where=inside, initial=reach)
+    last = jnp.max(points, where=inside, initial=-reach)
     return (
         jnp.max(points, where=tried & (points < first), initial=-reach),
         jnp.min(points, where=tried & (points > last), initial=reach),
@@ -80,7 +90,7 @@ def _bounds(points: Array, values: Array, reach: float) -> tuple[Array, Array]:
 
 def support(log_density: Callable[[Array], Array], reach: float) -> tuple[Array, Array]:
     """Bounds outside which the density has dropped further than a standard normal's does at `reach`."""
-    return jax.lax.stop_gradient(_bounds(*search(log_density, reach, trims=3), reach))
+    return jax.lax.stop_gradient(_bounds(*search(log_density, reach, trims=_TRIMS), reach))
 
 
 def log_weights(axis: Axis, given: Float[Array, " given"], loading: Array, least: Array) -> Array:
@@ -89,9 +99,9 @@ def log_weights(axis: Axis, given: Float[Array, " given"], loading: Array, least
     A spread below `least` would fall between the states. The correlation is lowered instead, which keeps the
     marginal, and is an error that shrinks with the spacing like any other.
     """
-    most = jnp.sqrt(1 - least.clip(max=0.99) ** 2)
+    most = jnp.sqrt(1 - least.clip(max=_MOST_LEAST_SPREAD) ** 2)
     loading = jnp.where(jnp.abs(loading) > 1, jnp.nan, loading.clip(-most, most))
-    spread = jnp.sqrt(jnp.maximum(1 - loading**2, least.clip(max=0.99) ** 2))
+    spread = jnp.sqrt(jnp.maximum(1 - loading**2, least.clip(max=_MOST_LEAST_SPREAD) ** 2))
     return log_normal_density((axis.nodes - loading * given[:, None]) / spread) + jnp.log(
         axis.spacing / spread
     )
@@ -104,19 +114,19 @@ def loading_of(own_share: Array) -> Array:
 
 
 def factor_weights(axis: Axis, own_share: Array, count: int, resolution: Resolution) -> Array:
-    """ln P(state | shared factor), for `count` states of the factor."""
-    states = np.linspace(-1, 1, count) * resolution.shared_reach * (count > 1)
-    return log_weights(axis, as_float(states), loading_of(own_share), 0.65 * axis.spacing)
+    """ln P(state | common factor), for `count` states of the factor."""
+    states = np.linspace(-1, 1, count) * resolution.common_reach * (count > 1)
+    return log_weights(axis, as_float(states), loading_of(own_share), _LEAST_SPREAD * axis.spacing)
 
 
-def sum_out(log_weight: Float[Array, "shared states"], table: Table) -> Table:
-    """Replace the table's first axis, a variable's states, by those of its shared factor."""
+def sum_out(log_weight: Float[Array, "shared states"], table: StateTable) -> StateTable:
+    """Replace the table's first axis, a variable's states, by those of its common factor."""
     states, *rest = table.log_likelihood.shape
     joint = log_weight[:, None] + table.log_likelihood.clip(IMPOSSIBLE).reshape(states, -1).T
     failure = table.failure.reshape(states, math.prod(rest), -1)
     failure = jnp.einsum("grs,srt->grt", jax.nn.softmax(joint), failure, precision="highest")
     shape = (len(log_weight), *rest)
-    return Table(logsumexp(joint, -1).reshape(shape), failure.reshape(*shape, -1))
+    return StateTable(logsumexp(joint, -1).reshape(shape), failure.reshape(*shape, -1))
 
 
 def excused(value: Array, distance_squared: Array, instead: float) -> Array:

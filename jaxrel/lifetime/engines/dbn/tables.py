@@ -1,9 +1,10 @@
-"""Each class of lives as a table over the states of its shared factors, and the reading of those tables."""
+"""Each class of lives as a table over the states of its common factors, and the reading of those tables."""
 
 import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +18,7 @@ from jaxrel.core.special import normal_cdf
 from jaxrel.deterioration import Process
 from jaxrel.lifetime.engines.dbn import fixed, process
 from jaxrel.lifetime.engines.dbn.grid import Resolution, loading_of
-from jaxrel.lifetime.engines.dbn.life import Life, Lives, Visits
+from jaxrel.lifetime.engines.dbn.life import Inspections, LifeClass, LifeClasses
 from jaxrel.lifetime.engines.factors import source
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.grouping import Finding, chains, stack_findings
@@ -25,30 +26,37 @@ from jaxrel.lifetime.model.history import IMPOSSIBLE
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Method, Observation
 
-_NODES = 256
+_NODES = 256  # of a replicate; reading the tables is cheap, and there is no inner grid
+_AT_BOUND = 0.01  # a probit this near to a table's bound is on it
 
 
-class Tables(source.Source):
-    """Logarithms and probits are nearly quadratic and linear in the factors, so a cubic reads them well."""
+class ClassTables(source.TableSource):
+    """The classes' tables over the states of their common factors.
+
+    They hold logarithms and probits. Those are nearly quadratic and linear in the factors, so a cubic reads
+    them well.
+    """
 
     components: Components
     component: Int[Array, " classes"]
-    kept: Int[Array, "classes random"] | None  # as in `Lives`
-    variable: Int[Array, "classes axes"]  # whose shared factor each axis is
+    kept: Int[Array, "classes random"] | None  # as in `LifeClasses`
+    variable: Int[Array, "classes axes"]  # whose common factor each axis is
     log_likelihood: Float[Array, "classes *axes"]
     probit: Float[Array, "classes *axes years"]
     reach: Float[Array, ""]
 
-    def tabulate(self, key: Array, nodes: Array, grid: Array, tuning: None) -> source.Tables:
+    def tabulate(self, key: Array, nodes: Array, grid: Array, tuning: None) -> source.ComponentTables:
+        """The tables interpolated at the `nodes`. Nothing in them is random."""
         log_likelihood, failed = self.read(nodes)
-        return source.Tables(log_likelihood[:, :, None], failed[:, :, None], None)
+        return source.ComponentTables(log_likelihood[:, :, None], failed[:, :, None], None)
 
     def read(self, nodes: Float[Array, "nodes dimension"]) -> tuple[Array, Array]:
         """Each class's log-likelihood and chances by age. A node has the shared, then the kept normals."""
-        (classes, *sizes), components = self.log_likelihood.shape, self.components
+        (classes, *sizes) = self.log_likelihood.shape
+        components = self.components
         own_share = components.own_share[self.variable, self.component[:, None]]
-        shared = nodes[:, : components.shared_count]
-        common = jax.vmap(lambda u: components.common(u)[self.variable, self.component[:, None]])(shared)
+        common = nodes[:, : components.shared_count]
+        common = jax.vmap(lambda u: components.common(u)[self.variable, self.component[:, None]])(common)
         if self.kept is not None:
             kept = jnp.take_along_axis(self.kept, self.variable, axis=1)
             common += jnp.where(kept >= 0, own_share * nodes[:, components.shared_count + kept], 0)
@@ -57,26 +65,31 @@ class Tables(source.Source):
         factors = (common / jnp.where(loading > 0, loading, 1) / self.reach).clip(-1, 1)
 
         corner = jnp.broadcast_to(jnp.arange(classes) * math.prod(sizes), factors.shape[:2])
-        offsets, weights = np.zeros(1, "int32"), jnp.ones((1, *corner.shape))
+        offsets = np.zeros(1, "int32")
+        weights = jnp.ones((1, *corner.shape))
         for axis, size in enumerate(sizes):
             if size > 1:
                 first, cubic = _stencil((factors[..., axis] + 1) / 2 * (size - 1), size)
                 stride = math.prod(sizes[axis + 1 :])
-                corner, offsets = (
-                    corner + first * stride,
-                    np.add.outer(offsets, stride * np.arange(4)).ravel(),
-                )
+                corner = corner + first * stride
+                offsets = np.add.outer(offsets, stride * np.arange(4)).ravel()
                 weights = (weights[:, None] * cubic).reshape(-1, *corner.shape)
 
         def read(table: Array) -> Array:
             rows = table.reshape(classes * math.prod(sizes), -1)
-            add = lambda total, term: (total + term[1][..., None] * rows[corner + term[0]], None)
+
+            def add(total: Array, term: tuple[Any, Array]) -> tuple[Array, None]:
+                return (total + term[1][..., None] * rows[corner + term[0]], None)
+
             nothing = jnp.zeros((*corner.shape, rows.shape[1]))
             return jax.lax.scan(add, nothing, (offsets.astype("int32"), weights))[0]
 
-        probit, (least, most) = read(self.probit), _probit_range()
+        probit = read(self.probit)
+        (least, most) = _probit_range()
         # A table's bounds stand for "never" and "certain". Rounding must not let the chance fall with age.
-        failed = jnp.where(probit < least + 0.01, 0, jnp.where(probit > most - 0.01, 1, normal_cdf(probit)))
+        failed = jnp.where(
+            probit < least + _AT_BOUND, 0, jnp.where(probit > most - _AT_BOUND, 1, normal_cdf(probit))
+        )
         rising = jax.lax.scan(
             lambda most, now: (jnp.maximum(most, now),) * 2,
             jnp.zeros(corner.shape),
@@ -96,16 +109,20 @@ def _stencil(place: Array, size: int) -> tuple[Array, Array]:
 
 
 def _probit_range() -> tuple[float, float]:
+    """The probits of the least and the largest chance that the float type can tell from 0 and from 1."""
     return (-36.0, 7.5) if jnp.result_type(float) == jnp.float64 else (-12.0, 4.7)
 
 
-def classes(system: System, observations: Sequence[Observation], until: int) -> tuple[Lives, np.ndarray]:
+def classes(
+    system: System, observations: Sequence[Observation], until: int
+) -> tuple[LifeClasses, np.ndarray]:
     """One life of each class, stacked, knowing what was observed up to `until`; and each life's class.
 
-    An own normal that a repair keeps is a common factor of the lives that have it.
+    A residual that a repair keeps is a common factor of the lives that have it.
     """
     lives, linked = chains(system, observations)
-    kinds, random = system.components.kinds(), system.components.random
+    kinds = system.components.kinds()
+    random = system.components.random
     passed_on = sorted({(o, k) for n, life in enumerate(lives) for k, o in enumerate(life.origin) if o != n})
     factor = {normal: number for number, normal in enumerate(passed_on)}
     found: dict[tuple[int, tuple[int, ...], tuple[Finding, ...]], tuple[int, int]] = {}
@@ -121,15 +138,19 @@ def classes(system: System, observations: Sequence[Observation], until: int) -> 
             class_of_life[life] = found.setdefault(key, (len(found), chain.component))[0]
 
     findings = stack_findings(system, observations, [record for _, _, record in found], least=1)
-    visits = {name: Visits(f.age.astype("int32"), f.outcome, f.year <= until) for name, f in findings.items()}
-    stacked = Lives(
+    inspections = {
+        name: Inspections(f.age.astype("int32"), f.outcome, f.year <= until) for name, f in findings.items()
+    }
+    stacked = LifeClasses(
         components=system.components,
-        methods={name: m for name, m in system.methods.items() if name in visits and isinstance(m, Method)},
+        methods={
+            name: m for name, m in system.methods.items() if name in inspections and isinstance(m, Method)
+        },
         component=jnp.asarray([component for _, component in found.values()], "int32"),
         kept=jnp.asarray([kept for _, kept, _ in found], "int32") if factor else None,
-        visits=jax.tree.map(jnp.asarray, visits),
+        inspections=jax.tree.map(jnp.asarray, inspections),
         years=system.years,
-        shared=tuple(
+        common=tuple(
             name
             for k, name in enumerate(random)
             if name in system.components.shared_layout or any(k == variable for _, variable in factor)
@@ -140,35 +161,37 @@ def classes(system: System, observations: Sequence[Observation], until: int) -> 
 
 
 @eqx.filter_jit
-def tabulate(lives: Lives, resolution: Resolution) -> Tables:
+def tabulate(lives: LifeClasses, resolution: Resolution) -> ClassTables:
+    """Solve each class's network at this `resolution`."""
     is_process = isinstance(lives.components.law, Process)
     table = partial(process.table, process.roles(lives)) if is_process else fixed.table
     least, most = _probit_range()
 
-    def one(own: tuple[Array, dict[str, Visits], Array | None]) -> tuple[Array, Array, Array]:
-        life = Life(lives, *own)
+    def one(of_class: tuple[Array, dict[str, Inspections], Array | None]) -> tuple[Array, Array, Array]:
+        life = LifeClass(lives, *of_class)
         (fit, failed), variable = table(life, resolution)
         # Where the likelihood has underflowed, a cliff would make the cubic overshoot.
         possible = ~(fit < IMPOSSIBLE / 2)
         fit = jnp.where(possible, fit, jnp.min(fit, where=possible, initial=-IMPOSSIBLE))
         fit = jnp.where(life.observed, jnp.where(possible.any(), fit, IMPOSSIBLE), 0)
-        never, certain = failed <= normal_cdf(least), failed >= normal_cdf(most)
+        never = failed <= normal_cdf(least)
+        certain = failed >= normal_cdf(most)
         probit = ndtri(jnp.where(never | certain, 0.5, failed))
         return variable, fit, jnp.where(never, least, jnp.where(certain, most, probit))
 
-    variable, fit, probit = jax.lax.map(one, (lives.component, lives.visits, lives.kept))
-    reach = jnp.asarray(resolution.shared_reach, float)
+    variable, fit, probit = jax.lax.map(one, (lives.component, lives.inspections, lives.kept))
+    reach = jnp.asarray(resolution.common_reach, float)
     nodes = _NODES if lives.dimension else 1
-    return Tables(
-        nodes,
-        lives.dimension,
-        1,
-        1,
-        lives.components,
-        lives.component,
-        lives.kept,
-        variable,
-        fit,
-        probit,
-        reach,
+    return ClassTables(
+        nodes=nodes,
+        dimension=lives.dimension,
+        groups=1,
+        points=1,
+        components=lives.components,
+        component=lives.component,
+        kept=lives.kept,
+        variable=variable,
+        log_likelihood=fit,
+        probit=probit,
+        reach=reach,
     )

@@ -14,13 +14,14 @@ from jaxtyping import Float, Int
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.lifetime.engines.factors.layout import Layout
 from jaxrel.lifetime.engines.factors.nodes import Quadrature
-from jaxrel.lifetime.engines.factors.source import Tables
+from jaxrel.lifetime.engines.factors.source import ComponentTables
 from jaxrel.lifetime.model.history import IMPOSSIBLE
 
 _CERTAIN = 80.0  # the cumulative hazard of a failure that is certain: float32 holds its survival
+_RARE = 0.5  # a chance of loss below which its complement is taken from it, and not summed
 
 
-class Beliefs(NamedTuple):
+class FactorBeliefs(NamedTuple):
     """Chances are in float32, which holds them down to 1e-38. The axis of times is the years 0, 1, ..."""
 
     log_evidence: Float[Array, " windows"]
@@ -31,8 +32,15 @@ class Beliefs(NamedTuple):
     best_fit: Float[Array, " lives"]  # the largest log-likelihood of each life's whole record
 
 
-def infer(layout: Layout, quadrature: Quadrature, tables: Tables, *, repaired: bool) -> Beliefs:
-    profiles, groups = layout.profiles, layout.groups
+def infer(
+    layout: Layout, quadrature: Quadrature, tables: ComponentTables, *, repaired: bool
+) -> FactorBeliefs:
+    """Bayes's rule on the nodes and grids, and each profile's chance to have failed by calendar year.
+
+    Given a node the groups are independent, so its likelihood is the product of their sums over the grid.
+    """
+    profiles = layout.profiles
+    groups = layout.groups
     log_likelihood = tables.log_likelihood.swapaxes(0, 1)[profiles.row].clip(IMPOSSIBLE)
     log_joint = groups(log_likelihood) + quadrature.log_grid_weight.swapaxes(0, 1)[groups.group]
     log_node = quadrature.log_node_weight + logsumexp(log_joint, axis=-1)[groups.sum_of].sum(1)
@@ -44,7 +52,7 @@ def infer(layout: Layout, quadrature: Quadrature, tables: Tables, *, repaired: b
         years = jnp.arange(failed.shape[-1])
         age = (jnp.minimum(years, profiles.end[:, None]) - profiles.start[:, None]).clip(0)
         failed = jnp.take_along_axis(failed, age[:, None, None], axis=-1, mode="clip")
-    return Beliefs(
+    return FactorBeliefs(
         log_evidence=logsumexp(log_node, axis=1),
         log_node=jax.nn.log_softmax(log_node),
         on_grid=jax.nn.softmax(log_joint).astype("float32"),
@@ -55,16 +63,19 @@ def infer(layout: Layout, quadrature: Quadrature, tables: Tables, *, repaired: b
 
 
 def chance_of(hazard: Array) -> Array:
+    """The chance to have failed, from a cumulative hazard."""
     return -jnp.expm1(-hazard)
 
 
-def hazard_in_place(layout: Layout, beliefs: Beliefs) -> Float[Array, "profiles nodes points times"]:
+def hazard_in_place(layout: Layout, beliefs: FactorBeliefs) -> Float[Array, "profiles nodes points times"]:
     """The cumulative hazards, but zero once a repair has ended the life."""
     in_place = jnp.arange(beliefs.hazard.shape[-1]) <= layout.profiles.end[:, None]
     return jnp.where(in_place[:, None, None], beliefs.hazard, 0)
 
 
-def hazard_of_first_loss(layout: Layout, beliefs: Beliefs) -> Float[Array, "profiles nodes points times"]:
+def hazard_of_first_loss(
+    layout: Layout, beliefs: FactorBeliefs
+) -> Float[Array, "profiles nodes points times"]:
     """The cumulative hazards whose sum is that of the first loss of all."""
     return beliefs.hazard[layout.profiles.if_none_failed] * layout.profiles.counts[:, None, None, None]
 
@@ -73,12 +84,12 @@ def log_none_lost(on_grid: Float[Array, "*some points"], hazard: Float[Array, "*
     """ln of the mean of exp(-hazard) over the grid, with all its digits whether it is near 0 or 1."""
     lost = jnp.sum(on_grid * chance_of(hazard), axis=-1)
     spared = jnp.sum(on_grid * jnp.exp(-hazard), axis=-1)
-    rare = lost < 0.5
+    rare = lost < _RARE
     return as_float(jnp.where(rare, jnp.log1p(-jnp.where(rare, lost, 0)), safe_log(spared).clip(-_CERTAIN)))
 
 
 def lost_parts(
-    layout: Layout, beliefs: Beliefs, members: int, when: Int[Array, " years"] | None = None
+    layout: Layout, beliefs: FactorBeliefs, members: int, when: Int[Array, " years"] | None = None
 ) -> tuple[Float[Array, "components years"], Float[Array, "members years"]]:
     """The chance that each component and member is lost in each year, or in the year `when` of each.
 

@@ -1,4 +1,8 @@
-"""The nodes and the grid of one replicate, and the normal proposal for the nodes, fitted by cross-entropy."""
+"""The nodes and the grid of one replicate, and the normal proposal for the nodes, fitted by cross-entropy.
+
+This fit stays apart from the mixture of `reliability.mixture`. It has a few dozen points to learn from, and
+must keep them a lattice, so it is one normal with a memory of earlier replicates.
+"""
 
 from typing import NamedTuple
 
@@ -9,30 +13,33 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.lattice import lattice_words
-from jaxrel.core.sobol import normal_of_word, reflection_onto, sobol_words, uniform_of_word
+from jaxrel.core.sobol import normal_of_word, reflection_onto, shifted_sobol, uniform_of_word
 from jaxrel.core.special import as_float, log_normal_density
-from jaxrel.lifetime.engines.factors.source import Source
+from jaxrel.lifetime.engines.factors.source import TableSource
 
 GRID_REACH = 7.5  # standard deviations of an inner factor, each way: 3e-14 lies beyond
-# A proposal is wider than its fit, so that the weights fall off in the tails: by this share of its shift
-# along that shift, and by this share of its narrowing on every axis. Where it is the prior, it stays so.
-_PER_SHIFT, _PER_NARROWING = 0.3, 0.6
+# A proposal is wider than its fit, so that the weights fall off in the tails. The prior itself is not
+# widened.
+_PER_SHIFT = 0.3  # along its shift, by this share of that shift
+_PER_NARROWING = 0.6  # and on every axis, by this share of its narrowing
 _LATTICE_STEPS = 8  # nodes for each axis, from which on a lattice is better than Sobol' points
 _LOGISTIC_SCALES = 1.1, 0.9  # for one normal and for more, in standard deviations of the fit
 _FARTHEST = 9.0  # a node beyond this has no weight to speak of, and must not stretch the tables
 _INERTIA = 2.0  # the effective nodes that the proposal so far counts for at least
 _MEMORY = 0.8  # the share of its experience that a fit passes on
-_LEAST_VARIANCE = 1e-4
+_LEAST_VARIANCE = 1e-4  # of a fit, which a single node would make zero
 
 
 class NodeProposal(NamedTuple):
+    """The moments of the normal from which the nodes are drawn."""
+
     mean: Float[Array, " dimension"]
     second_moment: Float[Array, "dimension dimension"]
     experience: Float[Array, ""]  # the effective nodes behind it
 
 
 class Quadrature(NamedTuple):
-    """The weights are those of the prior."""
+    """The nodes and the grids of one replicate, with their weights under the prior."""
 
     nodes: Float[Array, "nodes dimension"]
     log_node_weight: Float[Array, " nodes"]
@@ -46,7 +53,7 @@ def first_proposal(dimension: int) -> NodeProposal:
     return NodeProposal(as_float(np.zeros(dimension)), as_float(variance * np.eye(dimension)), as_float(0))
 
 
-def draw_quadrature(source: Source, proposal: NodeProposal, key: Array) -> Quadrature:
+def draw_quadrature(source: TableSource, proposal: NodeProposal, key: Array) -> Quadrature:
     """Sobol' nodes, and even grids. Each is shifted at random, which makes its sum unbiased."""
     words = jax.random.bits(key, (source.dimension + source.nodes * source.groups,), "uint32")
     node_shift, grid_shift = jnp.split(words, [source.dimension])
@@ -59,6 +66,7 @@ def draw_quadrature(source: Source, proposal: NodeProposal, key: Array) -> Quadr
 
 
 def _draw_nodes(proposal: NodeProposal, shift: Array, count: int) -> tuple[Array, Array]:
+    """`count` nodes under a random `shift`, and their log-weights: the prior over the proposal."""
     dimension = len(shift)
     if dimension == 0:
         return jnp.zeros((count, 0)), jnp.full(count, -np.log(count).item(), float)
@@ -77,7 +85,7 @@ def _draw_nodes(proposal: NodeProposal, shift: Array, count: int) -> tuple[Array
     spread = jnp.sqrt(variance * (1 + _PER_NARROWING * (1 - variance).clip(0))) * (
         1 + _PER_SHIFT * along_shift
     )
-    normals = normal_of_word(sobol_words(dimension, count) ^ shift[:, None]).T
+    normals = normal_of_word(shifted_sobol(shift, count)).T
     nodes = proposal.mean + jnp.matmul(normals * spread, axes.T, precision="highest")
     log_ratio = jnp.sum(normals**2 - nodes**2, axis=1) / 2 + jnp.log(spread).sum()
     return nodes, log_ratio - np.log(count).item()

@@ -15,12 +15,12 @@ from jaxrel.observations import Method, Observation
 MAX_DIMENSION = 32  # of the nodes, and of the time-invariant variables: beyond it their proposals do not fit
 
 
-class Tables(NamedTuple):
+class ComponentTables(NamedTuple):
     """A row stands for one life's model and record. A chain's likelihood is in the row of its first life."""
 
     log_likelihood: Float[Array, "nodes rows grid"]
     failed: Float[Array, "nodes rows grid ages"]  # by the ages 1, 2, ..., given the record
-    statistics: Any  # for `Source.retune`
+    statistics: Any  # for `TableSource.retune`
 
 
 class Assignment(NamedTuple):
@@ -35,7 +35,7 @@ class Assignment(NamedTuple):
     group: Int[np.ndarray, " lives"]
 
 
-class Source(eqx.Module):
+class TableSource(eqx.Module):
     """A replicate has so many `nodes` of `dimension` normals, and grids of so many `points`."""
 
     nodes: int = eqx.field(static=True)
@@ -50,13 +50,15 @@ class Source(eqx.Module):
         nodes: Float[Array, "nodes dimension"],
         grid: Float[Array, "nodes groups points"],
         tuning: Any,
-    ) -> Tables:
+    ) -> ComponentTables:
         """The tables. Their errors, if any, are random and fresh for each `key`."""
 
     def first_tuning(self) -> Any:
+        """How the first replicate should make its tables, if the source adapts."""
         return None
 
     def retune(self, tuning: Any, statistics: Any) -> Any:
+        """The tuning after a replicate whose tables came with these `statistics`."""
         return tuning
 
 
@@ -67,6 +69,7 @@ def structure_dimension(system: System) -> int:
 
 
 def time_invariant_dimension(system: System) -> int:
+    """The normals of the structure and of the load that a path must draw."""
     return structure_dimension(system) + dimension(system.load.variables)
 
 

@@ -10,20 +10,22 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.special import as_float
-from jaxrel.core.trees import apart
+from jaxrel.core.xla import apart
 from jaxrel.lifetime.engines.factors.layout import Units
 from jaxrel.lifetime.engines.factors.source import structure_dimension, time_invariant_dimension
-from jaxrel.lifetime.model.history import IMPOSSIBLE, Model
+from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel
 from jaxrel.lifetime.model.record import NEVER
 from jaxrel.lifetime.model.system import System, depends_on_count, values_of
 from jaxrel.observations import Condition, Outcome
 from jaxrel.variables.vector import Values
 
-_AT_ONCE = 64  # states, when each member is lost alone
+# The states with one member lost are evaluated all at once, or with many members so many at a time.
+_MANY_MEMBERS = 512
+_AT_ONCE = 64
 
 
 class Response(NamedTuple):
-    """Over the years, then the paths."""
+    """What the structure does along a batch of paths."""
 
     chance: Float[Array, "years paths"]  # to fail in that year, whatever happened before
     unlisted: Bool[Array, "years paths"]
@@ -32,12 +34,19 @@ class Response(NamedTuple):
 
 def _time_invariant(system: System, normals: Array) -> tuple[Array | Values, Values]:
     """What the structure needs of one path's normals, and the load's variables."""
-    own, load = jnp.split(normals, [structure_dimension(system)])
-    strength = own.sum() if depends_on_count(system) else values_of(system.structure.variables, own)
+    of_structure, load = jnp.split(normals, [structure_dimension(system)])
+    strength = (
+        of_structure.sum()
+        if depends_on_count(system)
+        else values_of(system.structure.variables, of_structure)
+    )
     return strength, values_of(system.load.variables, load)
 
 
 def _capacity(system: System, state: Bool[Array, " members"], strength: Array | Values) -> Array:
+    """The capacity in one state. `strength` is the structure's variables, or the one normal that stands for
+    all.
+    """
     if isinstance(strength, dict):
         return system.structure.capacity(state, strength)
     capacity = system.structure.by_count(as_float(len(state) - state.sum(dtype="int32")), strength)
@@ -48,7 +57,7 @@ def _capacity(system: System, state: Bool[Array, " members"], strength: Array | 
 def lost_members(
     units: Units, year_of_loss: Int[Array, "units paths"], lost_for_good: Array, year: Array
 ) -> Array:
-    """Over members, then paths. `lost_for_good` is from `years_lost_for_good`."""
+    """Marks the members that are lost in this `year` of each path: for good, or until a repair."""
     state = lost_for_good <= year
     if len(units.ended) == 0:
         return state
@@ -57,15 +66,19 @@ def lost_members(
 
 
 def years_lost_for_good(units: Units, year_of_loss: Int[Array, "units paths"]) -> Int[Array, "members paths"]:
+    """The year from which each member is lost with no repair to come."""
     return apart(
-        lambda: jnp.pad(year_of_loss, ((0, 1), (0, 0)), constant_values=NEVER)[units.lasting_units].min(1)
+        lambda: jnp.pad(year_of_loss, ((0, 1), (0, 0)), constant_values=NEVER)[units.final_units].min(1)
     )
 
 
-def follow(model: Model, units: Units, year_of_loss: Array, normals: Array, horizon: Array) -> Response:
+def follow(
+    model: LifetimeModel, units: Units, year_of_loss: Array, normals: Array, horizon: Array
+) -> Response:
     """The paths' response up to the year `horizon`; after it, nothing."""
-    system, count = model.system, year_of_loss.shape[1]
-    strength, load = jax.vmap(lambda own: _time_invariant(system, own), 1)(normals)
+    system = model.system
+    count = year_of_loss.shape[1]
+    strength, load = jax.vmap(lambda of_path: _time_invariant(system, of_path), 1)(normals)
     lost_for_good = years_lost_for_good(units, year_of_loss)
     nothing = jnp.zeros(count), jnp.zeros(count, bool), jnp.zeros(count)
 
@@ -90,11 +103,13 @@ def follow(model: Model, units: Units, year_of_loss: Array, normals: Array, hori
     chance, unlisted, terms = jax.lax.map(in_year, jnp.arange(1, system.years + 1, dtype="int32"))
     log_likelihood = terms.sum(0) if model.has_global_evidence else jnp.zeros(count)
     if model.whole_methods:
-        log_likelihood += jax.vmap(lambda own: _monitored(model, own), 1)(year_of_loss[units.unit_of_life])
+        log_likelihood += jax.vmap(lambda of_path: _monitored(model, of_path), 1)(
+            year_of_loss[units.unit_of_life]
+        )
     return Response(chance, unlisted, log_likelihood)
 
 
-def _monitored(model: Model, year_of_loss: Int[Array, " lives"]) -> Array:
+def _monitored(model: LifetimeModel, year_of_loss: Int[Array, " lives"]) -> Array:
     """For one path, the log-likelihood of the methods that count failures."""
     total = as_float(0)
     for name in model.whole_methods:
@@ -120,6 +135,7 @@ class SingleLosses(NamedTuple):
 
 @eqx.filter_jit
 def single_losses(system: System) -> SingleLosses:
+    """The structure with each member alone lost, and intact."""
     members = len(system.member_components)
     strength, load = _time_invariant(system, jnp.zeros(time_invariant_dimension(system)))
 
@@ -127,12 +143,12 @@ def single_losses(system: System) -> SingleLosses:
         return _capacity(system, jnp.arange(members) == member, strength)
 
     capacity = jax.lax.map(
-        without, jnp.arange(members + 1), batch_size=members + 1 if members < 512 else _AT_ONCE
+        without, jnp.arange(members + 1), batch_size=members + 1 if members < _MANY_MEMBERS else _AT_ONCE
     )
     return SingleLosses(capacity, system.load.log_exceedance(capacity, load))
 
 
-def steady_response(model: Model, capacity: Float[Array, " states"]) -> tuple[Array, Array, Array]:
+def steady_response(model: LifetimeModel, capacity: Float[Array, " states"]) -> tuple[Array, Array, Array]:
     """For states that last all life: by year the chance to fail and the loads' log-likelihood.
 
     The third result is the log-likelihood of the monitoring, if nothing is lost.

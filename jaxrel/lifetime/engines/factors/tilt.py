@@ -1,6 +1,6 @@
-"""The importance-sampling proposal for the paths of one scenario, and its fit by cross-entropy.
+"""The importance-sampling proposal for the paths of one stage, and its fit by cross-entropy.
 
-A path is drawn in four steps, each of which leans towards losses by the scenario's year:
+A path is drawn in four steps, each of which leans towards losses by the stage's year:
 
 1. a node, by its posterior weight times a power of its risk;
 2. in each group, perhaps a *leader*: a unit that is lost for sure;
@@ -19,24 +19,32 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from jaxrel.core.special import SMALL, TINY
+
 POWERS = np.array([0, 1, 2, 4, 8], "float32")  # of the risk; a proposal is a mixture over them
 _MOST_LED = 0.9  # the largest chance that a group has a leader
-_MOST_EXTRA = 0.9
-_FIRST_LEADERS, _FIRST_EXTRA = 1.0, 2.5  # losses that a path is given, on average, before any fit
+_MOST_EXTRA = 0.9  # below 1, so that every unit can still be spared
+_MOST_FIRST_EXTRA = 0.3
+_EXTRA_GROWTH = 3  # of the extra chances, while no path has failed yet
+# The losses that a path is given, on average, before any fit.
+_FIRST_LEADERS = 1.0
+_FIRST_EXTRA = 2.5
 # A lesser way to fail, left to chance, would bring most of the noise. So part of each kind of chance is
 # dealt out by its square root, and a little to all units alike.
 _BY_ROOT = 0.3
 _TO_ALL = 0.08
-_TO_ALL_POWERS = 0.04
+_TO_ALL_POWERS = 0.04 * np.array([2, 1, 1, 0.5, 0.5], "float32")  # most to the mild ones, which are safest
 _MEMORY = 0.8  # the share of its experience that a fit passes on
 _OWN_SPREAD = 4  # up to so many time-invariant variables get a spread of their own
-_SPREAD_LIMITS = 0.05, 2.5
-_WIDE_VARIANCE, _VANISHING, _LEAST_SHARE = 5.0, 0.01, 0.08
-_INFLATION = 1.15
+_SPREAD_LIMITS = 0.05, 2.5  # standard deviations
+_WIDE_VARIANCE = 5.0  # of a part of the mixture that has nothing to be fitted to
+_VANISHING = 0.01  # the share at which a part is half way to that
+_LEAST_SHARE = 0.08  # added to each part's share of the draws
+_INFLATION = 1.15  # of a fitted spread, so that the weights fall off in the tails
 
 
 class Tilt(NamedTuple):
-    """Each parameter is also the expectation that fits it."""
+    """The parameters of the proposal. Each is also the expectation that fits it."""
 
     leader: Float[Array, " units"]
     extra: Float[Array, " units"]
@@ -59,10 +67,11 @@ class Tilt(NamedTuple):
 
 
 def first_tilt(units: int, time_invariant: int) -> Tilt:
+    """Even chances for so many `units`, and one plain and one wide normal for the time-invariant variables."""
     powers = jnp.full(len(POWERS), 1 / len(POWERS), "float32")
     return Tilt(
         leader=jnp.full(units, _FIRST_LEADERS / units, "float32"),
-        extra=jnp.full(units, min(0.3, _FIRST_EXTRA / units), "float32"),
+        extra=jnp.full(units, min(_MOST_FIRST_EXTRA, _FIRST_EXTRA / units), "float32"),
         node_powers=powers,
         grid_powers=powers,
         shares=jnp.full(2, 0.5, "float32"),
@@ -79,11 +88,11 @@ def defensive(tilt: Tilt, possible: Array, group: Int[Array, " units"], groups: 
     def evened(chance: Array) -> Array:
         chance = jnp.where(possible, chance, 0)
         root = jnp.sqrt(chance)
-        by_root = root * chance.sum() / root.sum().clip(1e-30)
+        by_root = root * chance.sum() / root.sum().clip(SMALL)
         return (1 - _BY_ROOT) * chance + _BY_ROOT * by_root + _TO_ALL * possible / len(chance)
 
     def mixed(powers: Array) -> Array:
-        powers = powers / powers.sum().clip(1e-30) + _TO_ALL_POWERS * np.array([2, 1, 1, 0.5, 0.5], "float32")
+        powers = powers / powers.sum().clip(SMALL) + _TO_ALL_POWERS
         return powers / powers.sum()
 
     leader = evened(tilt.leader)
@@ -98,9 +107,9 @@ def defensive(tilt: Tilt, possible: Array, group: Int[Array, " units"], groups: 
 
 def by_powers(weight: Float[Array, "*some places"], risk: Array) -> Float[Array, "powers *some places"]:
     """For each power, the factor that turns `weight` into a distribution that leans so much on `risk`."""
-    log_risk = jnp.log(risk.clip(1e-30))
+    log_risk = jnp.log(risk.clip(SMALL))
     log_lean = POWERS.reshape(-1, *[1] * weight.ndim) * log_risk
-    log_total = jax.nn.logsumexp(log_lean + jnp.log(weight.clip(1e-37)), axis=-1, keepdims=True)
+    log_total = jax.nn.logsumexp(log_lean + jnp.log(weight.clip(TINY)), axis=-1, keepdims=True)
     return jnp.exp(log_lean - log_total)
 
 
@@ -112,5 +121,5 @@ def refit(tilt: Tilt, experience: Array, found: Tilt, effective: Array) -> tuple
     pull = (effective / (effective + experience + 1)).astype("float32")
     fitted = jax.tree.map(lambda old, new: old + pull * (new - old), tilt, found)
     blind = (effective == 0) & (experience == 0)
-    extra = jnp.where(blind, (3 * tilt.extra).clip(max=_MOST_EXTRA), fitted.extra)
+    extra = jnp.where(blind, (_EXTRA_GROWTH * tilt.extra).clip(max=_MOST_EXTRA), fitted.extra)
     return fitted._replace(extra=extra), _MEMORY * experience + effective / 2

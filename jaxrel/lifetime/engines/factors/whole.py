@@ -12,20 +12,25 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxrel.core.special import as_float, safe_log
+from jaxrel.core.special import as_float, log_sum, safe_log
 from jaxrel.lifetime.engines.factors.beliefs import chance_of, lost_parts
-from jaxrel.lifetime.engines.factors.curves import Setting
+from jaxrel.lifetime.engines.factors.curves import ReplicateSetting
 from jaxrel.lifetime.engines.factors.layout import Units
-from jaxrel.lifetime.engines.factors.paths import Paths, posterior_in
-from jaxrel.lifetime.engines.factors.scenarios import Batch, Lesson, Scenarios, Tuning, over_scenarios, sample
+from jaxrel.lifetime.engines.factors.paths import Paths
+from jaxrel.lifetime.engines.factors.stages import (
+    BatchEstimate,
+    CrossEntropyStatistics,
+    Stages,
+    StageTuning,
+    over_stages,
+)
 from jaxrel.lifetime.engines.factors.structure import (
     follow,
     lost_members,
     steady_response,
     years_lost_for_good,
 )
-from jaxrel.lifetime.engines.pool import log_sum
-from jaxrel.lifetime.model.history import IMPOSSIBLE, Model
+from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel
 from jaxrel.lifetime.model.system import System
 
 
@@ -51,6 +56,7 @@ class _Controls(NamedTuple):
 
 
 def _member_of_part(system: System, with_members: bool) -> Array:
+    """The member of each component, and then of each member; one past the last for a component in none."""
     members = system.member_components
     member = [len(members)] * len(system.components.names)
     for number, parts in enumerate(members):
@@ -59,7 +65,10 @@ def _member_of_part(system: System, with_members: bool) -> Array:
     return jnp.asarray(member + list(range(len(members) * with_members)), "int32")
 
 
-def _controls(setting: Setting, model: Model, lost: Array, lost_early: Array, early: Array) -> _Controls:
+def _controls(
+    setting: ReplicateSetting, model: LifetimeModel, lost: Array, lost_early: Array, early: Array
+) -> _Controls:
+    """The guessed likelihoods. `early` is each year, or that of the last evidence if it is sooner."""
     layout = setting.layout
     member = _member_of_part(model.system, layout.pieces is not None)
     _, terms, monitored = steady_response(model, setting.alone.capacity)
@@ -74,16 +83,22 @@ def _controls(setting: Setting, model: Model, lost: Array, lost_early: Array, ea
 
 
 def _estimate(
-    setting: Setting,
-    model: Model,
+    setting: ReplicateSetting,
+    model: LifetimeModel,
     units: Units,
-    scenario: Scenarios,
+    stage: Stages,
     controls: _Controls,
     no_loss: Array,
     control: Array,
     paths: Paths,
-) -> Batch:
-    response = follow(model, units, paths.year_of_loss, paths.time_invariant, scenario.horizon)
+) -> BatchEstimate:
+    """The evidence and the parts from one batch of paths, as the exact mean of a guess plus the mean
+    residual.
+
+    The guess is `control` times the intact structure's likelihood. `no_loss` is the posterior weight that is
+    summed exactly. The batch also gives the best `control` for the next replicate, by regression.
+    """
+    response = follow(model, units, paths.year_of_loss, paths.time_invariant, stage.horizon)
     log_joint = paths.log_weight + response.log_likelihood
     log_scale = jnp.maximum(log_sum(log_joint) - jnp.log(len(log_joint)), controls.log_intact)
     log_scale = jax.lax.stop_gradient(log_scale).clip(IMPOSSIBLE / 4)
@@ -92,7 +107,7 @@ def _estimate(
     intact = jnp.exp(controls.log_intact - log_scale)
     guess = control * intact
     residual = joint - guess * weight
-    sampled = setting.is_sampled(paths, scenario)
+    sampled = setting.is_sampled(paths, stage)
     evidence = no_loss * intact + (1 - no_loss) * guess + jnp.sum(residual, where=sampled)
 
     lost_for_good = years_lost_for_good(units, paths.year_of_loss)
@@ -107,25 +122,26 @@ def _estimate(
     years = jnp.arange(1, model.system.years + 1, dtype="int32")
     residuals, weights = as_float(jax.lax.map(in_year, years)).T
     early_gain = control * jnp.exp((controls.log_early - log_scale).clip(max=0)) - guess
-    unseen_early = controls.lost_early - weights[:, years.clip(max=scenario.last) - 1]
+    unseen_early = controls.lost_early - weights[:, years.clip(max=stage.last) - 1]
     parts = guess * controls.lost + residuals + jnp.where(controls.unrepaired, early_gain * unseen_early, 0)
 
     best = jnp.sum(joint * weight, where=sampled) / (intact * jnp.sum(weight**2, where=sampled))
     variance = jnp.sum(residual**2, where=sampled) / evidence.clip(1e-15) ** 2
     logs = Whole(log_scale + safe_log(evidence), log_scale + safe_log(parts))
-    return Batch(logs, joint, variance, jnp.nan_to_num(best, nan=1).clip(0, 1))
+    return BatchEstimate(logs, joint, variance, jnp.nan_to_num(best, nan=1).clip(0, 1))
 
 
 def sample_whole(
-    setting: Setting, units: Units, scenarios: Scenarios, tuning: Tuning, key: Array
-) -> tuple[Whole, Lesson]:
-    """By year, and what each scenario showed. The `units` must be single lives."""
-    layout, beliefs = setting.layout, setting.beliefs
+    setting: ReplicateSetting, units: Units, stages: Stages, tuning: StageTuning, key: Array
+) -> tuple[Whole, CrossEntropyStatistics]:
+    """By year, and what each stage showed. The `units` must be single lives."""
+    layout = setting.layout
+    beliefs = setting.beliefs
     window = layout.window_of_year
     years = jnp.arange(1, len(window) + 1, dtype="int32")
-    answers = (scenarios.window[:, None] == window) & (scenarios.last[:, None] > 0)
-    own = jnp.argmax(answers, axis=0)
-    early = jnp.where(answers.any(0), jnp.minimum(years, scenarios.last[own]), years)
+    answers = (stages.window[:, None] == window) & (stages.last[:, None] > 0)
+    of_year = jnp.argmax(answers, axis=0)
+    early = jnp.where(answers.any(0), jnp.minimum(years, stages.last[of_year]), years)
     members = len(setting.model.system.member_components)
     lost, lost_early = jax.lax.map(
         lambda when: jnp.concatenate(lost_parts(layout, beliefs, members, when)), jnp.stack([years, early])
@@ -133,24 +149,16 @@ def sample_whole(
     failed = chance_of(units.sums(beliefs.hazard))
     first_loss_hazard = setting.first_loss_hazard()
 
-    def one(scenario: Scenarios, tuning: Tuning, key: Array) -> tuple[Whole, Lesson]:
-        model = setting.known_until(scenario.until)
+    def one(stage: Stages, tuning: StageTuning, key: Array) -> tuple[Whole, CrossEntropyStatistics]:
+        model = setting.known_until(stage.until)
         controls = _controls(setting, model, lost, lost_early, early)
-        no_loss = jnp.exp(setting.log_no_loss(first_loss_hazard, scenario)).sum()
-        return sample(
-            partial(_estimate, setting, model, units, scenario, controls, no_loss, tuning.control),
-            posterior_in(layout, units, beliefs, failed, scenario.window),
-            units,
-            scenario,
-            tuning,
-            key,
-            setting.allowed_variance,
-            differentiable=setting.differentiable,
-        )
+        no_loss = jnp.exp(setting.log_no_loss(first_loss_hazard, stage)).sum()
+        estimate = partial(_estimate, setting, model, units, stage, controls, no_loss, tuning.control)
+        return setting.sample(estimate, units, failed, stage, tuning, key)
 
-    logs, lesson = over_scenarios(one, scenarios, tuning, jax.random.split(key, len(scenarios.last)))
+    logs, statistics = over_stages(one, stages, tuning, jax.random.split(key, len(stages.last)))
     whole = Whole(
-        evidence=jnp.where(answers.any(0), logs.evidence[own], 0),
-        parts=jnp.where(answers.any(0), logs.parts[own, :, years - 1].T, safe_log(lost)),
+        evidence=jnp.where(answers.any(0), logs.evidence[of_year], 0),
+        parts=jnp.where(answers.any(0), logs.parts[of_year, :, years - 1].T, safe_log(lost)),
     )
-    return whole, lesson
+    return whole, statistics

@@ -10,15 +10,15 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxrel.core.sobol import uniform_of_word
-from jaxrel.core.special import LOG_SQRT_2PI, safe_log
+from jaxrel.core.special import LOG_SQRT_2PI, SMALL, TINY, safe_log
 from jaxrel.core.trees import frozen
 from jaxrel.lifetime.engines.factors.nodes import GRID_REACH
 from jaxrel.lifetime.engines.hierarchical import points
-from jaxrel.lifetime.engines.hierarchical.plan import Histograms, Sizes
+from jaxrel.lifetime.engines.hierarchical.plan import Histograms, HistogramSizes
 from jaxrel.lifetime.model.grouping import Findings
-from jaxrel.lifetime.model.history import IMPOSSIBLE, Model
+from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel
 from jaxrel.lifetime.model.record import NEVER
-from jaxrel.observations import Condition
+from jaxrel.observations import Condition, Method
 from jaxrel.variables.vector import Values
 
 _FARTHEST = 6.5  # the distance from the origin past which a model may be undefined
@@ -26,17 +26,19 @@ _CROSSING = 0.03  # the relative half-width of the ages that give the slope of a
 # The search for a peak follows the likelihood alone: the prior would hold it back on a plateau.
 _TIE_BREAK = 1.0
 _RAREST = 1e-9  # the lines are turned towards the failures of all years that are more likely
+_LEAST_DIFFERENTIABLE = 1e-18  # a ratio's derivative divides by the square of this, which float32 just holds
+_SPARE_BINS = 3  # for the random shift of the bins, and the split of a point between two of them
 
 
-class Aim(NamedTuple):
-    """Where the lines stand, among the own normals."""
+class LinePlacement(NamedTuple):
+    """Where the lines stand, among the residuals."""
 
     centre: Float[Array, "*histograms normals"]
     towards_failure: Float[Array, "*histograms normals"]
 
 
-class Geometry(NamedTuple):
-    """Where one histogram lies among the own normals, at one node."""
+class Placement(NamedTuple):
+    """Where one histogram lies among the residuals, at one node."""
 
     axes: Float[Array, "normals normals"]
     centre: Float[Array, " random"]  # of the variables' normals, apart from what lies along the axis
@@ -45,10 +47,10 @@ class Geometry(NamedTuple):
     along: Float[Array, "readers grid"]  # the readers' centres
 
 
-class Sampled(NamedTuple):
-    """A histogram's points."""
+class SampledPoints(NamedTuple):
+    """A histogram's points, with their likelihood and their age at failure."""
 
-    own: Float[Array, "normals points"]
+    residuals: Float[Array, "normals points"]
     along: Float[Array, " points"]
     bin: Int[Array, " points"]  # a point's weight is split between this and the next, which keeps its mean
     upper_share: Float[Array, " points"]
@@ -59,108 +61,141 @@ class Sampled(NamedTuple):
     undefined: Array
 
 
-def _normals(histogram: Histograms, geometry: Geometry, along: Array, across: Array) -> tuple[Array, Array]:
-    """The own normals, and from them each variable's normal in each life."""
-    own = jnp.matmul(geometry.axes, jnp.concatenate([along[None], across]), precision="highest")
-    slots = own[histogram.slot.T] if len(histogram.slot) > 1 else own[:, None]
-    return own, geometry.centre[:, None, None] + geometry.own_share[:, None, None] * slots
+def _normals(histogram: Histograms, placement: Placement, along: Array, across: Array) -> tuple[Array, Array]:
+    """The residuals, and from them each variable's normal in each life."""
+    residuals = jnp.matmul(placement.axes, jnp.concatenate([along[None], across]), precision="highest")
+    slots = residuals[histogram.slot.T] if len(histogram.slot) > 1 else residuals[:, None]
+    return residuals, placement.centre[:, None, None] + placement.own_share[:, None, None] * slots
+
+
+def _condition(
+    model: LifetimeModel, values: Values, failure_age: Array | None, finding: Findings
+) -> Condition:
+    """What one finding's inspection saw at each point. Without `failure_age`, nothing counts as failed."""
+    law = model.system.components.law
+    lives, count = next(iter(values.values())).shape
+    life = finding.life if lives > 1 else 0
+    of_life = {name: value[life] for name, value in values.items()}
+    return Condition(
+        damage=jax.vmap(law.damage, (0, None))(of_life, finding.age),
+        failed=jnp.zeros(count, bool) if failure_age is None else failure_age[life] <= finding.age,
+        variables=jax.vmap(law.visible, (0, None))(of_life, finding.age),
+    )
+
+
+def _of_finding(
+    method: Method, campaigns: Array | None, condition: Condition, finding: Findings
+) -> Float[Array, " points"]:
+    """The log-likelihood of one finding. `campaigns` are the method's own normals, by campaign."""
+    variables = method.campaign_variables
+    of_campaign = (
+        {} if variables is None or campaigns is None else variables.from_normal(campaigns[finding.campaign])
+    )
+
+    def at_point(one: Condition) -> Array:
+        return method.log_likelihood(one._replace(variables=one.variables | of_campaign), finding.outcome)
+
+    return jax.vmap(at_point)(condition).clip(IMPOSSIBLE)
 
 
 def _log_likelihood(
-    model: Model,
+    model: LifetimeModel,
     histogram: Histograms,
-    sizes: Sizes,
+    sizes: HistogramSizes,
     values: Values,
     failure_age: Float[Array, "lives points"] | None,
     campaigns: dict[str, Array],
 ) -> Float[Array, "points columns"]:
-    """`values` run over lives, then points. Without `failure_age`, only the measurements count."""
-    law = model.system.components.law
-    lives, count = next(iter(values.values())).shape
+    """Of each column's record. `values` run over lives, then points.
+
+    Each distinct finding is evaluated once, and a column adds up those that it has. Without `failure_age`,
+    only the measurements count.
+    """
+    count = next(iter(values.values())).shape[1]
     names = sizes.methods if failure_age is not None else sizes.measuring
     if not names:
         return jnp.zeros((count, sizes.columns))
+    by_method = [jax.vmap(partial(_of_finding, model.method(name), campaigns.get(name))) for name in names]
 
-    def condition(finding: Findings) -> Condition:
-        life = finding.life if lives > 1 else 0
-        own = {name: v[life] for name, v in values.items()}
-        failed = jnp.zeros(count, bool) if failure_age is None else failure_age[life] <= finding.age
-        damage = jax.vmap(law.damage, (0, None))(own, finding.age)
-        visible = jax.vmap(law.visible, (0, None))(own, finding.age)
-        return Condition(damage, failed, visible)
-
-    def by_method(name: str, condition: Condition, finding: Findings) -> Float[Array, " points"]:
-        method = model.method(name)
-        own = method.campaign_variables
-        of_campaign = {} if own is None else own.from_normal(campaigns[name][finding.campaign])
-
-        def at_point(one: Condition) -> Array:
-            return method.log_likelihood(one._replace(variables=one.variables | of_campaign), finding.outcome)
-
-        return jax.vmap(at_point)(condition).clip(IMPOSSIBLE)
-
-    def block(item: tuple[Array, Findings]) -> Float[Array, "block points"]:
-        method, some = item
-        used = (some.year != NEVER) & (some.outcome.measured | (failure_age is not None))
+    def of_block(item: tuple[Array, Findings]) -> Float[Array, "block points"]:
+        method, findings = item
+        used = (findings.year != NEVER) & (findings.outcome.measured | (failure_age is not None))
 
         def evaluate() -> Array:
-            branches = [jax.vmap(partial(by_method, name)) for name in names]
-            return jnp.where(
-                used[:, None], jax.lax.switch(method, branches, jax.vmap(condition)(some), some), 0
-            )
+            conditions = jax.vmap(partial(_condition, model, values, failure_age))(findings)
+            return jnp.where(used[:, None], jax.lax.switch(method, by_method, conditions, findings), 0)
 
-        # Room for more findings costs nothing.
+        # A block of padding is skipped, so room for more findings costs nothing.
         return jax.lax.cond(used.any(), evaluate, lambda: jnp.zeros((len(used), count)))
 
     parts = [histogram.findings[name] for name in names]
-    blocks = jax.tree.map(lambda *a: jnp.concatenate(a).reshape(-1, sizes.block), *parts)
+    blocks = jax.tree.map(lambda *leaves: jnp.concatenate(leaves).reshape(-1, sizes.block), *parts)
     method = np.repeat(np.arange(len(names)), [len(part.year) // sizes.block for part in parts])
-    terms = jax.lax.map(block, (method.astype("int32"), blocks)).reshape(-1, count)
+    terms = jax.lax.map(of_block, (method.astype("int32"), blocks)).reshape(-1, count)
     times = jnp.concatenate([histogram.times[name] for name in names], axis=1)
     return jnp.einsum("fp,cf->pc", terms, times, precision="highest")
 
 
-def sample_points(
-    model: Model,
+def _draw_points(
+    model: LifetimeModel,
     histogram: Histograms,
-    sizes: Sizes,
-    geometry: Geometry,
+    sizes: HistogramSizes,
+    placement: Placement,
     campaigns: dict[str, Array],
     shift: Array,
-    *,
-    own_lines: bool,
-) -> Sampled:
-    """`shift` holds a random word for each own normal, and one more."""
-    components = model.system.components
-    reach = points.own_reach(sizes.on_grid)
-    low, high = jax.lax.stop_gradient((geometry.along.min() - reach, geometry.along.max() + reach))
-    width = (high - low) / (sizes.bins - 3)
+    ends: tuple[Array, Array],
+    individual: bool,
+) -> points.Points:
+    """Points on lines between the `ends` of the axis.
 
-    fixed, place = frozen((model, geometry))
+    An `individual` histogram has them around the peak of its measurements, and a pooled one between the
+    places at which the year of failure changes.
+    """
+    low, high = ends
 
     def values_at(along: Array, across: Array) -> Values:
-        return fixed.system.components.values(
-            _normals(histogram, place, along, across)[1], histogram.component
-        )
+        normals = _normals(histogram, placement, along, across)[1]
+        return model.system.components.values(normals, histogram.component)
 
     def log_density(along: Array, across: Array) -> Array:
-        log_likelihood = _log_likelihood(fixed, histogram, sizes, values_at(along, across), None, campaigns)
+        log_likelihood = _log_likelihood(model, histogram, sizes, values_at(along, across), None, campaigns)
         return log_likelihood[:, 0] - _TIE_BREAK * ((along - (low + high) / 2) / (high - low)) ** 2
 
     def first_age(along: Array, across: Array) -> Array:
-        return jax.vmap(jax.vmap(fixed.system.components.law.failure_age))(values_at(along, across))[0]
+        return jax.vmap(jax.vmap(model.system.components.law.failure_age))(values_at(along, across))[0]
 
-    if own_lines:
+    if individual:
         search = log_density if sizes.measuring else None
-        drawn = points.lines_by_peak(
-            shift[1:], sizes.lines, low, high, geometry.across, search, histogram.measured
+        return points.lines_by_peak(
+            shift, sizes.lines, low, high, placement.across, search, histogram.measured
         )
-    else:
-        drawn = points.lines_by_age(
-            shift[1:], sizes.lines, low, high, first_age, model.system.years, points.even_cells(sizes.bins)
-        )
+    cells = points.even_cells(sizes.bins)
+    return points.lines_by_age(shift, sizes.lines, low, high, first_age, model.system.years, cells)
+
+
+def sample_points(
+    model: LifetimeModel,
+    histogram: Histograms,
+    sizes: HistogramSizes,
+    placement: Placement,
+    campaigns: dict[str, Array],
+    shift: Array,
+    *,
+    individual: bool,
+) -> SampledPoints:
+    """Draw a histogram's points, and evaluate the law and the likelihood at them.
+
+    `shift` holds a random word for the bins, and one for each residual.
+    """
+    components = model.system.components
+    reach = points.residual_reach(sizes.on_grid)
+    low, high = jax.lax.stop_gradient((placement.along.min() - reach, placement.along.max() + reach))
+    width = (high - low) / (sizes.bins - _SPARE_BINS)
+    drawn = _draw_points(
+        frozen(model), histogram, sizes, frozen(placement), campaigns, shift[1:], (low, high), individual
+    )
     low -= width * (0.5 + uniform_of_word(shift[0]))  # so that a point's place between the bins is random
-    own, normals = _normals(histogram, geometry, drawn.along, drawn.across)
+    residuals, normals = _normals(histogram, placement, drawn.along, drawn.across)
     values = components.values(normals, histogram.component)
     failure_age = jax.vmap(jax.vmap(components.law.failure_age))(values)
     log_likelihood = _log_likelihood(model, histogram, sizes, values, failure_age, campaigns)
@@ -170,9 +205,9 @@ def sample_points(
     distance = reduce(jnp.maximum, reduce(jnp.add, normals**2))
     log_weight = jnp.where(undefined[:, None], -jnp.inf, drawn.log_weight[:, None] + log_likelihood)
     log_scale = jax.lax.stop_gradient(log_weight.max(0))
-    position = ((drawn.along - low) / width).clip(0, sizes.bins - 1.001)
-    return Sampled(
-        own=own,
+    position = ((drawn.along - low) / width).clip(0, sizes.bins - 1.001)  # the last bin has no next one
+    return SampledPoints(
+        residuals=residuals,
         along=drawn.along,
         bin=position.astype("int32"),
         upper_share=(position % 1).astype("float32"),
@@ -184,7 +219,7 @@ def sample_points(
     )
 
 
-def kernel(sampled: Sampled, centres: Float[Array, "*some"]) -> Float[Array, "*some bins"]:
+def kernel(sampled: SampledPoints, centres: Float[Array, "*some"]) -> Float[Array, "*some bins"]:
     """The normal density of each bin around each centre. It leaves out the variance that splitting adds."""
     variance = 1 - (sampled.bin_centres[1] - sampled.bin_centres[0]) ** 2 / 6
     distance = sampled.bin_centres.astype("float32") - centres.astype("float32")[..., None]
@@ -193,7 +228,11 @@ def kernel(sampled: Sampled, centres: Float[Array, "*some"]) -> Float[Array, "*s
 
 
 def _failed_by_age(
-    sampled: Sampled, weight: Float[Array, "points columns"], age: Array, years: int, differentiable: bool
+    sampled: SampledPoints,
+    weight: Float[Array, "points columns"],
+    age: Array,
+    years: int,
+    differentiable: bool,
 ) -> Float[Array, "columns bins years+1"]:
     """The weight that has failed by each age, and last all of it."""
     bins = len(sampled.bin_centres)
@@ -219,13 +258,13 @@ def _failed_by_age(
     return failed + jnp.where(failed > 0, binned(weight * crossing[:, None], year), 0)
 
 
-def read_shared(
-    sampled: Sampled, histogram: Histograms, geometry: Geometry, years: int, differentiable: bool
+def read_pooled(
+    sampled: SampledPoints, histogram: Histograms, placement: Placement, years: int, differentiable: bool
 ) -> tuple[Float[Array, "rows grid"], Float[Array, "rows grid years"]]:
     """Each reader's log-likelihood, and its chance to have failed by each age."""
     failed = _failed_by_age(sampled, sampled.weight, sampled.failure_age[0], years, differentiable)
     column = histogram.reader_column
-    density = kernel(sampled, geometry.along)
+    density = kernel(sampled, placement.along)
     # The first column has no findings, and should come to one: dividing by it takes out most of the noise.
     with_prior = jnp.concatenate(
         [failed, jnp.broadcast_to(failed[0, :, -1:], (*failed.shape[:2], 1))], axis=-1
@@ -233,31 +272,32 @@ def read_shared(
     sums = jnp.matmul(density, with_prior[column], precision="highest")
     sums, prior = sums[..., :-1], sums[..., -1]
     log_likelihood = (
-        sampled.log_scale[column, None] - sampled.log_scale[0] + safe_log(sums[..., -1] / prior.clip(1e-37))
+        sampled.log_scale[column, None] - sampled.log_scale[0] + safe_log(sums[..., -1] / prior.clip(TINY))
     )
     return jnp.where(column[:, None] == 0, 0, log_likelihood), _given_record(sums)
 
 
 def _given_record(sums: Float[Array, "*some years+1"]) -> Float[Array, "*some years"]:
-    possible = sums[..., -1:] > 1e-18  # the slope of the ratio has the square of this below it
+    """The weight that has failed by each age over all of the weight, which is the last entry."""
+    possible = sums[..., -1:] > _LEAST_DIFFERENTIABLE
     return sums[..., :-1] / jnp.where(
-        possible, sums[..., -1:], jax.lax.stop_gradient(sums[..., -1:]).clip(1e-37)
+        possible, sums[..., -1:], jax.lax.stop_gradient(sums[..., -1:]).clip(TINY)
     )
 
 
-def read_own(
-    sampled: Sampled, histogram: Histograms, geometry: Geometry, years: int, differentiable: bool
+def read_individual(
+    sampled: SampledPoints, histogram: Histograms, placement: Placement, years: int, differentiable: bool
 ) -> tuple[Float[Array, "rows grid"], Float[Array, "rows grid years"]]:
-    """As `read_shared`. A chain's life has three rows: as such, if no earlier life failed, if one did."""
+    """As `read_pooled`. A chain's life has three rows: as such, if no earlier life failed, if one did."""
     lives = len(sampled.failure_age)
     weight = sampled.weight[None]
     if lives > 1:
         failed = sampled.failure_age <= histogram.length[:, None]
         earlier = jnp.matmul(np.tri(lives, k=-1, dtype="float32"), failed.astype("float32")) > 0
         weight = weight * jnp.stack([~earlier, earlier], axis=-1)
-    by_life = jax.vmap(lambda own, age: _failed_by_age(sampled, own, age, years, differentiable))
+    by_life = jax.vmap(lambda of_life, age: _failed_by_age(sampled, of_life, age, years, differentiable))
     sums = jnp.matmul(
-        kernel(sampled, geometry.along[0]), by_life(weight, sampled.failure_age), precision="highest"
+        kernel(sampled, placement.along[0]), by_life(weight, sampled.failure_age), precision="highest"
     )
     if lives > 1:
         sums = jnp.concatenate([sums.sum(1, keepdims=True), sums], axis=1)
@@ -266,14 +306,21 @@ def read_own(
     return jnp.zeros(sums.shape[:2]).at[0].set(log_likelihood), _given_record(sums)
 
 
-def aim_of_lines(sampled: Sampled, histogram: Histograms, geometry: Geometry, years: int) -> Aim:
-    """Where a chain's lines should have stood. Every year's failures of its last life count alike."""
-    spread = 1 + jnp.ptp(geometry.along) / (2 * GRID_REACH)
-    weight = sampled.weight[:, 0] * jnp.exp(-(((sampled.along - geometry.along.mean()) / spread) ** 2) / 2)
-    weight /= weight.sum().clip(1e-30)
+def better_placement(
+    sampled: SampledPoints, histogram: Histograms, placement: Placement, years: int
+) -> LinePlacement:
+    """Where a chain's lines should have been: at its posterior mean, and turned towards its failures.
+
+    The failures of its last life count alike for every year.
+    """
+    spread = 1 + jnp.ptp(placement.along) / (2 * GRID_REACH)
+    weight = sampled.weight[:, 0] * jnp.exp(-(((sampled.along - placement.along.mean()) / spread) ** 2) / 2)
+    weight /= weight.sum().clip(SMALL)
     year = jnp.ceil(sampled.failure_age[histogram.last].clip(1, years + 1)).astype("int32") - 1
     by_then = jnp.cumsum(jax.ops.segment_sum(weight, year, years + 1))
     share = jnp.where(by_then > _RAREST, 1 / by_then.clip(_RAREST), 0).at[-1].set(0)
     failing = weight * jnp.cumsum(share[::-1])[::-1][year]
-    posterior = sampled.own @ weight
-    return Aim(posterior, (sampled.own @ failing - posterior * failing.sum()) / failing.sum().clip(1))
+    posterior = sampled.residuals @ weight
+    return LinePlacement(
+        posterior, (sampled.residuals @ failing - posterior * failing.sum()) / failing.sum().clip(1)
+    )

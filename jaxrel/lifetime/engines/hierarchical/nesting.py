@@ -1,6 +1,7 @@
 """Chooses the axis of the histograms, and with it which common factors are inner and which are outer."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,13 +17,14 @@ from jaxrel.variables import Lognormal, Normal
 from jaxrel.variables.field import Modes
 
 _LEAST_OWN_SHARE = 0.125  # with less, the centre would range over too many bins
-_WIDEST_SHIFT = 12.0  # own standard deviations between the components of one histogram
+_WIDEST_SHIFT = 12.0  # residual standard deviations between the components of one histogram
 _DIGITS = 5  # parameters that agree to so many count as equal: float32 rounds the rest
-_POINTS_OF_ONE_GROUP, _POINTS_OF_MANY = 32, 20  # one group's posterior has all the evidence, and is narrower
+_POINTS_OF_ONE_GROUP = 32  # of the inner factor's grid: its posterior has all the evidence, and is narrow
+_POINTS_OF_MANY = 20  # each of several groups has only a part of it
 # By the number of outer normals that move the answer much. The last serves any more.
 _NODES = 1, 16, 64, 64, 64, 256
-_NODES_FOR_SLIGHT_NORMALS = 16
-_FINER_WITHOUT_GRID = 4
+_NODES_FOR_SLIGHT_NORMALS = 16  # the least, if there are outer normals that move it little
+_FINER_WITHOUT_GRID = 4  # without a grid, the nodes must resolve the steepest factor too
 _READS_PER_HISTOGRAM = 4  # reading a histogram at a node costs about a quarter of filling it
 
 
@@ -36,28 +38,32 @@ class Nesting(NamedTuple):
 
     axis: int | None
     directed: tuple[int, ...]
-    inner: tuple[int, ...]  # the shared normals of the axis variable that are inner, one for each group
+    inner: tuple[int, ...]  # the common factors of the axis variable that are inner, one for each group
     group: Int[np.ndarray, " components"]
     gain: Float[np.ndarray, " components"]  # how far the inner factor moves the centre
     location: Float[np.ndarray, " components"]  # of the axis variable, in its standard deviations
     kind: Int[np.ndarray, " components"]  # equal where two can share a histogram
     position: Int[np.ndarray, " components"]  # equal where two also have the same centre
-    speed: float  # the most that a unit of the axis' factors moves the centre, in own standard deviations
-    dimension: int  # of a node: the outer shared normals, then those of the campaigns
+    speed: (
+        float  # the most that a unit of the axis' factors moves the centre, in residual standard deviations
+    )
+    dimension: int  # of a node: the outer common factors, then those of the campaigns
     nodes: int
     along_axis_only: bool  # whether the outer factors move nothing but the axis variable
 
     @property
     def histograms(self) -> int:
-        """Of each kind, in a replicate. Nodes that differ only along the axis share one."""
+        """The histograms of each kind in a replicate. Nodes that differ only along the axis share one."""
         return 1 if self.along_axis_only else self.nodes
 
     @property
     def groups(self) -> int:
+        """The number of inner factors."""
         return max(len(self.inner), 1)
 
     @property
     def points(self) -> int:
+        """The number of points on an inner factor's grid."""
         if not self.inner and not self.directed:
             return 1
         return _POINTS_OF_ONE_GROUP if self.groups == 1 else _POINTS_OF_MANY
@@ -89,44 +95,54 @@ def choose_nesting(system: System, observations: Sequence[Observation]) -> Nesti
     return min(_candidates(system.components, campaigns, measured), key=cost)
 
 
-def _candidates(components: Components, campaigns: int, measured: bool) -> Iterator[Nesting]:
-    count, shared = len(components.names), components.shared_count
-    nothing = np.zeros(count)
+def _nesting(
+    components: Components, campaigns: int, axis: int | None, inner_count: int, slight: int = 0, **given: Any
+) -> Nesting:
+    """The arrangement along `axis` with so many inner factors; `given` are its fields that describe them.
 
-    def nesting(axis: int | None, inner_count: int, slight: int = 0, **given: object) -> Nesting:
-        outer = shared - inner_count + campaigns
-        nodes = _NODES[min(outer - slight + (outer > slight > 0), len(_NODES) - 1)]
-        # Without a grid, the nodes must resolve the steepest factor too.
-        nodes = min(_FINER_WITHOUT_GRID * nodes, _NODES[-1]) if outer and not inner_count else nodes
-        kind, position = _kinds(components, axis)
-        flat = Nesting(
-            axis=axis,
-            directed=(),
-            inner=(),
-            group=nothing.astype("int32"),
-            gain=nothing,
-            location=nothing,
-            kind=kind,
-            position=position,
-            speed=0.0,
-            dimension=outer,
-            nodes=max(nodes, _NODES_FOR_SLIGHT_NORMALS * (slight > 0)),
-            along_axis_only=not campaigns
-            and all(components.random.index(n) == axis for n in components.shared_layout),
-        )
-        return flat._replace(**given)  # type: ignore[arg-type]
+    `campaigns` counts the methods' own normals, and `slight` the outer factors that hardly matter.
+    """
+    outer = components.shared_count - inner_count + campaigns
+    nodes = _NODES[min(outer - slight + (outer > slight > 0), len(_NODES) - 1)]
+    if outer and not inner_count:
+        nodes = min(_FINER_WITHOUT_GRID * nodes, _NODES[-1])
+    kind, position = _kinds(components, axis)
+    nothing = np.zeros(len(components.names))
+    only_axis_has_factors = all(components.random.index(name) == axis for name in components.shared_layout)
+    return Nesting(
+        axis=axis,
+        directed=(),
+        inner=(),
+        group=nothing.astype("int32"),
+        gain=nothing,
+        location=nothing,
+        kind=kind,
+        position=position,
+        speed=0.0,
+        dimension=outer,
+        nodes=max(nodes, _NODES_FOR_SLIGHT_NORMALS * (slight > 0)),
+        along_axis_only=not campaigns and only_axis_has_factors,
+    )._replace(**given)
+
+
+def _candidates(components: Components, campaigns: int, measured: bool) -> Iterator[Nesting]:
+    """Every arrangement that the components allow: none, each variable as the axis, and a mix of them."""
+    count = len(components.names)
+    nesting = partial(_nesting, components, campaigns)
+    nothing = np.zeros(count)
 
     yield nesting(None, 0)
     if is_traced(components.variables.factors):
         return
 
-    directed, speeds = [], []
+    directed = []
+    speeds = []
     for axis, name in enumerate(components.random):
         factors = jax.device_get(components.variables.factors.get(name))
-        own = 1.0 if factors is None else float(factors.own.min())
-        if own < _LEAST_OWN_SHARE:
+        residual_std = 1.0 if factors is None else float(factors.own.min())
+        if residual_std < _LEAST_OWN_SHARE:
             continue
-        speed = np.sqrt(1 - own**2) / own
+        speed = np.sqrt(1 - residual_std**2) / residual_std
         location = _location(components, name)
         along = {
             "speed": speed,
@@ -162,7 +178,8 @@ def _location(components: Components, name: str) -> np.ndarray | None:
 
 def _kinds(components: Components, axis: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Numbers for the components: equal where they may share a histogram, and where also their centre."""
-    variables, count = components.variables, len(components.names)
+    variables = components.variables
+    count = len(components.names)
     shape = jax.tree.leaves(variables.constants)
     centre: list[Any] = []
     for number, name in enumerate(components.random):
@@ -182,6 +199,7 @@ def _kinds(components: Components, axis: int | None) -> tuple[np.ndarray, np.nda
 
 
 def _numbered(parameters: list[np.ndarray], count: int) -> Int[np.ndarray, " components"]:
+    """A number for each component, equal where two agree in all the `parameters`."""
     differing = [leaf for leaf in parameters if leaf.shape[-1:] == (count,)]
     if is_traced(differing):
         return np.arange(count)

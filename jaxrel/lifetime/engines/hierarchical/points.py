@@ -1,4 +1,4 @@
-"""Weighted points for the integral over a chain's own normals.
+"""Weighted points for the integral over a chain's residuals.
 
 The points lie on lines along the histogram's axis, and have the weight of their lengths. Across the axis the
 lines stand at the normals of a lattice, the first of which points the way in which the component fails
@@ -21,24 +21,39 @@ from jaxrel.core.special import as_float, safe_log
 
 ON_LINE = 20  # points on a line by peak
 _PROBES = 16  # of the age at failure, on a line by age
-_BINS_IN_A_CELL, _LEAST_EVEN_CELLS = 4, 24
+_BINS_IN_A_CELL = 4  # so that a cell is at most 1.4 residual standard deviations long
+_LEAST_EVEN_CELLS = 24
 _OLDEST = 1e12  # years; it stands for never, and its inverse for at once
-_ZOOMS, _FIRST_SPACING, _ZOOM_FACTOR = 9, 3.0, 0.45  # the search for a peak ends at a spacing of 0.005
+# The search for a peak compares four points, and closes in on the best. It ends at a spacing of about 0.005.
+_ZOOMS = 9
+_FIRST_SPACING = 3 / 17  # of the line's length
+_ZOOM_FACTOR = 0.45
+_WIDTH_WITHOUT_PEAK = 1 / 8  # of the line's length, which spreads the points nearly evenly
 _RESOLVED = 2.0  # a peak is as wide as the spacing at which the log-likelihood falls by this
 # The first normal across is drawn with this shift and spread, which put a sixth of the lines 3 to 6 standard
 # deviations towards failure. The others share a little spread, for the way to failure bends.
-_SHIFT, _SPREAD, _SIDE_SPREAD = 1.0, 1.8, 1.4
+_SHIFT = 1.0
+_SPREAD = 1.8
+_SIDE_SPREAD = 1.4
+# Residual standard deviations beyond the outermost centres. Those of a grid lie far out themselves.
+_REACH_WITHOUT_GRID = 8.5
+_REACH_WITH_GRID = 6.5
 
 
 class Points(NamedTuple):
+    """Points in the coordinates of a histogram's axes.
+
+    Their weights are for a unit density along the axis.
+    """
+
     along: Float[Array, " points"]
     across: Float[Array, "normals-1 points"]
     log_weight: Float[Array, " points"]
 
 
-def own_reach(grid_points: int) -> float:
-    """Own standard deviations beyond the outermost centres. Those of a grid lie far out themselves."""
-    return 8.5 if grid_points == 1 else 6.5
+def residual_reach(grid_points: int) -> float:
+    """How far the lines run beyond the outermost centres."""
+    return _REACH_WITHOUT_GRID if grid_points == 1 else _REACH_WITH_GRID
 
 
 def axes(
@@ -64,7 +79,7 @@ def _across(words: UInt32[Array, "normals-1 points"], middle: Array) -> tuple[Ar
 
 
 def even_cells(bins: int) -> int:
-    """Of a line by age. Each is at most 1.4 own standard deviations long."""
+    """The number of equal cells on a line by age."""
     return max(bins // _BINS_IN_A_CELL, _LEAST_EVEN_CELLS)
 
 
@@ -126,7 +141,11 @@ def lines_by_peak(
     log_density: Callable[[Array, Array], Array] | None,
     measured: Array,
 ) -> Points:
-    """`count` lines, with points that crowd around the peak of `log_density` on each, at every scale."""
+    """`count` lines, with points that crowd around the peak of `log_density` on each, at every scale.
+
+    The points are even in asinh((along - peak) / width), so one rule serves a sharp measurement and its
+    tails.
+    """
     words = lattice_words(len(shift), count) + shift[:, None]
     across, log_line = _across(words[:-1], middle_across)
 
@@ -142,13 +161,14 @@ def lines_by_peak(
         return (peak, jnp.where(height.max(0) - height.min(0) > _RESOLVED, spacing / 2, width)), None
 
     span = high - low
-    middle = jnp.full(len(log_line), (low + high) / 2), jnp.full(len(log_line), span / 8)
-    spacings = span / 17 * as_float(_FIRST_SPACING * _ZOOM_FACTOR ** np.arange(_ZOOMS))
+    middle = jnp.full(len(log_line), (low + high) / 2), jnp.full(len(log_line), span * _WIDTH_WITHOUT_PEAK)
+    spacings = span * as_float(_FIRST_SPACING * _ZOOM_FACTOR ** np.arange(_ZOOMS))
     peak, width = middle
     if log_density is not None:
         peak, width = jax.lax.cond(measured, lambda: jax.lax.scan(zoom, middle, spacings)[0], lambda: middle)
 
-    first, last = jnp.arcsinh((low - peak) / width), jnp.arcsinh((high - peak) / width)
+    first = jnp.arcsinh((low - peak) / width)
+    last = jnp.arcsinh((high - peak) / width)
     step = (last - first) / ON_LINE
     growth = jnp.exp(first + step * (np.arange(ON_LINE)[:, None] + uniform_of_word(words[-1])))
     along = peak + width * (growth - 1 / growth) / 2

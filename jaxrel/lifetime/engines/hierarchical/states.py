@@ -11,15 +11,18 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float, Int
 
 from jaxrel.core.roots import count_below
+from jaxrel.core.special import TINY
 from jaxrel.lifetime.engines.factors.nodes import NodeProposal, draw_quadrature, refit
-from jaxrel.lifetime.engines.hierarchical.histogram import Geometry, Sampled, kernel
+from jaxrel.lifetime.engines.hierarchical.histogram import Placement, SampledPoints, kernel
 from jaxrel.lifetime.engines.hierarchical.plan import Histograms
-from jaxrel.lifetime.engines.hierarchical.source import Integrator, joined
+from jaxrel.lifetime.engines.hierarchical.source import HistogramSource, joined
 from jaxrel.lifetime.model.history import IMPOSSIBLE, Sample
+
+_INSIDE = 1e-4  # a draw keeps so far from the edges of its bin, which rounding blurs
 
 
 class Observed(NamedTuple):
-    """The lives whose chains have findings, among the shared histograms or among the others."""
+    """The lives whose chains have findings, among the pooled histograms or among the others."""
 
     life: Int[Any, " observed"]
     first: Int[Any, " observed"]  # of its chain
@@ -29,12 +32,16 @@ class Observed(NamedTuple):
 
 
 class Lookup(NamedTuple):
+    """Each life's row and group, and where the observed ones find their points."""
+
     row: Int[Any, " lives"]
     group: Int[Any, " lives"]
     observed: list[Observed]
 
 
 class Drawn(NamedTuple):
+    """One run of posterior states."""
+
     sample: Sample
     log_weight: Float[Array, " states"]  # by the observations of single components
     proposal: NodeProposal  # refitted
@@ -47,13 +54,14 @@ class _Picker(NamedTuple):
     bin_edges: Float[Array, "readers grid bins"]  # cumulative shares
     point_edges: Float[Array, "columns points"]  # sorted by bin, and rising by one through each bin
     filled: Float[Array, "columns bins"]  # how many bins before this one have any weight
-    own: Float[Array, "normals points"]
+    residuals: Float[Array, "normals points"]
     axis: Float[Array, " normals"]
     centres: Float[Array, "readers grid"]
     histogram: Histograms
 
 
-def _picker(sampled: Sampled, histogram: Histograms, geometry: Geometry) -> _Picker:
+def _picker(sampled: SampledPoints, histogram: Histograms, placement: Placement) -> _Picker:
+    """The cumulative weights of one histogram's points."""
     # Each point stands twice: once for each of the bins between which its weight is split.
     upper = sampled.upper_share[:, None]
     weight = jnp.concatenate([sampled.weight * (1 - upper), sampled.weight * upper])
@@ -61,45 +69,54 @@ def _picker(sampled: Sampled, histogram: Histograms, geometry: Geometry) -> _Pic
     order = jnp.argsort(bins)
     totals = jax.ops.segment_sum(weight, bins, len(sampled.bin_centres))
     within = jnp.where(totals[bins] > 0, weight / totals[bins], 0)[order].astype(float)
-    by_bin = jnp.cumsum(kernel(sampled, geometry.along) * totals.T[histogram.reader_column, None], axis=-1)
+    by_bin = jnp.cumsum(kernel(sampled, placement.along) * totals.T[histogram.reader_column, None], axis=-1)
     filled = jnp.cumsum(totals > 0, axis=0) - (totals > 0)
-    edges = by_bin / by_bin[..., -1:].clip(1e-37)
-    own = sampled.own[:, order % len(upper)]
+    edges = by_bin / by_bin[..., -1:].clip(TINY)
+    residuals = sampled.residuals[:, order % len(upper)]
     return _Picker(
-        edges, jnp.cumsum(within, axis=0).T, filled.T, own, geometry.axes[:, 0], geometry.along, histogram
+        edges,
+        jnp.cumsum(within, axis=0).T,
+        filled.T,
+        residuals,
+        placement.axes[:, 0],
+        placement.along,
+        histogram,
     )
 
 
 def _pick(
     pickers: _Picker, observed: Observed, point: Array, uniforms: Array
 ) -> Float[Array, "states random observed"]:
-    """The own normals of the observed lives, given the `point` of the grid that each has in each state."""
+    """The residuals of the observed lives, given the `point` of the grid that each has in each state."""
     _, readers, grid, bins = pickers.bin_edges.shape
     _, columns, count = pickers.point_edges.shape
-    histogram, reader = observed.histogram, observed.reader
+    histogram = observed.histogram
+    reader = observed.reader
     column = pickers.histogram.reader_column[histogram, reader]
     start = ((histogram * readers + reader) * grid + point) * bins
     chosen = count_below(pickers.bin_edges.ravel(), start, bins - 1, uniforms[0])
-    wanted = pickers.filled[histogram, column, chosen] + uniforms[1].clip(1e-4, 1 - 1e-4)
+    wanted = pickers.filled[histogram, column, chosen] + uniforms[1].clip(_INSIDE, 1 - _INSIDE)
     chosen = count_below(
         pickers.point_edges.ravel(), (histogram * columns + column) * count, count - 1, wanted
     )
     slot = pickers.histogram.slot[histogram, observed.place].T
     centre = pickers.centres[histogram, reader, point][:, None] * pickers.axis[histogram, slot]
-    return pickers.own[histogram, slot, chosen[:, None]] - centre
+    return pickers.residuals[histogram, slot, chosen[:, None]] - centre
 
 
 def _at_node(
-    source: Integrator, lookup: Lookup, count: int, item: tuple[Array, Array, Array, Array]
+    source: HistogramSource, lookup: Lookup, count: int, item: tuple[Array, Array, Array, Array]
 ) -> tuple[Sample, Array, Array]:
     """`count` states at one node, its log-likelihood, and each life's best there."""
     key, node, grid, log_grid_weight = item
     table_key, prior_key, uniform_key = jax.random.split(key, 3)
 
     def reduce(
-        sampled: Sampled, histogram: Histograms, geometry: Geometry, is_own: bool
+        sampled: SampledPoints, histogram: Histograms, placement: Placement, is_individual: bool
     ) -> tuple[object, _Picker]:
-        return source.read(sampled, histogram, geometry, is_own), _picker(sampled, histogram, geometry)
+        return source.read(sampled, histogram, placement, is_individual), _picker(
+            sampled, histogram, placement
+        )
 
     tables, pickers = zip(
         *source.at_nodes(reduce, table_key, node[None], grid[None], source.first_tuning()), strict=True
@@ -112,18 +129,24 @@ def _at_node(
     point = jnp.sum(edges[:, :-1] < uniforms[0, :, lives:, None], axis=-1, dtype="int32")
 
     prior = source.model.prior(prior_key, count)
-    own = prior.own
+    residuals = prior.residuals
     for picker, observed in zip(pickers, lookup.observed, strict=True):
         picked = _pick(picker, observed, point[:, lookup.group[observed.life]], uniforms[..., observed.first])
-        own = own.at[..., observed.life].set(picked)
+        residuals = residuals.at[..., observed.life].set(picked)
     outer, campaigns = source.split(node)
-    shared = outer + grid[jnp.arange(source.groups), point] @ source.directions.inner.T
+    common = outer + grid[jnp.arange(source.groups), point] @ source.directions.inner.T
     campaigns = jax.tree.map(lambda normals: jnp.broadcast_to(normals, (count, *normals.shape)), campaigns)
-    return Sample(shared, own, prior.lasting, campaigns), logsumexp(log_joint, axis=1).sum(), by_life.max(1)
+    return (
+        Sample(common, residuals, prior.time_invariant, campaigns),
+        logsumexp(log_joint, axis=1).sum(),
+        by_life.max(1),
+    )
 
 
 @eqx.filter_jit
-def draw_states(source: Integrator, lookup: Lookup, proposal: NodeProposal, key: Array, count: int) -> Drawn:
+def draw_states(
+    source: HistogramSource, lookup: Lookup, proposal: NodeProposal, key: Array, count: int
+) -> Drawn:
     """`count` states at each node."""
     node_key, state_key = jax.random.split(key)
     nodes, log_node_weight, grid, log_grid_weight = draw_quadrature(source, proposal, node_key)

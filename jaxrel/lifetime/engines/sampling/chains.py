@@ -3,9 +3,8 @@
 They keep the stage's target: the prior, times the likelihood to a power, times the weight of a level.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from jaxrel.lifetime.engines.sampling.moves import (
     propose,
     steer,
 )
-from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
 
 CHAIN_LENGTH = 16
 _EDGE = 2.0  # below a level, the weight falls with the score to this power
@@ -62,7 +61,7 @@ class Target(NamedTuple):
     log_means: Float[Array, " times"]  # that the score divides by
     years: YearRange  # that the score looks at
 
-    def log_scores(self, model: Model, particles: Particles) -> Float[Array, " chains"]:
+    def log_scores(self, model: LifetimeModel, particles: Particles) -> Float[Array, " chains"]:
         score = partial(log_score, model, self.years, self.log_means)
         return jax.vmap(score)(particles.log_failure, normal_cdf(particles.jitter))
 
@@ -88,7 +87,7 @@ def log_level_weight(log_score: Array, level: Array) -> Array:
 
 
 def grow(
-    model: Model,
+    model: LifetimeModel,
     key: Array,
     target: Target,
     centre: Sample,
@@ -98,16 +97,19 @@ def grow(
 ) -> Grown:
     """A chain of `CHAIN_LENGTH` states from each seed. The first state is the seed, evaluated afresh."""
     curvature = curvature_at(model, seeds.sample, target.power) if model.local_methods else None
-    step: Callable[[_Position, Array], tuple[_Position, tuple[Particles, Array]]]
-    step = partial(_metropolis_step, model, key, target, Reference(centre, target.power, curvature), sweeps)
+    step: Any = partial(
+        _metropolis_step, model, key, target, Reference(centre, target.power, curvature), sweeps
+    )
     start = _Position(seeds, jnp.zeros_like(seeds.whole), steps)
+    visited: Particles
+    undefined: Array
     end, (visited, undefined) = jax.lax.scan(step, start, jnp.arange(CHAIN_LENGTH))
     visited = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), visited)
     return Grown(end.particles, visited, end.steps, undefined.any())
 
 
 def _metropolis_step(
-    model: Model,
+    model: LifetimeModel,
     key: Array,
     target: Target,
     reference: Reference,
@@ -141,7 +143,7 @@ def _metropolis_step(
 
 
 def _sweep(
-    model: Model,
+    model: LifetimeModel,
     key: Array,
     reference: Reference,
     of_lives: Array,
@@ -164,7 +166,7 @@ def _sweep(
     return old._replace(sample=sample, jitter=jitter, local=local), steps, log_uniform[:, 0]
 
 
-def _with_history(model: Model, years: YearRange, particles: Particles) -> Particles:
+def _with_history(model: LifetimeModel, years: YearRange, particles: Particles) -> Particles:
     """`particles`, with the structure followed through the years and the auxiliary times."""
 
     def follow(sample: Sample, jitter: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
 
 _PROBES = 64  # chains at which the gradient is taken: enough for a matrix of a few rows
 _DIFFERENCE = 0.01  # in standard normals; long enough for float32, and to notice a hard threshold
@@ -37,9 +37,9 @@ class Curvature(NamedTuple):
         return sum(columns, jnp.zeros_like(residuals))
 
 
-def curvature_at(model: Model, chains: Sample, power: Array) -> Curvature:
+def curvature_at(model: LifetimeModel, chains: Sample, power: Array) -> Curvature:
     """The curvature of the components' likelihood to the `power`, averaged over some of the `chains`."""
-    stride = max(len(chains.own) // _PROBES, 1)
+    stride = max(len(chains.residuals) // _PROBES, 1)
     probes = jax.tree.map(lambda leaf: leaf[::stride], chains)
     gradient = power * _gradient(model, probes)
     largest = jnp.abs(gradient).max(axis=1, keepdims=True, initial=_STEEPEST)
@@ -49,16 +49,18 @@ def curvature_at(model: Model, chains: Sample, power: Array) -> Curvature:
     return Curvature(information.clip(0), directions)
 
 
-def _gradient(model: Model, probes: Sample) -> Float[Array, "probes random lives"]:
+def _gradient(model: LifetimeModel, probes: Sample) -> Float[Array, "probes random lives"]:
     """By central differences, because a user's law or method need not be differentiable.
 
     Each life has a log-likelihood of its own, so one variable of all lives can be moved at once.
     """
-    variables = probes.own.shape[1]
+    variables = probes.residuals.shape[1]
     shifts = _DIFFERENCE * jnp.concatenate([jnp.eye(variables), -jnp.eye(variables)])
 
     def shifted(shift: Array) -> Array:
-        return jax.vmap(model.local_log_likelihood)(probes._replace(own=probes.own + shift[:, None]))
+        return jax.vmap(model.local_log_likelihood)(
+            probes._replace(residuals=probes.residuals + shift[:, None])
+        )
 
     above, below = jnp.split(jax.lax.map(shifted, shifts), 2)
     gradient = jnp.swapaxes(above - below, 0, 1) / (2 * _DIFFERENCE)

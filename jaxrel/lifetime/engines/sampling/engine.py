@@ -11,22 +11,23 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import is_traced
-from jaxrel.core.special import as_float, safe_log
+from jaxrel.core.ratio import UNSEEN
+from jaxrel.core.special import as_float, log_add, safe_log
 from jaxrel.core.status import Result, Status
+from jaxrel.core.trees import without_gradient
 from jaxrel.lifetime.engines.diagnosis import misfit
 from jaxrel.lifetime.engines.driver import Estimator, Replicate, Run, begin, until_accurate
 from jaxrel.lifetime.engines.job import RUNS, Answer, Draws, Job
-from jaxrel.lifetime.engines.pool import Bands, Integrals, Pool, log_add
+from jaxrel.lifetime.engines.pool import Bands, Integrals, Pool
 from jaxrel.lifetime.engines.sampling.chains import CHAIN_LENGTH, SWEEPS_IF_MEASURED
 from jaxrel.lifetime.engines.sampling.importance import YearRange, auxiliary_count
 from jaxrel.lifetime.engines.sampling.replicate import SequentialRun, replicate
 from jaxrel.lifetime.model import record
 from jaxrel.lifetime.model.grouping import peers
-from jaxrel.lifetime.model.history import Model
+from jaxrel.lifetime.model.history import LifetimeModel
 from jaxrel.lifetime.model.record import evidence_years
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation
-from jaxrel.reliability.estimate import without_gradient
 
 TARGET_COV = 0.03
 BUDGET = 2e7  # samples for one posterior
@@ -36,13 +37,12 @@ _NUMBERS_IN_SEEDS = 2**20  # keeps all states of all chains within about 100 MB
 _FEWEST_CHAINS = 64
 _MOST_CHAINS = 512
 _INDEPENDENT_IN_A_CHAIN = 4  # about what its states are worth, where they must follow a likelihood
-_UNSEEN = 3.0  # an event that n independent samples all missed is rarer than 3 / n, at 95 %
 
 
 class _Setting(NamedTuple):
     """What all replicates of a job have in common."""
 
-    model: Model
+    model: LifetimeModel
     key: Array
     years: YearRange
     power: Array  # of the likelihood at the start: 1 if there is no evidence to temper in
@@ -60,7 +60,7 @@ class _Setting(NamedTuple):
         return self.run(jnp.full(times, jnp.nan, float), number)
 
 
-def _setting(job: Job, model: Model) -> _Setting:
+def _setting(job: Job, model: LifetimeModel) -> _Setting:
     numbers = (len(model.system.components.random) + 2) * len(model.record.lives.start)
     chains = 2 ** math.floor(math.log2(_NUMBERS_IN_SEEDS / numbers))
     measured = any(row.result == "measured" and row.component is not None for row in job.known)
@@ -142,12 +142,14 @@ _ESTIMATOR = Estimator(_replicate, _average_means, _LEAST_REPLICATES)
 
 
 @eqx.filter_jit
-def _bands(pool: Pool, independent: Array, model: Model) -> Bands:
+def _bands(pool: Pool, independent: Array, model: LifetimeModel) -> Bands:
     """The pooled estimates, with room for what so many `independent` samples may have missed."""
-    return pool.bands().with_room(_UNSEEN / independent, model.record.stood(model.system.years), parts=1)
+    return pool.bands().with_room(
+        UNSEEN / independent, model.record.survived_years(model.system.years), parts=1
+    )
 
 
-def draw(job: Job, model: Model, samples: int) -> Draws:
+def draw(job: Job, model: LifetimeModel, samples: int) -> Draws:
     """At least so many posterior `samples`, in independent runs weighted by their evidence."""
     if not evidence_years(job.known):
         size = -(-samples // RUNS)

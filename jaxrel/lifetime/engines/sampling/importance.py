@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxrel.core.special import as_float
-from jaxrel.lifetime.model.history import Model
+from jaxrel.lifetime.model.history import LifetimeModel
 
 _TIMES_WITHIN = 6  # auxiliary times between the first and the last year, evenly spaced in ln t
 # ln of the factors on the last year's ages, which bound the auxiliary times beyond it. They lie close at
@@ -38,12 +38,12 @@ class YearRange(NamedTuple):
         return (year >= self.first) & (year <= self.last)
 
 
-def auxiliary_count(model: Model) -> int:
+def auxiliary_count(model: LifetimeModel) -> int:
     """The number of auxiliary times. With repairs, the earlier lives have a set of their own."""
     return _TIMES_WITHIN + _TIMES_BEYOND * (2 if model.repaired else 1)
 
 
-def auxiliary_ages(model: Model, years: YearRange, shift: Array) -> Float[Array, "auxiliary #lives"]:
+def auxiliary_ages(model: LifetimeModel, years: YearRange, shift: Array) -> Float[Array, "auxiliary #lives"]:
     """Each life's age at the auxiliary times; -1 outside the life. `shift` runs from 0 to 1."""
     first = as_float(years.first)
     last = as_float(years.last)
@@ -61,7 +61,11 @@ def auxiliary_ages(model: Model, years: YearRange, shift: Array) -> Float[Array,
 
 
 def log_score(
-    model: Model, years: YearRange, log_means: Float[Array, " times"], log_failure: Array, shift: Array
+    model: LifetimeModel,
+    years: YearRange,
+    log_means: Float[Array, " times"],
+    log_failure: Array,
+    shift: Array,
 ) -> Array:
     """ln of one sample's score, and at least 0. `log_means` are rough posterior means of `log_failure`."""
     count = model.system.years

@@ -17,7 +17,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxrel.lifetime.engines.sampling.curvature import Curvature
-from jaxrel.lifetime.model.history import Model, Sample
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
 
 T = TypeVar("T")
 _ACCEPTANCE = 0.35  # that step lengths are steered to; the optimum of a random walk is 0.23 to 0.44
@@ -87,7 +87,7 @@ def centre_of(seeds: Sample, posterior: Sample) -> Sample:
 
 
 def propose(
-    model: Model,
+    model: LifetimeModel,
     reference: Reference,
     move: Move,
     chains: Sample,
@@ -108,7 +108,7 @@ def propose(
     observed = model.observed_lives()
     new, compensation = _candidate(model, reference, move, chains, steps, noise)
     new_local = jax.vmap(model.local_log_likelihood)(new)
-    prior_gain = compensation * (chains.own - centre.own - compensation / 2)
+    prior_gain = compensation * (chains.residuals - centre.residuals - compensation / 2)
     gain = sum((prior_gain[:, k] for k in range(prior_gain.shape[1])), power * (new_local - local))
 
     # Lives that share variables are accepted or refused as one.
@@ -118,8 +118,10 @@ def propose(
     accept = jnp.where(move.of_lives, accept_each, accept_all[:, None]) | ~observed
     accept |= jnp.isnan(model.over_chains(new_local))  # let through, for the caller to report
 
-    shared, campaigns = choose(accept_all, (new.shared, new.campaigns), (chains.shared, chains.campaigns))
-    moved = Sample(shared, jnp.where(accept[:, None], new.own, chains.own), new.lasting, campaigns)
+    common, campaigns = choose(accept_all, (new.common, new.campaigns), (chains.common, chains.campaigns))
+    moved = Sample(
+        common, jnp.where(accept[:, None], new.residuals, chains.residuals), new.time_invariant, campaigns
+    )
     of_lives = steer(steps.lives, accept_each, _LONGEST_LOG_STEP_OF_A_LIFE)
     steps = steps._replace(
         lives=jnp.where(move.of_lives & ~move.is_jump, of_lives, steps.lives),
@@ -129,7 +131,7 @@ def propose(
 
 
 def _candidate(
-    model: Model, reference: Reference, move: Move, chains: Sample, steps: StepLengths, noise: Sample
+    model: LifetimeModel, reference: Reference, move: Move, chains: Sample, steps: StepLengths, noise: Sample
 ) -> tuple[Sample, Float[Array, "chains random lives"]]:
     """The proposed states, and the shift of the residuals in them that offsets that of the common factors."""
     centre, _, curvature = reference
@@ -139,24 +141,26 @@ def _candidate(
 
     length = jnp.minimum(move.length, jnp.where(move.is_jump, 1, allowed))
     length = jnp.where(observed, jnp.where(move.of_lives, length, 0), move.free_length)
-    shrunk = curvature.scaled(chains.own - centre.own, jnp.sqrt(1 - length**2) - 1)
-    residuals = chains.own + shrunk + curvature.scaled(noise.own, length)
+    shrunk = curvature.scaled(chains.residuals - centre.residuals, jnp.sqrt(1 - length**2) - 1)
+    residuals = chains.residuals + shrunk + curvature.scaled(noise.residuals, length)
 
-    shared, campaigns = crank_nicolson(
-        (chains.shared, chains.campaigns),
-        (centre.shared, centre.campaigns),
-        (noise.shared, noise.campaigns),
+    common, campaigns = crank_nicolson(
+        (chains.common, chains.campaigns),
+        (centre.common, centre.campaigns),
+        (noise.common, noise.campaigns),
         jnp.where(move.of_lives, 0, jnp.minimum(move.length, jnp.exp(steps.common))),
     )
     # What the observations constrain is held still while the common factors move.
-    offsetting = _offsetting_residuals(model, shared - chains.shared)
+    offsetting = _offsetting_residuals(model, common - chains.common)
     compensation = curvature.scaled(offsetting, jnp.where(observed, 1 - allowed**2, 0))
-    lasting = crank_nicolson(chains.lasting, centre.lasting, noise.lasting, move.free_length)
-    return Sample(shared, residuals - compensation, lasting, campaigns), compensation
+    time_invariant = crank_nicolson(
+        chains.time_invariant, centre.time_invariant, noise.time_invariant, move.free_length
+    )
+    return Sample(common, residuals - compensation, time_invariant, campaigns), compensation
 
 
 def _offsetting_residuals(
-    model: Model, change: Float[Array, "chains common"]
+    model: LifetimeModel, change: Float[Array, "chains common"]
 ) -> Float[Array, "chains random lives"]:
     """The change of the residuals that moves each variable as far as this change of the common factors."""
     components = model.system.components

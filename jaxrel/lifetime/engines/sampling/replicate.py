@@ -18,15 +18,16 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.noise import fast_key, standard_normal
+from jaxrel.core.resampling import resample_logs
 from jaxrel.core.roots import bisect
-from jaxrel.core.special import as_float
+from jaxrel.core.special import as_float, log_add
 from jaxrel.core.status import Status
-from jaxrel.lifetime.engines.pool import Integrals, log_add
+from jaxrel.lifetime.engines.pool import Integrals
 from jaxrel.lifetime.engines.sampling.chains import Grown, Particles, Target, grow, log_level_weight
 from jaxrel.lifetime.engines.sampling.importance import YearRange, auxiliary_count
 from jaxrel.lifetime.engines.sampling.moves import StepLengths, centre_of
-from jaxrel.lifetime.engines.weighted import integrate, resample
-from jaxrel.lifetime.model.history import IMPOSSIBLE, Model, Sample
+from jaxrel.lifetime.engines.weighted import integrate
+from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel, Sample
 
 _MAX_STAGES = 500  # ten times what a probability of 1e-30 takes; a run that needs more is stuck
 _PASSED_ON = 0.2  # the share of a level's weight that goes to the next
@@ -65,7 +66,13 @@ class _Stage(NamedTuple):
 
 @eqx.filter_jit
 def replicate(
-    model: Model, key: Array, years: YearRange, log_means: Array, power: Array, sweeps: Array, chains: int
+    model: LifetimeModel,
+    key: Array,
+    years: YearRange,
+    log_means: Array,
+    power: Array,
+    sweeps: Array,
+    chains: int,
 ) -> SequentialRun:
     """One run with so many `chains`, which move their observed lives in so many `sweeps`.
 
@@ -73,7 +80,7 @@ def replicate(
     """
     key = fast_key(key)
     count = model.system.years
-    needed = years.marks(count) & ~model.record.stood(count)
+    needed = years.marks(count) & ~model.record.survived_years(count)
     possible = log_means[:count] != -jnp.inf  # for the others, a first run went to the last level in vain
     target = Target(as_float(power), as_float(0), log_means, YearRange(jnp.argmax(needed) + 1, years.last))
     end = jax.lax.while_loop(
@@ -91,7 +98,7 @@ def replicate(
     )
 
 
-def _from_prior(model: Model, key: Array, target: Target, chains: int) -> _Stage:
+def _from_prior(model: LifetimeModel, key: Array, target: Target, chains: int) -> _Stage:
     """Seeds from the prior. The first step of their chains evaluates them."""
     lives = len(model.record.lives.start)
     u = standard_normal(key, (chains, 1 + model.dimension))
@@ -118,7 +125,9 @@ def _from_prior(model: Model, key: Array, target: Target, chains: int) -> _Stage
     )
 
 
-def _advance(model: Model, key: Array, wanted: Bool[Array, " years"], sweeps: Array, stage: _Stage) -> _Stage:
+def _advance(
+    model: LifetimeModel, key: Array, wanted: Bool[Array, " years"], sweeps: Array, stage: _Stage
+) -> _Stage:
     """One stage: grow chains from the seeds, choose the next target, and resample seeds for it."""
     chain_key, seed_key = jax.random.split(jax.random.fold_in(key, stage.number))
     in_a_level = stage.target.level > 0
@@ -127,7 +136,7 @@ def _advance(model: Model, key: Array, wanted: Bool[Array, " years"], sweeps: Ar
     stage, log_weight = jax.lax.cond(
         stage.target.power < 1, _temper, partial(_next_level, model, wanted), stage, grown
     )
-    chosen = resample(seed_key, log_weight, len(stage.seeds.whole))
+    chosen = resample_logs(seed_key, log_weight, len(stage.seeds.whole))
     return stage._replace(
         seeds=jax.tree.map(lambda leaf: leaf[chosen], grown.visited),
         steps=grown.steps,
@@ -156,7 +165,7 @@ def _temper(stage: _Stage, grown: Grown) -> tuple[_Stage, Array]:
 
 
 def _next_level(
-    model: Model, wanted: Bool[Array, " years"], stage: _Stage, grown: Grown
+    model: LifetimeModel, wanted: Bool[Array, " years"], stage: _Stage, grown: Grown
 ) -> tuple[_Stage, Array]:
     """Set the next level, and add the weight that it drops to the sums; and the weights that it passes on."""
     visited = grown.visited

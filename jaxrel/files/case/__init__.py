@@ -1,0 +1,1 @@
+"""The case file: one module for each of its sections."""

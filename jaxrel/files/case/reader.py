@@ -1,0 +1,318 @@
+"""A case file: a system, a target, costs and a record, in TOML. Reading one runs no code."""
+
+import datetime
+import re
+import tomllib
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count, unknown
+from jaxrel.core.storage import FilePath
+from jaxrel.deterioration import Chloride
+from jaxrel.files.case import variables
+from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
+from jaxrel.files.case.laws import LAWS
+from jaxrel.files.case.methods import METHODS
+from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
+from jaxrel.files.case.structures import STRUCTURES
+from jaxrel.files.tables.cells import Names
+from jaxrel.files.tables.components import ComponentTable
+from jaxrel.files.tables.dates import read_date
+from jaxrel.files.tables.reading import Reading, without_sheets_of_others
+from jaxrel.files.tables.records import RECORD, parse_observations
+from jaxrel.files.tables.text import Source, decode
+from jaxrel.lifetime import Repair, System
+from jaxrel.lifetime.model.components import MAX_COMPONENTS
+from jaxrel.lifetime.model.system import MAX_YEARS
+from jaxrel.lifetime.result import MEASURES
+from jaxrel.observations import Observation
+from jaxrel.planning import Costs
+from jaxrel.planning.simulator import check_costs
+from jaxrel.structures import Girder
+
+FORMAT = 1
+MAX_CASE_BYTES = 4 * 2**20
+_SLIPS = {
+    "[\u201c\u201d\u201e\u2018\u2019]": "use straight quotes",
+    r"=\s*-?\d+,\d": "write decimals with a point",
+    r"=\s*\d+[/.]\d+[/.]\d": "write a date as YYYY-MM-DD",
+    r"=\s*-?[\d.]+\s*[^\W\d_eE]": "a number takes no unit here; see [units]",
+    r'"[^"]*\\': "write a path with / or in single quotes",
+    r"=\s*[^\W\d_]": "put text in quotes",
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A case file's content.
+
+    Attributes:
+        name: Its title.
+        system: The structure, with its components, load and methods.
+        observations: The record.
+        target_beta: The least acceptable reliability index, if it gives one.
+        target_on: What that applies to: `annual`, `hazard` or `cumulative`.
+        costs: They are for planning, and give the discounted risk.
+        commissioned: The date on which year 1 begins.
+        units: The model's unit of each quantity.
+    """
+
+    name: str
+    system: System
+    observations: list[Observation]
+    target_beta: float | None
+    costs: Costs | None
+    commissioned: datetime.date | None
+    units: dict[str, str]
+    _drawing: Drawing | None = field(repr=False)
+
+    _source: Source = field(repr=False)
+    _context: Context = field(repr=False)
+    target_on: str = "annual"
+    _readings: tuple[Reading, ...] = field(repr=False, default=())
+
+
+def source_of(case: Case) -> Source:
+    """The case file as it was read."""
+    return case._source
+
+
+def context_of(case: Case) -> Context:
+    """The tables that the case file refers to."""
+    return case._context
+
+
+def drawing_of(case: Case) -> Drawing | None:
+    """Where the components are, if the case says."""
+    return case._drawing
+
+
+def readings(case: Case) -> tuple[Reading, ...]:
+    """The account of each table that the case was read from."""
+    return case._readings
+
+
+def reading_doubts(case: Case) -> list[str]:
+    return [doubt for reading in case._readings for doubt in reading.doubts]
+
+
+def with_record(case: Case, observations: list[Observation], reading: Reading | None = None) -> Case:
+    """The case with another record, and with the account of the table that gave it, if one did."""
+    others = [own for own in case._readings if own.kind != RECORD.rows]
+    return replace(case, observations=observations, _readings=(*others, *filter(None, [reading])))
+
+
+def read_record(case: Case, source: Source) -> tuple[list[Observation], Reading]:
+    """A table that is not the case's own: the case's words apply to it, but not the names of its sheets."""
+    choices = case._context.record_choices._replace(sheets=())
+    return parse_observations(source, case.system, case.commissioned, case.units, choices)
+
+
+class _CaseSection(Section):
+    format: int
+    name: str | None = None
+    years: int
+    commissioned: Any = None
+    target_beta: float | None = None
+    target_on: str = "annual"
+    observations: Any = None
+    units: dict[str, str] = {}  # noqa: RUF012 (pydantic copies it)
+    components: Any
+    deterioration: Any
+    structure: Any
+    load: Any = 0.0
+    methods: dict[str, Any] = {}  # noqa: RUF012
+    repairs: dict[str, Any] = {}  # noqa: RUF012
+    costs: Any = None
+    drawing: Any = None
+
+
+class _ComponentsSection(Section):
+    count: int | None = None
+    names: list[Name] | None = None
+    table: Any = None
+
+    def fill(self, context: Context) -> None:
+        require(len(self.model_fields_set) == 1, "give one of count, names and table")
+        if self.table is not None:
+            with at("table"):
+                name, choices = table_file(self.table)
+            context.table = ComponentTable(context.file(name), choices, context.words, context.record_choices)
+            context.names = context.table.names
+        elif self.names is not None:
+            context.names = self.names
+        else:
+            context.names = [str(i + 1) for i in range(require_count("count", self.count, 1, MAX_COMPONENTS))]
+        require_count("the number of components", len(context.names), 1, MAX_COMPONENTS)
+        require(len(set(context.names)) == len(context.names), "a component is named twice")
+
+
+class _RepairSection(Section):
+    renews: list[str]
+
+
+class _CostsSection(Section):
+    campaign: float
+    inspection: dict[str, float]
+    repair: Any
+    failure: float
+    discount_rate: float = 0.0
+
+    def build(self, context: Context, system: System) -> Costs:
+        with at("repair"):
+            repair = self._repair(context)
+        costs = Costs(**(dict(self) | {"repair": repair}))
+        check_costs(system, costs)
+        return costs
+
+    def _repair(self, context: Context) -> Any:
+        """A cost, or one for each kind of repair by its name."""
+        by_column = isinstance(self.repair, dict) and any(
+            isinstance(value, str) for value in self.repair.values()
+        )
+        if by_column or not isinstance(self.repair, dict):
+            return variables.numbers(self.repair, context)
+        by_name = {}
+        for name, cost in self.repair.items():
+            with at(name):
+                by_name[name] = variables.numbers(cost, context)
+        return by_name
+
+
+def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
+    """The case in a TOML file, with its tables.
+
+    Whatever a table has that was left out and may matter is raised as an `AssumptionWarning`.
+
+    Args:
+        path: The case file.
+        observations: A table that replaces the record which the case names.
+
+    Returns:
+        The case.
+
+    Raises:
+        InputError: If a file cannot be read. The message names the place and the cause.
+
+    Examples:
+        >>> case = rel.examples.load("jacket")  # as `rel.read_case("case.toml")` would
+        >>> len(case.system.components.names), len(case.observations)
+        (120, 78)
+    """
+
+    def beside(name: str) -> Source:
+        return Source.at(Path(path).parent / name.replace("\\", "/"))
+
+    case = parse_case(Source.at(path), beside, None if observations is None else Source.at(observations))
+    for doubt in reading_doubts(case):
+        warnings.warn(doubt, AssumptionWarning, stacklevel=2)
+    return case
+
+
+def parse_case(source: Source, open_table: Callable[[str], Source], record: Source | None = None) -> Case:
+    """It reads nothing but what `open_table` gives for the names in the case."""
+    require(
+        len(source.content) <= MAX_CASE_BYTES, f"{source.name}: a case may have {MAX_CASE_BYTES >> 20} MB"
+    )
+    text = decode(source)
+    try:
+        table = _toml(text)
+        version = table.get("format", FORMAT)
+        require(
+            version == FORMAT, f"it has format {version!r}, and this version of jaxrel reads format {FORMAT}"
+        )
+        case = parse(_CaseSection, table)
+        with at("observations"):
+            record_file, choices = table_file(case.observations or "", of_results=True)
+        context = Context(open_table, case.units, re.findall(r"\w+", text), choices)
+        system, drawing = _system(case, context)
+        with at("commissioned"):
+            commissioned = _date(case.commissioned)
+        with at("target_on"):
+            target_on = spelt("measure", case.target_on, MEASURES)
+        with at("costs"):
+            costs = None if case.costs is None else parse(_CostsSection, case.costs).build(context, system)
+        with at("observations"):
+            own_record = context.file(record_file) if record is None and record_file else None
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from error
+    read = Case(
+        name=case.name or Path(source.name).stem,
+        system=system,
+        observations=[],
+        target_beta=case.target_beta,
+        costs=costs,
+        commissioned=commissioned,
+        units=case.units,
+        _drawing=drawing,
+        _source=source,
+        _context=context,
+        target_on=target_on,
+        _readings=tuple(
+            filter(None, [context.table.reading() if context.table else None, context.capacities])
+        ),
+    )
+    if own_record is not None:
+        read = with_record(read, *parse_observations(own_record, system, commissioned, case.units, choices))
+    elif record is not None:
+        read = with_record(read, *read_record(read, record))
+    return replace(read, _readings=without_sheets_of_others(read._readings))
+
+
+def _toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text.replace("\u00a0", " "))
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply") from None
+    except ValueError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        advice = next((f": {remedy}" for slip, remedy in _SLIPS.items() if re.search(slip, line)), "")
+        raise InputError(f"{error}{advice}") from error
+
+
+def _date(value: Any) -> datetime.date | None:
+    """A year alone stands for its middle."""
+    if value is None:
+        return None
+    date = read_date(f"{value}-07-01" if re.fullmatch(r"\d{4}", str(value)) else str(value), None)
+    require(date is not None, f"this must be a date such as 1998-06-30, or a year, not {value!r}")
+    return date
+
+
+def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | None]:
+    with at("years"):
+        require_count("it", case.years, 1, MAX_YEARS)
+    with at("components"):
+        parse(_ComponentsSection, case.components).fill(context)
+    with at("deterioration"):
+        components = parse_kind(LAWS, case.deterioration, "law").build(context)
+    with at("load"):
+        load = variables.load(case.load)
+    methods = {}
+    for name, table in case.methods.items():
+        with at("methods", name):
+            methods[name] = parse_kind(METHODS, table).build()
+    repairs = {}
+    for name, table in case.repairs.items():
+        with at("repairs", name):
+            repairs[name] = Repair(parse(_RepairSection, table).renews)
+            same = Names("method", methods).find(name) is not None
+            require(not same, "this names both a method and a repair: rename one")
+            with at("renews"):
+                for variable in repairs[name].renews:
+                    known = components.variables.names
+                    require(variable in known, unknown("variable", variable, known))
+    with at("structure"):
+        section = parse_kind(STRUCTURES, case.structure)
+        structure = section.build(context)
+        suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
+        require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
+        system = System(components, structure, load, years=case.years, methods=methods, repairs=repairs)
+    with at("drawing"):
+        return system, section.drawing(system) if case.drawing is None else of_bars(
+            system, **dict(parse(Sketch, case.drawing))
+        )

@@ -1,0 +1,180 @@
+"""The `[structure]` table of a case file."""
+
+from typing import Any
+
+from jaxrel import structures
+from jaxrel.core.errors import require
+from jaxrel.files.case.drawing import Drawing, of_bars, of_girder
+from jaxrel.files.case.schema import Context, Name, Section, at, parse, spelt, table_file
+from jaxrel.files.case.variables import Column, correlated_variable, plain_numbers
+from jaxrel.files.tables.capacities import read_capacities
+from jaxrel.lifetime import System
+from jaxrel.structures.table import RULES
+
+
+class _ListedSection(Section):
+    members: dict[str, list[Name]]
+
+
+class _WithMembersSection(Section):
+    members: Any = None
+
+    def given_members(self, context: Context) -> dict[Any, Any] | None:
+        """As listed, or from a column of the components' table."""
+        if self.members is None:
+            return None
+        if not isinstance(self.members, dict) or not isinstance(self.members.get("column"), str):
+            return parse(_ListedSection, {"members": self.members}).members
+        with at("members"):
+            return context.groups(parse(Column, self.members).column)
+
+    def grouped(self, context: Context) -> dict[Any, Any]:
+        given = self.given_members(context)
+        return {name: [name] for name in context.names} if given is None else given
+
+    def drawing(self, system: System) -> Drawing | None:
+        return None
+
+
+class _DanielsSection(_WithMembersSection):
+    strength: Any
+
+    def build(self, context: Context) -> structures.Structure:
+        with at("strength"):
+            strength, correlation = correlated_variable(self.strength, context)
+        members = self.given_members(context)
+        return structures.Daniels(
+            len(self.grouped(context)), strength=strength, correlation=correlation, members=members
+        )
+
+
+class _TableSection(_WithMembersSection):
+    capacities: Any
+    unlisted: str = "bound"
+
+    def build(self, context: Context) -> structures.Structure:
+        members = self.grouped(context)
+        with at("unlisted"):
+            rule = spelt("rule", self.unlisted, RULES)
+        with at("capacities"):
+            name, choices = table_file(self.capacities)
+            table, context.capacities = read_capacities(
+                context.file(name), choices, members, context.units, rule
+            )
+        return table
+
+
+class _LogicSection(_WithMembersSection):
+    capacity: float = 1.0
+
+    def options(self, context: Context) -> dict[str, Any]:
+        return {"capacity": self.capacity, "members": self.given_members(context)}
+
+
+class _SeriesSection(_LogicSection):
+    def build(self, context: Context) -> structures.Structure:
+        return structures.Series(len(self.grouped(context)), **self.options(context))
+
+
+class _ParallelSection(_LogicSection):
+    def build(self, context: Context) -> structures.Structure:
+        return structures.Parallel(len(self.grouped(context)), **self.options(context))
+
+
+class _KOutOfNSection(_LogicSection):
+    needed: int
+
+    def build(self, context: Context) -> structures.Structure:
+        return structures.KOutOfN(self.needed, len(self.grouped(context)), **self.options(context))
+
+
+class _CutSetsSection(_LogicSection):
+    cuts: list[list[Name]]
+
+    def build(self, context: Context) -> structures.Structure:
+        return structures.CutSets(self.cuts, **self.options(context))
+
+
+class _PartSection(Section):
+    sagging: float = 0.0
+    hogging: float = 0.0
+
+
+class _GirderSection(_WithMembersSection):
+    spans: list[float]
+    section_length: float
+    sagging: Any
+    hogging: Any
+    dead_load: float = 0.0
+    parts: dict[str, Any]
+
+    def build(self, context: Context) -> structures.Structure:
+        given: dict[str, Any] = dict(self) | {"parts": {}, "members": self.given_members(context)}
+        for key in ("sagging", "hogging"):
+            with at(key):
+                given[key] = plain_numbers(given[key])
+        for name, table in self.parts.items():
+            with at("parts", name):
+                part = parse(_PartSection, table)
+            given["parts"][name] = part.sagging, part.hogging
+        girder = structures.Girder(**given)
+        _require_all_used(girder, context)
+        return girder
+
+    def drawing(self, system: System) -> Drawing:
+        return of_girder(system, self.spans, self.section_length, list(self.parts))
+
+
+class _BarSection(Section):
+    start: Name
+    end: Name
+    moment: Any = 0.0
+    hogging: Any = None
+    tension: float | None = None
+    compression: float | None = None
+
+    def build(self) -> structures.Bar:
+        given = dict(self)
+        for key in self.model_fields_set & {"moment", "hogging"}:
+            with at(key):
+                given[key] = plain_numbers(given[key])
+        return structures.Bar(**given)
+
+
+class _FrameSection(_WithMembersSection):
+    nodes: dict[str, list[float]]
+    bars: dict[str, Any]
+    supports: dict[str, str]
+    load: dict[str, list[float]] | list[dict[str, list[float]]]
+    permanent: dict[str, list[float]] | None = None
+
+    def build(self, context: Context) -> structures.Structure:
+        given = dict(self) | {"bars": {}, "members": self.grouped(context)}
+        for name, table in self.bars.items():
+            with at("bars", name):
+                given["bars"][name] = parse(_BarSection, table).build()
+        frame = structures.Frame(**given)
+        _require_all_used(frame, context)
+        return frame
+
+    def drawing(self, system: System) -> Drawing:
+        bars = {name: parse(_BarSection, table) for name, table in self.bars.items()}
+        return of_bars(system, self.nodes, {name: [bar.start, bar.end] for name, bar in bars.items()})
+
+
+def _require_all_used(structure: structures.Structure, context: Context) -> None:
+    used = {part for _, parts in structure.members or () for part in parts}
+    for name in context.names if used <= set(context.names) else ():
+        require(name in used, f"component {name!r} is in no member, so its damage would not count")
+
+
+STRUCTURES: dict[str, Any] = {
+    "series": _SeriesSection,
+    "parallel": _ParallelSection,
+    "k-out-of-n": _KOutOfNSection,
+    "cut-sets": _CutSetsSection,
+    "daniels": _DanielsSection,
+    "table": _TableSection,
+    "frame": _FrameSection,
+    "girder": _GirderSection,
+}

@@ -1,0 +1,1 @@
+"""What jaxrel writes for a spreadsheet, and a case as files that stand on their own."""

@@ -1,0 +1,1 @@
+"""Tables in CSV, TSV and xlsx files: from bytes to cells, to rows, to observations and capacities."""

@@ -1,0 +1,99 @@
+"""The table of components: their names, and the columns that a case refers to."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxrel.core.errors import InputError, require
+from jaxrel.files.tables.cells import Names, is_blank, plain_name
+from jaxrel.files.tables.header import UNIT_TITLES, Choices, Kind
+from jaxrel.files.tables.layout import Row
+from jaxrel.files.tables.reading import Reading
+from jaxrel.files.tables.records import RECORD
+from jaxrel.files.tables.table import Table
+from jaxrel.files.tables.text import Source, gist, looks_garbled
+from jaxrel.lifetime.model.components import MAX_COMPONENTS
+
+_COMPONENTS = Kind(
+    rows="components",
+    required={"name": ("name", "component", "id", "hotspot", "element")},
+    optional={"unit": UNIT_TITLES},
+    most_rows=MAX_COMPONENTS,
+)
+_SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum", "mean", "average")
+_LIKE_A_FOOTNOTE = re.compile(r".*:\s.*|[*\u2020].*|\(?\d\)\s.*|(\S+\s+){4,}\S+", re.DOTALL)
+
+
+class ComponentTable:
+    """`words` tell its code page. The `record`'s choices tell the sheets of observations from its own."""
+
+    def __init__(self, source: Source, choices: Choices, words: Iterable[str], record: Choices) -> None:
+        self._table = Table(source, _COMPONENTS, choices, words, RECORD.with_own_names(record.columns))
+        self.names = self._names(source)
+        self._understood: dict[str, list[Any]] = {}
+
+    def _names(self, source: Source) -> list[str]:
+        rows = self._table.rows
+        cells = [self._table.text(row, "name") for row in rows]
+        names = list(map(plain_name, cells))
+        if len(set(names)) < len(names):  # a workbook holds 1.1 and 1.10 as the same number
+            names = [plain_name(getattr(cell, "shown", "") or cell) for cell in cells]
+        wordy = 2 * sum(bool(_LIKE_A_FOOTNOTE.fullmatch(name)) for name in names) > len(names)
+        seen = set()
+        for row, name in zip(rows, names, strict=True):
+            require(name not in ("", "-", "#N/A"), f"{row.where}: the name is empty")
+            require(name not in seen, f"{row.where}: {name!r} is named twice")
+            summary = gist(name).rstrip(":") in _SUMMARIES
+            require(not summary, f"{row.where}: this looks like a row of totals; remove or rename it")
+            if _is_lone(row) and not wordy and _LIKE_A_FOOTNOTE.fullmatch(name):
+                raise InputError(
+                    f"{row.where}: {name!r} looks like a footnote; remove it, or begin it with '# '"
+                )
+            garbled = looks_garbled(name) and row.sheet.mark and name.encode() not in source.content
+            require(
+                not garbled, f"{row.where}: {name!r} seems to be in an unknown code page; save it as UTF-8"
+            )
+            seen.add(name)
+        last_apart = (
+            [row.where for row in rows[1:] if row.after_gap] == [row.where for row in rows[2:][-1:]] != []
+        )
+        if last_apart and _is_lone(rows[-1]) and [name for name in names if " " in name] == names[-1:]:
+            self._table.doubts["footnote"] = (
+                f"{rows[-1].where}: {names[-1]!r} was taken for a component; is it a footnote?"
+            )
+        return names
+
+    def labels(self, column: str) -> list[str | None]:
+        """Each component's, as it is first spelt: letter case, spaces and the form of a number do not count.
+
+        An empty cell, or a placeholder such as `-`, is None.
+        """
+        spellings: dict[str, str] = {}
+        cells = (self._table.text(row, column) for row in self._table.rows)
+        texts = [plain_name(getattr(cell, "shown", "") or cell) for cell in cells]
+        labels = [None if is_blank(text) else spellings.setdefault(Names.key(text), text) for text in texts]
+        self._understood[column] = labels
+        return labels
+
+    def groups(self, column: str) -> dict[str, list[str]]:
+        """The components with each label."""
+        groups: dict[str, list[str]] = {}
+        for name, label in zip(self.names, self.labels(column), strict=True):
+            if label is not None:
+                groups.setdefault(label, []).append(name)
+        require(len(groups) > 0, f"{self._table.name}: the column {column!r} is empty")
+        return groups
+
+    def numbers(self, column: str, units: Mapping[str, str]) -> list[float]:
+        numbers = [self._table.number(row, column, column, units) for row in self._table.rows]
+        self._understood[column] = numbers
+        return numbers
+
+    def reading(self) -> Reading:
+        places = [row.where for row in self._table.rows]
+        rows = list(zip(places, self.names, *self._understood.values(), strict=True))
+        return self._table.reading(["place", "name", *self._understood], rows)
+
+
+def _is_lone(row: Row) -> bool:
+    return sum(map(bool, row.cells)) == 1

@@ -1,0 +1,57 @@
+"""The account of how a table was read: what it gave, and everything that it did not."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from jaxrel.core.errors import first_few
+from jaxrel.files.tables.layout import Passed
+
+
+@dataclass
+class Reading:
+    """Every cell that is not empty is in a header, in a row that was read or `passed`, or `left_out`."""
+
+    file: str
+    kind: str  # what its rows are, in the plural
+    columns: list[str]
+    rows: list[tuple[Any, ...]]  # as they were understood
+    headers: dict[str, list[str]]  # by place
+    passed: list[Passed]
+    left_out: dict[str, list[tuple[str, str]]]  # by column: the place and the text of each cell
+    sheets: list[str]
+    other_sheets: list[str]
+    doubts: list[str] = field(default_factory=list)
+
+    def in_a_line(self) -> str:
+        left = [
+            *(_counted(count, rule) for rule, count in Counter(row.rule for row in self.passed).items()),
+            *_listed("column", self.left_out),
+            *_listed("sheet", self.other_sheets),
+        ]
+        kind = re.sub("ies$", "y", self.kind).removesuffix("s") if len(self.rows) == 1 else self.kind
+        return f"{len(self.rows):,} {kind} from {self.file}" + (
+            f" (left out: {', '.join(left)})" if left else ""
+        )
+
+
+def _counted(count: int, rule: str) -> str:
+    return f"{count:,} " + (rule if count == 1 else re.sub(r"\b(row|note|line)\b", r"\1s", rule, count=1))
+
+
+def without_sheets_of_others(readings: Sequence[Reading]) -> tuple[Reading, ...]:
+    """Where tables share a workbook, a sheet that one of them reads is not left out."""
+    read = {(reading.file, title) for reading in readings for title in reading.sheets}
+    return tuple(
+        replace(
+            reading,
+            other_sheets=[title for title in reading.other_sheets if (reading.file, title) not in read],
+        )
+        for reading in readings
+    )
+
+
+def _listed(what: str, names: Any) -> list[str]:
+    return [f"{what}{'s' * (len(names) > 1)} {first_few(list(map(repr, names)))}"] if names else []

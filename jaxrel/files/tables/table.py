@@ -1,0 +1,232 @@
+"""A table with named columns, which keeps account of every cell that is read."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import Any
+
+from jaxrel.core.errors import InputError, require
+from jaxrel.files.tables.cells import (
+    Exact,
+    Names,
+    Unusable,
+    converted,
+    convertible,
+    decimal_mark,
+    is_blank,
+    is_number,
+    is_unit,
+    number_and_unit,
+    same_unit,
+)
+from jaxrel.files.tables.header import Choices, Header, Kind, title_and_unit
+from jaxrel.files.tables.layout import NOTE, TITLE, Passed, Row, choose_sheets, rows_of
+from jaxrel.files.tables.reading import Reading
+from jaxrel.files.tables.sheets import too_long
+from jaxrel.files.tables.text import Source
+
+Unread = list[tuple[Row, str]]  # the cells of one column
+_REMARKS = re.compile(r"remark|comment|note")
+_UNIT_OF_ALL = re.compile(
+    r"\b(?:(?:all\b[\w ]*?|values|dimensions|sizes|readings|measurements)\s+(?:are\s+)?in|units?\b\W*)"
+    r"\s*([^\s,;.)]+)",
+    re.IGNORECASE,
+)
+_LEAST_LIKE_A_ROW = 3  # cells
+
+
+@contextmanager
+def within(row: Row, subject: str = "") -> Iterator[None]:
+    """Say in which row an error in the block arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{row.where}: {subject + ' ' if subject else ''}{error}") from error
+
+
+class Table:
+    """The rows of a file. `known` names tell its code page, and a `rival` kind's sheets are not its own."""
+
+    def __init__(
+        self,
+        source: Source,
+        kind: Kind,
+        choices: Choices,
+        known: Iterable[str] = (),
+        rival: Kind | None = None,
+    ) -> None:
+        self.name = source.name
+        self.kind = kind.with_own_names(choices.columns)
+        self.headers: list[Header] = []
+        self.rows: list[Row] = []
+        self.passed: list[Passed] = []
+        self.doubts: dict[Any, str] = {}  # one of each kind
+        self._ignored = set(map(Names.key, choices.ignore))
+        known = [*known, *choices.columns.values(), *choices.results]
+        sheets, self._other_sheets = choose_sheets(source, self.kind, choices.sheets, known, rival)
+        self._sheets = [sheet.title for sheet in sheets]
+        lists: dict[type, list[Any]] = {Header: self.headers, Row: self.rows, Passed: self.passed}
+        for sheet in sheets:
+            for item in rows_of(sheet, self.kind):
+                lists[type(item)].append(item)
+            require(len(self.rows) <= kind.most_rows, too_long(source, kind.most_rows))
+        # Some programs end every row but the header with a comma.
+        self._usual_length = min(len(row.line.cells) for row in self.rows) if len(self.rows) > 1 else 0
+        self._marks: dict[str, str | None] = {}
+        self._unit_places = {header: header.unit_places() for header in self.headers}
+        notes = [row for row in self.passed if row.rule in (TITLE, NOTE)]
+        self._units_of_all = {
+            unit: row for row in notes for unit in _UNIT_OF_ALL.findall(" ".join(row.cells))
+        }
+
+    def peek(self, row: Row, column: str) -> str:
+        """The cell, without counting it as read; empty if there is no such column."""
+        place = row.header.find(column)
+        return "" if place is None else row.cells[place]
+
+    def text(self, row: Row, column: str) -> str:
+        place = row.header.place(column)
+        row.read.add(place)
+        if isinstance(text := row.cells[place], Unusable):
+            cause = "has no saved value: open the workbook and save it" if text[0] == "=" else "is an error"
+            raise InputError(f"{row.where}: {column} holds {text}, which {cause}")
+        return text
+
+    def number(
+        self, row: Row, column: str, quantity: str, units: Mapping[str, str], text: str | None = None
+    ) -> float:
+        """The cell, or this part of its `text`, in the unit that `units` give its `quantity`."""
+        place = row.header.place(column)
+        whole = self.text(row, column)
+        text = whole if text is None else text
+        with within(row, column):
+            require(text != "", "is empty")
+            require(
+                not _is_split(row, place, self._usual_length),
+                "is followed by a cell too many; is there a decimal comma?",
+            )
+            value, own = number_and_unit(text, self._usual_mark(row, column, text))
+            wanted = units.get(quantity)
+            in_header = row.header.units[place]
+            of_row = self._unit_of_row(row, place, wanted) if quantity != "year" else ""
+            if own and of_row and not same_unit(own, of_row):
+                raise InputError(f"is in {own}, but its row says {of_row}")
+            if isinstance(text, Exact) and own == "%" and wanted is None:
+                return value / 100
+            if isinstance(text, Exact) and own and is_unit(in_header) and not same_unit(own, in_header):
+                raise InputError(f"is shown in {own}, but its header says {in_header}")
+            if wanted is None and (of_row or isinstance(text, Exact)) and (own or of_row) and not in_header:
+                self.doubts.setdefault(
+                    (quantity, "unnamed"),
+                    f"{row.where}: {column} is in {own or of_row}, and was taken as it stands, since the "
+                    f'case names no unit for it. Under [units], add {quantity} = "..."',
+                )
+                return value
+            if not (unit := own or of_row or in_header):
+                self._doubt_unit_of_all(column, wanted)
+            return converted(value, unit, wanted, quantity)
+
+    def _usual_mark(self, row: Row, column: str, text: str) -> str | None:
+        if column not in self._marks:
+            typed = {cell for each in self.rows if not isinstance(cell := self.peek(each, column), Exact)}
+            marks = {decimal_mark(cell.lstrip("<>=\u2264\u2265 ")) for cell in typed} - {None}
+            self._marks[column] = marks.pop() if len(marks) == 1 else None
+        return self._marks[column] or ("." if row.sheet.mark == "," and "," not in text else None)
+
+    def _unit_of_row(self, row: Row, place: int, wanted: str | None) -> str:
+        """A column called `unit` that holds no unit, where the case names none, is about something else."""
+        beside = self._unit_places[row.header].get(place)
+        if beside is None or (unit := row.cells[beside]) == "" or (wanted is None and not is_unit(unit)):
+            return ""
+        if not self.kind.one_quantity and not is_unit(unit) and not same_unit(unit, wanted or ""):
+            return ""
+        row.read.add(beside)
+        return "" if is_blank(unit) else unit
+
+    def _doubt_unit_of_all(self, column: str, wanted: str | None) -> None:
+        stated = [unit for unit in self._units_of_all if wanted and convertible(unit, wanted)]
+        if stated and not any(same_unit(unit, wanted or "") for unit in stated):
+            self.doubts.setdefault(
+                (column, "title"),
+                f"{self._units_of_all[stated[0]].where} speaks of {stated[0]}, but {column} was read in the "
+                f"case's {wanted}. If that is wrong, put the unit in the header",
+            )
+
+    def pass_over(self, row: Row, rule: str) -> None:
+        row.read.update(range(len(row.cells)))
+        self.passed.append(Passed(row.where, rule, row.cells))
+
+    def reading(
+        self,
+        columns: Sequence[str],
+        rows: list[tuple[Any, ...]],
+        may_matter: Callable[[str, Unread], str | None] = lambda *_: None,
+    ) -> Reading:
+        """The account, once all has been read. `may_matter` says why a column that is left out might."""
+        unread: dict[str, Unread] = defaultdict(list)
+        for row in self.rows:
+            for place, cell in enumerate(row.cells):
+                if cell and place not in row.read and place not in row.line.merged:
+                    unread[row.header.name_of(place)].append((row, cell))
+        doubts = [*self.doubts.values(), *self._rows_among_titles()]
+        for name, cells in unread.items():
+            title = Names.key(title_and_unit(name)[0])
+            if self._ignored.isdisjoint([title, Names.key(name)]) and (
+                reason := self._may_matter(title, cells) or may_matter(title, cells)
+            ):
+                doubts.append(
+                    f"{self.name}: the column {name!r} was left out, though {reason}. If it does not matter, "
+                    "list it under ignore in the case"
+                )
+        return Reading(
+            file=PurePath(self.name).name,
+            kind=self.kind.rows,
+            columns=list(columns),
+            rows=rows,
+            headers={header.where: header.cells[: header.width] for header in self.headers},
+            passed=self.passed,
+            left_out={name: [(row.where, cell) for row, cell in cells] for name, cells in unread.items()},
+            sheets=self._sheets,
+            other_sheets=self._other_sheets,
+            doubts=doubts,
+        )
+
+    def _may_matter(self, title: str, cells: Unread) -> str | None:
+        def follows_number(row: Row, cell: str) -> bool:
+            before = row.cells.index(cell) - 1
+            return before in row.read and is_number(row.cells[before]) and row.header.find("year") != before
+
+        if all(is_unit(cell) and len(cell) > 1 for _, cell in cells):
+            stray = (
+                row for row, cell in cells if follows_number(row, cell) and not self._unit_places[row.header]
+            )
+            if (row := next(stray, None)) is not None:
+                return f"it gives the unit of the number before it ({row.where})"
+        if _REMARKS.search(title):
+            split = (
+                row
+                for row, cell in cells
+                if row.sheet.mark == "," and cell.isdigit() and follows_number(row, cell)
+            )
+            if (row := next(split, None)) is not None:
+                return f"it may hold the digits after a decimal comma ({row.where})"
+        return None
+
+    def _rows_among_titles(self) -> Iterator[str]:
+        def pattern(cells: Sequence[str]) -> list[tuple[int, bool]]:
+            return [(place, is_number(cell)) for place, cell in enumerate(cells) if cell]
+
+        usual = [pattern(row.cells) for row in self.rows[:20]]
+        for row in self.passed:
+            own = pattern(row.cells) if row.rule == TITLE else []
+            if len(own) >= _LEAST_LIKE_A_ROW and any(number for _, number in own) and own in usual:
+                yield f"{row.where} looks like a row of the table, but is above the header and was left out"
+                return
+
+
+def _is_split(row: Row, place: int, usual_length: int) -> bool:
+    """Whether a decimal comma seems to have cut this number in two, in a row whose last cell is empty."""
+    longer = row.sheet.mark == "," and len(row.line.cells) > max(len(row.header.cells), usual_length)
+    return longer and row.cells[place].isdigit() and row.cells[place + 1][:1].isdigit()

@@ -1,0 +1,1 @@
+"""Discrete networks and decision graphs: their tables, evidence, and exact and sampled inference."""

@@ -1,0 +1,1 @@
+"""Networks in files: BIF, XDSL and jaxrel's own archive."""

@@ -1,0 +1,206 @@
+"""The steps that every future is made of: a life begins, is inspected, and weakens the structure.
+
+Futures run along the last axis, and not under `vmap`: on a CPU that is several times faster.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int, Shaped
+
+from jaxrel.core.errors import require, unknown
+from jaxrel.core.special import as_float
+from jaxrel.core.xla import apart
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
+from jaxrel.lifetime.model.system import System, dimension, values_of
+from jaxrel.observations import Condition, Likelihood, Method
+from jaxrel.observations.method import indication
+from jaxrel.planning.costs import Costs
+from jaxrel.planning.futures import Futures
+from jaxrel.structures.structure import state_index
+from jaxrel.variables.vector import Values
+
+
+class FutureBatch(NamedTuple):
+    """Some futures as they are now."""
+
+    centre: Float[Array, "random components futures"]  # of the normals, given the common factors
+    residuals: Float[Array, "random components futures"]
+    start: Float[Array, "components 1"]  # of the lives in place
+    time_invariant: tuple[Values, Values]  # of the structure, and of the load
+
+
+class SimulatedLives(NamedTuple):
+    values: Values  # the random ones
+    start: Float[Array, "*some futures"]
+    end: Float[Array, "*some futures"]  # the time of failure
+
+
+def _each(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    return function if axes == 0 else jax.vmap(_each(function, axes - 1))
+
+
+class Simulator(eqx.Module):
+    model: LifetimeModel
+    costs: Costs
+    now: int = eqx.field(static=True)
+
+    def __init__(self, futures: Futures, costs: Costs) -> None:
+        require(isinstance(futures, Futures), f"expected planning.futures(...), not {type(futures).__name__}")
+        self.model = futures.model
+        self.costs = costs
+        self.now = futures.now
+        check_costs(futures.model.system, costs)
+        require(
+            len(costs.repairs) < 2,
+            f"a plan makes one kind of repair: give the cost of one of {', '.join(costs.repairs)}",
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self.model.system.components.names)
+
+    @property
+    def years(self) -> np.ndarray:
+        return np.arange(self.now + 1, self.model.system.years + 1, dtype="int32")
+
+    @property
+    def methods(self) -> list[Method]:
+        return [self.model.method(name) for name in self.costs.methods]
+
+    @property
+    def campaign_dimension(self) -> int:
+        return sum(dimension(method.campaign_variables) for method in self.methods)
+
+    def discount(self, years: Array | np.ndarray) -> Array:
+        return (1 + self.costs.discount_rate) ** -as_float(years - self.now)
+
+    @property
+    def index(self) -> Int[np.ndarray, "components 1"]:
+        return np.arange(self.count)[:, None]
+
+    def batch(self, samples: Sample) -> FutureBatch:
+        model = self.model
+        last = partial(jax.vmap, out_axes=-1)
+        lives = model.current_lives(jnp.asarray(self.now + 1)) if model.repaired else slice(None)
+        return FutureBatch(
+            last(model.system.components.common)(samples.common),
+            last(lambda own: model.residuals_in_use(own)[:, lives])(samples.residuals),
+            as_float(model.record.lives.start[lives, None]),
+            last(model.time_invariant_values)(samples),
+        )
+
+    def begin(
+        self, centre: Array, residuals: Float[Array, "random *some futures"], index: Any, start: Any
+    ) -> SimulatedLives:
+        """Lives of the components at `index`."""
+        components = self.model.system.components
+        values = components.values(centre + components.own_share[:, index] * residuals, index)
+        start = jnp.broadcast_to(as_float(start), residuals.shape[1:])
+        end = start + _each(components.law.failure_age, start.ndim)(values)
+        return SimulatedLives({name: values[name] for name in components.random}, start, end)
+
+    def after_repair(
+        self, before: Array, fresh: Float[Array, "random *some"]
+    ) -> Float[Array, "random *some"]:
+        """The residuals of new lives: `fresh` for what the plan's repair renews, and else as `before`."""
+        if not self.costs.repairs:
+            return fresh
+        system = self.model.system
+        renewed = np.isin(system.components.random, system.repairs[self.costs.repairs[0]].renews)
+        return jnp.where(renewed.reshape(-1, *[1] * (fresh.ndim - 1)), fresh, before)
+
+    def condition(self, lives: SimulatedLives, index: Any, time: Any) -> Condition:
+        components = self.model.system.components
+        age = (time - lives.start).clip(0)
+        values = components.values(jnp.zeros((len(components.random), *age.shape)), index) | lives.values
+        damage, visible = (
+            _each(f, age.ndim)(values, age) for f in (components.law.damage, components.law.visible)
+        )
+        return Condition(damage, lives.end <= time, visible)
+
+    def reports(
+        self, condition: Condition, threshold: Array, normals: Float[Array, "campaign futures"]
+    ) -> Float[Array, "methods *some futures"]:
+        """The chance that each method calls for a repair. `normals` are the methods' own, for a campaign."""
+        chances = []
+        shape = condition.damage.shape
+        for method, least in zip(self.methods, jnp.broadcast_to(threshold, len(self.methods)), strict=True):
+            size = dimension(method.campaign_variables)
+            seen = condition
+            if method.campaign_variables is not None:
+                own = jax.vmap(method.campaign_variables.from_normal, 1)(normals[:size])
+                own = jax.tree.map(lambda a: jnp.broadcast_to(a, (*shape, *a.shape[1:])), own)
+                seen = seen._replace(variables=seen.variables | own)
+                normals = normals[size:]
+            chances.append(_each(partial(method.chance_to_report, threshold=least), len(shape))(seen))
+        return jnp.stack(chances)
+
+    def state(self, lives: SimulatedLives, index: Any, year: Array) -> Shaped[Array, "*some futures"]:
+        """What the structure takes of each life: whether it has failed, or its damage."""
+        condition = self.condition(lives, index, year)
+        return condition.damage if self.model.system.structure.continuous else condition.failed
+
+    def members(self, states: Shaped[Array, "years components futures"]) -> Array:
+        parts = self.model.system.member_components
+        if parts == [[i] for i in range(self.count)]:
+            return states
+        places = np.array([np.resize(row, max(map(len, parts))) for row in parts])
+        return reduce(jnp.maximum, (states[:, column] for column in places.T))
+
+    def chance(
+        self, members: Shaped[Array, "years members futures"], batch: FutureBatch
+    ) -> Float[Array, "years futures"]:
+        """To fail in each year."""
+        system = self.model.system
+        table = self.model.failure_table
+        if table is not None:
+            return jnp.exp(table)[apart(lambda: jax.vmap(state_index, -1, -1)(members))]
+
+        def one(state: Array, time_invariant: Values, load: Values) -> Array:
+            return jnp.exp(system.load.log_exceedance(system.structure.capacity(state, time_invariant), load))
+
+        return jax.vmap(lambda states: jax.vmap(one, -1)(states, *batch.time_invariant))(members)
+
+
+def check_costs(system: System, costs: Costs) -> None:
+    methods = system.methods
+    components = len(system.components.names)
+    require(isinstance(costs, Costs), f"the costs must be planning.Costs, not {type(costs).__name__}")
+    require(
+        costs.repair.shape in ((), (components,)),
+        f"give one cost of repair, or one for each of the {components} components, not {costs.repair.size}",
+    )
+    for name in costs.repairs:
+        require(name in system.repairs, f"the costs name an {unknown('repair', name, system.repairs)}")
+    for name in costs.methods:
+        require(name in methods, f"the costs name an {unknown('method', name, methods)}")
+        method = methods[name]
+        local = isinstance(method, Method) and not method.whole_structure
+        require(local, f"method {name!r} looks at the whole structure: see planning.monitoring_value")
+
+
+def check_outcomes(futures: Futures, costs: Costs) -> None:
+    """Refuse a user's likelihood that is no choice between `none` and `found`."""
+    simulator = Simulator(futures, costs)
+    for name, method in zip(costs.methods, simulator.methods, strict=True):
+        if isinstance(method, Likelihood):
+            batch = simulator.batch(jax.tree.map(lambda a: a[0, :1], futures.sample))
+            lives = simulator.begin(batch.centre, batch.residuals, simulator.index, batch.start)
+            one = jax.tree.map(
+                lambda a: a[0, 0], simulator.condition(lives, simulator.index, simulator.years[0])
+            )
+            variables = values_of(method.variables, jnp.zeros(dimension(method.variables)))
+            one = one._replace(variables=one.variables | variables)
+            outcomes = (indication(jnp.asarray(found)) for found in (True, False))
+            require(
+                jnp.abs(sum(jnp.exp(method.log_likelihood(one, outcome)) for outcome in outcomes) - 1) < 1e-3,
+                f"method {name!r} cannot be planned: its chances of 'none' and 'found' do not add up to 1. "
+                "For a measurement, subclass Method and give chance_to_report",
+            )
