@@ -11,37 +11,49 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          options: { show_source: false, show_root_heading: true, members_order: source, show_if_no_docstring: false }
+          options: { show_source: false, show_root_heading: true, members_order: source, docstring_style: google, inherited_members: false, show_if_no_docstring: false }
 nav:
   - index.md
-  - Structures:
-      - your-own-jacket.md
-      - assess.md
-      - planning.md
-      - app.md
-      - plots.md
-      - case-file.md
-      - tables.md
-      - models.md
-  - Limit states:
-      - choosing.md
-      - variables.md
-      - reliability.md
-      - systems.md
-      - from-other-tools.md
-  - Networks:
-      - networks.md
-      - enhanced-networks.md
-  - How it works:
-      - theory.md
-      - engines.md
-      - dbn.md
-      - girder.md
-      - devices.md
-  - Measured:
-      - validation.md
-      - speed.md
-      - reliability-benchmarks.md
+  - Guides:
+      - guide/your-own-jacket.md
+      - guide/assess.md
+      - guide/planning.md
+      - guide/app.md
+      - guide/random-processes.md
+      - guide/girder.md
+      - guide/choosing.md
+      - guide/limit-states.md
+      - guide/systems.md
+      - guide/from-other-tools.md
+      - guide/networks.md
+      - guide/enhanced-networks.md
+      - guide/devices.md
+      - guide/extending.md
   - Reference:
-      - api.md
-      - architecture.md
+      - reference/command-line.md
+      - reference/case-file.md
+      - reference/tables.md
+      - reference/results.md
+      - reference/models.md
+      - reference/engines.md
+      - reference/variables.md
+      - reference/plots.md
+      - reference/api.md
+      - reference/architecture.md
+      - reference/glossary.md
+  - Theory:
+      - theory/limit-states.md
+      - theory/structures.md
+      - theory/hierarchical.md
+      - theory/sampling.md
+      - theory/dbn.md
+      - theory/networks.md
+      - theory/plans.md
+      - theory/bibliography.md
+  - Benchmarks:
+      - benchmarks/validation.md
+      - benchmarks/speed.md
+      - benchmarks/limit-states.md
+      - benchmarks/assessment.md
+      - benchmarks/networks.md
+      - benchmarks/planning.md

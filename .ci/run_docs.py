@@ -20,6 +20,6 @@ def passes(page: Path) -> bool:
 
 
 if __name__ == "__main__":
-    pages = [Path(name) for name in sys.argv[1:]] or [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    pages = [Path(name) for name in sys.argv[1:]] or [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     with ThreadPoolExecutor(2) as pool:
         sys.exit(not all(list(pool.map(passes, pages))))

@@ -24,8 +24,8 @@ from tests.owner_references import REFERENCES, comparisons
 FINER = [
     (plan, "_WIDEST_BIN", plan._WIDEST_BIN / 2),
     (plan, "_LEAST_IF_REUSED", tuple(4 * lines for lines in plan._LEAST_IF_REUSED)),
-    (plan, "_SHARED_LINES", 4 * plan._SHARED_LINES),
-    (plan, "_OWN_LINES", 4 * plan._OWN_LINES),
+    (plan, "_POOLED_LINES", 4 * plan._POOLED_LINES),
+    (plan, "_INDIVIDUAL_LINES", 4 * plan._INDIVIDUAL_LINES),
     (nesting, "_POINTS_OF_ONE_GROUP", 48),
     (nesting, "_POINTS_OF_MANY", 30),
 ]
@@ -63,10 +63,11 @@ def row(quantity, results, truth):
         np.array([getattr(getattr(r, quantity), part) for r in results])[:, binds] for part in parts
     )
     value, error = np.asarray(true.log_probability)[binds], 2 * np.asarray(true.cov)[binds]
-    covered = (value >= estimate - np.hypot(estimate - lower, error)) & (
-        value <= estimate + np.hypot(upper - estimate, error)
-    )
     plain = (value >= lower) & (value <= upper)
+    covered = plain | (
+        (value >= estimate - np.hypot(estimate - lower, error))
+        & (value <= estimate + np.hypot(upper - estimate, error))
+    )
     ratio = np.exp(estimate - value).mean()
     stated = np.median(np.sqrt(np.mean(cov**2, axis=0)) / estimate.std(0, ddof=1))
     return [

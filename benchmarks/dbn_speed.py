@@ -14,7 +14,7 @@ import pyagrum as gum
 import jaxrel as rel
 from benchmarks.common import print_table, seconds
 from jaxrel.lifetime.engines.dbn.grid import Resolution
-from jaxrel.lifetime.engines.dbn.life import Life
+from jaxrel.lifetime.engines.dbn.life import LifeClass
 from jaxrel.lifetime.engines.dbn.messages import forward_backward, transition_matrix
 from jaxrel.lifetime.engines.dbn.process import discretise, roles
 from jaxrel.lifetime.engines.dbn.tables import classes
@@ -46,8 +46,8 @@ def chains():
     role, sizes = roles(lives), Resolution(SCALES, DEPTHS, 24, 1, 8.0, 0.0)
 
     def one(normal):
-        life = Life(lives, 0, jax.tree.map(lambda a: a[0], lives.visits))
-        return discretise(life, life.moved(life.medians, role.lasting[0], normal), role, sizes)
+        life = LifeClass(lives, 0, jax.tree.map(lambda a: a[0], lives.inspections))
+        return discretise(life, life.moved(life.medians, role.time_invariant[0], normal), role, sizes)
 
     return jax.jit(jax.vmap(one))(NORMALS)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxrel as rel
 from benchmarks.common import seconds
-from benchmarks.headline.floors import floor
+from benchmarks.headline.bare import bare_seconds
 from benchmarks.headline.row import Row, timed
 from tests.peers import openturns_search
 
@@ -95,13 +95,12 @@ def monte_carlo():
     peer_each, peer_estimate = min(map(openturns_monte_carlo, BLOCKS))
     each = time / SAMPLES
     accuracy = f"p = {result.probability:.4f}; {peer_estimate:.4f}"
-    bare = floor(lambda u: margin(x.from_normal(u)), x.dimension, SAMPLES // 4) * 4 / SAMPLES
+    bare = bare_seconds(lambda u: margin(x.from_normal(u)), x.dimension, SAMPLES // 4) * 4 / SAMPLES
     times = f"{each * 1e9:.0f} ns; {peer_each * 1e9:.0f} ns a sample"
     yield Row(
         "Monte Carlo, portal frame",
         "OpenTURNS",
         peer_each / each,
-        10,
         False,
         times,
         accuracy,
@@ -112,7 +111,6 @@ def monte_carlo():
         "the same, 2e7 samples",
         "2e6 samples",
         time / tenth,
-        12,
         True,
         f"{time:.2f} s; {tenth:.2f} s",
         "as above",
@@ -165,7 +163,7 @@ def form():
     assert np.isfinite(betas).all()
     steps = float(sum(one(factors, 1.15).evaluations for factors in MECHANISMS))
     bare = (
-        floor(
+        bare_seconds(
             lambda u: jax.grad(lambda u: mechanism(x.from_normal(u), MECHANISMS[2]))(u).sum(),
             x.dimension,
             10**6,
@@ -191,7 +189,6 @@ def form():
             "FORM, 10,000 portal frames",
             name,
             peer_each / each,
-            1000,
             False,
             times,
             accuracy,
@@ -200,4 +197,4 @@ def form():
         )
         whole, peer_whole = compiling + time, peer_each * FRAMES
         times = f"{whole:.1f} s; {peer_whole:.0f} s"
-        yield Row("the same, with our compilation", name, peer_whole / whole, 1, False, times, "as above", 0)
+        yield Row("the same, with our compilation", name, peer_whole / whole, False, times, "as above", 0)

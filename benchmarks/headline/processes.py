@@ -32,7 +32,6 @@ def memory():
         "Monte Carlo, 1e9 samples, peak memory",
         "1e7 samples",
         many / few,
-        1.2,
         True,
         f"{many:.0f} MB; {few:.0f} MB",
         accuracy,

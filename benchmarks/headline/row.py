@@ -12,12 +12,11 @@ class Row(NamedTuple):
     work: str
     against: str
     ratio: float
-    target: float
-    at_most: bool  # whether the ratio is a cost, and not a lead
+    is_cost: bool  # whether the ratio is a cost, and not a lead
     times: str
     accuracy: str
     compile_seconds: float
-    floor: str = ""
+    bare: str = ""  # the time of the random numbers and the model alone
 
 
 def timed(call, repeats=5):

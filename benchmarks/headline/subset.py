@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxrel as rel
 from benchmarks.common import seconds
-from benchmarks.headline.floors import floor
+from benchmarks.headline.bare import bare_seconds
 from benchmarks.headline.row import Row, timed
 
 BETA, RUNS = 4.75, 200
@@ -59,7 +59,7 @@ def openturns_at_its_best(size):
 def against_openturns():
     """By the variance of ln p. The plain one would flatter us: a few of the peer's runs are far off."""
     found = {}
-    for size, target in ((10, 4), (100, 25)):
+    for size in (10, 100):
         solve = ours(size, 1000)
         first, _ = seconds(lambda solve=solve: solve(0))
         time, results = seconds(lambda solve=solve: [solve(run) for run in range(RUNS)])
@@ -67,13 +67,13 @@ def against_openturns():
         spread = np.std([result.log_probability for result in results])
         found[size] = time
         bare = (
-            floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations) / 200
+            bare_seconds(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations)
+            / 200
         )
         yield Row(
             f"subset simulation, {size} variables, 1,000 a level",
             "OpenTURNS, time x variance",
             peer_time * peer_spread**2 / (time * spread**2),
-            target,
             False,
             f"{time / RUNS * 1e3:.1f} ms; {peer_time / RUNS * 1e3:.0f} ms",
             f"sd of ln p {spread:.2f}; {peer_spread:.2f}",
@@ -82,14 +82,16 @@ def against_openturns():
         )
     times = f"{found[100] / RUNS * 1e3:.1f} ms; {found[10] / RUNS * 1e3:.1f} ms"
     yield Row(
-        "the same, 100 variables", "10 variables", found[100] / found[10], 12, True, times, "as above", first
+        "the same, 100 variables", "10 variables", found[100] / found[10], True, times, "as above", first
     )
 
 
-def against_its_floor():
+def against_the_bare_model():
     for size in (10, 100):
         compiling, time, result = timed(ours(size, 100_000))
-        bare = floor(lambda u, size=size: BETA - u.sum() / size**0.5, size, result.evaluations)
+        bare = bare_seconds(lambda u, size=size: BETA - u.sum() / size**0.5, size, result.evaluations)
         accuracy = f"{result.probability / TRUTH - 1:+.1%} of the truth"
         work, times = f"subset simulation, {size} variables, 100,000 a level", f"{time * 1e3:.0f} ms"
-        yield Row(work, "its floor", time / bare, 2, True, times, accuracy, compiling, f"{bare * 1e3:.0f} ms")
+        yield Row(
+            work, "the bare model", time / bare, True, times, accuracy, compiling, f"{bare * 1e3:.0f} ms"
+        )

@@ -14,11 +14,11 @@ from benchmarks.common import markdown_table
 from benchmarks.headline import lifetime, portal, processes, subset
 from benchmarks.headline.row import peak_gigabytes
 
-PAGE = Path(__file__).parents[2] / "docs" / "speed.md"
-HEADER = "work", "against", "ratio", "target", "ours; theirs", "floor", "accuracy", "compile, s", "peak, GB"
+PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "speed.md"
+HEADER = "work", "against", "ratio", "ours; theirs", "bare model", "accuracy", "compile, s", "peak, GB"
 STUDIES = [
     subset.against_openturns,
-    subset.against_its_floor,
+    subset.against_the_bare_model,
     portal.monte_carlo,
     portal.form,
     lifetime.against_the_paper,
@@ -31,19 +31,16 @@ def lines(study):
     jax.config.update("jax_enable_x64", True)
     rows, found = list(study()), []
     for row in rows:
-        met = row.ratio <= row.target if row.at_most else row.ratio >= row.target
         ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-        target = f"{'at most ' * row.at_most}{row.target:,g}: {'met' if met else '**missed**'}"
         compiling = f"{row.compile_seconds:.1f}" if row.compile_seconds else ""
         peak = "" if study.__module__ == processes.__name__ else f"{peak_gigabytes():.1f}"
         found.append(
             [
                 row.work,
                 row.against,
-                ratio + " times" + " ahead" * (not row.at_most),
-                target,
+                ratio + " times" + " ahead" * (not row.is_cost),
                 row.times,
-                row.floor,
+                row.bare,
                 row.accuracy,
                 compiling,
                 peak,

@@ -71,7 +71,7 @@ class RatioSums(NamedTuple):
 
 
 def binomial_interval(hits: Array, misses: Array) -> Array:
-    """A 95 % interval for a proportion: Wilson's (1927), with the exact Poisson bounds for the fewest counts."""
+    """A 95 % interval for a proportion: Wilson's (1927), with exact Poisson bounds for the fewest counts."""
     total = hits + misses
     fewer = jnp.minimum(hits, misses)
     centre = fewer + Z_95**2 / 2

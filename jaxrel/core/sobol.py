@@ -13,7 +13,6 @@ from jax import Array
 from jaxtyping import Float, UInt32
 
 from jaxrel.core.noise import GOLDEN_WORD, normal_from_bits
-from jaxrel.core.xla import apart
 
 T = TypeVar("T", Array, np.ndarray)
 
@@ -67,7 +66,7 @@ def normal_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
         folded = jnp.where(upper == 1, ~word, word) << 1 | upper
         return normal_from_bits(folded, word * GOLDEN_WORD)
 
-    return apart(normals).astype(float)
+    return normals().astype(float)
 
 
 def reflection_onto(direction: Float[Array, " dimension"]) -> Float[Array, "dimension dimension"]:

@@ -35,7 +35,7 @@ def apart(compute: Callable[[], T]) -> T:
 
     On a CPU, XLA would copy the computation into each loop that reads it, where it may not vectorise. It
     drops optimisation barriers before it fuses loops, but keeps a branch. `benchmarks/fusion.py` measures
-    what each use gains.
+    what its uses gain.
     """
     graph, shapes = jax.make_jaxpr(compute, return_shape=True)()
 

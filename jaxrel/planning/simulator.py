@@ -16,7 +16,6 @@ from jaxtyping import Float, Int, Shaped
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import as_float
-from jaxrel.core.xla import apart
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.system import System, dimension, values_of
 from jaxrel.observations import Condition, Likelihood, Method
@@ -161,7 +160,7 @@ class Simulator(eqx.Module):
         system = self.model.system
         table = self.model.failure_table
         if table is not None:
-            return jnp.exp(table)[apart(lambda: jax.vmap(state_index, -1, -1)(members))]
+            return jnp.exp(table)[jax.vmap(state_index, -1, -1)(members)]
 
         def one(state: Array, time_invariant: Values, load: Values) -> Array:
             return jnp.exp(system.load.log_exceedance(system.structure.capacity(state, time_invariant), load))

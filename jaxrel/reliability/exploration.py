@@ -150,7 +150,7 @@ def _pilot_run(problem: Problem, key: Array, affordable: Array, function: Array)
 
 
 def _components(problem: Problem) -> int:
-    """Of a mixture: its centres, in many variables two kinds of them and each run's mean, and the wide one."""
+    """The size of a mixture: its centres, in many variables of two kinds and with each run's mean, and 1."""
     return 1 + (2 * _CENTRES + 2 if has_many_variables(problem) else _CENTRES)
 
 

@@ -24,7 +24,6 @@ from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
 from jaxrel.core.trees import without_gradient
-from jaxrel.core.xla import apart
 from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables import RandomVector
@@ -177,7 +176,7 @@ def _count(
         wanted = jnp.where(number == span.last, span.rest, size)
         counted = jnp.arange(size) < wanted
         # Bit 0 marks a failure, and bit 1 a NaN.
-        kind = apart(lambda: jnp.where(counted, (value <= 0) + 2 * jnp.isnan(value), 0).astype("int32"))
+        kind = jnp.where(counted, (value <= 0) + 2 * jnp.isnan(value), 0).astype("int32")
         failed = (kind & 1).sum(dtype="int32")
         undefined = (kind >> 1).sum(dtype="int32")
         low = words[1] + jnp.stack([failed, undefined, wanted - failed - undefined])

@@ -116,7 +116,10 @@ def _start(problem: Problem, key: Array, target: Array, budget: Array) -> Progre
 
 
 def _needs_runs(problem: Problem, state: Progress) -> Array:
-    """In many variables a mixture fits the noise of the runs that it came from, so the audit needs new ones."""
+    """Whether the next round needs subset simulations.
+
+    In many variables a mixture fits the noise of the runs that it came from, so the audit needs new ones.
+    """
     audits_next = state.stage == _final_stage(problem) - 1
     return state.estimate.wants_runs | (audits_next & has_many_variables(problem))
 

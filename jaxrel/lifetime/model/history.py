@@ -332,7 +332,7 @@ class History(NamedTuple):
 
 @eqx.filter_jit
 def _failure_table(system: System) -> Array | None:
-    """ln of the annual chance to fail in each state; None if they are too many, or are not all that counts."""
+    """ln of the annual chance to fail in each state; None if they are too many, or if more counts."""
     structure = system.structure
     members = len(system.member_components)
     if (

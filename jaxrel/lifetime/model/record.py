@@ -223,7 +223,10 @@ def windows(
 ) -> list[Window]:
     """The life, cut wherever the posterior changes, and after each repair if `at_repairs`."""
     starts = {1} if smooth else {1, *evidence_years(observations)} - {0}
-    starts |= {row.year + 1 for row in observations if at_repairs and row.result == "repaired"} - {years + 1}
+    # With hindsight, years that were survived have no answer to find, so a repair in them needs no cut.
+    survived = max((row.year for row in observations if smooth and row.result == "survived"), default=-1)
+    repairs = {row.year for row in observations if at_repairs and row.result == "repaired"}
+    starts |= {year + 1 for year in repairs if survived < year < years}
     firsts = sorted(starts)
     ends = [*firsts[1:], years + 1]
     return [Window(a, b - 1, years if smooth else a) for a, b in zip(firsts, ends, strict=True)]

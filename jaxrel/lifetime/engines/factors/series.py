@@ -23,7 +23,7 @@ _LOG_NEVER = -1e3  # stands for ln 0, and can be multiplied by a number of years
 
 
 def applies(model: LifetimeModel) -> bool:
-    """Whether the structure fails for certain with any loss, and nothing else about it is uncertain or seen."""
+    """Whether the structure fails for certain with any loss, and nothing else of it is uncertain or seen."""
     system = model.system
     if not system.structure.needs_every_member or model.has_global_evidence:
         return False

@@ -67,7 +67,7 @@ class Tilt(NamedTuple):
 
 
 def first_tilt(units: int, time_invariant: int) -> Tilt:
-    """Even chances for so many `units`, and one plain and one wide normal for the time-invariant variables."""
+    """Even chances for so many `units`; a plain and a wide normal for the time-invariant variables."""
     powers = jnp.full(len(POWERS), 1 / len(POWERS), "float32")
     return Tilt(
         leader=jnp.full(units, _FIRST_LEADERS / units, "float32"),

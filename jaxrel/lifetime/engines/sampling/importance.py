@@ -27,7 +27,10 @@ _LEAST_LOG_MEAN = -80.0  # keeps the score finite at a time at which no sample h
 
 
 class YearRange(NamedTuple):
-    """The years, inclusive, that one population answers for. No repair falls between them."""
+    """The years, inclusive, that one population answers for.
+
+    No repair falls between those that were not survived.
+    """
 
     first: Array
     last: Array
