@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrel.core.errors import is_traced, require, require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 
 T = TypeVar("T")
@@ -87,7 +87,7 @@ def local(mesh: Mesh | None, tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf.addressable_data(0))), tree)
 
 
-@eqx.filter_jit
+@Kernel
 def on_each(mesh: Mesh, kernel: Callable[..., T], arguments: tuple[Any, ...], first: Array) -> T:
     """`kernel(*arguments, first + i)` on device i, stacked."""
 

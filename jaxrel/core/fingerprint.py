@@ -6,6 +6,7 @@ itself thus decides what it depends on, whether it reads a global, a module, an 
 """
 
 import hashlib
+import math
 import re
 import uuid
 from collections.abc import Callable
@@ -31,6 +32,7 @@ class Fingerprint(eqx.Module):
     digest: bytes = eqx.field(static=True)
     reads_tracers: bool = eqx.field(static=True)  # from outside, as a closure under `grad` does
     host_inputs: int = eqx.field(static=True)  # the most numbers that it hands to code on the host
+    work: float = eqx.field(static=True)  # the numbers that its operations read; infinite with a loop
 
 
 class RecordedFunction(eqx.Module):
@@ -75,7 +77,9 @@ def fingerprint_and_recording(
     digest = hasher.hash.digest()
     constants = [None if is_traced(value) else value for value in trace.consts]
     tracers = list(filter(is_traced, trace.consts))
-    return Fingerprint(digest, True, 0), RecordedFunction(tracers, _Recording(digest, trace.jaxpr, constants))
+    return Fingerprint(digest, True, 0, hasher.work), RecordedFunction(
+        tracers, _Recording(digest, trace.jaxpr, constants)
+    )
 
 
 def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> ClosedJaxpr:
@@ -124,11 +128,12 @@ class _Hasher:
         self.hides_code = False  # a callback, or a rule for a derivative that reads from outside
         self.host_inputs = 0
         self.host_runs = 0
+        self.work = 0.0
 
     def fingerprint(self) -> Fingerprint:
         # No kernel may keep a tracer for a later call.
         digest = uuid.uuid4().bytes if self.reads_tracers else self.hash.digest()
-        return Fingerprint(digest, self.reads_tracers, self.host_inputs)
+        return Fingerprint(digest, self.reads_tracers, self.host_inputs, self.work)
 
     def add(self, value: Any) -> None:
         if isinstance(value, ClosedJaxpr):
@@ -170,6 +175,7 @@ class _Hasher:
         self.hides_code |= inner.hides_code
         self.host_inputs = max(self.host_inputs, inner.host_inputs)
         self.host_runs += inner.host_runs
+        self.work += inner.work
 
     def _add_equations(self, graph: Jaxpr) -> None:
         self._add_text([variable.aval for variable in graph.invars])
@@ -188,12 +194,13 @@ class _Hasher:
             self.hides_code |= "callback" in name or (
                 name.startswith("custom_") and bool(equation.params.get("num_consts"))
             )
+            size = sum(getattr(operand.aval, "size", 0) for operand in equation.invars)
+            self.work += math.inf if name in ("while", "scan") else size
             add_operands(equation.invars)
             self.add(list(equation.params.values()))
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
             if name.endswith("_callback") and equation.outvars:
-                size = sum(operand.aval.size for operand in equation.invars)  # type: ignore[attr-defined]
                 self.host_inputs = max(self.host_inputs, size)
                 self.host_runs += equation.outvars[0].aval.size  # type: ignore[attr-defined]
         add_operands(graph.outvars)

@@ -60,13 +60,9 @@ def uniform_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def normal_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard normal at the quantile word / 2^32."""
-
-    def normals() -> Array:
-        upper = word >> 31
-        folded = jnp.where(upper == 1, ~word, word) << 1 | upper
-        return normal_from_bits(folded, word * GOLDEN_WORD)
-
-    return normals().astype(float)
+    upper = word >> 31
+    folded = jnp.where(upper == 1, ~word, word) << 1 | upper
+    return normal_from_bits(folded, word * GOLDEN_WORD).astype(float)
 
 
 def reflection_onto(direction: Float[Array, " dimension"]) -> Float[Array, "dimension dimension"]:

@@ -5,9 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
+
+from jaxrel.core.errors import is_traced
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 LOG_2 = math.log(2)
@@ -22,6 +25,11 @@ def as_float(value: Any) -> Array:
     return jnp.asarray(value, dtype=float)
 
 
+def numpy_unless_traced(*values: Any) -> Any:
+    """The library for arithmetic on parameters. Outside a kernel, JAX compiles each operation for 30 ms."""
+    return jnp if is_traced(values) else np
+
+
 def log_normal_density(u: Array) -> Array:
     """ln phi(u)."""
     return -0.5 * u * u - LOG_SQRT_2PI
@@ -33,6 +41,7 @@ def normal_cdf(u: ArrayLike) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log_normal_cdf(u: Array) -> Array:
     """ln Phi(u). JAX's `log_ndtr` loses its relative accuracy between u = 3 and 8."""
     far = 12.0 if u.dtype == jnp.float32 else 36.0  # where erfc nears underflow
@@ -57,6 +66,7 @@ def _log_normal_cdf_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return value, jnp.where(finite, slope, 0) * du
 
 
+@jax.jit
 def log1mexp(x: Array) -> Array:
     """ln(1 - exp(x)) for x <= 0. At x = 0 it is -inf with gradient zero."""
     near = x > -LOG_2
@@ -66,6 +76,7 @@ def log1mexp(x: Array) -> Array:
     return jnp.where(zero, -jnp.inf, jnp.where(near, small, large))
 
 
+@jax.jit
 def log_add(a: Array, b: Array) -> Array:
     """`logaddexp`, with a gradient of zero and not NaN where both are -inf."""
     empty = (a == -jnp.inf) & (b == -jnp.inf)
@@ -87,6 +98,7 @@ def log_normal_mass(low: Array, high: Array) -> Array:
     return inner + log1mexp(jnp.where(empty, 0, outer) - jnp.where(empty, 0, inner))
 
 
+@jax.jit
 def safe_log(x: Array) -> Array:
     """ln x, and -inf with gradient zero for x <= 0. NaN stays NaN."""
     empty = x <= 0
@@ -94,6 +106,7 @@ def safe_log(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def normal_quantile(log_p: Array) -> Array:
     """The u with ln Phi(u) = log_p."""
     upper = log_p > -LOG_2
@@ -127,6 +140,7 @@ def normal_from_tails(log_cdf: Array, log_sf: Array) -> Array:
     return jnp.where(lower, u, -u)
 
 
+@jax.jit
 def log_hazard_of_normal(u: Array) -> Array:
     """ln(-ln Phi(-u)): the logarithm of the unit exponential variable at the same quantile as u."""
     far = u < -9  # there -ln(1 - p) equals p, which may underflow
@@ -140,6 +154,7 @@ def log_cdf_of_hazard(log_hazard: Array) -> Array:
     return jnp.where(far, log_hazard, log1mexp(-jnp.exp(jnp.clip(log_hazard, -40, 80))))
 
 
+@jax.jit
 def normal_of_hazard(log_hazard: Array) -> Array:
     """The inverse of `log_hazard_of_normal`."""
     return normal_from_tails(log_cdf_of_hazard(log_hazard), -jnp.exp(log_hazard))

@@ -15,6 +15,7 @@ from jax import Array
 from jaxrel.core.devices import Devices, key_for, mesh_of
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.interruption import interruptible
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
@@ -166,7 +167,7 @@ def _solve(engine: Engine, job: Job) -> Answer:
     return _join(answers[::-1], part_of_year)
 
 
-@jax.jit
+@Kernel
 def _join(answers: list[Answer], part_of_year: Array) -> Answer:
     """Each year from the answer that is for it."""
     code = jnp.stack([answer.code for answer in answers]).max()

@@ -1,12 +1,12 @@
 """How much the loss of one component matters."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import normal_of_word, sobol_words
 from jaxrel.lifetime.model.system import System, dimension, values_of
 
@@ -46,7 +46,7 @@ def of_components(
     return alone
 
 
-@eqx.filter_jit
+@Kernel
 def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
     """The annual chance to fail of the intact structure, and then with each member alone lost."""
     structure = system.structure

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import AssumptionWarning, InputError, is_traced, require, require_count, unknown
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.ratio import UNSEEN, ratio
 from jaxrel.core.special import as_float, safe_log
@@ -171,7 +172,7 @@ def prior_states(states: States) -> States:
     return States(jnp.full(count, 1 / count), states._model, sample, states._replicates)
 
 
-@eqx.filter_jit
+@Kernel
 def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Values, Array, Array]:
     """The variables, the damage and the failure of `some` components, by default of all."""
     model = states._model
@@ -183,7 +184,7 @@ def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Va
     return values, damage, failed
 
 
-@eqx.filter_jit
+@Kernel
 def _exceedance(states: States, level: Array) -> Band:
     """The weight at or above `level`, with an interval from the spread of the independent runs."""
     count = states._replicates
@@ -201,7 +202,7 @@ def _exceedance(states: States, level: Array) -> Band:
     return Band(safe_log(estimate), *bounds, jnp.where(estimate > 0, error / estimate, 0))
 
 
-@eqx.filter_jit
+@Kernel
 def _correlation(states: States, pair: Array, of_damage: bool) -> Array:
     """By year, the weighted correlation of the damage or the failure of a `pair` of components."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.lifetime import System
@@ -150,7 +151,7 @@ class _Acting(Rule):
         return (beliefs, actions == INSPECT), actions.T == RENEW
 
 
-@eqx.filter_jit
+@Kernel
 def _chances(drawn: Futures, simulator: Simulator) -> Array:
     """To fail in a year, by the number of lost members or by their set, averaged over what lasts for life."""
     members = len(drawn.model.system.member_components)
@@ -230,7 +231,7 @@ def _shares(lost: Array) -> Array:
     return jnp.prod(jnp.where(bits, lost[..., None, :], 1 - lost[..., None, :]), axis=-1)
 
 
-@eqx.filter_jit
+@Kernel
 def _importance(episode: _Episode) -> Array:
     """Birnbaum's, among components that fail with a chance of one in twenty; the largest is 1."""
     slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(

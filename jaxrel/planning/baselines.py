@@ -6,12 +6,12 @@ Both visit the most important components each time, and repair whatever they fin
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.importance import criticality
 from jaxrel.planning.costs import Costs
@@ -30,7 +30,7 @@ def ranking(futures: Futures, costs: Costs) -> tuple[np.ndarray, np.ndarray]:
     return criticality(futures.model.system, failed)[1], thresholds
 
 
-@eqx.filter_jit
+@Kernel
 def _outlook(futures: Futures, costs: Costs) -> tuple[Array, Array]:
     """Each component's chance to fail; and what a measurement shows halfway to failure, at its median."""
     simulator = Simulator(futures, costs)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxrel.core.errors import require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.observations import Condition
@@ -44,7 +44,7 @@ def _bins(condition: Condition, edges: Array) -> Array:
     )
 
 
-@eqx.filter_jit
+@Kernel
 def _count(
     futures: Futures, simulator: Simulator, first: Array, kinds: Array, threshold: Array, key: Array
 ) -> tuple[dict[str, Array], Beliefs, Array]:

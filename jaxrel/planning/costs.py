@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxrel.core.errors import is_traced, require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.ratio import ratio
 from jaxrel.core.special import safe_log
 from jaxrel.lifetime import Band
@@ -139,7 +140,7 @@ class Cost(eqx.Module):
         return Cost(**numbers, annual=Band.from_dict(content["annual"]))
 
 
-@jax.jit
+@Kernel
 def summary(sums: Totals, weight: Float[Array, " runs"], failure: Array, unseen: Array) -> Cost:
     """`unseen` is a probability of failure that every sample may have missed."""
     mean, _, half = ratio(sums.parts.sum(1), weight)

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrel.core.devices import chunk_for_device
 from jaxrel.core.errors import is_traced, require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import without_gradient
@@ -70,7 +71,7 @@ def expected(futures: Futures, rule: Rule, costs: Costs, key: Array) -> Cost:
     return result
 
 
-@eqx.filter_jit
+@Kernel
 def sums(futures: Futures, rule: Rule, costs: Costs, key: Array) -> tuple[Totals, Array]:
     """The weighted totals of each run, and its weight."""
     simulator = Simulator(futures, costs)

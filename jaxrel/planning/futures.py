@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float
 
 from jaxrel.core.errors import require, require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.resampling import resample_logs
 from jaxrel.core.special import as_float, log1mexp
@@ -154,7 +155,7 @@ def _past(model: LifetimeModel, sample: Sample, now: int) -> tuple[Array, Array,
     return log_likelihood, stands[:now].sum(), -jnp.expm1(stands[now:].sum())
 
 
-@eqx.filter_jit
+@Kernel
 def _thinned(
     model: LifetimeModel, sample: Sample, log_weight: Array, key: Array, now: int, count: int
 ) -> tuple[Sample, Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require, require_count, unknown
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.ratio import ratio
 from jaxrel.core.special import as_float
@@ -102,7 +103,7 @@ def value_of_information(
     return sorted(found, key=lambda candidate: (-candidate.value, -candidate.saving))
 
 
-@eqx.filter_jit
+@Kernel
 def _changes(futures: Futures, costs: Costs, year: Array, groups: Array, guesses: Array, key: Array) -> Array:
     """What each decision adds to the cost, jointly with each result of each inspection."""
     simulator = Simulator(futures, costs)

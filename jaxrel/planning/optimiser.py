@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.threads import in_threads
 from jaxrel.planning.costs import Costs
 from jaxrel.planning.expectation import sums
@@ -27,7 +28,7 @@ _PARTS = 2
 _QUICK = ((2, 3), (8, 1))
 
 
-@eqx.filter_jit
+@Kernel
 def _slopes(futures: Futures, schedule: Schedule, costs: Costs, key: Array, prices: Any) -> Any:
     """The gradient of the cost plus the limits at their `prices`; and the weight, spending and annual."""
 

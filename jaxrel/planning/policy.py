@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.core.xla import apart
@@ -192,12 +193,12 @@ class Policy(eqx.Module):
         )
 
 
-@jax.jit
+@Kernel
 def _decide(policy: Policy, beliefs: Array, ages: Array, year: Array) -> Array:
     return policy.act(policy.features(beliefs, ages, year))
 
 
-@eqx.filter_jit
+@Kernel
 def blank_policy(chain: Chain, factor: Array, years: int, discount: Array, importance: Array) -> Policy:
     """One that looks ahead by the chain, averaged over the `factor`, and has no weights yet."""
     shares = factor if chain.transitions.shape[2] > 1 else jnp.ones(1)

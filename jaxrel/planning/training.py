@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.threads import in_threads
@@ -94,7 +94,7 @@ def _with(blank: Policy, weights: Array) -> Policy:
     return replace(blank, weights=weights[:-2].reshape(2, -1), gate=weights[-2:])
 
 
-@eqx.filter_jit
+@Kernel
 def _play(episode: Episode, blank: Policy, weights: Array, key: Array, streams: Array) -> tuple[Array, ...]:
     """An episode with each row of `weights`."""
 
@@ -105,7 +105,7 @@ def _play(episode: Episode, blank: Policy, weights: Array, key: Array, streams: 
     return jax.lax.map(one, (weights, streams), batch_size=size)
 
 
-@jax.jit
+@Kernel
 def _moments(policy: Policy, beliefs: Array, ages: Array) -> Array:
     years = policy.outlook.shape[2]
     features = jax.vmap(jax.vmap(policy.features), (0, 0, None))(

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.status import Result, Status
 from jaxrel.core.threads import in_threads
 from jaxrel.planning.costs import Cost, Costs, summary
@@ -124,4 +124,4 @@ class Trials:
         return candidates[0]
 
 
-_part = eqx.filter_jit(Futures.part)
+_part = Kernel(Futures.part)

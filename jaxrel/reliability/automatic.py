@@ -1,14 +1,15 @@
 """A failure probability to a stated accuracy, by whatever method the problem allows. See `rounds`."""
 
 import dataclasses
+from collections import Counter
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import is_traced, require, require_count
+from jaxrel.core.kernel import Kernel, is_eager
 from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status, if_ok
@@ -21,6 +22,9 @@ from jaxrel.variables.vector import RandomVector
 
 _NAMES = ("Monte Carlo", "Importance sampling", "Importance sampling and subset simulation")  # by strategy
 _MOST_EVALUATIONS = 2e9  # they are counted in 32 bits
+_BRIEF_WORK = 4e5  # a model's work over the target cov squared: about 20 variables at 5 %
+_MOST_BRIEF_CALLS = 250  # for one model; by then they have lost about as much time as optimising takes
+_brief_calls: Counter[bytes] = Counter()
 
 
 class AutomaticEstimate(Estimate):
@@ -41,7 +45,7 @@ class AutomaticEstimate(Estimate):
         if not isinstance(self.code, Array) or self.status is not Status.OK:
             return text
         text += f"; {self.exploration:,} evaluations went to look for failure regions and choose the method"
-        if self.strategy == SPLIT:
+        if int(self.strategy) == SPLIT:
             text += f"; subset simulation gave {self.subset_share:.0%} of the probability"
         return text
 
@@ -83,10 +87,19 @@ def failure_probability(
     """
     problem = Problem(g, x)
     problem.require_room(rounds.SAMPLES_HELD)
-    result = _failure_probability(problem, key, *accuracy_and_budget(target_cov, max_evaluations))
+    target, budget = accuracy_and_budget(target_cov, max_evaluations)
+    result = _failure_probability.brief_if(_is_brief(problem, target))(problem, key, target, budget)
     if not is_traced(result.code) and result.status is Status.OK:
         result = dataclasses.replace(result, method=_NAMES[int(result.strategy)])
     return result.checked(throw)
+
+
+def _is_brief(problem: Problem, target: Array) -> bool:
+    """Whether optimising the kernel would take longer than it saves: for small problems, at first."""
+    if not is_eager() or problem.work / target**2 > _BRIEF_WORK:
+        return False
+    _brief_calls[problem.fingerprint.digest] += 1
+    return _brief_calls[problem.fingerprint.digest] <= _MOST_BRIEF_CALLS
 
 
 def accuracy_and_budget(target_cov: ArrayLike, max_evaluations: int) -> tuple[Array, Array]:
@@ -98,7 +111,7 @@ def accuracy_and_budget(target_cov: ArrayLike, max_evaluations: int) -> tuple[Ar
     return target, np.asarray(budget, np.int32)  # type: ignore[return-value]
 
 
-@eqx.filter_jit
+@Kernel
 def _failure_probability(problem: Problem, key: Array, target: Array, budget: Array) -> AutomaticEstimate:
     """The rounds, and the estimate with its interval: binomial for Monte Carlo, and otherwise Student's."""
     state = rounds.run(problem, key, target, budget)

@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of
 from jaxrel.core.display import Shown
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status, if_ok
@@ -178,7 +179,7 @@ def reach_posterior(
     return state, code
 
 
-@eqx.filter_jit
+@Kernel
 def _bus(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> Posterior:
     """One run. The evidence is the probability of the last level, times exp(c)."""
     key = fast_key(key)

@@ -2,13 +2,20 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import is_traced
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import normal_quantile
 from jaxrel.core.status import Result, Status
+
+
+@Kernel
+def _index(log_probability: Array) -> Array:
+    return -normal_quantile(log_probability)
 
 
 class SampledResult(Result):
@@ -55,15 +62,16 @@ class Estimate(SampledResult, Shown):
     @property
     def beta(self) -> Array:
         """The generalised reliability index."""
-        return -normal_quantile(self.log_probability)
+        return _index.brief_if(True)(self.log_probability)
 
     def __repr__(self) -> str:
         if not isinstance(self.code, Array) or not isinstance(self.status, Status):
             return eqx.tree_pformat(self, short_arrays=False)
         if self.status != Status.OK:
             return f"{self.method}: {self.status}. {self._complaint(self.status)}"
+        lower, upper = np.asarray(self.interval)
         return (
             f"{self.method}: probability {self.probability:.3e} "
-            f"(95 %: {self.interval[0]:.3e} to {self.interval[1]:.3e}), "
+            f"(95 %: {lower:.3e} to {upper:.3e}), "
             f"beta {self.beta:.3f}, cov {self.cov:.3f}, {self.evaluations:,} evaluations"
-        ) + (f" ({self.undefined:,} gave NaN, too far out to matter)" if self.undefined > 0 else "")
+        ) + (f" ({self.undefined:,} gave NaN, too far out to matter)" if self.undefined else "")

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
+from jaxrel.core.kernel import Kernel, is_eager
 from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
 from jaxrel.core.status import Result, Status
@@ -24,15 +25,15 @@ from jaxrel.reliability.search import (
     SearchResult,
     default_start,
     default_tolerance,
-    differentiable,
     search,
     search_from_each,
-    tangent,
+    with_derivatives,
 )
 from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.variables.vector import RandomVector, Values
 
 MAX_STEPS = 200
+_BRIEF_WORK = 2000  # of a model: its search is then over before Python has made the call
 _SCATTER = 2.5  # the standard deviation of the starts of `design_points`
 _SAME_POINT = 0.01  # the squared distance within which two design points are one; a little more far out
 
@@ -71,7 +72,10 @@ class Form(Result, Shown):
             return eqx.tree_pformat(self, short_arrays=False)
         if self.status != Status.OK:
             return f"FORM: {self.status}. {self.status.message}"
-        shares = sorted(((float(share.sum()), name) for name, share in self.importance.items()), reverse=True)
+        shares = sorted(
+            ((float(np.sum(np.asarray(share))), name) for name, share in self.importance.items()),
+            reverse=True,
+        )
         largest = [f"{name} {share:.0%}" for share, name in shares[:6]]
         return (
             f"FORM: beta {self.beta:.4f}, probability {self.probability:.3e}, "
@@ -123,7 +127,8 @@ def form(
         point = None if start is None else as_float(start)
         shaped = point is None or point.shape == (x.dimension,)
         require(shaped, f"start must be {x.dimension} standard normals")
-        return _form(problem, point, tolerance, max_steps)
+        kernel = _form.brief_if(problem.work <= _BRIEF_WORK)
+        return kernel(problem, point, tolerance, max_steps, differentiable=not is_eager())
 
     problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse, start)
     return with_more_evaluations(result, warn_of_steps(problem, result)).checked(throw)
@@ -139,21 +144,24 @@ def with_more_evaluations(result: Form, count: int) -> Form:
     return replace(result, evaluations=result.evaluations + count) if count else result
 
 
-@eqx.filter_jit
-def _form(problem: Problem, start: Point | None, tolerance: float, max_steps: int) -> Form:
-    """One search and its result."""
+@Kernel
+def _form(
+    problem: Problem, start: Point | None, tolerance: float, max_steps: int, *, differentiable: bool
+) -> Form:
+    """One search and its result. Tracing takes twice as long if that is to be `differentiable`."""
     start = default_start(problem.dimension) if start is None else start
-    return describe(problem, search(problem, start, problem.side(), tolerance, max_steps))
+    found = search(problem, start, problem.side(), tolerance, max_steps)
+    return describe(problem, found) if differentiable else _result(problem, found)
 
 
 def solve_form(problem: Problem, tolerance: float | None = None) -> Form:
     """`form` with its defaults, for other kernels."""
-    return _form(problem, None, tolerance or default_tolerance(), MAX_STEPS)
+    return _form(problem, None, tolerance or default_tolerance(), MAX_STEPS, differentiable=True)
 
 
 def description_cost(problem: Problem) -> int:
     """The evaluations that `describe` makes."""
-    return (1 + _is_correlated(problem)) * problem.gradient_cost + 2 * needs_gradient_check(problem)
+    return _is_correlated(problem) * problem.gradient_cost + 2 * needs_gradient_check(problem)
 
 
 def _is_correlated(problem: Problem) -> bool:
@@ -162,7 +170,12 @@ def _is_correlated(problem: Problem) -> bool:
 
 def describe(problem: Problem, found: SearchResult) -> Form:
     """The result of a search, differentiable in the problem's parameters."""
-    at = tangent(problem, differentiable(problem, found.at.u))
+    return _result(problem, found._replace(at=with_derivatives(problem, found.at)))
+
+
+def _result(problem: Problem, found: SearchResult) -> Form:
+    """The design point in the variables' own units, and their importance."""
+    at = found.at
     variables = problem.variables
     code = found.code
     if needs_gradient_check(problem):
@@ -229,7 +242,7 @@ def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = 
     return with_more_evaluations(points, warn_of_steps(problem, nearest))
 
 
-@eqx.filter_jit
+@Kernel
 def find_design_points(problem: Problem, starts: int, tolerance: float) -> Form:
     """The results of searches from the medians and from fixed, opposite pairs of points.
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf
@@ -96,7 +96,7 @@ def _sample(problem: Problem, mixture: Mixture, key: Array, samples: int) -> tup
     return jax.lax.fori_loop(0, chunks, add, Moments.empty()), chunks * size
 
 
-@eqx.filter_jit
+@Kernel
 def _importance(
     problem: Problem, key: Array, centres: Array, code: Array, spent: Array, samples: int
 ) -> Estimate:
@@ -165,7 +165,7 @@ def _log_effective(log_weight: Array) -> Array:
     return 2 * logsumexp(log_weight) - logsumexp(2 * log_weight)
 
 
-@eqx.filter_jit
+@Kernel
 def _cross_entropy(problem: Problem, key: Array, samples: int, max_levels: int) -> Estimate:
     """The levels, from components in fixed opposite directions, and then the estimate."""
     fitting_key, final_key = jax.random.split(fast_key(key))

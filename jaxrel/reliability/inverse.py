@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import is_traced, require
 from jaxrel.core.fingerprint import host_runs
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import with_implicit_gradient
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Result, Status
-from jaxrel.core.trees import either, in_default_precision, zeros_like_shapes
+from jaxrel.core.trees import either, frozen, in_default_precision, zeros_like_shapes
 from jaxrel.reliability.form import MAX_STEPS, Form, describe, description_cost, with_more_evaluations
 from jaxrel.reliability.precision import in_best_precision
 from jaxrel.reliability.problem import Model, ParametricProblem
@@ -25,6 +26,7 @@ from jaxrel.reliability.search import (
     default_start,
     default_tolerance,
     search,
+    tangent,
 )
 from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.variables.vector import RandomVector
@@ -102,7 +104,7 @@ def inverse_form(
     return result.checked(throw)
 
 
-@eqx.filter_jit
+@Kernel
 def _inverse_form(build: ParametricProblem, target: Array, start: Array, tolerance: float) -> InverseForm:
     """Newton's method on beta(design) - target. A step that does not bring it closer is halved."""
 
@@ -141,7 +143,9 @@ def _inverse_form(build: ParametricProblem, target: Array, start: Array, toleran
     root = state.design + jnp.where(jnp.isfinite(state.step), state.step, 0)
     design = with_implicit_gradient(lambda d: describe(build(d), found).beta - target, root)
     problem = build(design)
-    there = replace(describe(problem, found), evaluations=state.evaluations + description_cost(problem))
+    found = found._replace(at=frozen(tangent(problem, found.at.u)))
+    evaluations = state.evaluations + problem.gradient_cost + description_cost(problem)
+    there = replace(describe(problem, found), evaluations=evaluations)
     return InverseForm(
         code=there.code, design=design * jnp.where(there.code == Status.OK, 1, jnp.nan), form=there
     )

@@ -1,6 +1,7 @@
 """One level of subset simulation: choose a threshold, then refill the population below it.
 
-Au and Beck (2001), with the adaptive conditional sampling of Papaioannou et al. (2015).
+Au and Beck (2001), with the adaptive conditional sampling of Papaioannou et al. (2015). Where g has a
+gradient and the level is nearly a half-space, most steps draw independent samples instead: see `half_space`.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jaxrel.core.devices import AXIS, own_key, sharded, share
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.resampling import resample
 from jaxrel.core.special import as_float, log_normal_cdf, student_95
+from jaxrel.reliability.half_space import Direction, Draws, HalfSpace, half_space
 
 CHAIN_LENGTH = 10  # so each level has probability 0.1
 _ACCEPTANCE = 0.4  # that the step length is steered to
@@ -126,6 +128,7 @@ class _Level(NamedTuple):
     score: Score
     threshold: Array  # that they stay below
     spread: Float[Array, " dimension"]  # each variable's step, relative to the others
+    half_space: HalfSpace | None
     log_likelihood: Score | None
     mesh: Mesh | None
 
@@ -138,12 +141,14 @@ def descend(
     threshold: Array,
     log_likelihood: Score | None = None,
     mesh: Mesh | None = None,
+    direction: Direction | None = None,
 ) -> tuple[Population, Genealogy]:
     """Count the samples below `threshold`, and grow a chain that stays below it from each.
 
     With a `log_likelihood`, the chains follow the posterior by Metropolis's rule. The last variable's noise
     decides that, so neither function may read this variable. With a `mesh` each device grows its share of the
-    chains, while the threshold, the seeds and the step length are those of all.
+    chains, while the threshold, the seeds and the step length are those of all. The `direction` in which the
+    score falls is asked for once.
     """
     _, chains, dimension = population.u.shape
     inside = population.value < threshold
@@ -158,7 +163,8 @@ def descend(
         ancestors=genealogy.ancestors.at[1:].set(genealogy.ancestors[:-1, seeds % chains]),
         unevenness=jnp.concatenate([jnp.zeros(1), genealogy.unevenness[:-1]]),
     )
-    level = _Level(score, threshold, _spread(u), log_likelihood, mesh)
+    around = None if direction is None else half_space(u, direction, genealogy.log_probability)
+    level = _Level(score, threshold, _spread(u), around, log_likelihood, mesh)
     grow = partial(_grow_chains, level, noise_key, population.log_step)
     grown = sharded(mesh, grow, (0, 0), Population(1, 1, None, None))(u, value)  # type: ignore[arg-type]
     return grown._replace(undefined=population.undefined + grown.undefined), genealogy
@@ -170,8 +176,9 @@ def _grow_chains(level: _Level, key: Array, log_step: Array, u: Array, value: Ar
     log_likelihood = as_float(0) if level.log_likelihood is None else jax.vmap(level.log_likelihood)(u)
     start = Population(u, value, log_step, jnp.int32(0)), log_likelihood
     visited: tuple[Array, Array]
+    draws = None if level.half_space is None else level.half_space.draws(noise)
     (last, _), visited = jax.lax.scan(
-        lambda state, noise: _conditional_step(level, *state, noise), start, noise
+        lambda state, given: _conditional_step(level, *state, *given), start, (noise, draws)
     )
     return Population(
         u=jnp.concatenate([u[None], visited[0]]),
@@ -182,7 +189,7 @@ def _grow_chains(level: _Level, key: Array, log_step: Array, u: Array, value: Ar
 
 
 def _conditional_step(
-    level: _Level, state: Population, log_likelihood: Array, noise: Array
+    level: _Level, state: Population, log_likelihood: Array, noise: Array, draws: Draws | None
 ) -> tuple[tuple[Population, Array], tuple[Array, Array]]:
     """One step of every chain: u' = sqrt(1 - sigma^2) u + sigma noise, kept if it stays in the level.
 
@@ -190,8 +197,11 @@ def _conditional_step(
     """
     sigma = jnp.minimum(jnp.exp(state.log_step) * level.spread, 1)
     proposal = jnp.sqrt(1 - sigma**2) * state.u + sigma * noise
+    allowed: Array | bool = True
+    if level.half_space is not None and draws is not None:
+        proposal, allowed = level.half_space.proposal(state.u, proposal, noise, draws)
     proposed = jax.vmap(level.score)(proposal)
-    accept = proposed < level.threshold
+    accept = allowed & (proposed < level.threshold)
     undefined = jnp.isnan(proposed)
     if level.log_likelihood is not None:
         offered = jax.vmap(level.log_likelihood)(proposal)
@@ -201,11 +211,12 @@ def _conditional_step(
 
     acceptance = accept.mean(dtype=float)
     acceptance = acceptance if level.mesh is None else jax.lax.pmean(acceptance, AXIS)
+    gain = _GAIN if draws is None else jnp.where(draws.used, 0, _GAIN)
     longest = -jnp.log(level.spread.min())  # at which every variable is drawn afresh
     state = Population(
         u=jnp.where(accept[:, None], proposal, state.u),
         value=jnp.where(accept, proposed, state.value),
-        log_step=jnp.minimum(state.log_step + _GAIN * (acceptance - _ACCEPTANCE), longest),
+        log_step=jnp.minimum(state.log_step + gain * (acceptance - _ACCEPTANCE), longest),
         undefined=state.undefined + undefined.sum(dtype="int32"),
     )
     return (state, log_likelihood), (state.u, state.value)

@@ -7,7 +7,6 @@ estimate unbiased whatever the grid has missed.
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jax.scipy.special import logsumexp
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.roots import narrow
 from jaxrel.core.special import as_float, log_normal_mass, normal_cdf
@@ -135,7 +135,7 @@ def _one_line(problem: Problem, direction: Array, beta: Array, noise: Array) -> 
     return log_sum, sign, jnp.isnan(values).sum() + jnp.isnan(checked).sum()
 
 
-@eqx.filter_jit
+@Kernel
 def _lines(
     problem: Problem, key: Array, direction: Array, beta: Array, code: Array, spent: Array, lines: int
 ) -> Estimate:

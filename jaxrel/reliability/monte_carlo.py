@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jaxtyping import Int
 from jaxrel.core.devices import Devices, chunk_for_device, everywhere, key_for, local, mesh_of, sharded, share
 from jaxrel.core.errors import AccuracyWarning, is_traced, require_count
 from jaxrel.core.interruption import interruptible
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float
@@ -28,7 +28,7 @@ from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.variables import RandomVector
 
-_CHUNK = 2**17  # random numbers drawn at once
+_CHUNK = 2**15  # random numbers drawn at once
 _WORD = 2**24  # counts are kept in two words of this base, so they stay exact without 64-bit integers
 _PATIENCE = 0.25  # seconds between looks at the progress
 _LEAST_CHUNK = 512  # samples, however many variables each has
@@ -163,7 +163,7 @@ def _count_the_rest(
     return totals
 
 
-@eqx.filter_jit
+@Kernel
 def _count(
     problem: Problem, key: Array, span: _Span, size: int, mesh: Mesh | None
 ) -> Int[Array, "devices 2 3"]:
@@ -189,7 +189,7 @@ def _count(
     return without_gradient(everywhere(mesh, words), problem.probe())
 
 
-@jax.jit
+@Kernel
 def _estimate(counts: Array) -> Estimate:
     """The estimate from the numbers of failed, undefined and safe samples."""
     failed, undefined, safe = counts

@@ -20,6 +20,7 @@ from jaxrel.variables.vector import RandomVector, Values
 
 Model = Callable[[Values], Any]
 MAX_NUMBERS = 2**28  # in one array of samples: 2 GB in float64
+_WORK_OF_A_VARIABLE = 50  # operations, to draw its normal and transform it
 
 
 class Problem(eqx.Module):
@@ -77,6 +78,11 @@ class Problem(eqx.Module):
         return {
             name: jnp.abs(above[name] - below[name] if name in normals else above[name]) for name in above
         }
+
+    @property
+    def work(self) -> float:
+        """About how many operations on single numbers one evaluation takes."""
+        return self.fingerprint.work + _WORK_OF_A_VARIABLE * self.dimension
 
     @property
     def gradient_cost(self) -> int:

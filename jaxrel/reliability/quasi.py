@@ -3,13 +3,13 @@
 import functools
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require, require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.sobol import direction_words, normal_of_word
@@ -72,7 +72,7 @@ def _counts(problem: Problem, bits: int, shift: Array) -> Array:
     return jax.lax.fori_loop(0, 2 ** (bits - block_bits), add_block, jnp.zeros(2, "int32"))
 
 
-@eqx.filter_jit
+@Kernel
 def _quasi(problem: Problem, key: Array, bits: int) -> Estimate:
     """The estimate from replicates of 2^`bits` points, with an interval from their spread."""
     shifts = jax.random.bits(fast_key(key), (_REPLICATES, problem.dimension), jnp.uint32)

@@ -7,12 +7,12 @@ beforehand: the run ends when the last of them would pass with the largest likel
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.errors import require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.special import Z_95, as_float, log_normal_cdf
 from jaxrel.core.status import Status, if_ok
@@ -101,7 +101,7 @@ def _add_chunk(problem: Problem, key: Array, size: int, kept: _Kept) -> _Kept:
     return _Kept(u, scores, kept.moments.add(log_likelihood[None], undefined.sum()), kept.chunks + 1)
 
 
-@eqx.filter_jit
+@Kernel
 def _rejection(problem: Problem, key: Array, samples: int, size: int, most: int) -> Posterior:
     """At `most` so many chunks of `size` samples. The evidence is the mean likelihood of them all."""
     key = fast_key(key)

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
@@ -70,6 +71,7 @@ class Tangent(NamedTuple):
         return jnp.isfinite(self.gap) & jnp.isfinite(self.slope)
 
 
+@Kernel
 def tangent(problem: Problem, u: Point) -> Tangent:
     """The limit state linearised at `u`."""
     value, gradient = problem.value_and_gradient(u)
@@ -213,7 +215,21 @@ def search_from_each(
     return jax.lax.map(one, starts) if problem.is_external else jax.vmap(one)(starts)
 
 
-def differentiable(problem: Problem, u: Point) -> Point:
+def with_derivatives(problem: Problem, at: Tangent) -> Tangent:
+    """The tangent `at` a design point, with its derivatives in the problem's parameters."""
+    return _with_derivatives_of(at, tangent(problem, _implicit(problem, at.u)))
+
+
+@jax.custom_jvp
+def _with_derivatives_of(value: Tangent, same: Tangent) -> Tangent:
+    """`value`, with the derivatives of `same`. Unless they are asked for, `same` is never computed."""
+    return value
+
+
+_with_derivatives_of.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
+def _implicit(problem: Problem, u: Point) -> Point:
     """The design point `u`, with the derivatives that follow from its being one."""
 
     def residual(u: Point) -> Point:

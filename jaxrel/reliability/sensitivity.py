@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.fingerprint import host_runs
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status, if_ok
@@ -143,7 +144,7 @@ def _standard_error(batches: Array) -> Array:
     return batches.std(0, ddof=1) / len(batches) ** 0.5
 
 
-@eqx.filter_jit
+@Kernel
 def _gradient(build: ParametricProblem, parameters: Any, key: Array, samples: int) -> Gradient:
     """Fit a mixture as `failure_probability` does, and then sample the shell from it in batches."""
     problem = build(parameters)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import log1mexp, log_normal_cdf, log_normal_density, normal_quantile
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import in_default_precision
@@ -96,7 +97,7 @@ def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = Tru
     return result.checked(throw)
 
 
-@eqx.filter_jit
+@Kernel
 def _sorm(problem: Problem, first: Form) -> Sorm:
     """The curvatures k at the design point, and the formulas Phi(-beta) prod(1 + scale k)^(-1/2).
 

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxrel.core.errors import AssumptionWarning, is_traced
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status
 from jaxrel.reliability.problem import Problem
@@ -61,7 +61,7 @@ def _directions(count: int) -> Float[np.ndarray, "directions variables"]:
     return np.vstack([forward, -forward])
 
 
-@eqx.filter_jit
+@Kernel
 def _probe(
     problem: Problem,
     form: Any,

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,12 +11,14 @@ from jaxtyping import Float
 
 from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, share
 from jaxrel.core.errors import require_count
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.estimate import Estimate
+from jaxrel.reliability.half_space import Direction
 from jaxrel.reliability.levels import (
     CHAIN_LENGTH,
     Genealogy,
@@ -30,6 +31,7 @@ from jaxrel.reliability.levels import (
     next_threshold,
 )
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.search import tangent
 from jaxrel.variables import RandomVector
 
 
@@ -45,6 +47,13 @@ class SubsetEstimate(Estimate):
     levels: Array
     thresholds: Float[Array, " max_levels"]
     level_probabilities: Float[Array, " max_levels"]
+    _gradients: Array | int = 0
+
+    @property
+    def evaluations(self) -> int | Array:
+        """The number of times that the model was evaluated, with or without its gradient."""
+        samples = super().evaluations
+        return samples + (int(self._gradients) if isinstance(samples, int) else self._gradients)
 
 
 class Descent(NamedTuple):
@@ -75,7 +84,8 @@ def subset_simulation(
 ) -> SubsetEstimate:
     """P(g <= 0) as a product of levels of probability 0.1 (Au and Beck 2001).
 
-    It follows the values of g, so it can miss a region to which they do not lead.
+    It follows the values of g, so it can miss a region to which they do not lead. One gradient of g in
+    each level lets the chains draw independent samples wherever g is nearly linear.
 
     Args:
         g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
@@ -124,6 +134,7 @@ def descend_to_zero(
     log_likelihood: Score | None = None,
     mesh: Mesh | None = None,
     affordable: Array | None = None,
+    direction: Direction | None = None,
 ) -> Descent:
     """Go down from this first level until the samples at or below zero can be counted.
 
@@ -137,7 +148,14 @@ def descend_to_zero(
     def advance(state: Descent) -> Descent:
         level_key = jax.random.fold_in(key, state.level)
         population, genealogy = descend(
-            score, level_key, state.population, state.genealogy, state.threshold, log_likelihood, mesh
+            score,
+            level_key,
+            state.population,
+            state.genealogy,
+            state.threshold,
+            log_likelihood,
+            mesh,
+            direction,
         )
         history = state.history.at[state.level - 1].set(
             jnp.stack([state.threshold, genealogy.log_probability])
@@ -149,14 +167,18 @@ def descend_to_zero(
     return jax.lax.while_loop(unfinished, advance, start)
 
 
-@eqx.filter_jit
+@Kernel
 def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> SubsetEstimate:
     """One run. If it ends in its first level, that was Monte Carlo, and has Monte Carlo's interval."""
     key = fast_key(key)
+    uses_gradient = not problem.is_external and problem.has_gradient()
+
+    def direction(u: Array) -> Array:
+        return tangent(problem, u).alpha
 
     start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
     population, genealogy, threshold, levels, history = descend_to_zero(
-        problem, key, *start, max_levels, mesh=mesh
+        problem, key, *start, max_levels, mesh=mesh, direction=direction if uses_gradient else None
     )
 
     failed = population.value <= 0
@@ -186,6 +208,7 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Me
         interval=answer(interval),
         method="Subset simulation",
         levels=levels,
+        _gradients=uses_gradient * (levels - 1),
         thresholds=history[:, 0],
         level_probabilities=jnp.exp(history[:, 1]),
     )

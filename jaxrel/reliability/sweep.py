@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -11,6 +10,7 @@ from jax.sharding import Mesh
 from jaxrel.core.devices import Devices, chunk_for_device, everywhere, local, mesh_of, sharded, share
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import Kernel
 
 _CHUNK = 1024  # inputs; FORM on so many stays within a CPU's cache
 
@@ -42,7 +42,7 @@ def sweep(
     return local(mesh, _sweep(analysis, inputs, mesh, size))
 
 
-@eqx.filter_jit
+@Kernel
 def _sweep(function: UserFunction, inputs: Any, mesh: Mesh | None, most: int) -> Any:
     """The results, from chunks of at `most` so many inputs."""
     count = len(jax.tree.leaves(inputs)[0])

@@ -17,6 +17,7 @@ from jaxtyping import Float
 
 from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, normal_cdf
 from jaxrel.core.status import Status
 from jaxrel.reliability.automatic import failure_probability
@@ -217,7 +218,7 @@ def _component(whole: Problem, number: Array) -> Problem:
     return Problem(lambda v: system.margins(v)[number], whole.variables)
 
 
-@eqx.filter_jit
+@Kernel
 def _component_forms(whole: Problem) -> Form:
     """FORM on each number that each limit state gives."""
     system = whole.function.function

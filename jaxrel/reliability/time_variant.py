@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_density, normal_cdf
 from jaxrel.core.status import Result, Status, if_ok
 from jaxrel.reliability.form import Form, form, solve_form
@@ -155,7 +156,7 @@ def _analysed(method: UserFunction, g: UserFunction, x: RandomVector, time: Arra
     return method(_at(g, time), x)
 
 
-@eqx.filter_jit
+@Kernel
 def _point_in_time(g: UserFunction, x: RandomVector, times: Array, method: UserFunction) -> Any:
     """The method at one time after another, compiled once."""
     return jax.lax.map(lambda time: _analysed(method, g, x, time), times)
@@ -198,7 +199,7 @@ def monotone(
     return FailureCurve(times, jnp.where(code == Status.OK, cumulative, jnp.nan), code).checked(throw)
 
 
-@eqx.filter_jit
+@Kernel
 def _failed_probes(g: UserFunction, x: RandomVector, times: Array) -> Array:
     """Over times and fixed, widely spread samples: whether g fails. Samples with a NaN are left out."""
     noise = np.random.default_rng(0).standard_normal((_PROBES, x.dimension))
@@ -305,7 +306,7 @@ def first_passage(
     return result.checked(throw)
 
 
-@eqx.filter_jit
+@Kernel
 def _first_passage(
     g: UserFunction, x: RandomVector, times: Array, frequencies: Array
 ) -> tuple[FirstPassage, Form]:

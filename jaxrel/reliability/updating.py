@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, log_normal_cdf, log_normal_density
 from jaxrel.core.status import Status
@@ -229,7 +230,7 @@ class _Repeats(NamedTuple):
     evaluations: Array
 
 
-@eqx.filter_jit
+@Kernel
 def _updated(
     problem: Problem, likelihoods: list[Problem], key: Array, chains: int, target: Array, budget: Array
 ) -> Estimate:

@@ -100,6 +100,14 @@ class Girder(Structure):
         return moments[owner] if moments.shape == (owners,) else jnp.broadcast_to(moments, owner.shape)
 
     def capacity(self, state: Array, v: Values) -> Array:
+        return self._collapse_load(state, jnp.asarray(True))
+
+    def capacity_or_estimate(self, state: Array, v: Values, exact: Array) -> Array:
+        if type(self).capacity is not Girder.capacity:  # a subclass has its own
+            return self.capacity(state, v)
+        return self._collapse_load(state, exact)
+
+    def _collapse_load(self, state: Array, exact: Array) -> Array:
         # A damage above 1 is no share of steel: it comes from a law that does not suit a girder.
         lost = jnp.where(state > 1, jnp.nan, as_float(state).clip(0))
         by_part = jnp.split(lost, len(self.shares))
@@ -110,7 +118,9 @@ class Girder(Structure):
 
         sagging = left(self.sagging, self.shares[:, 0])
         hogging = left(self.hogging, self.shares[:, 1])
-        return collapse_load(self.steps, Strength(sagging, hogging, self.dead_load[None]))
+        return collapse_load(
+            self.steps, Strength(sagging, hogging, self.dead_load[None], as_float(exact)[None])
+        )
 
     @property
     def continuous(self) -> bool:

@@ -50,6 +50,7 @@ class Strength(NamedTuple):
     sagging: Float[Array, "*states sections"]
     hogging: Float[Array, "*states sections"]
     dead_load: Float[Array, "*states 1"]
+    exact: Float[Array, "*states 1"]  # 0 where the upper bound will do, and otherwise 1
 
 
 def _rooms(beam: _Beam, strength: Strength) -> tuple[Array, Array]:
@@ -109,7 +110,8 @@ def _loads(beam: _Beam, strength: Strength) -> Float[Array, " states"]:
 
         loads, hard = _closed_form(beam, *_rooms(beam, some))
         undefined = jnp.isnan(some.sagging.sum(1))  # a vectorised minimum may pass over NaN
-        return jax.tree.map(put, found, (jnp.where(undefined, jnp.nan, loads), hard & ~undefined))
+        hard &= ~undefined & (some.exact[:, 0] > 0)
+        return jax.tree.map(put, found, (jnp.where(undefined, jnp.nan, loads), hard))
 
     nothing = jnp.zeros(count, strength.sagging.dtype), jnp.zeros(count, bool)
     loads, hard = jax.lax.fori_loop(0, -(-count // size), bound_some, nothing)
@@ -172,7 +174,7 @@ def _exchange(beam: _Beam, room: Float[Array, " limits"]) -> tuple[Array, Array,
     eps = jnp.finfo(room.dtype).eps
     cases = [beam.free / unit * (beam.span % 2 == odd) for odd in range(2 if piers else 1)]
     sags = np.array([np.vstack([case, -beam.weights]) for case in cases])
-    tolerance = 64 * eps * jnp.abs(room).max()
+    tolerance = 64 * eps * jnp.maximum(room.max(), -room.min())
     most = 50 * (piers + 1)
     times = functools.partial(jnp.matmul, precision="highest")
 

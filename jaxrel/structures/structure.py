@@ -44,6 +44,21 @@ class Structure(eqx.Module):
             The capacity, in the load's unit.
         """
 
+    def capacity_or_estimate(
+        self, state: Shaped[Array, " members"], v: Values, exact: Array
+    ) -> Float[Array, ""]:
+        """The capacity; or a cheaper estimate of it, for a state that only guides a sampler.
+
+        Args:
+            state: As for `capacity`.
+            v: Likewise.
+            exact: Whether the value enters an answer. If not, an error in it can cost time, but no accuracy.
+
+        Returns:
+            The capacity or its estimate, in the load's unit. By default it is always the capacity.
+        """
+        return self.capacity(state, v)
+
     @property
     def continuous(self) -> bool:
         return False

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import (
     as_float,
@@ -19,6 +19,7 @@ from jaxrel.core.special import (
     normal_cdf,
     normal_from_tails,
     normal_of_hazard,
+    numpy_unless_traced,
     safe_log,
 )
 from jaxrel.variables.marginal import Marginal, moments, parameter, uses_native
@@ -43,7 +44,7 @@ class Normal(Marginal):
     scale: Array
 
     def __init__(self, *, mean: Given = None, std: Given = None, cov: Given = None) -> None:
-        self.location, self.scale = moments(self, mean, std, cov)
+        self.location, self.scale = map(as_float, moments(self, mean, std, cov))
 
     def from_normal(self, u: ArrayLike) -> Array:
         return self.location + self.scale * as_float(u)
@@ -91,9 +92,10 @@ class Lognormal(Marginal):
             self.log_std = parameter(self, "log_std", log_std, positive=True)
         else:
             mean, std = moments(self, mean, std, cov, positive=True)
-            variance = jnp.log1p((std / mean) ** 2)
-            self.log_mean = jnp.log(mean) - variance / 2
-            self.log_std = jnp.sqrt(variance)
+            xp = numpy_unless_traced(mean, std)
+            variance = xp.log1p((std / mean) ** 2)
+            self.log_mean = as_float(xp.log(mean) - variance / 2)
+            self.log_std = as_float(xp.sqrt(variance))
 
     def from_normal(self, u: ArrayLike) -> Array:
         return jnp.exp(self.log_mean + self.log_std * as_float(u))
@@ -143,8 +145,8 @@ class Gumbel(Marginal):
             self.scale = parameter(self, "scale", scale, positive=True)
         else:
             mean, std = moments(self, mean, std, cov)
-            self.scale = std / _GUMBEL_STD
-            self.mode = mean - np.euler_gamma * self.scale
+            self.scale = as_float(std / _GUMBEL_STD)
+            self.mode = as_float(mean - np.euler_gamma * std / _GUMBEL_STD)
 
     def from_normal(self, u: ArrayLike) -> Array:
         return self.mode - self.scale * log_hazard_of_normal(-as_float(u))
@@ -199,8 +201,8 @@ class Uniform(Marginal):
             require(self.low < self.high, "Uniform: low must be below high")
         else:
             mean, std = moments(self, mean, std, cov)
-            self.low = mean - math.sqrt(3) * std
-            self.high = mean + math.sqrt(3) * std
+            self.low = as_float(mean - math.sqrt(3) * std)
+            self.high = as_float(mean + math.sqrt(3) * std)
 
     def from_normal(self, u: ArrayLike) -> Array:
         u = as_float(u)
@@ -259,12 +261,16 @@ def _weibull_log_spread(h: Array) -> Array:
     return jnp.where(small, series, gammaln(1 + 2 * h) - 2 * gammaln(1 + h))
 
 
-@jax.jit
-def _weibull_shape(cov: Array) -> Array:
+@Kernel
+def _weibull_parameters(mean: Array, std: Array) -> tuple[Array, Array]:
+    """The shape and the scale."""
+    cov = std / mean
+
     def miss(log_h: Array) -> Array:
         return _weibull_log_spread(jnp.exp(log_h)) - jnp.log1p(cov**2)
 
-    return jnp.exp(-bisect(miss, jnp.full_like(cov, -20), jnp.full_like(cov, 4)))
+    log_h = bisect(miss, jnp.full_like(cov, -20), jnp.full_like(cov, 4))
+    return jnp.exp(-log_h), mean * jnp.exp(-gammaln(1 + jnp.exp(log_h)))
 
 
 class Weibull(Marginal):
@@ -298,8 +304,7 @@ class Weibull(Marginal):
             self.scale = parameter(self, "scale", scale, positive=True)
         else:
             mean, std = moments(self, mean, std, cov, positive=True)
-            self.exponent = _weibull_shape(std / mean)
-            self.scale = mean * jnp.exp(-gammaln(1 + 1 / self.exponent))
+            self.exponent, self.scale = _weibull_parameters(mean, std)
 
     def from_normal(self, u: ArrayLike) -> Array:
         return self.scale * jnp.exp(log_hazard_of_normal(as_float(u)) / self.exponent)

@@ -1,6 +1,7 @@
 """Dependence among the elements of one variable through common factors, at a cost linear in their number."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import require
-from jaxrel.core.special import as_float
+from jaxrel.core.special import as_float, numpy_unless_traced
 from jaxrel.variables.marginal import Marginal
 from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
 
@@ -57,8 +58,9 @@ class Factors(eqx.Module):
         return self.common(shared) + self.own * own
 
 
-def _root(share: Array) -> Array:
-    return jnp.where(share <= 0, 0, jnp.sqrt(jnp.where(share <= 0, 1, share)))
+def _root(share: Any) -> Any:
+    xp = numpy_unless_traced(share)
+    return xp.where(share <= 0, 0, xp.sqrt(xp.where(share <= 0, 1, share)))
 
 
 def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, physical: bool) -> Factors:
@@ -67,27 +69,35 @@ def shared_factors(name: str, marginal: Marginal, layers: Sequence[Groups], *, p
     require(len(marginal.shape) == 1, f"{where}: it needs a one-dimensional array of variables")
     (size,) = marginal.shape
     coefficients = hermite_coefficients(marginal) if physical else None
-    total = explained = jnp.zeros(size)
+    xp = numpy_unless_traced(coefficients, layers)
+    total = explained = np.zeros(size, jnp.result_type(float))
     loadings = []
     indices = []
     count = 0
     for groups in layers:
+        correlation = xp.asarray(groups.correlation)
         labels = (0,) * size if groups.labels is None else groups.labels
         require(len(labels) == size, f"{where}: {len(labels)} labels for {size} elements")
-        require(groups.correlation.shape in ((), (size,)), f"{where}: give one number, or one an element")
+        require(correlation.shape in ((), (size,)), f"{where}: give one number, or one an element")
         require(
-            (groups.correlation >= 0) & (groups.correlation <= 1),
+            (correlation >= 0) & (correlation <= 1),
             f"{where}: common factors need a value from 0 to 1; give a matrix for a negative one",
         )
         numbers = {label: n for n, label in enumerate(dict.fromkeys(x for x in labels if x is not None))}
         require(len(numbers) > 0, f"{where}: no element belongs to a group")
-        total = total + groups.correlation * np.array([label is not None for label in labels])
+        total = total + correlation * np.array([label is not None for label in labels])
         require(total <= 1 + 1e-6, f"{where}: the layers add up to more than 1")
-        refused = (groups.correlation < 0) | (total > 1 + 1e-6)  # reached only when traced
-        total = jnp.where(refused, jnp.nan, jnp.where(total > 1, 1, total))
-        share = solve_correlation(coefficients, coefficients, total)[0] if physical else total
+        refused = (correlation < 0) | (total > 1 + 1e-6)  # reached only when traced
+        total = xp.where(refused, np.nan, xp.where(total > 1, 1, total))
+        share = (
+            total
+            if coefficients is None
+            else xp.asarray(solve_correlation(coefficients, coefficients, total)[0])
+        )
         loadings.append(_root(share - explained))
         indices.append([count + numbers.get(label, 0) for label in labels])
         explained = share
         count = count + len(numbers)
-    return Factors(jnp.stack(loadings), jnp.asarray(indices, jnp.int32), _root(1 - explained), count)
+    return Factors(
+        as_float(xp.stack(loadings)), jnp.asarray(indices, jnp.int32), as_float(_root(1 - explained)), count
+    )

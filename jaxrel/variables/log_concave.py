@@ -194,8 +194,8 @@ class Gamma(Marginal):
             self.scale = parameter(self, "scale", scale, positive=True)
         else:
             mean, std = moments(self, mean, std, cov, positive=True)
-            self.concentration = (mean / std) ** 2
-            self.scale = std**2 / mean
+            self.concentration = as_float((mean / std) ** 2)
+            self.scale = as_float(std**2 / mean)
         require(self.concentration >= 0.0099, "Gamma: a shape below 0.01 (cov above 10) is not supported")
 
     def from_normal(self, u: ArrayLike) -> Array:

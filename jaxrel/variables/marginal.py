@@ -127,34 +127,38 @@ class Marginal(eqx.Module):
 
 def parameter(owner: object, name: str, value: Any, *, positive: bool = False) -> Array:
     """`value` as a float array, refused unless it is finite (and positive)."""
+    return as_float(_checked(owner, name, value, positive))
+
+
+def _checked(owner: object, name: str, value: Any, positive: bool) -> Any:
+    """The same, but in NumPy unless it is traced."""
     where = f"{type(owner).__name__}: {name}"
     try:
         array = as_float(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{where} must be a number or an array of numbers, not {value!r}") from error
-    if not is_traced(value):
-        known = np.asarray(value, dtype=array.dtype)
-        require(np.isfinite(known), f"{where} must be finite")
-        require(not positive or known > 0, f"{where} must be positive, not {known.min(initial=0):g}")
-    elif positive:  # it cannot be refused yet, and a negative spread would mirror the law unnoticed
-        array = jnp.where(array > 0, array, jnp.nan)
-    return array
+    if is_traced(value):  # it cannot be refused yet, and a negative spread would mirror the law unnoticed
+        return jnp.where(array > 0, array, jnp.nan) if positive else array
+    known = np.array(value, dtype=array.dtype)
+    require(np.isfinite(known), f"{where} must be finite")
+    require(not positive or known > 0, f"{where} must be positive, not {known.min(initial=0):g}")
+    return known
 
 
-def moments(owner: object, mean: Any, std: Any, cov: Any, *, positive: bool = False) -> tuple[Array, Array]:
-    """The mean and the standard deviation, from `mean` with one of `std` and `cov`."""
+def moments(owner: object, mean: Any, std: Any, cov: Any, *, positive: bool = False) -> tuple[Any, Any]:
+    """The mean and the standard deviation, from `mean` with one of `std` and `cov`; in NumPy if untraced."""
     name = type(owner).__name__
     require(mean is not None and (std is None) != (cov is None), f"{name}: give mean with one of std and cov")
-    mean = parameter(owner, "mean", mean, positive=positive)
-    if std is None:
-        require(mean != 0, f"{name}: cov says nothing when the mean is zero: give std")
-        std = parameter(owner, "cov", cov, positive=True) * jnp.abs(mean)
-    std = parameter(owner, "std", std, positive=True)
+    mean = _checked(owner, "mean", mean, positive)
+    spread = _checked(owner, "cov", cov, True) if std is None else _checked(owner, "std", std, True)
     try:
-        np.broadcast_shapes(mean.shape, std.shape)
+        np.broadcast_shapes(mean.shape, spread.shape)
     except ValueError:
-        raise InputError(f"{name}: shapes {mean.shape} and {std.shape} of mean and std differ") from None
-    return mean, std
+        raise InputError(f"{name}: shapes {mean.shape} and {spread.shape} of mean and std differ") from None
+    if std is not None:
+        return mean, spread
+    require(mean != 0, f"{name}: cov says nothing when the mean is zero: give std")
+    return mean, _checked(owner, "std", spread * abs(mean), True)
 
 
 def uses_native(owner: object, native: dict[str, Any], *others: Any) -> bool:

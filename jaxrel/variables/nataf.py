@@ -4,16 +4,22 @@ By Mehler's formula the physical correlation is a power series in the normal one
 marginals' Hermite coefficients for its terms. That series is solved for.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import bisect
+from jaxrel.core.special import as_float
 from jaxrel.variables.marginal import HERMITE_NODES, HERMITE_WEIGHTS, Marginal
 
 _TERMS = 40
+_FEW_PAIRS = 1000  # whose correlations are solved for in less time than optimising the code would take
 
 
 def _projection() -> np.ndarray:
@@ -24,10 +30,15 @@ def _projection() -> np.ndarray:
     )
 
 
-@jax.jit
 def hermite_coefficients(marginal: Marginal) -> Float[Array, "*shape terms"]:
     """The coefficients of the standardised marginal in the orthonormal Hermite polynomials."""
-    values = jnp.moveaxis(marginal._at_nodes() - marginal.from_normal(0.0), 0, -1)
+    return _coefficients.brief_if(math.prod(marginal.shape) ** 2 <= _FEW_PAIRS)(marginal)
+
+
+@Kernel
+def _coefficients(marginal: Marginal) -> Float[Array, "*shape terms"]:
+    at_nodes = marginal._at_nodes()
+    values = jnp.moveaxis(at_nodes - at_nodes[len(at_nodes) // 2], 0, -1)
     coefficients = (values / jnp.abs(values).max(-1, keepdims=True)) @ _projection()
     coefficients /= jax.lax.stop_gradient(coefficients[..., :1])
     return coefficients / jnp.linalg.norm(coefficients, axis=-1, keepdims=True)
@@ -35,13 +46,17 @@ def hermite_coefficients(marginal: Marginal) -> Float[Array, "*shape terms"]:
 
 def physical_correlation(first: Array, second: Array, normal: Array) -> Array:
     """The correlation that `normal` leads to, for marginals with these coefficients."""
-    powers = jnp.cumprod(jnp.broadcast_to(normal[..., None], (*normal.shape, _TERMS)), axis=-1)
-    return jnp.sum(first * second * powers, axis=-1)
+    return normal * jnp.polyval(jnp.moveaxis(first * second, -1, 0)[::-1], normal, unroll=1)
 
 
-@jax.jit
-def solve_correlation(first: Array, second: Array, physical: Array) -> tuple[Array, Array, Array]:
+def solve_correlation(first: Array, second: Array, physical: ArrayLike) -> tuple[Array, Array, Array]:
     """The normal correlation, NaN where there is none, and the least and most that can be reached."""
+    pairs = np.broadcast_shapes(first.shape[:-1], second.shape[:-1], np.shape(physical))
+    return _solved.brief_if(math.prod(pairs) <= _FEW_PAIRS)(first, second, as_float(physical))
+
+
+@Kernel
+def _solved(first: Array, second: Array, physical: Array) -> tuple[Array, Array, Array]:
     one = jnp.ones(jnp.broadcast_shapes(first.shape[:-1], second.shape[:-1], physical.shape))
     least = physical_correlation(first, second, -one)
     most = physical_correlation(first, second, one)

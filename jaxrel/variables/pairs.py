@@ -12,11 +12,13 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, is_traced, require
-from jaxrel.core.special import as_float
+from jaxrel.core.kernel import Kernel
+from jaxrel.core.special import as_float, numpy_unless_traced
 from jaxrel.variables.marginal import Marginal
 from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
 
 MAX_PAIRED = 1000
+_FEW_PAIRED = 100  # variables, which are factored in less time than optimising the code would take
 _ROUNDING = 1e-6
 
 
@@ -46,7 +48,7 @@ class Paired(eqx.Module):
         }
 
 
-@jax.jit
+@Kernel
 def _semidefinite_cholesky(matrix: Array) -> Array:
     """Cholesky's factor, with a zero column where a variable is decided by those before it."""
     size = len(matrix)
@@ -66,22 +68,20 @@ def _semidefinite_cholesky(matrix: Array) -> Array:
 def _normal_value(pair: Pair, marginals: Mapping[str, Marginal]) -> Array:
     first = marginals[pair.first]
     second = marginals[pair.second]
-    value = pair.value
+    value = numpy_unless_traced(pair.value).asarray(pair.value)
     own = pair.first == pair.second
     where = f"correlation of {pair.first!r}" + ("" if own else f" and {pair.second!r}")
-    require(jnp.abs(value) <= 1 + _ROUNDING, f"{where}: it must be from -1 to 1")
+    require(abs(value) <= 1 + _ROUNDING, f"{where}: it must be from -1 to 1")
     if own:
         require(len(first.shape) == 1, f"{where}: a matrix needs a one-dimensional array of variables")
         require(value.shape == first.shape * 2, f"{where}: the matrix must have shape {first.shape * 2}")
-        require(jnp.abs(value - value.T) < _ROUNDING, f"{where}: the matrix must be symmetric")
-        require(
-            jnp.abs(jnp.diag(value) - 1) < _ROUNDING, f"{where}: the matrix must have ones on its diagonal"
-        )
+        require(abs(value - value.T) < _ROUNDING, f"{where}: the matrix must be symmetric")
+        require(abs(value.diagonal() - 1) < _ROUNDING, f"{where}: the matrix must have ones on its diagonal")
     else:
         require(first.shape == second.shape, f"{where}: their shapes {first.shape} and {second.shape} differ")
         require(value.shape in ((), first.shape), f"{where}: give one number, or one an element")
     if not pair.physical:
-        return value
+        return value if own else numpy_unless_traced(value).broadcast_to(value, first.shape)
     left = hermite_coefficients(first)
     right = hermite_coefficients(second)
     normal, least, most = solve_correlation(left[:, None] if own else left, right, value)
@@ -100,16 +100,20 @@ def pair_up(pairs: Sequence[Pair], marginals: Mapping[str, Marginal]) -> Paired:
     names = tuple(name for name in marginals if any(name in (pair.first, pair.second) for pair in pairs))
     owners = _owners(names, marginals)
     _require_room(len(owners))
-    matrix = jnp.eye(len(owners))
+    values = [_normal_value(pair, marginals) for pair in pairs]
+    # Each entry of the matrix is numbered: 0 for a zero, 1 for a one, and then the pairs' values in turn.
+    entry = np.eye(len(owners), dtype="int32")
+    count = 2
     for pair in pairs:
         rows = np.flatnonzero(owners == pair.first)
         columns = np.flatnonzero(owners == pair.second)
-        value = _normal_value(pair, marginals)
         if pair.first == pair.second:
-            matrix = matrix.at[rows[:, None], columns].set(value)
+            entry[rows[:, None], columns] = count + np.arange(len(rows) ** 2).reshape(len(rows), -1)
         else:
-            matrix = matrix.at[rows, columns].set(value.ravel()).at[columns, rows].set(value.ravel())
-    return _factored(matrix, owners)
+            entry[rows, columns] = entry[columns, rows] = count + np.arange(len(rows))
+        count += len(rows) ** 2 if pair.first == pair.second else len(rows)
+    xp = numpy_unless_traced(values)
+    return _factored(xp.concatenate([np.arange(2.0), *map(xp.ravel, map(xp.asarray, values))])[entry], owners)
 
 
 def pair_all(given: Any, marginals: Mapping[str, Marginal], *, physical: bool) -> Paired | None:
@@ -129,7 +133,7 @@ def pair_all(given: Any, marginals: Mapping[str, Marginal], *, physical: bool) -
     by_variable = [hermite_coefficients(marginals[name]) for name in dict.fromkeys(owners.tolist())]
     coefficients = jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in by_variable])
     normal, least, most = solve_correlation(coefficients[:, None], coefficients, matrix)
-    normal = jnp.where(np.eye(len(owners), dtype=bool), 1, normal)
+    normal = numpy_unless_traced(normal).where(np.eye(len(owners), dtype=bool), 1, normal)
     if not is_traced(normal) and np.isnan(normal).any():
         i, j = np.argwhere(np.isnan(normal))[0]
         raise InputError(
@@ -139,7 +143,7 @@ def pair_all(given: Any, marginals: Mapping[str, Marginal], *, physical: bool) -
     return _factored(normal, owners)
 
 
-def _whole_matrix(given: Any, owners: np.ndarray) -> Array:
+def _whole_matrix(given: Any, owners: np.ndarray) -> Any:
     size = len(owners)
     names = owners.tolist()
     usage = (
@@ -151,15 +155,13 @@ def _whole_matrix(given: Any, owners: np.ndarray) -> Array:
         require(labelled, f"the correlation's rows and columns must be labelled {', '.join(names)}")
         given = given.loc[names, names]
     try:
-        matrix = as_float(given if is_traced(given) else np.asarray(given, float))
+        matrix = as_float(given) if is_traced(given) else np.asarray(given, float)
     except (TypeError, ValueError) as error:
         raise InputError(usage) from error
     require(matrix.shape == (size, size), f"{usage}, not shape {matrix.shape}")
-    require(jnp.abs(matrix) <= 1 + _ROUNDING, "the correlation matrix must hold numbers from -1 to 1")
-    require(jnp.abs(matrix - matrix.T) < _ROUNDING, "the correlation matrix must be symmetric")
-    require(
-        jnp.abs(jnp.diag(matrix) - 1) < _ROUNDING, "the correlation matrix must have ones on its diagonal"
-    )
+    require(abs(matrix) <= 1 + _ROUNDING, "the correlation matrix must hold numbers from -1 to 1")
+    require(abs(matrix - matrix.T) < _ROUNDING, "the correlation matrix must be symmetric")
+    require(abs(matrix.diagonal() - 1) < _ROUNDING, "the correlation matrix must have ones on its diagonal")
     return matrix
 
 
@@ -176,7 +178,7 @@ def _require_room(count: int) -> None:
 
 
 def _factored(matrix: Array, owners: np.ndarray) -> Paired:
-    factor = _semidefinite_cholesky(matrix)
+    factor = _semidefinite_cholesky.brief_if(len(owners) <= _FEW_PAIRED)(as_float(matrix))
     if not is_traced(factor) and np.isnan(factor).any():
         values, vectors = np.linalg.eigh(np.asarray(matrix, float))
         involved = dict.fromkeys(owners[np.abs(vectors[:, 0]) > 1e-3].tolist())

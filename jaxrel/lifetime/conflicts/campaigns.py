@@ -7,13 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Int
 
 from jaxrel.core.errors import first_few
+from jaxrel.core.kernel import Kernel
 from jaxrel.lifetime.conflicts.rows import FindingRows, rows_of
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.system import System
@@ -96,7 +96,7 @@ def _simulated_counts(
     return np.sum(random.random(log_none.shape) > np.exp(log_none), axis=1)
 
 
-@eqx.filter_jit
+@Kernel
 def _factors(components: Components, shared: Any) -> tuple[Array, Array]:
     """The mean of each variable's normal in each simulation, and the standard deviations of the residuals."""
     return jax.vmap(components.common)(shared), components.own_share

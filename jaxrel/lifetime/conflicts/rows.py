@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.history import condition_of
 from jaxrel.lifetime.model.record import Life, life_table
@@ -92,7 +92,7 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
     )
 
 
-@eqx.filter_jit
+@Kernel
 def _terms(components: Components, method: Method, *arguments: Any) -> tuple[Array, Array]:
     """The log-likelihood and the damage for a chunk of findings by one `method`, each at its own normals."""
 

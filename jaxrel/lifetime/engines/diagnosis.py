@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel, Sample
 from jaxrel.lifetime.model.record import NEVER
 from jaxrel.observations import LoadGauge, Observation
@@ -17,7 +17,7 @@ _SOMETIMES_IMPOSSIBLE = IMPOSSIBLE * 1e-6  # a mean log-likelihood below this ha
 _OTHER_ROWS_NAMED = 4
 
 
-@eqx.filter_jit
+@Kernel
 def _terms(model: LifetimeModel, samples: Sample) -> tuple[dict[str, Array], Array]:
     """The mean log-likelihood over the `samples`: of each row by method, and of each year's loads."""
 

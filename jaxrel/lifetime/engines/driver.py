@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxrel.core.devices import local, on_each
 from jaxrel.core.errors import is_traced
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import Z_95, as_float, student_95
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
@@ -73,13 +73,13 @@ def side_by_side(
     return in_threads(lambda number: kernel(*arguments, number), numbers)
 
 
-@jax.jit
+@Kernel
 def begin(like: Integrals, tuning: Any, code: Array) -> Run:
     """A run without replicates, whose integrals will be about as large as those `like` it."""
     return Run(Pool.empty(like), tuning, code.astype("int32"), as_float(0))
 
 
-@eqx.filter_jit
+@Kernel
 def add(estimator: Estimator, run: Run, new: Replicate) -> Run:
     """`run` with one more replicate pooled, and its tuning refitted."""
     code = jnp.maximum(run.code, new.code).astype("int32")
@@ -118,7 +118,7 @@ def until_accurate(
     return run
 
 
-@eqx.filter_jit
+@Kernel
 def _progress(estimator: Estimator, run: Run, years: Any, accuracy: Accuracy, most: Any) -> Array:
     """The share of the work that is done."""
     size = run.pool.size

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.xla import apart
@@ -291,7 +292,7 @@ class LifetimeModel(eqx.Module):
         return total
 
     def follow(self, sample: Sample, extra_ages: Float[Array, "extra #lives"] | None = None) -> "History":
-        """The sample's history. `extra_ages` add times, after the years, for `log_failure`."""
+        """The sample's history. `extra_ages` add times after the years, with a rough `log_failure`."""
         system = self.system
         years = self.system.years
         values = self.life_values(sample)
@@ -300,7 +301,10 @@ class LifetimeModel(eqx.Module):
         ages = self.ages(as_float(jnp.arange(1, years + 1)))
         ages = ages if extra_ages is None else jnp.concatenate([ages, extra_ages])
         state = self.member_states(values, failure_age, ages)
-        capacity = jax.vmap(lambda members: system.structure.capacity(members, time_invariant))(state)
+        is_year = np.arange(len(ages)) < years
+        capacity = jax.vmap(system.structure.capacity_or_estimate, (0, None, 0))(
+            state, time_invariant, is_year
+        )
         log_failure, year_terms = self.load_years(state, capacity, load)
         return History(
             failure_age,
@@ -330,7 +334,7 @@ class History(NamedTuple):
         return self.year_terms.sum() + sum(terms.sum() for terms in self.row_terms.values())
 
 
-@eqx.filter_jit
+@Kernel
 def _failure_table(system: System) -> Array | None:
     """ln of the annual chance to fail in each state; None if they are too many, or if more counts."""
     structure = system.structure

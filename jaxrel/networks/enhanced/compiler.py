@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from scipy import special
 
 from jaxrel.core.errors import ReliabilityError, require
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.networks.discrete.contraction import log_of, log_sum
@@ -193,7 +193,7 @@ def _utilities(
     return _mean_utilities(rule, jax.tree.map(as_float, grids), index, positions).reshape(shape)
 
 
-@eqx.filter_jit
+@Kernel
 def _mean_utilities(rule: NodeRule, grids: list[Grid | None], index: Any, positions: Array) -> Array:
     """For each cell in `index`, the mean utility at these `positions` within its bins."""
 

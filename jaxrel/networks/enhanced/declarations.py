@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel.core.errors import InputError, require
 from jaxrel.core.fingerprint import Fingerprint, fingerprint, holds_user_code
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.networks.discrete.graph import ROW_TOLERANCE
 from jaxrel.variables import Beta, Gamma, Marginal, RandomVector, Truncated
@@ -89,7 +90,7 @@ def identity(tree: Any) -> Hashable:
     return structure, tuple(map(mark, leaves))
 
 
-@eqx.filter_jit
+@Kernel
 def quantile_curve(marginal: Any) -> Array:
     """A distribution's values at `CURVE_NORMALS`."""
     return marginal.from_normal(as_float(CURVE_NORMALS))

@@ -3,13 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import shifted_sobol
 from jaxrel.networks.discrete.contraction import log_of
 from jaxrel.networks.enhanced.declarations import FARTHEST
@@ -145,7 +145,7 @@ def _starts(random: np.random.Generator, cells: int, targets: int, dimension: in
     return np.concatenate([_NEAR_START * directions[:1], directions, -directions])
 
 
-@eqx.filter_jit
+@Kernel
 def _vmapped(integrand: Integrand, cells: Any, u: Any) -> tuple[Array, Array]:
     """The integrand at one batch of points, which run along the last axis."""
     return jax.vmap(integrand, in_axes=1, out_axes=1)(cells, u.clip(-FARTHEST, FARTHEST))

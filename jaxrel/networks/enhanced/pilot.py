@@ -9,7 +9,6 @@ from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jax import Array
 from scipy import special
 
 from jaxrel.core.errors import ReliabilityError
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, normal_cdf
 from jaxrel.networks.discrete.contraction import log_sum
 from jaxrel.networks.discrete.discretisation import REACH, Grid, make_grid, tail_edges, weighted_curve
@@ -148,7 +148,7 @@ def _curve(name: str, values: np.ndarray, log_density: np.ndarray) -> tuple[np.n
     return weighted_curve(values[usable], np.exp(-log_density[usable]))
 
 
-@eqx.filter_jit
+@Kernel
 def _forward(rule: NodeRule, parents: list[Any], normals: Array) -> Any:
     """A node's value or state in each sample."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import is_traced
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import Z_95
 from jaxrel.core.status import Status
 from jaxrel.deterioration import Process
@@ -165,7 +166,7 @@ def solve(job: Job) -> Answer:
     return Answer(bands, code)
 
 
-@jax.jit
+@Kernel
 def _widened(fine: Bands, coarse: Bands, wanted: Array) -> Bands:
     """The fine bands, widened by how far refining moved them."""
 

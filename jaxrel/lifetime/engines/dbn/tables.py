@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, Int
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import normal_cdf
 from jaxrel.deterioration import Process
 from jaxrel.lifetime.engines.dbn import fixed, process
@@ -160,7 +160,7 @@ def classes(
     return stacked, class_of_life
 
 
-@eqx.filter_jit
+@Kernel
 def tabulate(lives: LifeClasses, resolution: Resolution) -> ClassTables:
     """Solve each class's network at this `resolution`."""
     is_process = isinstance(lives.components.law, Process)

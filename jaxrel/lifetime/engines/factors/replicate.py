@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import HUGE, SMALL, as_float, log1mexp, safe_log
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines.driver import Replicate, Run
@@ -79,7 +80,7 @@ class ReplicateStatistics(NamedTuple):
     log_whole: Float[Array, " years"]  # ln of the likelihood of the evidence of the whole structure
 
 
-@eqx.filter_jit
+@Kernel
 def first_tuning(problem: FactorProblem) -> Tuning:
     """Wide proposals, for the first replicate."""
     time_invariant = time_invariant_dimension(problem.model.system)
@@ -108,7 +109,7 @@ def retune(run: Run, new: Replicate) -> Tuning:
     )
 
 
-@eqx.filter_jit
+@Kernel
 def replicate(problem: FactorProblem, key: Array, tuning: Tuning, number: Any) -> Replicate:
     """Draw nodes, tabulate the components there, apply Bayes's rule, and sum or sample the structure."""
     node_key, table_key, curves_key, whole_key = jax.random.split(jax.random.fold_in(key, number), 4)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float
 from jaxrel.core.xla import apart
 from jaxrel.lifetime.engines.factors.layout import Units
@@ -133,7 +134,7 @@ class SingleLosses(NamedTuple):
     log_failure: Float[Array, " members+1"]
 
 
-@eqx.filter_jit
+@Kernel
 def single_losses(system: System) -> SingleLosses:
     """The structure with each member alone lost, and intact."""
     members = len(system.member_components)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime.engines.factors import solve as factors
 from jaxrel.lifetime.engines.factors import source
@@ -120,7 +120,7 @@ def _lookup(job: Job, plan: HistogramPlan) -> Lookup:
     return jax.device_put(Lookup(plan.assignment.row[-1], plan.assignment.group, observed))
 
 
-@eqx.filter_jit
+@Kernel
 def _of_whole_structure(model: LifetimeModel, sample: Sample) -> Array:
     """The log-likelihood of the evidence that is not of single components."""
     return jax.vmap(lambda one: model.follow(one).log_likelihood)(sample)

@@ -3,13 +3,13 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Int
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import count_below
 from jaxrel.core.special import TINY
 from jaxrel.lifetime.engines.factors.nodes import NodeProposal, draw_quadrature, refit
@@ -143,7 +143,7 @@ def _at_node(
     )
 
 
-@eqx.filter_jit
+@Kernel
 def draw_states(
     source: HistogramSource, lookup: Lookup, proposal: NodeProposal, key: Array, count: int
 ) -> Drawn:

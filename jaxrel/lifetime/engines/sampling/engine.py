@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import is_traced
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.special import as_float, log_add, safe_log
 from jaxrel.core.status import Result, Status
@@ -124,7 +125,7 @@ def _replicate(setting: _Setting, alike: Array, log_means: Array, number: Any) -
     return Replicate(_shared_among(alike, run.integrals), run.code, samples, run.log_means)
 
 
-@jax.jit
+@Kernel
 def _shared_among(alike: Array, integrals: Integrals) -> Integrals:
     """With the mean of components that are alike in place of each one's own estimate."""
     count = len(alike)
@@ -141,7 +142,7 @@ def _average_means(run: Run, new: Replicate) -> Array:
 _ESTIMATOR = Estimator(_replicate, _average_means, _LEAST_REPLICATES)
 
 
-@eqx.filter_jit
+@Kernel
 def _bands(pool: Pool, independent: Array, model: LifetimeModel) -> Bands:
     """The pooled estimates, with room for what so many `independent` samples may have missed."""
     return pool.bands().with_room(

@@ -10,13 +10,13 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 from jaxtyping import Bool, Float, Int
 
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.resampling import resample_logs
 from jaxrel.core.roots import bisect
@@ -64,7 +64,7 @@ class _Stage(NamedTuple):
     code: Array
 
 
-@eqx.filter_jit
+@Kernel
 def replicate(
     model: LifetimeModel,
     key: Array,

@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxrel.core.errors import is_traced
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.special import as_float, log_add
@@ -59,7 +60,7 @@ def solve(job: Job) -> Answer:
     return Answer(without_gradient(bands, probe), code, _effective(run))
 
 
-@eqx.filter_jit
+@Kernel
 def _batch(model: LifetimeModel, key: Array, size: int, tuning: _Weights, number: Any) -> Replicate:
     """One replicate of `size` prior samples. Its statistic is ln of the sum of its squared weights."""
     u = standard_normal(jax.random.fold_in(key, number), (size, model.dimension))
@@ -95,7 +96,7 @@ def _not_collapsed(run: Run) -> Array:
     return _effective(run) / COLLAPSED
 
 
-@jax.jit
+@Kernel
 def _bands(run: Run) -> Bands:
     """The pooled bands, widened for what the spread of the batches cannot show."""
     bands = run.pool.bands()
