@@ -26,7 +26,7 @@ docs: .venv/installed-dev
 	$(BIN)/python .ci/run_docs.py
 
 bench: .venv/installed-bench
-	$(BIN)/python -m benchmarks.headline.table
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.headline.table
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

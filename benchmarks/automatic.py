@@ -14,6 +14,7 @@ import openturns as ot
 
 import jaxrel as rel
 from benchmarks.common import covered, print_table, seconds
+from jaxrel.reliability import automatic
 from tests.peers import openturns_event
 from tests.problems import PROBLEMS
 
@@ -56,23 +57,27 @@ def to_target(algorithm, block):
 
 
 def around_design_point(event):
-    solver = ot.AbdoRackwitz()
-    solver.setStartingPoint(event.getAntecedent().getDistribution().getMean())
+    """By the search alone: `ot.FORM` costs many times as much."""
+    law = event.getAntecedent().getDistribution()
+    g = ot.ComposedFunction(event.getFunction(), law.getInverseIsoProbabilisticTransformation())
+    solver = ot.AbdoRackwitz(ot.NearestPointProblem(g, 0.0))
+    solver.setStartingPoint([0.0] * law.getDimension())
     solver.setCheckStatus(False)
-    first = ot.FORM(solver, event)
-    first.run()
-    centre = first.getResult().getStandardSpaceDesignPoint()
+    solver.run()
+    centre = solver.getResult().getOptimalPoint()
     experiment = ot.ImportanceSamplingExperiment(ot.Normal(centre, [1.0] * len(centre)))
-    return to_target(ot.ProbabilitySimulationAlgorithm(ot.StandardEvent(event), experiment), 500)
+    in_normals = ot.CompositeRandomVector(g, ot.RandomVector(ot.Normal(len(centre))))
+    failure = ot.ThresholdEvent(in_normals, ot.LessOrEqual(), 0.0)
+    return to_target(ot.ProbabilitySimulationAlgorithm(failure, experiment), 200)
 
 
 def directional(event):
     return to_target(ot.DirectionalSampling(event), 20)
 
 
-def levels(algorithm, samples=2000):
-    algorithm.setMaximumOuterSampling(1)
-    algorithm.setBlockSize(samples)
+def levels(algorithm, samples=2000, blocks=1):
+    algorithm.setMaximumOuterSampling(blocks)
+    algorithm.setBlockSize(samples // blocks)
     algorithm.setMaximumTimeDuration(TIME_LIMIT)  # cross-entropy can swing between two regions for ever
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate()
@@ -80,7 +85,7 @@ def levels(algorithm, samples=2000):
 
 STOPPING = {"FORM and importance sampling": around_design_point, "directional sampling": directional}
 FIXED = {
-    "subset simulation": lambda event: levels(ot.SubsetSampling(event, 2.0, 0.1)),
+    "subset simulation": lambda event: levels(ot.SubsetSampling(event, 2.0, 0.1), blocks=10),
     "cross-entropy": lambda event: levels(ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.3)),
 }
 
@@ -134,6 +139,7 @@ def our_seconds(g, x, runs):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     ot.Log.Show(ot.Log.NONE)
+    automatic._MOST_BRIEF_CALLS = 0  # the times are those of the optimised kernel
     results, rows, leads = {}, [], []
     for name, problem in PROBLEMS.items():
         x = problem.variables()

@@ -14,6 +14,16 @@ def seconds(call):
     return time.perf_counter() - start, result
 
 
+def processor_seconds(call):
+    """The same over all threads, so that neither a second core nor a busy machine favours one side.
+
+    An accelerator's work does not show in the processor's time, so there it is the clock's.
+    """
+    start = time.process_time()
+    elapsed, result = seconds(call)
+    return time.process_time() - start if jax.default_backend() == "cpu" else elapsed, result
+
+
 def covered(lower, upper, reference, error=0.0):
     """Whether each interval holds the reference, whose own relative 95 % `error` adds in quadrature."""
     lower, upper = np.log(np.maximum(lower, 1e-300)), np.log(upper)

@@ -9,7 +9,7 @@ import pyagrum
 from scipy.special import ndtri
 
 import jaxrel as rel
-from benchmarks.common import print_table, seconds
+from benchmarks.common import print_table, processor_seconds, seconds
 from tests.discrete_networks import random_network, to_pyagrum
 
 QUERIES = 1000
@@ -45,13 +45,6 @@ def railway():
         bridge, mode = network.posterior("bridge1_10", evidence)["failed"], network.mean("U_H", evidence)
         rows.append([step, f"{bridge:.3e}", f"{system:.3e}", f"{mode:.2f}", f"{time:.3f}"])
     print_table(["step", "bridge 1, year 10", "network, year 10", "mean of U_H", "seconds"], rows)
-
-
-def processor_seconds(call):
-    """Over all threads, so that neither a second core nor a busy machine favours one side."""
-    start = process_time()
-    result = seconds(call)[1]
-    return process_time() - start, result
 
 
 def batch(network, target, observed):

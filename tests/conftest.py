@@ -1,11 +1,15 @@
 import contextlib
 import io
+import os
 import sys
 
 import jax
 import pytest
 from hypothesis import settings
 
+# Tests spend most of their time compiling, which XLA's older code generator does sooner. The manual's
+# examples and the notebooks run with the newer one.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 # Tests run in float64, as the command line does; those that take `precision` run in float32 too.
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -27,7 +31,7 @@ def precision(request):
 @pytest.fixture(scope="session")
 def command():
     """The command line in this process, to share compiled kernels: its exit code, output and errors."""
-    from jaxrel.cli import commands
+    from jaxrel.cli import actions, commands
 
     def call(*arguments):
         out, errors = io.StringIO(), io.StringIO()
@@ -36,7 +40,7 @@ def command():
             contextlib.redirect_stdout(out),
             contextlib.redirect_stderr(errors),
         ):
-            patch.setattr(commands, "keep_compiled_kernels", lambda: None)
+            patch.setattr(actions, "keep_compiled_kernels", lambda: None)
             patch.setattr(sys, "argv", ["jaxrel", *map(str, arguments)])
             with pytest.raises(SystemExit) as end:
                 commands.main()

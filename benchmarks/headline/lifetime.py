@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxrel as rel
 from benchmarks.headline.row import Row, timed
+from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import log_normal_cdf, normal_quantile
 from jaxrel.lifetime.posterior import posterior_job
@@ -33,11 +34,14 @@ def papers_method(model):
         population, tally, *_ = descend_to_zero(score, key, *start, 40)
         return jnp.exp(tally.log_probability) * jnp.mean(population.value <= 0)
 
-    return jax.jit(lambda key, year: jax.lax.map(lambda key: run(key, year), jax.random.split(key, RUNS)))
+    return Kernel(lambda key, year: jax.lax.map(lambda key: run(key, year), jax.random.split(key, RUNS)))
 
 
 def against_the_paper():
-    """The paper's method is run for three years, and charged their mean time for each of the 50."""
+    """The paper's method is run for three years, and charged their mean time for each of the 50.
+
+    It is compiled as ours is, and has our random numbers, our adaptive chains and the table of capacities.
+    """
     system, record = rel.examples.load("zayas-low").system, RECORDS["major"]
     compiling, time, result = timed(
         lambda seed: rel.assess(system, record, key=jax.random.key(seed), smooth=True), 2
@@ -53,15 +57,9 @@ def against_the_paper():
         [np.sqrt(np.mean((run[2] / value - 1) ** 2)) for run, value in zip(runs, truth, strict=True)]
     )
     their_time, mean = 50 * np.mean([run[1] for run in runs]) / RUNS, lambda a: np.exp(np.log(a).mean())
-    yield Row(
-        "Zayas, six inspections, all 50 years",
-        "the paper's method, time x variance",
-        their_time * mean(theirs) ** 2 / (time * mean(ours) ** 2),
-        False,
-        f"{time:.1f} s; {their_time:.1f} s",
-        f"cov {mean(ours):.2%}; {mean(theirs):.0%}",
-        compiling,
-    )
+    accuracy = f"cov {mean(ours):.2%}; {mean(theirs):.0%}"
+    work, ratio = "Zayas, six inspections, all 50 years", (mean(theirs) / mean(ours)) ** 2
+    yield Row.of_times(work, "the paper's method", time, their_time, accuracy, compiling, ratio)
 
 
 def bars(count):
@@ -81,12 +79,5 @@ def with_more_components():
     )
     (_, few, small), (compiling, many, large) = run(bars(100)), run(bars(1000))
     accuracy = f"cov {large.worst_cov:.1%}; {small.worst_cov:.1%}"
-    yield Row(
-        "Daniels system, 1,000 bars",
-        "100 bars",
-        many / few,
-        True,
-        f"{many:.1f} s; {few:.1f} s",
-        accuracy,
-        compiling,
-    )
+    times = f"{many:.1f} s; {few:.1f} s"
+    yield Row("Daniels system, 1,000 bars", "100 bars", many / few, times, accuracy, compiling, is_cost=True)

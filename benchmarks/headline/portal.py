@@ -7,16 +7,16 @@ import io
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import jaxrel as rel
-from benchmarks.common import seconds
-from benchmarks.headline.bare import bare_seconds
+from benchmarks.common import processor_seconds
 from benchmarks.headline.row import Row, timed
 from tests.peers import openturns_search
 
-SAMPLES, FRAMES, PEER_FRAMES = 2 * 10**7, 10_000, 20
-PEER_SAMPLES = 2 * 10**6
-BLOCKS = 100, 1000, 10_000, 100_000  # tried for OpenTURNS
+SAMPLES, FRAMES, PEER_FRAMES = 10**7, 10_000, 20
+PEER_SAMPLES = 10**6
+BLOCKS = 100, 1000, 10_000, 100_000  # tried for OpenTURNS and NumPy
 LOG_STD = np.log1p(0.2**2) ** 0.5
 LOG_MEAN, MIXING = np.log(150) - LOG_STD**2 / 2, np.linalg.cholesky(0.3 + 0.7 * np.eye(5))
 
@@ -83,39 +83,35 @@ def openturns_monte_carlo(block):
     peer.setBlockSize(block)
     peer.setMaximumOuterSampling(PEER_SAMPLES // block)
     peer.setMaximumCoefficientOfVariation(0)
-    return seconds(peer.run)[0] / PEER_SAMPLES, peer.getResult().getProbabilityEstimate()
+    return processor_seconds(peer.run)[0] / PEER_SAMPLES, peer.getResult().getProbabilityEstimate()
+
+
+def numpy_monte_carlo(block):
+    """The same by hand, with NumPy's own generators for the marginals, which need no quantiles."""
+    random, scale = np.random.default_rng(0), 20 * 6**0.5 / np.pi
+
+    def share_failed():
+        moments = np.exp(LOG_MEAN + LOG_STD * MIXING @ random.standard_normal((5, block)))
+        loads = random.gumbel(50 - np.euler_gamma * scale, scale, block), random.gamma(25, 2.4, block)
+        return np.mean((MECHANISMS @ np.vstack([moments, *loads])).min(0) <= 0)
+
+    time, estimate = processor_seconds(
+        lambda: np.mean([share_failed() for _ in range(PEER_SAMPLES // block)])
+    )
+    return time / PEER_SAMPLES, estimate
 
 
 def monte_carlo():
     x = variables()
-    run = lambda samples: timed(
-        lambda seed: rel.monte_carlo(margin, x, key=jax.random.key(seed), samples=samples), 3
+    first, time, result = timed(
+        lambda seed: rel.monte_carlo(margin, x, key=jax.random.key(seed), samples=SAMPLES)
     )
-    (compiling, time, result), tenth = run(SAMPLES), run(SAMPLES // 10)[1]
-    peer_each, peer_estimate = min(map(openturns_monte_carlo, BLOCKS))
-    each = time / SAMPLES
-    accuracy = f"p = {result.probability:.4f}; {peer_estimate:.4f}"
-    bare = bare_seconds(lambda u: margin(x.from_normal(u)), x.dimension, SAMPLES // 4) * 4 / SAMPLES
-    times = f"{each * 1e9:.0f} ns; {peer_each * 1e9:.0f} ns a sample"
-    yield Row(
-        "Monte Carlo, portal frame",
-        "OpenTURNS",
-        peer_each / each,
-        False,
-        times,
-        accuracy,
-        compiling,
-        f"{bare * 1e9:.0f} ns",
-    )
-    yield Row(
-        "the same, 2e7 samples",
-        "2e6 samples",
-        time / tenth,
-        True,
-        f"{time:.2f} s; {tenth:.2f} s",
-        "as above",
-        compiling,
-    )
+    for name, peer in ("OpenTURNS", openturns_monte_carlo), ("NumPy by hand", numpy_monte_carlo):
+        each, estimate = min(map(peer, BLOCKS))
+        accuracy = f"p = {result.probability:.4f}; {estimate:.4f}"
+        yield Row.of_times(
+            "Monte Carlo, portal frame, a sample", name, time / SAMPLES, each, accuracy, first - time
+        )
 
 
 def openturns_form(strength, factors):
@@ -151,6 +147,30 @@ def pystra_form(strength, factors):
     return solve
 
 
+def numpy_form(strengths, factors):
+    """The iteration of Hasofer, Lind, Rackwitz and Fiessler for all frames at once, with gradients by hand."""
+    scale = 20 * 6**0.5 / np.pi
+    u = np.zeros((7, len(strengths)))
+    while True:
+        moments = factors[:5, None] * strengths * np.exp(LOG_MEAN + LOG_STD * MIXING @ u[:5])
+        value, gradient = moments.sum(0), np.zeros_like(u)
+        gradient[:5] = LOG_STD * MIXING.T @ moments
+        density = np.exp(-(u[5:] ** 2) / 2) / (2 * np.pi) ** 0.5
+        if factors[5]:
+            log_cdf = special.log_ndtr(u[5])
+            value += factors[5] * (50 - scale * (np.euler_gamma + np.log(-log_cdf)))
+            gradient[5] = -factors[5] * scale * density[0] / (log_cdf * np.exp(log_cdf))
+        if factors[6]:
+            unit = special.gammainccinv(25, special.ndtr(-u[6]))
+            value += factors[6] * 2.4 * unit
+            gradient[6] = (
+                factors[6] * 2.4 * density[1] * np.exp(unit - 24 * np.log(unit) + special.gammaln(25))
+            )
+        old, u = u, gradient * (np.sum(gradient * u, 0) - value) / np.sum(gradient**2, 0)
+        if np.abs(u - old).max() < 1e-4:  # beta is then as accurate as ours
+            return np.sqrt(np.sum(u**2, 0))
+
+
 def form():
     """Frames that differ in strength: FORM for each of the three mechanisms, and the least index.
 
@@ -159,42 +179,20 @@ def form():
     x, strengths = variables(), np.random.default_rng(0).uniform(0.9, 1.4, FRAMES)
     one = lambda factors, strength: rel.form(lambda v: mechanism(v, factors, strength), x)
     beta = lambda strength: jnp.stack([one(factors, strength).beta for factors in MECHANISMS]).min()
-    compiling, time, betas = timed(lambda _: rel.sweep(beta, strengths))
+    first, time, betas = timed(lambda _: rel.sweep(beta, strengths))
     assert np.isfinite(betas).all()
-    steps = float(sum(one(factors, 1.15).evaluations for factors in MECHANISMS))
-    bare = (
-        bare_seconds(
-            lambda u: jax.grad(lambda u: mechanism(x.from_normal(u), MECHANISMS[2]))(u).sum(),
-            x.dimension,
-            10**6,
-        )
-        / 10**6
-        * steps
+
+    def row(name, solve):
+        peer_time, found = processor_seconds(solve)
+        accuracy = f"beta differs by {np.abs(betas[: len(found)] - np.array(found)).max():.0e}"
+        work = "FORM, 10,000 portal frames, a frame"
+        return Row.of_times(work, name, time / FRAMES, peer_time / len(found), accuracy, first)
+
+    for name, peer in ("OpenTURNS", openturns_form), ("Pystra", pystra_form):
+        solvers = [
+            [peer(strength, factors) for factors in MECHANISMS] for strength in strengths[:PEER_FRAMES]
+        ]
+        yield row(name, lambda solvers=solvers: [min(solve() for solve in frame) for frame in solvers])
+    yield row(
+        "NumPy by hand", lambda: np.min([numpy_form(strengths, factors) for factors in MECHANISMS], axis=0)
     )
-    for name, peer in (("OpenTURNS", openturns_form), ("Pystra", pystra_form)):
-        solvers = [[peer(strength, row) for row in MECHANISMS] for strength in strengths[:PEER_FRAMES]]
-        peer_time, found = seconds(
-            lambda solvers=solvers: [min(solve() for solve in frame) for frame in solvers]
-        )
-        each, peer_each, gap = (
-            time / FRAMES,
-            peer_time / PEER_FRAMES,
-            np.max(np.abs(betas[:PEER_FRAMES] - np.array(found))),
-        )
-        times, accuracy = (
-            f"{each * 1e6:.1f} \u00b5s; {peer_each * 1e3:.1f} ms a frame",
-            f"beta differs by {gap:.0e}",
-        )
-        yield Row(
-            "FORM, 10,000 portal frames",
-            name,
-            peer_each / each,
-            False,
-            times,
-            accuracy,
-            compiling,
-            f"{bare * 1e6:.1f} \u00b5s",
-        )
-        whole, peer_whole = compiling + time, peer_each * FRAMES
-        times = f"{whole:.1f} s; {peer_whole:.0f} s"
-        yield Row("the same, with our compilation", name, peer_whole / whole, False, times, "as above", 0)

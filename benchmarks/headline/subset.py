@@ -1,97 +1,136 @@
-"""Subset simulation on a linear limit state with beta = 4.75."""
+"""Subset simulation with 1,000 samples a level, by time multiplied by the mean squared error of ln p."""
+
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.stats import gmean, norm
 
 import jaxrel as rel
-from benchmarks.common import seconds
-from benchmarks.headline.bare import bare_seconds
-from benchmarks.headline.row import Row, timed
+from benchmarks.common import processor_seconds
+from benchmarks.headline.row import Row
+from tests.peers import openturns_event
+from tests.problems import PROBLEMS
 
-BETA, RUNS = 4.75, 200
-TRUTH = 1.0170832e-6
-BLOCKS = 1000, 500, 200, 100, 50, 10  # tried for OpenTURNS, whose variance depends on how a level is split
-
-
-def problem(size):
-    return lambda v: BETA - v["u"].sum() / size**0.5, rel.RandomVector(
-        {"u": rel.Normal(mean=np.zeros(size), std=1)}
-    )
+BETA = 4.75
+SAMPLES = 1000
+RUNS = 200
+TRIAL_RUNS = 50  # for each of a peer's settings
+BLOCKS = 1000, 100, 10  # OpenTURNS's variance depends on how a level is split
+RANGES = 2.0, 3.0, 1.2  # of its uniform proposal; the first is its default
 
 
-def ours(size, samples):
-    (g, x), keys = problem(size), list(jax.random.split(jax.random.key(0), RUNS))
-    return lambda run: rel.subset_simulation(g, x, key=keys[run], samples=samples)
+class Score(NamedTuple):
+    seconds: float  # for a run
+    error: float  # the mean squared error of ln p
+    first: float = 0
+
+    @property
+    def cost(self):
+        return self.seconds * self.error
 
 
-def openturns(size, block):
-    """With a symbolic function, and 1,000 samples a level in blocks of this size."""
+def score(solve, truth, seeds):
+    """Runs that give no estimate are left out of the error. Only the peer has such."""
+    time, found = processor_seconds(lambda: [float(solve(seed)) for seed in seeds])
+    logs = np.log([value / truth for value in found if value > 0])
+    return Score(time / len(seeds), np.mean(logs**2) if len(logs) > len(seeds) / 2 else np.inf)
+
+
+def ours(g, x, truth, runs):
+    keys = list(jax.random.split(jax.random.key(0), runs))
+
+    def solve(seed):
+        return rel.subset_simulation(g, x, key=keys[seed], samples=SAMPLES).probability
+
+    first, _ = processor_seconds(lambda: solve(0))
+    return score(solve, truth, range(runs))._replace(first=first)
+
+
+def openturns(event, block, reach, seed):
+    import openturns as ot
+
+    ot.RandomGenerator.SetSeed(seed)
+    algorithm = ot.SubsetSampling(event, reach, 0.1)
+    algorithm.setMaximumOuterSampling(SAMPLES // block)
+    algorithm.setBlockSize(block)
+    algorithm.setMaximumTimeDuration(1.0)  # a run that stalls would never end
+    try:
+        algorithm.run()
+    except (TypeError, RuntimeError):  # a few runs end on a negative variance estimate
+        return np.nan
+    return algorithm.getResult().getProbabilityEstimate()
+
+
+def openturns_at_its_best(event, truth, runs):
+    """Its best block, and then its best proposal, are found on seeds of their own."""
+
+    def trial(block, reach):
+        return score(partial(openturns, event, block, reach), truth, range(runs, runs + TRIAL_RUNS)).cost
+
+    costs = {(block, RANGES[0]): trial(block, RANGES[0]) for block in BLOCKS}
+    block, _ = min(costs, key=costs.get)
+    costs |= {(block, reach): trial(block, reach) for reach in RANGES[1:]}
+    return score(partial(openturns, event, *min(costs, key=costs.get)), truth, range(runs))
+
+
+def linear_event(size):
     import openturns as ot
 
     names = [f"u{i}" for i in range(size)]
     g = ot.SymbolicFunction(names, [f"{BETA} - ({'+'.join(names)}) / {size**0.5}"])
-    event = ot.ThresholdEvent(ot.CompositeRandomVector(g, ot.RandomVector(ot.Normal(size))), ot.Less(), 0.0)
-
-    def solve(run):
-        ot.RandomGenerator.SetSeed(run)
-        algorithm = ot.SubsetSampling(event, 2.0, 0.1)
-        algorithm.setMaximumOuterSampling(1000 // block)
-        algorithm.setBlockSize(block)
-        try:
-            algorithm.run()
-        except TypeError:  # a few runs end on a negative variance estimate; they are left out of its error
-            return np.nan
-        return algorithm.getResult().getProbabilityEstimate()
-
-    return solve
+    return ot.ThresholdEvent(ot.CompositeRandomVector(g, ot.RandomVector(ot.Normal(size))), ot.Less(), 0.0)
 
 
-def openturns_at_its_best(size):
-    """The seconds and the spread of ln p, with the size of block that makes time x variance least."""
+def by_hand(size, seed):
+    """Adaptive conditional sampling (Papaioannou et al. 2015) in NumPy, with no error estimate."""
+    random, chains, step, probability = np.random.default_rng(seed), SAMPLES // 10, 0.6, 1.0
+    slope = np.full(size, size**-0.5)
+    u = random.standard_normal((SAMPLES, size))
+    value = BETA - u @ slope
+    while True:
+        order = np.argpartition(value, chains)
+        threshold = value[order[chains]]
+        if threshold <= 0:
+            return probability * np.mean(value <= 0)
+        probability *= np.mean(value < threshold)
+        states, values = [u[order[:chains]]], [value[order[:chains]]]
+        for noise in random.standard_normal((9, chains, size)):
+            proposal = (1 - step**2) ** 0.5 * states[-1] + step * noise
+            proposed = BETA - proposal @ slope
+            accept = proposed < threshold
+            states.append(np.where(accept[:, None], proposal, states[-1]))
+            values.append(np.where(accept, proposed, values[-1]))
+            step = min(step * np.exp(0.7 * (accept.mean() - 0.4)), 1)
+        u, value = np.concatenate(states), np.concatenate(values)
 
-    def measure(block):
-        time, found = seconds(lambda: list(map(openturns(size, block), range(RUNS))))
-        return time, np.nanstd(np.log(found))
 
-    return min(map(measure, BLOCKS), key=lambda tried: tried[0] * tried[1] ** 2)
+def row(work, against, mine, theirs):
+    accuracy = f"error of ln p {mine.error**0.5:.2f}; {theirs.error**0.5:.2f}"
+    ratio = theirs.error / mine.error
+    return Row.of_times(work, against, mine.seconds, theirs.seconds, accuracy, mine.first, ratio)
 
 
-def against_openturns():
-    """By the variance of ln p. The plain one would flatter us: a few of the peer's runs are far off."""
-    found = {}
-    for size in (10, 100):
-        solve = ours(size, 1000)
-        first, _ = seconds(lambda solve=solve: solve(0))
-        time, results = seconds(lambda solve=solve: [solve(run) for run in range(RUNS)])
-        peer_time, peer_spread = openturns_at_its_best(size)
-        spread = np.std([result.log_probability for result in results])
-        found[size] = time
-        bare = (
-            bare_seconds(lambda u, size=size: BETA - u.sum() / size**0.5, size, 200 * results[0].evaluations)
-            / 200
-        )
-        yield Row(
-            f"subset simulation, {size} variables, 1,000 a level",
-            "OpenTURNS, time x variance",
-            peer_time * peer_spread**2 / (time * spread**2),
-            False,
-            f"{time / RUNS * 1e3:.1f} ms; {peer_time / RUNS * 1e3:.0f} ms",
-            f"sd of ln p {spread:.2f}; {peer_spread:.2f}",
-            first,
-            f"{bare * 1e3:.1f} ms",
-        )
-    times = f"{found[100] / RUNS * 1e3:.1f} ms; {found[10] / RUNS * 1e3:.1f} ms"
-    yield Row(
-        "the same, 100 variables", "10 variables", found[100] / found[10], True, times, "as above", first
+def subset_linear():
+    truth = norm.sf(BETA)
+    for size in 10, 100:
+        x = rel.RandomVector({"u": rel.Normal(mean=np.zeros(size), std=1)})
+        mine = ours(lambda v, size=size: BETA - v["u"].sum() / size**0.5, x, truth, RUNS)
+        work = f"subset simulation, linear, {size} variables"
+        yield row(work, "OpenTURNS", mine, openturns_at_its_best(linear_event(size), truth, RUNS))
+        yield row("the same", "NumPy by hand", mine, score(partial(by_hand, size), truth, range(RUNS)))
+
+
+def subset_small_problems():
+    mine, theirs, leads = [], [], {}
+    for name, problem in PROBLEMS.items():
+        mine.append(ours(problem.g, problem.variables(), problem.probability, RUNS // 2))
+        theirs.append(openturns_at_its_best(openturns_event(name), problem.probability, RUNS // 2))
+        leads[name] = theirs[-1].cost / mine[-1].cost
+    summary = row(
+        "subset simulation, 13 small problems", "OpenTURNS", *(Score(*gmean(s)) for s in (mine, theirs))
     )
-
-
-def against_the_bare_model():
-    for size in (10, 100):
-        compiling, time, result = timed(ours(size, 100_000))
-        bare = bare_seconds(lambda u, size=size: BETA - u.sum() / size**0.5, size, result.evaluations)
-        accuracy = f"{result.probability / TRUTH - 1:+.1%} of the truth"
-        work, times = f"subset simulation, {size} variables, 100,000 a level", f"{time * 1e3:.0f} ms"
-        yield Row(
-            work, "the bare model", time / bare, True, times, accuracy, compiling, f"{bare * 1e3:.0f} ms"
-        )
+    least, most = min(leads, key=leads.get), max(leads, key=leads.get)
+    summary.accuracy += f"; ratios from {leads[least]:.2f} ({least}) to {leads[most]:.0f} ({most})"
+    yield summary

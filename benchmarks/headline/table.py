@@ -11,16 +11,17 @@ from pathlib import Path
 import jax
 
 from benchmarks.common import markdown_table
-from benchmarks.headline import lifetime, portal, processes, subset
-from benchmarks.headline.row import peak_gigabytes
+from benchmarks.headline import lifetime, marginals, portal, processes, subset
+from benchmarks.headline.row import Row
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "speed.md"
-HEADER = "work", "against", "ratio", "ours; theirs", "bare model", "accuracy", "compile, s", "peak, GB"
 STUDIES = [
-    subset.against_openturns,
-    subset.against_the_bare_model,
+    processes.first_answer,
+    subset.subset_linear,
+    subset.subset_small_problems,
     portal.monte_carlo,
     portal.form,
+    marginals.all_marginals,
     lifetime.against_the_paper,
     lifetime.with_more_components,
     processes.memory,
@@ -28,24 +29,14 @@ STUDIES = [
 
 
 def lines(study):
+    import openturns as ot
+
+    ot.Log.Show(ot.Log.NONE)
+    ot.TBB.Disable()  # its threads would add to its processor time
     jax.config.update("jax_enable_x64", True)
-    rows, found = list(study()), []
-    for row in rows:
-        ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
-        compiling = f"{row.compile_seconds:.1f}" if row.compile_seconds else ""
-        peak = "" if study.__module__ == processes.__name__ else f"{peak_gigabytes():.1f}"
-        found.append(
-            [
-                row.work,
-                row.against,
-                ratio + " times" + " ahead" * (not row.is_cost),
-                row.times,
-                row.bare,
-                row.accuracy,
-                compiling,
-                peak,
-            ]
-        )
+    found = []
+    for row in study():
+        found.append(row.cells())
         print(*found[-1], sep="; ", file=sys.stderr, flush=True)
     return found
 
@@ -58,7 +49,7 @@ def hardware():
         if jax.default_backend() == "cpu"
         else f"{jax.device_count()} x {jax.devices()[0].device_kind}"
     )
-    tools = ", ".join(f"{name} {version(name)}" for name in ("JAX", "OpenTURNS", "Pystra"))
+    tools = ", ".join(f"{name} {version(name)}" for name in ("JAX", "OpenTURNS", "Pystra", "pyAgrum"))
     return f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores, {device}; float64; {tools}."
 
 
@@ -66,7 +57,7 @@ if __name__ == "__main__":
     chosen = [s for s in STUDIES if any(re.search(pattern, s.__name__) for pattern in sys.argv[1:] or [""])]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows = [row for found in pool.imap(lines, chosen) for row in found]
-    table = f"{hardware()}\n\n{markdown_table(HEADER, rows)}"
+    table = f"{hardware()}\n\n{markdown_table(Row.HEADER, rows)}"
     print(table)
     if len(chosen) == len(STUDIES):
         text = PAGE.read_text("utf-8")

@@ -17,7 +17,7 @@ T = TypeVar("T")
 AXIS = "devices"
 Devices = str | int | Sequence[Any] | None
 _MEMORY_OF_A_CHUNK = 2**28  # bytes of an accelerator's memory for each CPU-sized chunk that it is given
-_MOST_DOUBLINGS = 8  # of a chunk; by then any accelerator is busy
+_MOST_CHUNKS = 256  # in one; by then any accelerator is busy
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
@@ -97,7 +97,16 @@ def on_each(mesh: Mesh, kernel: Callable[..., T], arguments: tuple[Any, ...], fi
     return everywhere(mesh, sharded(mesh, one, (0,), 0)(first + jnp.arange(mesh.size, dtype=first.dtype)))
 
 
+def accelerator_memory() -> int:
+    """In bytes; 0 on a CPU."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+
+
+def widening(bytes_each: int, most: int) -> int:
+    """A power of two up to `most`: how many pieces of work of this size the accelerator holds; 1 on a CPU."""
+    return 1 << (int(np.clip(accelerator_memory() // bytes_each, 1, most)).bit_length() - 1)
+
+
 def chunk_for_device(numbers: int) -> int:
-    """A chunk that suits a CPU's cache, grown by a power of two to suit an accelerator's memory."""
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
-    return numbers << int(np.clip((memory // _MEMORY_OF_A_CHUNK).bit_length() - 1, 0, _MOST_DOUBLINGS))
+    """A chunk that suits a CPU's cache, grown to suit an accelerator's memory."""
+    return numbers * widening(_MEMORY_OF_A_CHUNK, _MOST_CHUNKS)

@@ -8,16 +8,18 @@ as long, so it serves only brief work. JAX takes options only for an outermost `
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-P = ParamSpec("P")
 T = TypeVar("T")
 _OPTIMISED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-_UNOPTIMISED = _OPTIMISED | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = _OPTIMISED | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+}
 
 with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
@@ -28,20 +30,20 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _OUTERMOST
 
 
-class Kernel(Generic[P, T]):
+class Kernel(Generic[T]):
     """A decorator like `equinox.filter_jit`: arrays are traced, and other arguments are part of the key."""
 
-    def __init__(self, function: Callable[P, T]) -> None:
+    def __init__(self, function: Callable[..., T]) -> None:
         functools.update_wrapper(self, function)
         self.nested = eqx.filter_jit(function)
         jit: Any = eqx.filter_jit  # its signature does not list the options that it hands on
-        self._optimised: Callable[P, T] = jit(function, compiler_options=_OPTIMISED)
-        self._unoptimised: Callable[P, T] = jit(function, compiler_options=_UNOPTIMISED)
+        self._optimised: Callable[..., T] = jit(function, compiler_options=_OPTIMISED)
+        self._unoptimised: Callable[..., T] = jit(function, compiler_options=_UNOPTIMISED)
 
-    def __call__(self, *arguments: P.args, **named: P.kwargs) -> T:
+    def __call__(self, *arguments: Any, **named: Any) -> T:
         return self.brief_if(False)(*arguments, **named)
 
-    def brief_if(self, brief: bool) -> Callable[P, T]:
+    def brief_if(self, brief: bool) -> Callable[..., T]:
         """The kernel; without optimisation of its machine code if its work is `brief`.
 
         It then compiles about three times sooner, and runs several times slower.

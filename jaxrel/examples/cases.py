@@ -1,22 +1,13 @@
 """The shipped cases: ordinary case files, which go through the same reader as a user's."""
 
-import tomllib
 from os import PathLike
 from pathlib import Path
 
+from jaxrel.catalogue import paths, titles
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.storage import write_whole
 from jaxrel.files import Case, read_case
 from jaxrel.files.case.reader import context_of, source_of
-
-_FOLDER = Path(__file__).parent / "data"
-
-
-def _paths() -> dict[str, Path]:
-    """A case with tables of its own has a folder."""
-    found = {path.stem: path for path in _FOLDER.glob("*.toml")}
-    found |= {path.parent.name: path for path in _FOLDER.glob("*/case.toml")}
-    return dict(sorted(found.items()))
 
 
 def names() -> dict[str, str]:
@@ -25,7 +16,7 @@ def names() -> dict[str, str]:
     Returns:
         Each one's title, by its name.
     """
-    return {name: tomllib.loads(path.read_text("utf-8"))["name"] for name, path in _paths().items()}
+    return titles()
 
 
 def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
@@ -42,7 +33,7 @@ def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
         InputError: If there is no such example, or the table cannot be read.
     """
     require(name in names(), unknown("example", name, names()))
-    return read_case(_paths()[name], observations=observations)
+    return read_case(paths()[name], observations=observations)
 
 
 def copy(name: str, folder: str | PathLike[str]) -> list[Path]:

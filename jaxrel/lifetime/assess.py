@@ -100,7 +100,7 @@ def assess(
         report = progress or (lambda _: None)
         windows = chosen.windows(system, rows, smooth)
         job = Job(system, rows, windows, key, accuracy, budget, report, throw, explain, mesh, stopped.is_set)
-        bands, code, effective = _solve(chosen, job)
+        bands, code, effective = _solve(chosen, job._replace(default_target=target_cov is None))
     evidence, campaigns = _evidence(bands.evidence, tuple(evidence_years(rows)), smooth)
     result = Assessment(
         code=code,

@@ -88,7 +88,8 @@ def failure_probability(
     problem = Problem(g, x)
     problem.require_room(rounds.SAMPLES_HELD)
     target, budget = accuracy_and_budget(target_cov, max_evaluations)
-    result = _failure_probability.brief_if(_is_brief(problem, target))(problem, key, target, budget)
+    batch = rounds.batch_for_device(problem, int(budget))
+    result = _failure_probability.brief_if(_is_brief(problem, target))(problem, key, target, budget, batch)
     if not is_traced(result.code) and result.status is Status.OK:
         result = dataclasses.replace(result, method=_NAMES[int(result.strategy)])
     return result.checked(throw)
@@ -112,9 +113,11 @@ def accuracy_and_budget(target_cov: ArrayLike, max_evaluations: int) -> tuple[Ar
 
 
 @Kernel
-def _failure_probability(problem: Problem, key: Array, target: Array, budget: Array) -> AutomaticEstimate:
+def _failure_probability(
+    problem: Problem, key: Array, target: Array, budget: Array, batch: int
+) -> AutomaticEstimate:
     """The rounds, and the estimate with its interval: binomial for Monte Carlo, and otherwise Student's."""
-    state = rounds.run(problem, key, target, budget)
+    state = rounds.run(problem, key, target, budget, batch)
     estimate = state.estimate
     code = rounds.outcome(state, target)
     log_probability = jnp.minimum(state.log_reference + jnp.log(estimate.total), 0)

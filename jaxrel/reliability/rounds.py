@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from jaxrel.core.devices import widening
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import LOG_2, as_float
 from jaxrel.core.status import Status
@@ -38,6 +39,9 @@ from jaxrel.reliability.weights import LARGEST_LOG_WEIGHT
 
 BATCH = 2048  # samples; enough to fit a mixture, and few enough not to overshoot an easy target by much
 SAMPLES_HELD = 4 * BATCH  # at once, with those of the subset simulations
+_MOST_WIDENING = 32  # of a batch: one then meets a cov of 5 % even with weights at their cap
+_LEAST_BATCHES_IN_BUDGET = 64  # so that a wide batch leaves the evaluations for several rounds
+_BYTES_OF_A_NUMBER = 2**12  # in a batch, with room for what the model makes of it
 _COMMON = 0.05  # a probability from which plain Monte Carlo is as good as anything
 _WIDEST = 4.0  # the largest standard deviation of the exploring batches
 _ATTEMPTS = 8  # rounds of exploring without a failure, before giving up
@@ -66,12 +70,20 @@ class Progress(NamedTuple):
     undefined: Array  # the evaluations that gave NaN
 
 
-def run(problem: Problem, key: Array, target: Array, budget: Array) -> Progress:
+def batch_for_device(problem: Problem, budget: int) -> int:
+    """`BATCH`, or on an accelerator as many times that as the memory and the `budget` allow."""
+    if problem.is_external:
+        return BATCH
+    most = min(_MOST_WIDENING, budget // (_LEAST_BATCHES_IN_BUDGET * BATCH))
+    return BATCH * widening(BATCH * problem.dimension * _BYTES_OF_A_NUMBER, max(most, 1))
+
+
+def run(problem: Problem, key: Array, target: Array, budget: Array, batch: int = BATCH) -> Progress:
     """Explore, fit and sample until the estimate has a cov of `target`, or `budget` evaluations are spent."""
     key = fast_key(key)
     return jax.lax.while_loop(
-        partial(_is_unfinished, problem, budget),
-        partial(_one_round, problem, key, target, budget),
+        partial(_is_unfinished, problem, batch, budget),
+        partial(_one_round, problem, batch, key, target, budget),
         _start(problem, key, target, budget),
     )
 
@@ -124,33 +136,37 @@ def _needs_runs(problem: Problem, state: Progress) -> Array:
     return state.estimate.wants_runs | (audits_next & has_many_variables(problem))
 
 
-def _cost_beside_runs(problem: Problem, state: Progress) -> Array:
+def _cost_beside_runs(problem: Problem, batch: int, state: Progress) -> Array:
     """The most evaluations of the next round, without those of its subset simulations."""
-    return BATCH + (state.stage == 0) * most_cost_of_placing(problem)
+    return batch + (state.stage == 0) * most_cost_of_placing(problem)
 
 
 def _is_hopeless(state: Progress) -> Array:
     return (state.stage == 0) & (state.round >= _ATTEMPTS)
 
 
-def _is_unfinished(problem: Problem, budget: Array, state: Progress) -> Array:
+def _is_unfinished(problem: Problem, batch: int, budget: Array, state: Progress) -> Array:
     """Whether another round is needed, and fits in the budget."""
-    cost = _cost_beside_runs(problem, state) + _needs_runs(problem, state) * least_cost_of_runs(problem)
+    cost = _cost_beside_runs(problem, batch, state) + _needs_runs(problem, state) * least_cost_of_runs(
+        problem
+    )
     affordable = (cost <= budget - state.evaluations) & ~state.runs.cut_short.any()
     return ~state.estimate.done & ~_is_hopeless(state) & affordable
 
 
-def _one_round(problem: Problem, key: Array, target: Array, budget: Array, state: Progress) -> Progress:
+def _one_round(
+    problem: Problem, batch: int, key: Array, target: Array, budget: Array, state: Progress
+) -> Progress:
     """Subset simulations if they are needed, one batch from the mixture, and what the stage makes of them."""
     runs_key, batch_key = jax.random.split(jax.random.fold_in(key, state.round))
     stage = state.stage
     final = _final_stage(problem)
     counts = stage == final
     has_new_runs = _needs_runs(problem, state)
-    allowance = budget - state.evaluations - _cost_beside_runs(problem, state)
+    allowance = budget - state.evaluations - _cost_beside_runs(problem, batch, state)
     runs = when(has_new_runs, lambda _: pilot_runs(problem, runs_key, allowance), state.runs)
 
-    u = state.mixture.draw(batch_key, BATCH)
+    u = state.mixture.draw(batch_key, batch)
     value = jax.vmap(problem, in_axes=1)(u)
     failed = ~(value > 0)
     undefined = jnp.isnan(value)
@@ -164,7 +180,7 @@ def _one_round(problem: Problem, key: Array, target: Array, budget: Array, state
         round=state.round + 1,
         runs=runs,
         weights=either(counts, weights, state.weights),
-        evaluations=state.evaluations + BATCH + has_new_runs * runs.evaluations.sum(dtype="int32"),
+        evaluations=state.evaluations + batch + has_new_runs * runs.evaluations.sum(dtype="int32"),
         undefined=state.undefined + new_undefined,
     )
 
@@ -198,7 +214,7 @@ def _place_mixture(problem: Problem, u: Array, failed: Array, state: Progress) -
 
 def _fit_mixture(u: Array, log_weight: Array, state: Progress) -> Progress:
     """Refit the mixture to its batch. If no failure is known to learn from, the stage is tried again."""
-    by_batch = logsumexp(log_weight) - np.log(BATCH)
+    by_batch = logsumexp(log_weight) - np.log(len(log_weight))
     log_reference = jnp.maximum(by_batch, state.runs.log_probability.max() - LOG_2)
     return state._replace(
         stage=state.stage + (log_reference > -jnp.inf),

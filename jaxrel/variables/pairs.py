@@ -155,7 +155,7 @@ def _whole_matrix(given: Any, owners: np.ndarray) -> Any:
         require(labelled, f"the correlation's rows and columns must be labelled {', '.join(names)}")
         given = given.loc[names, names]
     try:
-        matrix = as_float(given) if is_traced(given) else np.asarray(given, float)
+        matrix: Any = as_float(given) if is_traced(given) else np.asarray(given, float)
     except (TypeError, ValueError) as error:
         raise InputError(usage) from error
     require(matrix.shape == (size, size), f"{usage}, not shape {matrix.shape}")

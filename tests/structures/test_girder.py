@@ -116,3 +116,12 @@ def test_the_gradient_is_that_of_the_governing_mechanism():
 def test_bad_input_is_refused(change, complaint):
     with pytest.raises(rel.InputError, match=complaint):
         rel.Girder(**BARE | change)
+
+
+def test_the_estimate_that_guides_a_sampler_is_an_upper_bound_and_is_not_used_for_an_answer():
+    girder = rel.examples.load("girder-low").system.structure
+    states = np.random.default_rng(0).random((64, 704)) ** 3
+    both = eqx.filter_jit(lambda exact: jax.vmap(lambda s: girder.capacity_or_estimate(s, {}, exact))(states))
+    exact, rough = both(np.asarray(True)), both(np.asarray(False))
+    np.testing.assert_allclose(exact, capacities(girder, states), rtol=1e-12)
+    assert (rough >= exact - 1e-9).all() and (rough > exact + 1).any()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.devices import local, on_each
+from jaxrel.core.devices import local, on_each, widening
 from jaxrel.core.errors import is_traced
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import Z_95, as_float, student_95
@@ -18,7 +18,9 @@ from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.pool import Accuracy, Bands, Integrals, Pool
 
 _FOR_AN_INTERVAL = 4  # replicates; no budget and no interruption ends a run with fewer
-_THREADS = 2  # fixed, so that a seed gives the same result on any machine
+_THREADS = 2  # fixed, so that a seed gives the same result on any CPU
+_MEMORY_OF_A_REPLICATE = 2**32  # bytes: a little more than the largest that an engine accepts
+_MOST_AT_ONCE = 16  # replicates on an accelerator; a few more than most answers need at the least
 
 
 class Replicate(NamedTuple):
@@ -74,6 +76,13 @@ def side_by_side(
 
 
 @Kernel
+def _as_one_batch(kernel: Callable[..., Replicate], arguments: Any, numbers: Any) -> list[Replicate]:
+    """The replicates with these `numbers` under one `vmap`, which fills an accelerator."""
+    stacked = jax.vmap(lambda number: kernel(*arguments, number))(numbers)
+    return [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(len(numbers))]
+
+
+@Kernel
 def begin(like: Integrals, tuning: Any, code: Array) -> Run:
     """A run without replicates, whose integrals will be about as large as those `like` it."""
     return Run(Pool.empty(like), tuning, code.astype("int32"), as_float(0))
@@ -89,7 +98,15 @@ def add(estimator: Estimator, run: Run, new: Replicate) -> Run:
 
 def advance(job: Job, estimator: Estimator, arguments: tuple[Any, ...], run: Run, number: Any) -> Run:
     """`run` with the replicates from `number` on that can be drawn at once."""
-    for new in side_by_side(job, estimator.replicate, (*arguments, run.tuning), number):
+    arguments = (*arguments, run.tuning)
+    width = widening(_MEMORY_OF_A_REPLICATE, _MOST_AT_ONCE)
+    if width > 1 and job.mesh is None and not is_traced(arguments, number):
+        drawn = _as_one_batch(
+            estimator.replicate, arguments, np.arange(number, number + width, dtype="int32")
+        )
+    else:
+        drawn = side_by_side(job, estimator.replicate, arguments, number)
+    for new in drawn:
         run = add(estimator, run, new)
     return run
 

@@ -35,6 +35,7 @@ class Job(NamedTuple):
     explain: Callable[["Job"], str | None]  # a close look at a doubtful record: what makes it impossible
     mesh: Mesh | None = None
     stopped: Callable[[], bool] = bool  # whether the user has asked for the estimate so far
+    default_target: bool = False  # whether the accuracy is the engine's own, and none that the user asked for
 
     @property
     def first(self) -> int:

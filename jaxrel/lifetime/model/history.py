@@ -301,7 +301,7 @@ class LifetimeModel(eqx.Module):
         ages = self.ages(as_float(jnp.arange(1, years + 1)))
         ages = ages if extra_ages is None else jnp.concatenate([ages, extra_ages])
         state = self.member_states(values, failure_age, ages)
-        is_year = np.arange(len(ages)) < years
+        is_year = jnp.arange(len(ages)) < years
         capacity = jax.vmap(system.structure.capacity_or_estimate, (0, None, 0))(
             state, time_invariant, is_year
         )

@@ -66,7 +66,8 @@ def finding(node: Node, grid: Grid | None, given: Any) -> Finding:
     where = f"evidence on {node.name!r}"
     if isinstance(given, str):
         require(grid is None or given in node.states, f"{where}: give a number or an Interval, not {given!r}")
-        return _state(np.asarray(_index(node, given)), len(node.states))
+        blend = Blend(np.array([_index(node, given)]), np.zeros(1))
+        return Point(blend, blend)
     if isinstance(given, Interval):
         if grid is None:
             raise InputError(f"{where}: an Interval needs a continuous node; list the possible states")

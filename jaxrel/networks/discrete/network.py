@@ -14,6 +14,7 @@ from jaxrel.networks.discrete.discretisation import Grid
 from jaxrel.networks.discrete.elimination import IMPOSSIBLE, Conditioned, condition, with_states
 from jaxrel.networks.discrete.evidence import Evidence
 from jaxrel.networks.discrete.graph import Node, checked_table, in_order_of_events, names_of, table_shape
+from jaxrel.networks.discrete.marginals import all_marginals
 from jaxrel.networks.discrete.weighting import WeightedPosterior, weighted_posterior
 
 
@@ -143,7 +144,7 @@ class Network(eqx.Module):
         return _by_state(self.nodes[node], probabilities)
 
     def marginals(self, evidence: Evidence = None) -> dict[str, dict[str, Any]]:
-        """The posterior of every chance node.
+        """The posterior of every chance node, from one junction tree that is kept for new evidence.
 
         Args:
             evidence: What is known, by the name of each node. See `Network`.
@@ -154,7 +155,11 @@ class Network(eqx.Module):
         Raises:
             InputError: If the evidence is wrong or impossible, or the question is too large.
         """
-        return {n.name: self.posterior(n.name, evidence) for n in self._nodes if n.kind == "chance"}
+        chance = [node for node in self._nodes if node.kind == "chance"]
+        found = all_marginals(self._given(evidence))
+        if found is None:  # a question about one node needs only its ancestors
+            return {node.name: self.posterior(node.name, evidence) for node in chance}
+        return {node.name: dict(zip(node.states, found[node.name].tolist(), strict=True)) for node in chance}
 
     def mean(self, node: str, evidence: Evidence = None) -> Any:
         """The posterior mean of a continuous node.

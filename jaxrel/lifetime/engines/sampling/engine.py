@@ -32,6 +32,8 @@ from jaxrel.observations import Observation
 
 TARGET_COV = 0.03
 BUDGET = 2e7  # samples for one posterior
+_DAMAGES_IN_BUDGET = 1e10  # of one life in one year; about a minute's work for two cores
+_LEAST_BUDGET = 2.8e5  # samples: the least replicates of a large model
 _LEAST_REPLICATES = 12  # their estimates are skewed, so fewer would understate the spread
 _SHARE_OF_BUDGET = 0.25  # that a posterior typically takes
 _NUMBERS_IN_SEEDS = 2**20  # keeps all states of all chains within about 100 MB
@@ -111,11 +113,23 @@ def solve(job: Job) -> Answer:
     alike = jnp.asarray(np.arange(count) if model.has_global_evidence else peers(job.system, job.known))
 
     run = begin(first.integrals, first.log_means, first.code)
-    run = until_accurate(job, _ESTIMATOR, (setting, alike), run, budget=BUDGET, skipped=1)
+    run = until_accurate(job, _ESTIMATOR, (setting, alike), run, budget=_budget(job, model), skipped=1)
     per_chain = jnp.where(setting.power == 1, CHAIN_LENGTH, _INDEPENDENT_IN_A_CHAIN)
     bands = _bands(run.pool, run.pool.size * setting.chains * per_chain, model)
     probe = [leaf for leaf in jax.tree.leaves(job.system) if eqx.is_inexact_array(leaf)], first.log_means
     return Answer(without_gradient(bands, probe), run.code)
+
+
+def _budget(job: Job, model: LifetimeModel) -> float:
+    """The samples for one posterior.
+
+    A capacity that reads the damage needs that of every life in every year. With hundreds of lives `BUDGET`
+    would take hours, which only a user who has asked for an accuracy should have to wait.
+    """
+    if not (job.default_target and job.system.structure.continuous):
+        return BUDGET
+    damages = len(model.record.lives.start) * job.system.years
+    return float(np.clip(_DAMAGES_IN_BUDGET / damages, _LEAST_BUDGET, BUDGET))
 
 
 def _replicate(setting: _Setting, alike: Array, log_means: Array, number: Any) -> Replicate:
