@@ -1,7 +1,7 @@
 """The box girder: its reference values, and the default engine against likelihood weighting in equal time.
 
 python -m benchmarks.girder references [ENGINE BUDGET]
-python -m benchmarks.girder survey low      (or high)
+python -m benchmarks.girder survey low [BUDGET [weighting]]      (or high)
 """
 
 import resource
@@ -64,7 +64,7 @@ def references(engine="weighting", budget=0.04):
     print_table(["quantity", "reference", "jaxrel"], rows)
 
 
-def compare(dependence, budget=0.011):
+def compare(dependence, budget=0.055, rival=None):
     system = rel.examples.load(f"girder-{dependence}").system
     record, rows = survey(system), []
     print(sum(row[3] == "found" for row in record), "of 176 readings indicate corrosion")
@@ -87,9 +87,10 @@ def compare(dependence, budget=0.011):
 
     marks, taken, result = run("auto", float(budget))
     add_row(marks, taken, result)
-    trial = 5000 / weighting.BUDGET
-    steps, _, _ = run("weighting", trial)
-    add_row(*run("weighting", trial * (taken - steps[0]) / (np.median(np.diff(steps)) * len(steps))))
+    if rival:
+        trial = 5000 / weighting.BUDGET
+        steps, _, _ = run("weighting", trial)
+        add_row(*run("weighting", trial * (taken - steps[0]) / (np.median(np.diff(steps)) * len(steps))))
     header = ["engine", "seconds", "before the first report", "cumulative 50", "its cov", "evidence's cov"]
     print_table([*header, "worst cov", "effective samples", "peak GB"], rows)
 

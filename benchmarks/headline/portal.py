@@ -148,7 +148,7 @@ def pystra_form(strength, factors):
 
 
 def numpy_form(strengths, factors):
-    """The iteration of Hasofer, Lind, Rackwitz and Fiessler for all frames at once, with gradients by hand."""
+    """The iteration of Hasofer, Lind, Rackwitz and Fiessler on all frames at once. Gradients are by hand."""
     scale = 20 * 6**0.5 / np.pi
     u = np.zeros((7, len(strengths)))
     while True:

@@ -4,15 +4,20 @@ On a CPU, vectors of 512 bits nearly double the rate of random numbers, where th
 older code generator for fused loops compiles in little over half the time, but some kernels then take twice
 as long, so it serves only brief work. JAX takes options only for an outermost `jit`: within a user's own
 `jit`, `vmap` or `grad`, the user's options hold.
+
+A batch of LAPACK calls, or an FFT, hands its work to XLA's own pool of threads and waits. Two such kernels
+side by side can occupy the whole pool, and then wait for ever. So they take turns.
 """
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
 
 T = TypeVar("T")
 _OPTIMISED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -20,6 +25,20 @@ _UNOPTIMISED: dict[str, Any] = _OPTIMISED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
 }
+_LAPACK = {
+    "cholesky",
+    "eig",
+    "eigh",
+    "geqrf",
+    "geqp3",
+    "householder_product",
+    "lu",
+    "qr",
+    "schur",
+    "svd",
+    "triangular_solve",
+}
+_TURN = threading.Lock()
 
 with jax.core.eval_context():
     _OUTERMOST = get_opaque_trace_state()
@@ -30,15 +49,30 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _OUTERMOST
 
 
+class _TakeTurns(Exception):
+    """Ends a call while it is being traced, so that it can be made again in its turn."""
+
+
 class Kernel(Generic[T]):
     """A decorator like `equinox.filter_jit`: arrays are traced, and other arguments are part of the key."""
 
     def __init__(self, function: Callable[..., T]) -> None:
         functools.update_wrapper(self, function)
         self.nested = eqx.filter_jit(function)
+        self.takes_turns = False  # once any of its traces has waited on the pool
+
+        @functools.wraps(function)
+        def inspected(*arguments: Any, **named: Any) -> T:
+            graph = eqx.filter_make_jaxpr(self.nested)(*arguments, **named)[0]
+            if not self.takes_turns and _waits_on_the_pool(graph.jaxpr):
+                self.takes_turns = True
+                raise _TakeTurns
+            return self.nested(*arguments, **named)  # JAX has kept its trace
+
         jit: Any = eqx.filter_jit  # its signature does not list the options that it hands on
-        self._optimised: Callable[..., T] = jit(function, compiler_options=_OPTIMISED)
-        self._unoptimised: Callable[..., T] = jit(function, compiler_options=_UNOPTIMISED)
+        self._plain: Callable[..., T] = jit(inspected)
+        self._optimised: Callable[..., T] = jit(inspected, compiler_options=_OPTIMISED)
+        self._unoptimised: Callable[..., T] = jit(inspected, compiler_options=_UNOPTIMISED)
 
     def __call__(self, *arguments: Any, **named: Any) -> T:
         return self.brief_if(False)(*arguments, **named)
@@ -48,16 +82,31 @@ class Kernel(Generic[T]):
 
         It then compiles about three times sooner, and runs several times slower.
         """
-        if not (is_eager() and _options_apply()):
+        if not is_eager() or jax.default_backend() != "cpu":
             return self.nested
-        return self._unoptimised if brief else self._optimised
+        tuned = self._unoptimised if brief else self._optimised
+        return functools.partial(self._run, tuned if _options_apply() else self._plain)
+
+    def _run(self, compiled: Callable[..., T], *arguments: Any, **named: Any) -> T:
+        """Equinox returns when the kernel has ended, so the lock covers all of it."""
+        if not self.takes_turns:
+            with contextlib.suppress(_TakeTurns):
+                return compiled(*arguments, **named)
+        with _TURN:
+            return compiled(*arguments, **named)
+
+
+def _waits_on_the_pool(graph: Jaxpr) -> bool:
+    for operation in graph.eqns:
+        name = operation.primitive.name
+        if name == "fft" or (name in _LAPACK and len(operation.invars[0].aval.shape) > 2):  # type: ignore[attr-defined]
+            return True
+    return any(map(_waits_on_the_pool, subjaxprs(graph)))
 
 
 @functools.cache
 def _options_apply() -> bool:
-    """They are for a CPU, and XLA does not promise to keep them."""
-    if jax.default_backend() != "cpu":
-        return False
+    """XLA does not promise to keep them."""
     try:
         jax.jit(tuple).lower().compile(_UNOPTIMISED)
     except jax.errors.JaxRuntimeError:

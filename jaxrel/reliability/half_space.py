@@ -1,6 +1,6 @@
 """Independent proposals for a level of subset simulation that is nearly a half-space.
 
-The half-space is alpha . u > edge, with alpha from the gradient of g at the mean of the seeds. A chain within
+The half-space alpha . u > edge is the level of g, linearised at the mean of the seeds. A chain within
 it proposes a fresh sample of the standard normal, conditioned on the half-space. That proposal's density is
 in proportion to the prior's, so by the rule of Metropolis and Hastings only the threshold decides. A chain
 outside takes its usual step, but may not enter. Both moves keep the level's distribution, wherever the edge
@@ -16,10 +16,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxrel.core.special import log_normal_cdf, normal_quantile
+from jaxrel.reliability.search import Tangent
 
-Direction = Callable[[Float[Array, " dimension"]], Float[Array, " dimension"]]
-# Beyond a plane, the distances are nearly exponential, and begin one standard deviation below their mean.
-_EDGE_BELOW_MEAN = 1.2
+Linearise = Callable[[Float[Array, " dimension"]], Tangent]
+_LEAST_HELD = 0.2  # of the seeds by the half-space
 _LEAST_FILLED = 0.25  # of the half-space by the level; with less, the usual steps mix faster
 _USUAL_EVERY = 4  # steps
 
@@ -52,14 +52,18 @@ class HalfSpace(NamedTuple):
         return jnp.where(afresh[:, None], noise + draws.shift[:, None] * self.alpha, usual), allowed
 
 
-def half_space(seeds: Float[Array, "chains dimension"], direction: Direction, log_level: Array) -> HalfSpace:
-    """The half-space that holds most `seeds` of a level, whose probability has the logarithm `log_level`."""
-    alpha = direction(seeds.mean(0))
-    along = _along(seeds, alpha)
-    edge = along.mean() - _EDGE_BELOW_MEAN * along.std()
-    # Without a finite gradient this is NaN, and the half-space goes unused.
-    log_filled = log_level - log_normal_cdf(-edge)
-    return HalfSpace(alpha, edge, log_filled > np.log(_LEAST_FILLED))
+def half_space(
+    seeds: Float[Array, "chains dimension"], linearise: Linearise, threshold: Array, log_level: Array
+) -> HalfSpace:
+    """That of the level below `threshold`, whose probability has the logarithm `log_level`.
+
+    An edge that was fitted to the seeds themselves would bias each level by about one part in 400.
+    """
+    at = linearise(seeds.mean(0))
+    edge = at.beta - threshold / at.slope
+    held = jnp.mean(_along(seeds, at.alpha) > edge, dtype=float)  # zero without a finite gradient
+    log_filled = jnp.log(held) + log_level - log_normal_cdf(-edge)
+    return HalfSpace(at.alpha, edge, (held > _LEAST_HELD) & (log_filled > np.log(_LEAST_FILLED)))
 
 
 def _along(u: Array, alpha: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxrel.core.devices import AXIS, own_key, sharded, share
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.resampling import resample
 from jaxrel.core.special import as_float, log_normal_cdf, student_95
-from jaxrel.reliability.half_space import Direction, Draws, HalfSpace, half_space
+from jaxrel.reliability.half_space import Draws, HalfSpace, Linearise, half_space
 
 CHAIN_LENGTH = 10  # so each level has probability 0.1
 _ACCEPTANCE = 0.4  # that the step length is steered to
@@ -141,14 +141,14 @@ def descend(
     threshold: Array,
     log_likelihood: Score | None = None,
     mesh: Mesh | None = None,
-    direction: Direction | None = None,
+    linearise: Linearise | None = None,
 ) -> tuple[Population, Genealogy]:
     """Count the samples below `threshold`, and grow a chain that stays below it from each.
 
     With a `log_likelihood`, the chains follow the posterior by Metropolis's rule. The last variable's noise
     decides that, so neither function may read this variable. With a `mesh` each device grows its share of the
-    chains, while the threshold, the seeds and the step length are those of all. The `direction` in which the
-    score falls is asked for once.
+    chains, while the threshold, the seeds and the step length are those of all. If there is a way to
+    `linearise` the score, it is used once.
     """
     _, chains, dimension = population.u.shape
     inside = population.value < threshold
@@ -163,7 +163,7 @@ def descend(
         ancestors=genealogy.ancestors.at[1:].set(genealogy.ancestors[:-1, seeds % chains]),
         unevenness=jnp.concatenate([jnp.zeros(1), genealogy.unevenness[:-1]]),
     )
-    around = None if direction is None else half_space(u, direction, genealogy.log_probability)
+    around = None if linearise is None else half_space(u, linearise, threshold, genealogy.log_probability)
     level = _Level(score, threshold, _spread(u), around, log_likelihood, mesh)
     grow = partial(_grow_chains, level, noise_key, population.log_step)
     grown = sharded(mesh, grow, (0, 0), Population(1, 1, None, None))(u, value)  # type: ignore[arg-type]

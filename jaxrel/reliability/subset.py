@@ -18,7 +18,7 @@ from jaxrel.core.special import as_float
 from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.estimate import Estimate
-from jaxrel.reliability.half_space import Direction
+from jaxrel.reliability.half_space import Linearise
 from jaxrel.reliability.levels import (
     CHAIN_LENGTH,
     Genealogy,
@@ -134,7 +134,7 @@ def descend_to_zero(
     log_likelihood: Score | None = None,
     mesh: Mesh | None = None,
     affordable: Array | None = None,
-    direction: Direction | None = None,
+    linearise: Linearise | None = None,
 ) -> Descent:
     """Go down from this first level until the samples at or below zero can be counted.
 
@@ -155,7 +155,7 @@ def descend_to_zero(
             state.threshold,
             log_likelihood,
             mesh,
-            direction,
+            linearise,
         )
         history = state.history.at[state.level - 1].set(
             jnp.stack([state.threshold, genealogy.log_probability])
@@ -173,12 +173,14 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Me
     key = fast_key(key)
     uses_gradient = not problem.is_external and problem.has_gradient()
 
-    def direction(u: Array) -> Array:
-        return tangent(problem, u).alpha
-
     start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
     population, genealogy, threshold, levels, history = descend_to_zero(
-        problem, key, *start, max_levels, mesh=mesh, direction=direction if uses_gradient else None
+        problem,
+        key,
+        *start,
+        max_levels,
+        mesh=mesh,
+        linearise=partial(tangent, problem) if uses_gradient else None,
     )
 
     failed = population.value <= 0

@@ -46,3 +46,24 @@ print(sum("backend_compile" in name for name in compiled))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert 0 < int(done.stdout) <= 12
+
+
+def test_a_model_that_solves_equations_does_not_block_the_threads_of_monte_carlo():
+    """In a process of its own, so that a deadlock can be ended."""
+    program = """
+import jax, jax.numpy as jnp, numpy as np, jaxrel as rel
+x = rel.RandomVector({"k": rel.Lognormal(log_mean=np.zeros(12), log_std=0.2)})
+g = lambda v: np.exp(0.2) - jnp.linalg.solve(jnp.diag(v["k"]), jnp.ones(12))[0]
+result = rel.monte_carlo(g, x, key=jax.random.key(0), samples=400_000)
+print(result.probability, result.cov)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True, timeout=120)
+    probability, cov = map(float, done.stdout.split())
+    assert probability == pytest.approx(0.158655, rel=4 * cov)
+
+
+def test_only_batches_of_linear_algebra_take_turns():
+    for shape, expected in ((3, 3), False), ((2, 3, 3), True):
+        inverse = Kernel(lambda matrix: jnp.linalg.inv(matrix))
+        np.testing.assert_allclose(inverse(np.broadcast_to(2 * np.eye(3), shape))[..., 0, 0], 0.5)
+        assert inverse.takes_turns == expected

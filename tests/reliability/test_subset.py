@@ -37,7 +37,7 @@ def test_the_levels_trace_the_distribution_of_g(key):
     exact = stats.norm.logsf(9 - result.thresholds[:levels])
     spread = np.log1p(float(result.cov) ** 2) ** 0.5
     np.testing.assert_allclose(np.log(result.level_probabilities[:levels]), exact, atol=4 * spread)
-    assert result.evaluations == 1000 + (levels - 1) * 900
+    assert result.evaluations == 1000 + (levels - 1) * (900 + 1)  # with one gradient
 
 
 def test_monte_carlo_counts_every_sample_once_across_chunks(key):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -63,7 +64,7 @@ class Bands(NamedTuple):
     members: Band
     unlisted_share: Band
 
-    def worst_cov(self, years: Array, accuracy: Accuracy) -> Array:
+    def worst_cov(self, years: Array | np.ndarray, accuracy: Accuracy) -> Array:
         """The largest coefficient of variation in the marked `years`, wherever the accuracy is asked for."""
 
         def binding(band: Band) -> Array:

@@ -45,7 +45,9 @@ def curvature_at(model: LifetimeModel, chains: Sample, power: Array) -> Curvatur
     largest = jnp.abs(gradient).max(axis=1, keepdims=True, initial=_STEEPEST)
     gradient = jnp.nan_to_num(gradient * (_STEEPEST / largest))
     outer = jnp.einsum("pil,pjl->lij", gradient, gradient, precision="highest") / len(gradient)
-    information, directions = jnp.linalg.eigh(outer)
+    # On a CPU one life at a time, so that replicates can run side by side: see `core.kernel`.
+    on_cpu = jax.default_backend() == "cpu"
+    information, directions = jax.lax.map(jnp.linalg.eigh, outer) if on_cpu else jnp.linalg.eigh(outer)
     return Curvature(information.clip(0), directions)
 
 
