@@ -13,7 +13,7 @@ import numpy as np
 import openturns as ot
 
 import jaxrel as rel
-from benchmarks.common import covered, print_table, seconds
+from benchmarks.common import covered, print_table, processor_seconds
 from jaxrel.reliability import automatic
 from tests.peers import openturns_event
 from tests.problems import PROBLEMS
@@ -92,9 +92,9 @@ FIXED = {
 
 def repeat(method, name, best):
     """Seconds and evaluations a run, and estimates over the reference; nothing if it cannot beat `best`."""
-    event, estimates, start = openturns_event(name), [], time.perf_counter()
+    event, estimates, start = openturns_event(name), [], time.process_time()
     for seed in itertools.count():
-        elapsed = time.perf_counter() - start
+        elapsed = time.process_time() - start
         if seed >= 20 or (seed >= 5 and elapsed > PATIENCE):
             break
         if seed and elapsed > 2 * seed * best:
@@ -114,7 +114,7 @@ def best_peer(name):
     needed = (1 - p) / p / TARGET**2
     crude = ot.ProbabilitySimulationAlgorithm(event, ot.MonteCarloExperiment())
     crude.setMaximumCoefficientOfVariation(0)
-    found = [(seconds(lambda: levels(crude, 10_000))[0] * needed / 10_000, needed, "Monte Carlo")]
+    found = [(processor_seconds(lambda: levels(crude, 10_000))[0] * needed / 10_000, needed, "Monte Carlo")]
     for label, method in (FIXED | STOPPING).items():
         if label == "cross-entropy" and event.getFunction().getInputDimension() > 20:
             continue  # its full covariance would need far more samples
@@ -133,12 +133,13 @@ def best_peer(name):
 
 def our_seconds(g, x, runs):
     keys = list(jax.random.split(jax.random.key(1), runs))
-    return seconds(lambda: [rel.failure_probability(g, x, key=key) for key in keys])[0] / runs
+    return processor_seconds(lambda: [rel.failure_probability(g, x, key=key) for key in keys])[0] / runs
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     ot.Log.Show(ot.Log.NONE)
+    ot.TBB.Disable()  # its threads would add to its processor time
     automatic._MOST_BRIEF_CALLS = 0  # the times are those of the optimised kernel
     results, rows, leads = {}, [], []
     for name, problem in PROBLEMS.items():

@@ -40,7 +40,9 @@ class Row:
         factor = 1 / self.ratio if behind else self.ratio
         kind = "as much" if self.is_cost else "behind" if behind else "ahead"
         ratio = f"{factor:,.{int(factor < 10)}f} times {kind}"
-        even = f"{float(f'{self.first / self.saved:.2g}'):,.0f}" if self.saved > 0 else "never" * behind
+        even = (
+            f"{max(float(f'{self.first / self.saved:.2g}'), 1):,.0f}" if self.saved > 0 else "never" * behind
+        )
         first = [duration(self.first), even] if self.first else ["", ""]
         return [self.work, self.against, ratio, self.times, self.accuracy, *first]
 

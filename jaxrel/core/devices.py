@@ -97,9 +97,17 @@ def on_each(mesh: Mesh, kernel: Callable[..., T], arguments: tuple[Any, ...], fi
     return everywhere(mesh, sharded(mesh, one, (0,), 0)(first + jnp.arange(mesh.size, dtype=first.dtype)))
 
 
+def device_in_use() -> Any:
+    """That of an enclosing `jax.default_device`, or else JAX's first."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[0]
+    return jax.local_devices()[0] if chosen is None else chosen
+
+
 def accelerator_memory() -> int:
     """In bytes; 0 on a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    return (device_in_use().memory_stats() or {}).get("bytes_limit", 0)
 
 
 def widening(bytes_each: int, most: int) -> int:

@@ -60,19 +60,7 @@ class Kernel(Generic[T]):
         functools.update_wrapper(self, function)
         self.nested = eqx.filter_jit(function)
         self.takes_turns = False  # once any of its traces has waited on the pool
-
-        @functools.wraps(function)
-        def inspected(*arguments: Any, **named: Any) -> T:
-            graph = eqx.filter_make_jaxpr(self.nested)(*arguments, **named)[0]
-            if not self.takes_turns and _waits_on_the_pool(graph.jaxpr):
-                self.takes_turns = True
-                raise _TakeTurns
-            return self.nested(*arguments, **named)  # JAX has kept its trace
-
-        jit: Any = eqx.filter_jit  # its signature does not list the options that it hands on
-        self._plain: Callable[..., T] = jit(inspected)
-        self._optimised: Callable[..., T] = jit(inspected, compiler_options=_OPTIMISED)
-        self._unoptimised: Callable[..., T] = jit(inspected, compiler_options=_UNOPTIMISED)
+        self._outermost: dict[bool, Callable[..., T]] = {}  # by whether the work is brief
 
     def __call__(self, *arguments: Any, **named: Any) -> T:
         return self.brief_if(False)(*arguments, **named)
@@ -84,8 +72,23 @@ class Kernel(Generic[T]):
         """
         if not is_eager() or jax.default_backend() != "cpu":
             return self.nested
-        tuned = self._unoptimised if brief else self._optimised
-        return functools.partial(self._run, tuned if _options_apply() else self._plain)
+        brief = bool(brief)
+        if brief not in self._outermost:
+            self._outermost.setdefault(brief, self._with_options(_UNOPTIMISED if brief else _OPTIMISED))
+        return functools.partial(self._run, self._outermost[brief])
+
+    def _with_options(self, options: dict[str, Any]) -> Callable[..., T]:
+        """The kernel under one more `jit`, which looks at each new trace."""
+
+        @functools.wraps(self.nested.__wrapped__)  # type: ignore[attr-defined]
+        def inspected(*arguments: Any, **named: Any) -> T:
+            graph = eqx.filter_make_jaxpr(self.nested)(*arguments, **named)[0]
+            if not self.takes_turns and _waits_on_the_pool(graph.jaxpr):
+                self.takes_turns = True
+                raise _TakeTurns
+            return self.nested(*arguments, **named)  # JAX has kept its trace
+
+        return eqx.filter_jit(inspected, compiler_options=options if _options_apply() else None)  # type: ignore[call-overload]
 
     def _run(self, compiled: Callable[..., T], *arguments: Any, **named: Any) -> T:
         """Equinox returns when the kernel has ended, so the lock covers all of it."""
