@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 # Tests spend most of their time compiling, which XLA's older code generator does sooner. The manual's
-# examples and the notebooks run with the newer one.
+# examples run with the newer one.
 os.environ["XLA_FLAGS"] = (
     os.environ.get("XLA_FLAGS", "")
     + " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
