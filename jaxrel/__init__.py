@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxrel import examples as examples
     from jaxrel import networks as networks
     from jaxrel import planning as planning
+    from jaxrel import standards as standards
     from jaxrel.core import *  # noqa: F403
     from jaxrel.deterioration import *  # noqa: F403
     from jaxrel.files import *  # noqa: F403
@@ -30,7 +31,7 @@ _MERGED = (
     "lifetime",
     "files",
 )
-_APART = "examples", "networks", "planning"
+_APART = "examples", "networks", "planning", "standards"
 
 
 def _package(name: str) -> Any:

@@ -21,6 +21,7 @@ SOURCES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path i
 ENTRY_POINTS = [
     rel.assess,
     rel.bus,
+    rel.calibrate_cracks,
     rel.external,
     rel.failure_probability,
     rel.form,

@@ -18,17 +18,27 @@ _DEPENDENCE = "correlation", "normal_correlation"
 
 def _variables(text: Any) -> Any:
     section = text[entry(text, "deterioration")]
-    return section[entry(section, "variables")]
+    # Several laws are edited in the file itself.
+    return section.get(entry(section, "variables"), {}) if isinstance(section, dict) else {}
 
 
 def _is_random(variable: Any) -> bool:
     return isinstance(variable, dict) and entry(variable, "distribution") in variable
 
 
+def _is_editable(variable: Any) -> bool:
+    """Not so a named distribution, or one that is calibrated."""
+    return not isinstance(variable, str) and not (
+        isinstance(variable, dict) and variable.keys() <= set(_DEPENDENCE)
+    )
+
+
 def distributions(case: Case) -> dict[str, str]:
     variables = _variables(document(case).unwrap())
     return {
-        name: v[entry(v, "distribution")] if _is_random(v) else "constant" for name, v in variables.items()
+        name: v[entry(v, "distribution")] if _is_random(v) else "constant"
+        for name, v in variables.items()
+        if _is_editable(v)
     }
 
 
@@ -37,6 +47,8 @@ def parameters(case: Case) -> dict[Place, np.ndarray]:
     found = {}
     count = len(case.system.components.names)
     for name, variable in _variables(document(case).unwrap()).items():
+        if not _is_editable(variable):
+            continue
         for key, value in (variable if _is_random(variable) else {"value": variable}).items():
             if not isinstance(value, str) and (key not in _DEPENDENCE or isinstance(value, int | float)):
                 found[name, key] = np.broadcast_to(numbers(value, context_of(case)), count)
@@ -63,6 +75,7 @@ def with_group(case: Case, name: str, label: str, correlation: float | None, cho
     require(label.strip() != "" and correlation is not None, "give the group a name and a correlation")
     text = document(case)
     names = case.system.components.names
+    require(name in distributions(case), "choose a variable; with several laws, edit the case file itself")
     variable = _variables(text)[name]
     require(_is_random(variable), f"{name} is a constant, so it has no correlation")
     key = next((key for key in _DEPENDENCE if key in variable), _DEPENDENCE[0])

@@ -125,7 +125,7 @@ def model(workspace: Workspace, attempt: Attempt) -> None:
     chosen.on_value_change(fill)
     ui.button("Assign this model", on_click=lambda: attempt(assign)).props("unelevated")
     with ui.row().classes("w-full items-end gap-3"):
-        random = list(case.system.components.random)
+        random = [name for name, kind in kinds.items() if kind != "constant"]
         variable = ui.select(random, label="Variable", value=next(iter(random), None)).classes("w-40")
         label = ui.input("Group").classes("w-28")
         within = ui.number("Added correlation", value=0.3).classes("w-32")

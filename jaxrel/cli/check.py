@@ -6,6 +6,9 @@ from typing import Any
 from jaxrel.files import Case
 from jaxrel.files.case.reader import readings
 from jaxrel.files.tables.reading import Reading
+from jaxrel.lifetime import CrackCalibration
+from jaxrel.lifetime.model.components import declared_random
+from jaxrel.report.findings import calibration_columns
 
 _WIDEST = 40  # characters, to which a column is padded; a longer cell is shown whole
 
@@ -13,6 +16,7 @@ _WIDEST = 40  # characters, to which a column is padded; a longer cell is shown 
 def account(case: Case) -> Iterator[str]:
     """Its lines. No character from a file can act on the terminal."""
     lines = [*_model(case), *(line for reading in readings(case) for line in _table(reading))]
+    lines += [line for calibration in case.calibrations for line in _calibration(calibration)]
     return map(_printable, lines)
 
 
@@ -28,7 +32,7 @@ def _model(case: Case) -> Iterator[str]:
         "none" if case.target_beta is None else f"beta {case.target_beta:g} on {case.target_on}"
     )
     yield f"Components: {len(system.components.names):,}"
-    yield f"Random variables: {', '.join(system.components.random)}"
+    yield f"Random variables: {', '.join(declared_random(system.components))}"
     yield f"Structure: {type(system.structure).__name__}; members: {len(system.member_names):,}"
     yield f"Methods: {', '.join(system.methods) or 'none'}"
     yield f"Repairs: {', '.join(system.repairs) or 'none'}"
@@ -49,6 +53,17 @@ def _table(reading: Reading) -> Iterator[str]:
     for column, cells in reading.left_out.items():
         yield from (f"  left out, {short(place)} (column {column!r}): {text}" for place, text in cells)
     yield from (f"  left out: sheet {title!r}" for title in reading.other_sheets)
+
+
+def _calibration(calibration: CrackCalibration) -> Iterator[str]:
+    yield ""
+    yield repr(calibration)
+    table = calibration_columns(calibration)
+    rows = [
+        [cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row]
+        for row in zip(*table.values(), strict=True)
+    ]
+    yield from _aligned([list(table), *rows])
 
 
 def _aligned(rows: Sequence[Sequence[Any]]) -> Iterator[str]:

@@ -32,6 +32,7 @@ def print_assessment(case: Case, result: Assessment) -> None:
     _show(
         case.name,
         findings.tables_read(case),
+        *map(repr, case.calibrations),
         findings.method(case, result),
         findings.survived(case),
         findings.by_year(case, result),
@@ -52,6 +53,7 @@ def print_plan(case: Case, plan: Plan) -> None:
     _show(
         case.name,
         findings.tables_read(case),
+        *map(repr, case.calibrations),
         f"From year {plan.now + 1}, given {len(case.observations)} observations and that it stands.",
         findings.campaigns(plan) if plan.inspections else "No inspection is worth its cost.",
         f"Expected costs, discounted to year {plan.now}:",

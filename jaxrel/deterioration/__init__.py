@@ -8,5 +8,18 @@ from jaxrel.deterioration.numerical_paris import NumericalParis
 from jaxrel.deterioration.paris import Paris
 from jaxrel.deterioration.paris_process import ParisProcess
 from jaxrel.deterioration.process import Process
+from jaxrel.deterioration.sn_curve import SNCurve
+from jaxrel.deterioration.wall_loss import WallLoss
 
-__all__ = ["Chloride", "GammaProcess", "Law", "Miner", "NumericalParis", "Paris", "ParisProcess", "Process"]
+__all__ = [
+    "Chloride",
+    "GammaProcess",
+    "Law",
+    "Miner",
+    "NumericalParis",
+    "Paris",
+    "ParisProcess",
+    "Process",
+    "SNCurve",
+    "WallLoss",
+]

@@ -107,6 +107,20 @@ class Law(eqx.Module):
         """
         return v
 
+    def continued(self, v: Values, age: Array) -> Values:
+        """The variables of a component that is as damaged when new as this one is at an age.
+
+        A law that gives this, and multiplies its stress by any `v["stress_factor"]`, can follow a `Change`.
+
+        Args:
+            v: The values of the variables, by name.
+            age: In years.
+
+        Returns:
+            The values by name, such as with another initial depth.
+        """
+        raise NotImplementedError
+
     def try_out(self, v: Values) -> Array:
         """Read all the variables that the law needs, so that a missing one shows at once.
 

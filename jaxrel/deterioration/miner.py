@@ -12,6 +12,7 @@ from jaxrel.deterioration.spectrum import log_mean_power
 from jaxrel.variables.vector import Values
 
 _SLOWEST = -40.0  # ln of a yearly damage that counts as none
+_EARLIER = "damage before the change"
 
 
 class Miner(Law):
@@ -28,15 +29,19 @@ class Miner(Law):
 
     def damage(self, v: Values, age: Array) -> Array:
         log_rate = self._log_rate(v)
-        return jnp.minimum(jnp.where(log_rate <= _SLOWEST, 0, jnp.exp(log_rate)) * age, self.critical(v))
+        added = jnp.where(log_rate <= _SLOWEST, 0, jnp.exp(log_rate)) * age
+        return jnp.minimum(v.get(_EARLIER, 0) + added, self.critical(v))
+
+    def continued(self, v: Values, age: Array) -> Values:
+        return v | {_EARLIER: self.damage(v, age)}
 
     def critical(self, v: Values) -> Array:
         return v["critical_damage"].clip(0) if "critical_damage" in v else jnp.ones_like(v["exponent"])
 
     def failure_age(self, v: Values) -> Array:
         log_rate = self._log_rate(v)
-        critical = self.critical(v)
-        return jnp.where((log_rate <= _SLOWEST) & (critical > 0), jnp.inf, critical * jnp.exp(-log_rate))
+        left = self.critical(v) - v.get(_EARLIER, 0)
+        return jnp.where((log_rate <= _SLOWEST) & (left > 0), jnp.inf, left * jnp.exp(-log_rate))
 
     def _log_rate(self, v: Values) -> Array:
         log_k = v["log_k"] if "log_k" in v else v["log10_k"] * math.log(10)

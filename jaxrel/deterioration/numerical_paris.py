@@ -91,6 +91,9 @@ class NumericalParis(Law):
     def failed(self, v: Values, age: Array) -> Array:
         return age >= self.failure_age(v)
 
+    def continued(self, v: Values, age: Array) -> Values:
+        return v | {"initial_depth": self.damage(v, age)}
+
     def failure_age(self, v: Values) -> Array:
         return self._life(v, self._path(v))
 

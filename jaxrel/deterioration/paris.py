@@ -39,6 +39,9 @@ class Paris(Law):
     def critical(self, v: Values) -> Array:
         return v["critical_depth"]
 
+    def continued(self, v: Values, age: Array) -> Values:
+        return v | {"initial_depth": self.damage(v, age)}
+
     def failure_age(self, v: Values) -> Array:
         _, log_rate, _, room = self._terms(v)
         return room * jnp.exp(-log_rate)

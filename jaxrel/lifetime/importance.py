@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import normal_of_word, sobol_words
-from jaxrel.lifetime.model.system import System, dimension, values_of
+from jaxrel.lifetime.model.system import System, dimension, log_exceedance, values_of
 
 _POINTS = 1024  # over which the time-invariant variables are averaged
 
@@ -17,7 +17,7 @@ def single_element_importance(system: System) -> dict[str, Array]:
     """How much the loss of each member alone raises the annual failure probability.
 
     See Schneider, Thöns and Straub (2017). Time-invariant variables are averaged over their prior at 1,024
-    fixed quasi-random points, the same in both terms.
+    fixed quasi-random points, the same in both terms. A load that changes is taken at its largest.
 
     Args:
         system: The structure, with its components, load and methods.
@@ -54,12 +54,15 @@ def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
     split = dimension(structure.variables)
     count = split + dimension(system.load.variables)
     u = normal_of_word(jnp.asarray(sobol_words(count, _POINTS))).T if count else jnp.zeros((1, 0))
+    largest_factor = None if system.load_factors is None else system.load_factors.max()
 
     def chance(member: Array, u: Array) -> Array:
         lost = jnp.arange(members) == member
         state = jnp.where(lost, _ruined(system), 0.0) if structure.continuous else lost
         capacity = structure.capacity(state, values_of(structure.variables, u[:split]))
-        return jnp.exp(system.load.log_exceedance(capacity, values_of(system.load.variables, u[split:])))
+        return jnp.exp(
+            log_exceedance(system, capacity, values_of(system.load.variables, u[split:]), largest_factor)
+        )
 
     return jax.lax.map(lambda member: jax.vmap(chance, (None, 0))(member, u).mean(), jnp.arange(-1, members))
 

@@ -180,8 +180,10 @@ def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Va
     lives = model.current_lives(year) if some is None else model.current_lives(year)[some]
     values = jax.vmap(model.life_values, (0, None))(states._sample, lives)
     ages = as_float(year - model.record.lives.start[lives])
-    damage, failed = (jax.vmap(jax.vmap(f), (0, None))(values, ages) for f in (law.damage, law.failed))
-    return values, damage, failed
+    damage, failed, visible = (
+        jax.vmap(jax.vmap(f), (0, None))(values, ages) for f in (law.damage, law.failed, law.visible)
+    )
+    return visible | values, damage, failed
 
 
 @Kernel

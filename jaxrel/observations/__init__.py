@@ -2,7 +2,7 @@
 
 from jaxrel.observations.curves import ExponentialCurve, LogLogisticCurve, TabulatedCurve
 from jaxrel.observations.detection import Detection, Indicator
-from jaxrel.observations.measurement import Measurement, Sizing
+from jaxrel.observations.measurement import Measurement, Sizing, ThicknessGauge
 from jaxrel.observations.method import Condition, Likelihood, Method, Outcome
 from jaxrel.observations.monitoring import LoadGauge, Monitoring, Sensors
 from jaxrel.observations.observation import Observation
@@ -23,4 +23,5 @@ __all__ = [
     "Sensors",
     "Sizing",
     "TabulatedCurve",
+    "ThicknessGauge",
 ]

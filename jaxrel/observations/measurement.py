@@ -122,6 +122,28 @@ class Sizing(Measurement):
         return None if self.detection is None else self.detection.campaign_variables
 
 
+class ThicknessGauge(Measurement):
+    """A method that measures what is left of a wall, its `thickness` less the damage, with a normal error.
+
+    A plan's threshold for it is on the loss.
+
+    Args:
+        std: The standard deviation of the error, in the unit of the thickness.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
+
+    def __init__(self, *, std: ArrayLike) -> None:
+        super().__init__("thickness", std=std)
+
+    def true_value(self, condition: Condition) -> Array:
+        return super().true_value(condition) - condition.damage
+
+    def chance_to_report(self, condition: Condition, threshold: Array) -> Array:
+        return normal_cdf((condition.damage - threshold) / self.std)
+
+
 def takes_limits(method: object) -> bool:
     """Whether the method's likelihood knows the results `below` and `above`; a subclass's own does not."""
     return getattr(type(method), "log_likelihood", None) in (

@@ -14,6 +14,7 @@ from jax import Array
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.importance import criticality
+from jaxrel.observations import ThicknessGauge
 from jaxrel.planning.costs import Costs
 from jaxrel.planning.futures import Futures
 from jaxrel.planning.simulator import Simulator
@@ -42,10 +43,14 @@ def _outlook(futures: Futures, costs: Costs) -> tuple[Array, Array]:
     halfway = simulator.condition(
         lives, simulator.index, (lives.start + lives.end.clip(max=2 * simulator.years[-1])) / 2
     )
-    thresholds = [
-        jnp.median(method.true_value(halfway).ravel()[::7]) if hasattr(method, "true_value") else 0
-        for method in simulator.methods
-    ]
+
+    def first_threshold(method: Any) -> Array | int:
+        if not hasattr(method, "true_value"):
+            return 0
+        shown = halfway.damage if isinstance(method, ThicknessGauge) else method.true_value(halfway)
+        return jnp.median(shown.ravel()[::7])
+
+    thresholds = list(map(first_threshold, simulator.methods))
     return fails @ futures.weight.ravel() / futures.weight.sum(), as_float(thresholds)
 
 

@@ -17,6 +17,8 @@ from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.resampling import resample_logs
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.status import Result, Status
+from jaxrel.deterioration.changing import follows_calendar
+from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.engines.job import RUNS
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
@@ -124,6 +126,14 @@ def futures(
         ReliabilityError: If the model gave NaN.
     """
     job, model, engine = posterior_job(system, observations, key, "auto")
+    law = system.components.law
+    require(
+        not isinstance(law, MixedLaws), "a plan cannot take several laws: plan each law's components alone"
+    )
+    require(
+        system.load_factors is None and not follows_calendar(law),
+        "a plan cannot take changes of stress or load",
+    )
     latest = max((row.year for row in job.observations), default=0)
     require(latest < system.years, f"the record runs to the end of the life, year {latest}: nothing is left")
     now = require_count("now", latest if now is None else now, latest, system.years - 1)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,7 +11,7 @@ from jax import Array
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
 from jaxrel.files import Case
 from jaxrel.files.case.reader import reading_doubts, readings
-from jaxrel.lifetime import Assessment, Band, assess
+from jaxrel.lifetime import Assessment, Band, CrackCalibration, assess
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import index_of, probability_of
@@ -105,6 +105,19 @@ def assumptions(case: Case, result: Assessment) -> list[str]:
 def tables_read(case: Case) -> str:
     """What the case's tables gave, and what was left out of them."""
     return f"Read {'; '.join(reading.in_a_line() for reading in readings(case))}." if readings(case) else ""
+
+
+def calibration_columns(calibration: CrackCalibration) -> dict[str, Any]:
+    """What was derived for each hotspot, and both models' indices at the end of the life."""
+    return {
+        "hotspot": calibration.components.names,
+        "stress_scale": calibration.stress_scale,
+        "stress_correction": calibration.stress_correction,
+        "log_c_std": calibration.log_c_std,
+        "sn_beta": calibration.sn_beta[:, -1],
+        "beta": calibration.beta[:, -1],
+        "misfit": calibration.misfit,
+    }
 
 
 def method(case: Case, result: Assessment) -> str:

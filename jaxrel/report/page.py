@@ -132,6 +132,7 @@ def _inputs(case: Case) -> list[str]:
     return [
         "<h2>Inputs</h2>",
         _paragraph(findings.tables_read(case), "note"),
+        *(_paragraph(repr(fit)) + _image(fit.plot(), "The calibration's fit") for fit in case.calibrations),
         "<h3>The record</h3>",
         html_table(("year", "component", "method", "result", "value"), rows[:_MOST_ROWS])
         if rows

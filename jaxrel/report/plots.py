@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.status import Result, Status
-from jaxrel.lifetime import States
+from jaxrel.lifetime import CrackCalibration, States
+from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.posterior import prior_states, system_of
 from jaxrel.reliability import Estimate, Form, Posterior
 from jaxrel.reliability.subset import SubsetEstimate
@@ -17,6 +18,7 @@ from jaxrel.report.figures import BLUE, GREY, RED, Picture, name_rows, new
 from jaxrel.variables import RandomVector
 
 _MOST_BARS = 20
+_MOST_CURVES = 6
 
 
 def plot(result: Any, *arguments: Any, **options: Any) -> Picture:
@@ -151,10 +153,39 @@ def _states(
     after = read(result)
     before = read(prior)
     index = known.index(component)
-    for name in (names := names or ("damage", *system.components.random[:2])):
+    for name in (names := names or ("damage", *declared_random(system.components)[:2])):
         require(name in after, unknown("variable", name, after))
     figure = _updated(
         {name: (after[name][:, index], result.weights, np.asarray(before[name][:, index])) for name in names}
     )
     figure.suptitle(f"Component {component} in year {year}", parse_math=False, fontsize=11)
+    return figure
+
+
+@_plot.register
+def _calibration(result: CrackCalibration) -> Picture:
+    """Hotspots from the least reliable to the most, and the one that fits worst."""
+    by_safety = np.unique(result.sn_beta[:, -1].round(3), return_index=True)[1]
+    spread = by_safety[np.linspace(0, len(by_safety) - 1, _MOST_CURVES).round().astype(int)]
+    figure, (axes,) = new()
+    for number in dict.fromkeys([*spread, result.misfit.argmax()]):
+        (line,) = axes.plot(result.years, result.sn_beta[number], linewidth=1.2)
+        axes.plot(result.years, result.beta[number], "o", color=line.get_color(), markersize=4)
+        end = result.years[-1], result.sn_beta[number, -1]
+        name = result.components.names[number][:16]
+        axes.annotate(
+            name,
+            end,
+            (6, -3),
+            textcoords="offset points",
+            fontsize=8,
+            color=line.get_color(),
+            parse_math=False,
+        )
+    axes.set(
+        xlabel="year",
+        ylabel="index of failure by then",
+        title="S-N model (lines) and calibrated crack growth (dots)",
+    )
+    axes.margins(x=0.08)
     return figure

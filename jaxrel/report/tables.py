@@ -11,9 +11,11 @@ from scipy.special import ndtri
 from jaxrel.core.errors import InputError, is_traced
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import Assessment, States
+from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.posterior import system_of
 from jaxrel.planning import Plan
 from jaxrel.reliability import Estimate, Form, Posterior
+from jaxrel.report.findings import calibration_columns
 from jaxrel.report.plots import flat
 
 _SHOWN = 12  # rows in a notebook
@@ -66,14 +68,16 @@ def _samples(result: Posterior) -> dict[str, Any]:
 def _states(result: States) -> dict[str, Any]:
     system = system_of(result)
     variables = result.variables()
-    values = {"damage": result.damage(system.years)} | {
-        n: variables[n] for n in system.components.random[:16]
-    }
+    random = declared_random(system.components)
+    values = {"damage": result.damage(system.years)} | {n: variables[n] for n in random[:16]}
     table: dict[str, Any] = {"component": system.components.names}
     for name, value in values.items():
         mean = result.mean(value)
         table |= {f"{name}_mean": mean, f"{name}_std": np.sqrt(result.mean((value - mean) ** 2))}
     return table
+
+
+columns.register(calibration_columns)
 
 
 @columns.register

@@ -170,12 +170,16 @@ class RandomVector(eqx.Module):
 
 
 class Extended(RandomVector):
-    """The variables of `vector` with their dependence, followed by `more` that are independent of all."""
+    """The variables of `vector` with their dependence, followed by `more` that are independent, and
+    `constants`.
+    """
 
-    def __init__(self, vector: RandomVector, more: Mapping[str, Marginal]) -> None:
-        self.names = (*vector.names, *more)
+    def __init__(
+        self, vector: RandomVector, more: Mapping[str, Marginal], constants: Values | None = None
+    ) -> None:
+        self.names = (*vector.names, *more, *(constants or {}))
         self.marginals = {**vector.marginals, **more}
-        self.constants = vector.constants
+        self.constants = vector.constants | (constants or {})
         self.factors = vector.factors
         self.paired = vector.paired
 

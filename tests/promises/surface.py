@@ -19,6 +19,7 @@ PACKAGES = [
     "lifetime",
     "files",
     "planning",
+    "standards",
     "networks",
     "examples",
 ]

@@ -1,12 +1,15 @@
-"""The `[deterioration]` table of a case file."""
+"""The `[deterioration]` table of a case file, or its several `[[deterioration]]` tables."""
 
+from dataclasses import replace
 from typing import Any
 
 from jaxrel import deterioration
-from jaxrel.core.errors import require
-from jaxrel.files.case.schema import Context, Section, at, parse
-from jaxrel.files.case.variables import correlated_variable
-from jaxrel.lifetime import Components
+from jaxrel.core.errors import first_few, require
+from jaxrel.files.case.lives import FatigueLifeSection
+from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
+from jaxrel.files.case.selection import selected
+from jaxrel.files.case.variables import correlated_variables
+from jaxrel.lifetime import Components, join_components
 
 
 class _DeteriorationSection(Section):
@@ -16,15 +19,7 @@ class _DeteriorationSection(Section):
         raise NotImplementedError
 
     def build(self, context: Context) -> Components:
-        variables = {}
-        dependence = dict[str, Any](correlation={}, normal_correlation={})
-        for name, value in self.variables.items():
-            with at("variables", name):
-                keys = [key for key in dependence if isinstance(value, dict) and key in value]
-                require(len(keys) < 2, "give correlation or normal_correlation, not both")
-                variables[name], given = correlated_variable(value, context, *keys)
-                if keys:
-                    dependence[keys[0]][name] = given
+        variables, dependence = correlated_variables(self.variables, context)
         law = self.law()
         with at("variables"):
             return Components(context.names, law, variables, **dependence)
@@ -61,6 +56,11 @@ class _ChlorideSection(_DeteriorationSection):
         return deterioration.Chloride()
 
 
+class _WallLossSection(_DeteriorationSection):
+    def law(self) -> deterioration.Law:
+        return deterioration.WallLoss()
+
+
 class _ParisProcessSection(_DeteriorationSection):
     def law(self) -> deterioration.Law:
         return deterioration.ParisProcess()
@@ -72,10 +72,36 @@ class _GammaProcessSection(_DeteriorationSection):
 
 
 LAWS: dict[str, Any] = {
+    "fatigue-life": FatigueLifeSection,
     "paris": _ParisSection,
     "numerical-paris": _NumericalParisSection,
     "miner": _MinerSection,
     "chloride": _ChlorideSection,
+    "wall-loss": _WallLossSection,
     "paris-process": _ParisProcessSection,
     "gamma-process": _GammaProcessSection,
 }
+
+
+def components_of(given: Any, context: Context) -> Components:
+    """From one table, or from a list of tables that each name their components."""
+    if not isinstance(given, list):
+        return parse_kind(LAWS, given, "law").build(context)
+    require(len(given) > 0, "give at least one law")
+    parts = []
+    for number, table in enumerate(given, 1):
+        with at(str(number)):
+            require(
+                isinstance(table, dict) and "components" in table, "each of several laws needs its components"
+            )
+            with at("components"):
+                chosen = selected(table["components"], context)
+            own = replace(context, names=[context.names[place] for place in chosen], chosen=chosen)
+            rest = {key: value for key, value in table.items() if key != "components"}
+            parts.append(parse_kind(LAWS, rest, "law").build(own))
+    lawless = sorted(set(context.names).difference(*(part.names for part in parts)))
+    require(not lawless, f"these components have no law: {first_few(lawless)}")
+    if len(parts) == 1:
+        require(list(parts[0].names) == context.names, "a lone law must list the components in their order")
+        return parts[0]
+    return join_components(parts, order=context.names)

@@ -5,7 +5,8 @@ from typing import Any
 from jaxrel import observations
 from jaxrel.core.errors import require
 from jaxrel.files.case.schema import Section, at, parse, parse_kind
-from jaxrel.files.case.variables import variable
+from jaxrel.files.case.variables import by_name, variable
+from jaxrel.observations.curves import Curve
 from jaxrel.variables import Marginal
 
 
@@ -46,7 +47,11 @@ class _DetectionSection(Section):
 
     def build(self) -> observations.Detection:
         with at("curve"):
-            curve = parse_kind(_CURVES, self.curve).build()
+            curve = (
+                by_name(self.curve, Curve, "detection curve")
+                if isinstance(self.curve, str)
+                else parse_kind(_CURVES, self.curve).build()
+            )
         with at("quality"):
             quality = None if self.quality is None else variable(self.quality)
             require(quality is None or isinstance(quality, Marginal), "this must be a distribution")
@@ -79,6 +84,13 @@ class _MeasurementSection(Section):
         return observations.Measurement(**dict(self))
 
 
+class _ThicknessSection(Section):
+    std: float
+
+    def build(self) -> Any:
+        return observations.ThicknessGauge(**dict(self))
+
+
 class _MonitoringSection(Section):
     midpoint: float
     slope: float = 1.0
@@ -98,6 +110,7 @@ METHODS: dict[str, Any] = {
     "sizing": _SizingSection,
     "indicator": _IndicatorSection,
     "measurement": _MeasurementSection,
+    "thickness": _ThicknessSection,
     "monitoring": _MonitoringSection,
     "load-gauge": _LoadGaugeSection,
 }

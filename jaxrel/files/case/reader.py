@@ -14,9 +14,10 @@ from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
 from jaxrel.files.case import variables
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
-from jaxrel.files.case.laws import LAWS
+from jaxrel.files.case.laws import components_of
 from jaxrel.files.case.methods import METHODS
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
+from jaxrel.files.case.selection import selected
 from jaxrel.files.case.structures import STRUCTURES
 from jaxrel.files.tables.cells import Names
 from jaxrel.files.tables.components import ComponentTable
@@ -24,8 +25,10 @@ from jaxrel.files.tables.dates import read_date
 from jaxrel.files.tables.reading import Reading, without_sheets_of_others
 from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
-from jaxrel.lifetime import Repair, System
-from jaxrel.lifetime.model.components import MAX_COMPONENTS
+from jaxrel.lifetime import Change, CrackCalibration, Repair, System
+from jaxrel.lifetime.calibration.cracks import calibration_doubts
+from jaxrel.lifetime.model.changes import with_stress_changes
+from jaxrel.lifetime.model.components import MAX_COMPONENTS, declared
 from jaxrel.lifetime.model.system import MAX_YEARS
 from jaxrel.lifetime.result import MEASURES
 from jaxrel.observations import Observation
@@ -74,6 +77,11 @@ class Case:
     target_on: str = "annual"
     _readings: tuple[Reading, ...] = field(repr=False, default=())
 
+    @property
+    def calibrations(self) -> tuple[CrackCalibration, ...]:
+        """One for each law that starts from S-N lives."""
+        return tuple(self._context.calibrations)
+
 
 def source_of(case: Case) -> Source:
     """The case file as it was read."""
@@ -96,7 +104,8 @@ def readings(case: Case) -> tuple[Reading, ...]:
 
 
 def reading_doubts(case: Case) -> list[str]:
-    return [doubt for reading in case._readings for doubt in reading.doubts]
+    of_tables = [doubt for reading in case._readings for doubt in reading.doubts]
+    return of_tables + [doubt for fit in case.calibrations for doubt in calibration_doubts(fit)]
 
 
 def with_record(case: Case, observations: list[Observation], reading: Reading | None = None) -> Case:
@@ -126,6 +135,7 @@ class _CaseSection(Section):
     load: Any = 0.0
     methods: dict[str, Any] = {}  # noqa: RUF012
     repairs: dict[str, Any] = {}  # noqa: RUF012
+    changes: list[Any] = []  # noqa: RUF012
     costs: Any = None
     drawing: Any = None
 
@@ -152,6 +162,21 @@ class _ComponentsSection(Section):
 
 class _RepairSection(Section):
     renews: list[str]
+
+
+class _ChangeSection(Section):
+    from_year: int
+    load_factor: float | None = None
+    stress_factor: float | None = None
+    components: Any = None
+
+    def build(self, context: Context) -> Change:
+        with at("from_year"):
+            require_count("the year of the life", self.from_year, 1, context.years)
+        with at("components"):
+            chosen = None if self.components is None else selected(self.components, context)
+        names = chosen and [context.names[place] for place in chosen]
+        return Change(**(dict(self) | {"components": names}))
 
 
 class _CostsSection(Section):
@@ -285,11 +310,11 @@ def _date(value: Any) -> datetime.date | None:
 
 def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | None]:
     with at("years"):
-        require_count("it", case.years, 1, MAX_YEARS)
+        context.years = require_count("it", case.years, 1, MAX_YEARS)
     with at("components"):
         parse(_ComponentsSection, case.components).fill(context)
     with at("deterioration"):
-        components = parse_kind(LAWS, case.deterioration, "law").build(context)
+        components = components_of(case.deterioration, context)
     with at("load"):
         load = variables.load(case.load)
     methods = {}
@@ -304,14 +329,21 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | Non
             require(not same, "this names both a method and a repair: rename one")
             with at("renews"):
                 for variable in repairs[name].renews:
-                    known = components.variables.names
+                    known = declared(components)
                     require(variable in known, unknown("variable", variable, known))
+    changes = []
+    for number, table in enumerate(case.changes, 1):
+        with at("changes", str(number)):
+            changes.append(parse(_ChangeSection, table).build(context))
+            with_stress_changes(components, changes[-1:])  # so that a refusal names this key
     with at("structure"):
         section = parse_kind(STRUCTURES, case.structure)
         structure = section.build(context)
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
-        system = System(components, structure, load, years=case.years, methods=methods, repairs=repairs)
+        system = System(
+            components, structure, load, years=case.years, methods=methods, repairs=repairs, changes=changes
+        )
     with at("drawing"):
         return system, section.drawing(system) if case.drawing is None else of_bars(
             system, **dict(parse(Sketch, case.drawing))

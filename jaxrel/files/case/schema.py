@@ -15,6 +15,7 @@ from jaxrel.files.tables.components import ComponentTable
 from jaxrel.files.tables.header import Choices
 from jaxrel.files.tables.reading import Reading
 from jaxrel.files.tables.text import Source, gist
+from jaxrel.lifetime import CrackCalibration
 
 S = TypeVar("S", bound="Section")
 
@@ -68,6 +69,9 @@ class Context:
     table: ComponentTable | None = None
     files: dict[str, Source] = field(default_factory=dict)
     capacities: Reading | None = None
+    years: int = 0
+    chosen: list[int] | None = None  # the rows of the table that `names` are, within one of several laws
+    calibrations: list[CrackCalibration] = field(default_factory=list)
 
     def file(self, name: str) -> Source:
         self.files[name] = self.open_table(name)
@@ -79,13 +83,14 @@ class Context:
         return self.table
 
     def labels(self, column: str) -> list[str | None]:
-        return self._table(column).labels(column)
+        labels = self._table(column).labels(column)
+        return labels if self.chosen is None else [labels[place] for place in self.chosen]
 
     def groups(self, column: str) -> dict[str, list[str]]:
         return self._table(column).groups(column)
 
     def numbers(self, column: str) -> list[float]:
-        return self._table(column).numbers(column, self.units)
+        return self._table(column).numbers(column, self.units, self.chosen)
 
 
 class _Located(InputError):

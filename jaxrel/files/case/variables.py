@@ -12,6 +12,7 @@ from jaxrel.core.special import as_float
 from jaxrel.files.case.schema import Context, Section, at, parse, split_kind, with_keys
 from jaxrel.files.tables.cells import is_blank
 from jaxrel.files.tables.text import gist
+from jaxrel.standards import named
 from jaxrel.structures import Load
 from jaxrel.variables import (
     Beta,
@@ -96,8 +97,17 @@ def _make(kind: type[Marginal], parameters: dict[str, Any]) -> Marginal:
     return Truncated(marginal, **bounds) if bounds else marginal
 
 
+def by_name(name: str, kind: type, noun: str) -> Any:
+    """The named parameter, which must be of this `kind`."""
+    value = named(name)
+    require(isinstance(value, kind), f"{name!r} is no {noun}")
+    return value
+
+
 def variable(value: Any, context: Context | None = None) -> Any:
-    """A distribution, or a constant."""
+    """A distribution, the name of one, or a constant."""
+    if isinstance(value, str) and "/" in value:
+        return by_name(value, Marginal, "distribution")
     if not isinstance(value, dict) or set(value) == {"column"}:
         return numbers(value, context)
     kind, given = _split(value, *(("correlation", "normal_correlation") if context else ()))
@@ -120,6 +130,20 @@ def correlated_variable(value: Any, context: Context, key: str = "correlation") 
     if len(layers) == 1:
         return variable(rest, context), layers[0]
     return variable(rest, context), [Groups(None, x) if isinstance(x, float) else x for x in layers]
+
+
+def correlated_variables(table: dict[str, Any], context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The variables of a law; and their `correlation` and `normal_correlation`, as arguments of `Components`."""
+    variables = {}
+    dependence = dict[str, Any](correlation={}, normal_correlation={})
+    for name, value in table.items():
+        with at("variables", name):
+            keys = [key for key in dependence if isinstance(value, dict) and key in value]
+            require(len(keys) < 2, "give correlation or normal_correlation, not both")
+            variables[name], given = correlated_variable(value, context, *keys)
+            if keys:
+                dependence[keys[0]][name] = given
+    return variables, dependence
 
 
 def _layer(value: Any, context: Context) -> Any:

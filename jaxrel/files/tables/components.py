@@ -1,7 +1,7 @@
 """The table of components: their names, and the columns that a case refers to."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jaxrel.core.errors import InputError, require
@@ -84,10 +84,16 @@ class ComponentTable:
         require(len(groups) > 0, f"{self._table.name}: the column {column!r} is empty")
         return groups
 
-    def numbers(self, column: str, units: Mapping[str, str]) -> list[float]:
-        numbers = [self._table.number(row, column, column, units) for row in self._table.rows]
-        self._understood[column] = numbers
-        return numbers
+    def numbers(
+        self, column: str, units: Mapping[str, str], chosen: Sequence[int] | None = None
+    ) -> list[float]:
+        """Those of the `chosen` components, by default of all. The others' cells may be empty."""
+        rows = self._table.rows
+        places = range(len(rows)) if chosen is None else chosen
+        numbers = {place: self._table.number(rows[place], column, column, units) for place in places}
+        before = self._understood.get(column, [None] * len(rows))
+        self._understood[column] = [numbers.get(place, old) for place, old in enumerate(before)]
+        return list(numbers.values())
 
     def reading(self) -> Reading:
         places = [row.where for row in self._table.rows]

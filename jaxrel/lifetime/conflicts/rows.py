@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.kernel import Kernel
+from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.history import condition_of
 from jaxrel.lifetime.model.record import Life, life_table
@@ -31,6 +32,7 @@ class FindingRows(NamedTuple):
     method: Int[np.ndarray, " rows"]
     component: Int[np.ndarray, " rows"]
     life: Int[np.ndarray, " rows"]
+    start: Float[np.ndarray, " rows"]  # of the life
     age: Float[np.ndarray, " rows"]
     found: Bool[np.ndarray, " rows"]
     measured: Bool[np.ndarray, " rows"]
@@ -57,7 +59,8 @@ class FindingRows(NamedTuple):
                 places = np.resize(own[start : start + _CHUNK], _CHUNK)
                 at = row[places]
                 outcome = Outcome(self.found[at], self.measured[at], self.value[at])
-                arguments = self.component[at], normals[places], self.age[at], of_campaign[places], outcome
+                times = self.start[at], self.age[at]
+                arguments = self.component[at], normals[places], *times, of_campaign[places], outcome
                 results[:, places] = jax.device_get(_terms(self.components, method, *arguments))
         log_likelihood, damage = results.reshape(2, -1, len(numbers))
         return np.fmax(log_likelihood, LEAST_LOG_LIKELIHOOD), damage
@@ -85,6 +88,7 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
         method=method,
         component=np.array([lives[life].component for _, life in local], "int32"),
         life=np.array([life for _, life in local]),
+        start=np.array([lives[life].start for _, life in local], float),
         age=np.array([row.year - lives[life].start for row, life in local], float),
         found=np.array([row.result not in NOT_FOUND for row in rows]),
         measured=np.array([row.result == "measured" for row in rows]),
@@ -97,9 +101,10 @@ def _terms(components: Components, method: Method, *arguments: Any) -> tuple[Arr
     """The log-likelihood and the damage for a chunk of findings by one `method`, each at its own normals."""
 
     def one(
-        component: Array, normals: Array, age: Array, of_campaign: Array, outcome: Outcome
+        component: Array, normals: Array, start: Array, age: Array, of_campaign: Array, outcome: Outcome
     ) -> tuple[Array, Array]:
-        condition = condition_of(components.law, components.values(normals, component), age)
+        values = with_start(components.law, components.values(normals, component), start)
+        condition = condition_of(components.law, values, age)
         if (own := method.campaign_variables) is not None:
             condition = condition._replace(
                 variables=condition.variables | own.from_normal(of_campaign[: own.dimension])

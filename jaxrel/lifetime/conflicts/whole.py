@@ -20,6 +20,8 @@ def unlikely_loads(system: System, observations: Sequence[Observation]) -> Itera
     if not rows or not isinstance(annual, Marginal):
         return
     loads = np.array([np.asarray(row.value, float).item() for row in rows])
+    if system.load_factors is not None:
+        loads /= np.asarray(system.load_factors)[[row.year - 1 for row in rows]]
     log_tail = np.minimum(annual.log_cdf(loads), annual.log_sf(loads))
     if odd := [row.source for row, log in zip(rows, log_tail, strict=True) if log < math.log(LEVEL / 2)]:
         yield (

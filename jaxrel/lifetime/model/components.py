@@ -17,6 +17,7 @@ from jaxrel.core.errors import InputError, is_traced, require, require_count, un
 from jaxrel.core.fingerprint import Fingerprint
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.law import Law, UserLaw
+from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.deterioration.process import Process
 from jaxrel.variables import Marginal
 from jaxrel.variables.spread import spread_over
@@ -171,3 +172,23 @@ class Components(eqx.Module):
 def _single(value: Any) -> bool:
     """Whether `value` is the same for all components."""
     return isinstance(value, Real) or getattr(value, "shape", None) == ()
+
+
+def declared(components: Components, component: int | None = None) -> dict[str, str | None]:
+    """The variables as the user named them, each with the random one that it follows or else None.
+
+    With several laws they are those of one `component`, or by default of any.
+    """
+    law = components.law
+    if not isinstance(law, MixedLaws):
+        return {
+            name: name if name in components.variables.marginals else None
+            for name in components.variables.names
+        }
+    chosen = law.recipes if component is None else [law.recipes[law.of_component[component]]]
+    return {recipe.name: recipe.normal for recipes in chosen for recipe in recipes}
+
+
+def declared_random(components: Components) -> list[str]:
+    """The random variables, as the user named them."""
+    return [name for name, follows in declared(components).items() if follows is not None]

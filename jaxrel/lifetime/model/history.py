@@ -16,8 +16,9 @@ from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.xla import apart
 from jaxrel.deterioration import Law
+from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.model.record import NEVER, Record, Rows
-from jaxrel.lifetime.model.system import System, dimension, members_are_components, values_of
+from jaxrel.lifetime.model.system import System, dimension, log_exceedance, members_are_components, values_of
 from jaxrel.observations import Condition, Method
 from jaxrel.structures.load import log_reached
 from jaxrel.structures.structure import state_index
@@ -151,11 +152,9 @@ class LifetimeModel(eqx.Module):
         owner = self.record.lives.component
         residual_part = self.of_lives(components.own_share) * self.residuals_in_use(sample.residuals)
         normals = self.of_lives(components.common(sample.common)) + residual_part
-        return (
-            components.values(normals, owner)
-            if lives is None
-            else components.values(normals[:, lives], owner[lives])
-        )
+        some = slice(None) if lives is None else lives
+        values = components.values(normals[:, some], owner[some])
+        return with_start(components.law, values, self.record.lives.start[some])
 
     def time_invariant_values(self, sample: Sample) -> tuple[Values, Values]:
         """The variables of the structure, and those of the load."""
@@ -222,13 +221,14 @@ class LifetimeModel(eqx.Module):
         record = self.record
         terms = jnp.zeros_like(capacity)
 
-        def padded(by_year: Array, nothing: float | bool) -> Array:
+        def padded(by_year: Array, nothing: Array | float) -> Array:
             if year is not None:
                 return by_year[year - 1]
             return jnp.pad(by_year, (0, capacity.shape[-1] - system.years), constant_values=nothing)
 
+        factor = None if system.load_factors is None else padded(system.load_factors, system.load_factors[-1])
         if self.failure_table is None:
-            log_failure = system.load.log_exceedance(capacity, load)
+            log_failure = log_exceedance(system, capacity, load, factor)
         else:
             log_failure = self.failure_table[apart(lambda: state_index(state))]
         annual = system.load.distribution(load)
@@ -236,9 +236,9 @@ class LifetimeModel(eqx.Module):
         if record.observed_load is not None and isinstance(annual, Marginal):
             observed = padded(record.observed_load, jnp.nan)
             unseen = jnp.isnan(observed)
-            terms += jnp.where(
-                unseen, 0, annual.log_pdf(jnp.where(unseen, annual.from_normal(0.0), observed))
-            )
+            scale = 1.0 if factor is None else factor
+            unchanged = jnp.where(unseen, annual.from_normal(0.0), observed / scale)
+            terms += jnp.where(unseen, 0, annual.log_pdf(unchanged) - jnp.log(scale))
             log_failure = jnp.where(unseen, log_failure, log_reached(observed, spare))
         if record.survived is not None:
             survived = padded(record.survived_years(system.years), False)
@@ -272,9 +272,8 @@ class LifetimeModel(eqx.Module):
             now = self.current_lives(year) if self.repaired else slice(None)
             values, age = jax.tree.map(lambda a: a[now], (self.life_values(sample), year - lives.start))
             time_invariant, load = self.time_invariant_values(sample)
-            return Condition(
-                jax.vmap(law.damage)(values, age), failure_age[now] <= age, values | time_invariant | load
-            )
+            seen = values | jax.vmap(law.visible)(values, age) | time_invariant | load
+            return Condition(jax.vmap(law.damage)(values, age), failure_age[now] <= age, seen)
 
         if method.whole_structure:
             conditions = jax.vmap(whole)(years)
@@ -341,6 +340,7 @@ def _failure_table(system: System) -> Array | None:
     members = len(system.member_components)
     if (
         structure.continuous
+        or system.load_factors is not None
         or members > _MOST_TABULATED
         or dimension(structure.variables) + dimension(system.load.variables)
     ):

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.model.checks import stages
+from jaxrel.lifetime.model.components import declared
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import LoadGauge, Observation, Outcome
 from jaxrel.observations.observation import FINDINGS, NOT_FOUND
@@ -106,7 +107,11 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
             life = current[str(row.component)] = len(lives)
             lives.append(before._replace(start=row.year))
         # Two repairs in one year renew what either does.
-        renews = system.repairs[row.method].renews if row.method in system.repairs else random
+        renews: list[str | None] = list(random)
+        if row.method in system.repairs:
+            follows = declared(system.components, before.component)
+            renews = [follows.get(name) for name in system.repairs[row.method].renews]
+            renews += [name for name in random if name not in follows.values()]  # its law does not use these
         origin = tuple(
             life if name in renews else old for name, old in zip(random, before.origin, strict=True)
         )

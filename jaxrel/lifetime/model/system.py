@@ -1,6 +1,6 @@
 """A deteriorating structure: its components, its capacity, its load and the ways to inspect it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import InputError, require, require_count, unknown
-from jaxrel.lifetime.model.components import Components
+from jaxrel.lifetime.model.changes import Change, check_changes, load_factors, with_stress_changes
+from jaxrel.lifetime.model.components import Components, declared
 from jaxrel.lifetime.model.repair import Repair
 from jaxrel.observations import Likelihood, LoadGauge, Method
 from jaxrel.structures import Capacity, Load, Structure
@@ -31,6 +32,7 @@ class System(eqx.Module):
         years: The length of the life.
         methods: The ways to inspect, by name. A plain log-likelihood will do; see `Likelihood`.
         repairs: The kinds of repair, by name. A `repaired` observation names one as its method.
+        changes: Of the stress or the load, each from a given year on.
 
     Raises:
         InputError: If the parts do not fit together.
@@ -42,6 +44,7 @@ class System(eqx.Module):
     methods: dict[str, Method | LoadGauge]
     repairs: dict[str, Repair]
     years: int = eqx.field(static=True)
+    load_factors: Array | None  # on each year's load, if a change has one
 
     def __init__(
         self,
@@ -52,9 +55,13 @@ class System(eqx.Module):
         years: int,
         methods: Mapping[str, Method | LoadGauge | Callable[..., Array]] | None = None,
         repairs: Mapping[str, Repair] | None = None,
+        changes: Sequence[Change] = (),
     ) -> None:
         require(isinstance(components, Components), "System: the first argument must be Components")
-        self.components = components
+        self.years = require_count("years", years, 1, MAX_YEARS)
+        check_changes(changes, self.years)
+        self.components = with_stress_changes(components, changes)
+        self.load_factors = load_factors(changes, self.years)
         self.structure = structure if isinstance(structure, Structure) else Capacity(structure)
         self.load = load if isinstance(load, Load) else Load(load)
         self.methods = {
@@ -62,13 +69,12 @@ class System(eqx.Module):
             for name, method in (methods or {}).items()
         }
         self.repairs = dict(repairs or {})
-        self.years = require_count("years", years, 1, MAX_YEARS)
 
     def __check_init__(self) -> None:
         members = len(self.member_components)
         needed = self.structure.size
         require(needed in (None, members), f"the structure has {needed} members, but {members} are given")
-        variables = self.components.variables.names
+        variables = declared(self.components)
         for name, repair in self.repairs.items():
             require(isinstance(repair, Repair), f"repair {name!r} must be a Repair, not {repair!r}")
             require(name not in self.methods, f"{name!r} names both a method and a repair: rename one")
@@ -110,6 +116,14 @@ def dimension(variables: RandomVector | None) -> int:
 def values_of(variables: RandomVector | None, u: Any) -> Values:
     """The values at the standard normals `u`, of variables that may be absent."""
     return {} if variables is None else variables.from_normal(u)
+
+
+def log_exceedance(system: System, capacity: Array, load: Values, factor: Array | None) -> Array:
+    """ln of the chance that a year's load, times the `factor` of its changes if any, reaches the capacity."""
+    if factor is not None:
+        permanent = load.get("permanent", 0)
+        capacity = permanent + (capacity - permanent) / factor
+    return system.load.log_exceedance(capacity, load)
 
 
 def members_are_components(system: System) -> bool:

@@ -15,6 +15,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import Z_95
 from jaxrel.core.status import Status
 from jaxrel.deterioration import Process
+from jaxrel.deterioration.changing import follows_calendar
 from jaxrel.lifetime.engines.dbn.grid import Resolution
 from jaxrel.lifetime.engines.dbn.life import LifeClasses
 from jaxrel.lifetime.engines.dbn.process import roles
@@ -104,6 +105,8 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
     random = system.components.random
     if len(random) > MAX_RANDOM:
         return f"a component has {len(random)} random variables, and its grid has room for {MAX_RANDOM}"
+    if follows_calendar(system.components.law) and any(row.result == "repaired" for row in observations):
+        return "the stress changes, and a repaired component meets that at an age of its own"
     if reason := source.obstacle(system, observations):
         return reason
     lives = classes(system, observations, system.years)[0]

@@ -101,7 +101,7 @@ def _condition(life: LifeClass, values: Values, failed: Array | None, age: Array
     law = life.law
     age = as_float(age)
     state = law.failed(values, age) if failed is None else failed
-    return Condition(law.damage(values, age), state, values)
+    return Condition(law.damage(values, age), state, values | law.visible(values, age))
 
 
 def _line(life: LifeClass, values: Values, variable: Array, axis: Axis, distance: Array) -> StateTable:

@@ -27,7 +27,7 @@ def applies(model: LifetimeModel) -> bool:
     system = model.system
     if not system.structure.needs_every_member or model.has_global_evidence:
         return False
-    if time_invariant_dimension(system) or is_traced(system.load):
+    if time_invariant_dimension(system) or is_traced(system.load) or system.load_factors is not None:
         return False
     with jax.ensure_compile_time_eval():
         return bool(system.load.log_exceedance(as_float(0), {}) >= _LOG_SURE)

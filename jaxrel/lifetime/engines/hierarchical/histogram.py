@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from jaxrel.core.sobol import uniform_of_word
 from jaxrel.core.special import LOG_SQRT_2PI, SMALL, TINY, safe_log
 from jaxrel.core.trees import frozen
+from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.engines.factors.nodes import GRID_REACH
 from jaxrel.lifetime.engines.hierarchical import points
 from jaxrel.lifetime.engines.hierarchical.plan import Histograms, HistogramSizes
@@ -66,6 +67,15 @@ def _normals(histogram: Histograms, placement: Placement, along: Array, across: 
     residuals = jnp.matmul(placement.axes, jnp.concatenate([along[None], across]), precision="highest")
     slots = residuals[histogram.slot.T] if len(histogram.slot) > 1 else residuals[:, None]
     return residuals, placement.centre[:, None, None] + placement.own_share[:, None, None] * slots
+
+
+def _values(
+    model: LifetimeModel, histogram: Histograms, normals: Float[Array, "random lives points"]
+) -> Values:
+    components = model.system.components
+    return with_start(
+        components.law, components.values(normals, histogram.component), histogram.start[:, None]
+    )
 
 
 def _condition(
@@ -154,8 +164,7 @@ def _draw_points(
     low, high = ends
 
     def values_at(along: Array, across: Array) -> Values:
-        normals = _normals(histogram, placement, along, across)[1]
-        return model.system.components.values(normals, histogram.component)
+        return _values(model, histogram, _normals(histogram, placement, along, across)[1])
 
     def log_density(along: Array, across: Array) -> Array:
         log_likelihood = _log_likelihood(model, histogram, sizes, values_at(along, across), None, campaigns)
@@ -196,7 +205,7 @@ def sample_points(
     )
     low -= width * (0.5 + uniform_of_word(shift[0]))  # so that a point's place between the bins is random
     residuals, normals = _normals(histogram, placement, drawn.along, drawn.across)
-    values = components.values(normals, histogram.component)
+    values = _values(model, histogram, normals)
     failure_age = jax.vmap(jax.vmap(components.law.failure_age))(values)
     log_likelihood = _log_likelihood(model, histogram, sizes, values, failure_age, campaigns)
 

@@ -1,8 +1,8 @@
 """Sorts the lives of all windows into histograms, and says which row of which each life reads.
 
 A *pooled* histogram serves all components of a kind, with a column for each distinct record. A chain of lives
-that was measured, or that passes variables on, has an *individual* histogram for each state of its record. A
-*reader* is one column at one centre.
+that was measured, that passes variables on, or that meets a change of stress at an age of its own, has an
+*individual* histogram for each state of its record. A *reader* is one column at one centre.
 """
 
 import math
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxrel.deterioration.changing import follows_calendar
 from jaxrel.lifetime.engines.factors.source import Assignment
 from jaxrel.lifetime.engines.hierarchical.nesting import Nesting
 from jaxrel.lifetime.engines.hierarchical.points import ON_LINE, even_cells, residual_reach
@@ -44,6 +45,7 @@ class Histograms(NamedTuple):
 
     component: Int[Any, "*histograms"]
     slot: Int[Any, "*histograms lives random"]  # the residual that each variable of each life has
+    start: Float[Any, "*histograms lives"]  # the year at whose end each life began
     length: Float[Any, "*histograms lives"]  # years until the repair
     sharpest: Int[Any, "*histograms"]  # the life of the last measurement, or else the last life
     last: Int[Any, "*histograms"]
@@ -108,7 +110,8 @@ class _HistogramReaders:
 class _Sorter:
     """Gives each life its histogram, and makes that when it is first needed."""
 
-    def __init__(self, lives: Sequence[Life], nesting: Nesting) -> None:
+    def __init__(self, lives: Sequence[Life], nesting: Nesting, by_calendar: bool) -> None:
+        self.by_calendar = by_calendar  # whether a life's damage depends on when it began
         self.lives = lives
         self.nesting = nesting
         self.pooled: dict[int, _HistogramReaders] = {}
@@ -120,7 +123,8 @@ class _Sorter:
         seen = chain.lives[: 1 + max((finding.life for finding in record), default=0)]
         horizon = max(window.last, window.until)
         begun = tuple(life for life in chain.lives if life in seen or self.lives[life].start < horizon)
-        if len(begun) > 1 or is_measured(record):
+        begins_late = self.by_calendar and self.lives[begun[0]].start > 0
+        if len(begun) > 1 or is_measured(record) or begins_late:
             number = self._individual(chain, begun, record)
             found = [(1, number, 0, place) for place in range(len(begun))]
         else:
@@ -131,7 +135,8 @@ class _Sorter:
     def _pooled(self, chain: LifeChain, record: tuple[Finding, ...]) -> tuple[int, int, int, int]:
         kind = self.nesting.kind[chain.component]
         if kind not in self.pooled:
-            self.pooled[kind] = _HistogramReaders(len(self.pooled), chain.component, chain.lives[:1], {(): 0})
+            first_life = (chain.component,)
+            self.pooled[kind] = _HistogramReaders(len(self.pooled), chain.component, first_life, {(): 0})
         histogram = self.pooled[kind]
         reader = histogram.reader(record, self.nesting.position[chain.component], chain.component)
         return 0, histogram.number, reader, 0
@@ -157,7 +162,7 @@ def make_plan(
     Those whose chances are not `reused` in products need fewer points.
     """
     lives, linked = chains(system, observations)
-    sorter = _Sorter(lives, nesting)
+    sorter = _Sorter(lives, nesting, follows_calendar(system.components.law))
     reading = np.zeros((len(windows), len(lives), 4), "int32")
     for window, by_life in zip(windows, reading, strict=True):
         for chain in linked:
@@ -263,6 +268,9 @@ def _stack(
     histograms = Histograms(
         component=np.array([part.component for part in parts], "int32"),
         slot=slot,
+        start=np.array(
+            [_filled([lives[life].start for life in part.lives], most_lives) for part in parts], float
+        ),
         length=np.array([_filled(row, most_lives) for row in lengths], float),
         sharpest=np.array(sharpest, "int32"),
         last=np.array(last, "int32"),

@@ -1,0 +1,108 @@
+"""A `[deterioration]` table that starts from S-N lives."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxrel.core.errors import AssumptionWarning, require
+from jaxrel.deterioration import SNCurve
+from jaxrel.files.case.schema import Context, Section, at, parse, spelt
+from jaxrel.files.case.variables import Column, correlated_variables, numbers
+from jaxrel.lifetime import Components, calibrate_cracks
+from jaxrel.lifetime.calibration.cracks import LOG10_K_STD, MINER_COV
+from jaxrel.standards import named
+from jaxrel.standards.values import DETAILS, ENVIRONMENTS
+
+_MEASURES_OF_LIFE = "life", "damage", "design_factor"
+
+
+class _SNCurveSection(Section):
+    log10_k: float
+    exponent: float
+    knee_cycles: float | None = None
+    lower_exponent: float | None = None
+
+
+class FatigueLifeSection(Section):
+    life: Any = None
+    damage: Any = None
+    design_factor: Any = None
+    detail: Any = None
+    environment: Any = None
+    curve: Any = None
+    thickness: Any
+    cycles_per_year: Any
+    stress_shape: Any
+    log10_k_std: float = LOG10_K_STD
+    miner_cov: float = MINER_COV
+    variables: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
+
+    def build(self, context: Context) -> Components:
+        given = {}
+        for key in "thickness", "cycles_per_year", "stress_shape":
+            with at(key):
+                given[key] = numbers(getattr(self, key), context)
+        variables, dependence = correlated_variables(self._with_stand_in(), context)
+        variables.pop("log_c", None)
+        given |= {"life": self._life(context), "curve": self._curves(context), "variables": variables}
+        scatter = {"log10_k_std": self.log10_k_std, "miner_cov": self.miner_cov}
+        with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # the case keeps them
+            calibration = calibrate_cracks(
+                context.names, years=context.years, **given, **dependence, **scatter
+            )
+        context.calibrations.append(calibration)
+        return calibration.components
+
+    def _with_stand_in(self) -> dict[str, Any]:
+        """The variables.
+
+        `log_c` is fitted, so it has only a correlation, and is read with any distribution.
+        """
+        if "log_c" not in self.variables:
+            return self.variables
+        given = self.variables["log_c"]
+        with at("variables", "log_c"):
+            only_dependence = isinstance(given, dict) and given.keys() <= {
+                "correlation",
+                "normal_correlation",
+            }
+            require(only_dependence, "it is calibrated, so give only its correlation: { correlation = 0.5 }")
+        return self.variables | {"log_c": given | {"distribution": "normal", "mean": 0, "std": 1}}
+
+    def _life(self, context: Context) -> Any:
+        """In years."""
+        given = [key for key in _MEASURES_OF_LIFE if getattr(self, key) is not None]
+        require(len(given) == 1, "give one of life, damage and design_factor")
+        with at(given[0]):
+            value = numbers(getattr(self, given[0]), context)
+            require(
+                np.shape(value) in ((), (len(context.names),)), f"give one number, or {len(context.names)}"
+            )
+            for name, one in zip(context.names, np.broadcast_to(value, len(context.names)), strict=True):
+                require(one > 0, f"it must be positive, not {one:g} as for {name!r}")
+        return {"life": value, "damage": context.years / value, "design_factor": context.years * value}[
+            given[0]
+        ]
+
+    def _curves(self, context: Context) -> Any:
+        by_class = self.detail is not None, self.environment is not None
+        require(by_class == (self.curve is None,) * 2, "give detail and environment, or a curve of your own")
+        if self.curve is not None:
+            with at("curve"):
+                return SNCurve(**dict(parse(_SNCurveSection, self.curve)))
+        with at("detail"):
+            details = _words("detail class", self.detail, DETAILS, context)
+        with at("environment"):
+            environments = _words("environment", self.environment, ENVIRONMENTS, context)
+        return [named(f"s-n/{detail}/{place}") for detail, place in zip(details, environments, strict=True)]
+
+
+def _words(kind: str, value: Any, known: Any, context: Context) -> list[str]:
+    """One of the `known` words for each component: the same for all, or from a column."""
+    if not isinstance(value, dict):
+        return [spelt(kind, value, known)] * len(context.names)
+    words = []
+    for name, label in zip(context.names, context.labels(parse(Column, value).column), strict=True):
+        words.append(spelt(f"{kind} of component {name!r},", label or "", known))
+    return words

@@ -1,0 +1,1 @@
+"""From each hotspot's S-N life to a model of crack growth that inspections can update."""
