@@ -6,6 +6,7 @@ from jaxrel.variables.factors import Groups
 from jaxrel.variables.field import Field
 from jaxrel.variables.log_concave import Beta, Gamma
 from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.occasional import Occasional
 from jaxrel.variables.truncated import Truncated
 from jaxrel.variables.vector import RandomVector
 
@@ -20,6 +21,7 @@ __all__ = [
     "Lognormal",
     "Marginal",
     "Normal",
+    "Occasional",
     "RandomVector",
     "Truncated",
     "Uniform",

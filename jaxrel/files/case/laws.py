@@ -5,10 +5,10 @@ from typing import Any
 
 from jaxrel import deterioration
 from jaxrel.core.errors import first_few, require
+from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.lives import FatigueLifeSection
 from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
 from jaxrel.files.case.selection import selected
-from jaxrel.files.case.variables import correlated_variables
 from jaxrel.lifetime import Components, join_components
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxrel.core.errors import AssumptionWarning, require
 from jaxrel.deterioration import SNCurve
+from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.schema import Context, Section, at, parse, spelt
-from jaxrel.files.case.variables import Column, correlated_variables, numbers
+from jaxrel.files.case.variables import Column, numbers
 from jaxrel.lifetime import Components, calibrate_cracks
 from jaxrel.lifetime.calibration.cracks import LOG10_K_STD, MINER_COV
 from jaxrel.standards import named

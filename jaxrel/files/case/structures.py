@@ -4,9 +4,10 @@ from typing import Any
 
 from jaxrel import structures
 from jaxrel.core.errors import require
+from jaxrel.files.case.dependence import correlated_variable
 from jaxrel.files.case.drawing import Drawing, of_bars, of_girder
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, spelt, table_file
-from jaxrel.files.case.variables import Column, correlated_variable, plain_numbers
+from jaxrel.files.case.variables import Column, plain_numbers
 from jaxrel.files.tables.capacities import read_capacities
 from jaxrel.lifetime import System
 from jaxrel.structures.table import RULES

@@ -1,4 +1,4 @@
-"""Distributions and their dependence, as a case file writes them."""
+"""Numbers and distributions, as a case file writes them."""
 
 import inspect
 from typing import Any
@@ -10,20 +10,17 @@ from jax import Array
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.files.case.schema import Context, Section, at, parse, split_kind, with_keys
-from jaxrel.files.tables.cells import is_blank
-from jaxrel.files.tables.text import gist
 from jaxrel.standards import named
 from jaxrel.structures import Load
 from jaxrel.variables import (
     Beta,
     Exponential,
-    Field,
     Gamma,
-    Groups,
     Gumbel,
     Lognormal,
     Marginal,
     Normal,
+    Occasional,
     Truncated,
     Uniform,
     Weibull,
@@ -32,32 +29,14 @@ from jaxrel.variables.vector import RandomVector, Values
 
 DISTRIBUTIONS: dict[str, type[Marginal]] = {
     kind.__name__.lower(): kind
-    for kind in (Normal, Lognormal, Gumbel, Uniform, Exponential, Gamma, Weibull, Beta)
+    for kind in (Normal, Lognormal, Gumbel, Uniform, Exponential, Gamma, Weibull, Beta, Occasional)
 }
+_DISTRIBUTION_KEYS = {"parent"}  # parameters that are distributions themselves
 _BOUNDS = {"minimum": "low", "maximum": "high"}
 
 
 class Column(Section):
     column: str
-
-
-class _LayerSection(Section):
-    value: Any
-    groups: str | list[str] | None = None
-
-
-class _FieldSection(Section):
-    coordinates: list[str]
-    length: Any
-    function: str = "exponential"
-    value: float = 1.0
-
-    def build(self, context: Context) -> Field:
-        with at("coordinates"):
-            places = np.transpose([context.numbers(column) for column in self.coordinates])
-        with at("length"):
-            length = plain_numbers(self.length)
-        return Field(places, length=length, function=self.function, correlation=self.value)
 
 
 def plain_numbers(value: Any) -> Any:
@@ -113,53 +92,10 @@ def variable(value: Any, context: Context | None = None) -> Any:
     kind, given = _split(value, *(("correlation", "normal_correlation") if context else ()))
     for key in given:
         with at(key):
-            given[key] = numbers(given[key], context)
-    sizes = {len(v) for v in given.values() if np.ndim(v)}
+            given[key] = (variable if key in _DISTRIBUTION_KEYS else numbers)(given[key], context)
+    sizes = {v.shape for v in given.values() if getattr(v, "shape", ())}
     require(len(sizes) <= 1, "its lists of parameters differ in length")
     return _make(kind, given)
-
-
-def correlated_variable(value: Any, context: Context, key: str = "correlation") -> tuple[Any, Any]:
-    """A variable of every component, and its dependence among them or None."""
-    if not isinstance(value, dict) or key not in value:
-        return variable(value, context), None
-    given = value[key]
-    with at(key):
-        layers = [_layer(layer, context) for layer in (given if isinstance(given, list) else [given])]
-    rest = {name: item for name, item in value.items() if name != key}
-    if len(layers) == 1:
-        return variable(rest, context), layers[0]
-    return variable(rest, context), [Groups(None, x) if isinstance(x, float) else x for x in layers]
-
-
-def correlated_variables(table: dict[str, Any], context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The variables of a law; and their `correlation` and `normal_correlation`, as arguments of `Components`."""
-    variables = {}
-    dependence = dict[str, Any](correlation={}, normal_correlation={})
-    for name, value in table.items():
-        with at("variables", name):
-            keys = [key for key in dependence if isinstance(value, dict) and key in value]
-            require(len(keys) < 2, "give correlation or normal_correlation, not both")
-            variables[name], given = correlated_variable(value, context, *keys)
-            if keys:
-                dependence[keys[0]][name] = given
-    return variables, dependence
-
-
-def _layer(value: Any, context: Context) -> Any:
-    if not isinstance(value, dict):
-        return numbers(value, None)
-    if value.keys() & {"coordinates", "length", "function"}:
-        return parse(_FieldSection, value).build(context)
-    layer = parse(_LayerSection, value)
-    if isinstance(layer.groups, list):
-        return Groups(
-            [None if is_blank(label) else gist(label) for label in layer.groups],
-            numbers(layer.value, context),
-        )
-    return Groups(
-        None if layer.groups is None else context.labels(layer.groups), numbers(layer.value, context)
-    )
 
 
 class _UncertainDistribution(eqx.Module):
