@@ -1,6 +1,7 @@
 """Laws that give a component's damage at an age."""
 
 from jaxrel.deterioration.chloride import Chloride
+from jaxrel.deterioration.crack_tests import CrackGrowthFit, fit_crack_growth
 from jaxrel.deterioration.gamma_process import GammaProcess
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.miner import Miner
@@ -9,10 +10,12 @@ from jaxrel.deterioration.paris import Paris
 from jaxrel.deterioration.paris_process import ParisProcess
 from jaxrel.deterioration.process import Process
 from jaxrel.deterioration.sn_curve import SNCurve
+from jaxrel.deterioration.surface_crack import SurfaceCrack
 from jaxrel.deterioration.wall_loss import WallLoss
 
 __all__ = [
     "Chloride",
+    "CrackGrowthFit",
     "GammaProcess",
     "Law",
     "Miner",
@@ -21,5 +24,7 @@ __all__ = [
     "ParisProcess",
     "Process",
     "SNCurve",
+    "SurfaceCrack",
     "WallLoss",
+    "fit_crack_growth",
 ]

@@ -46,6 +46,10 @@ class ChangingStress(Law):
         begin, values = self._at(v, age)
         return self.law.visible(values, age - begin) | v
 
+    @property
+    def derived(self) -> tuple[str, ...]:
+        return self.law.derived
+
     def _at(self, v: Values, age: Array) -> tuple[Array, Values]:
         """The stretch that holds this age."""
         # With all the names that a later stretch has.

@@ -107,6 +107,24 @@ class Law(eqx.Module):
         """
         return v
 
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """The names that `visible` adds to the variables."""
+        return ()
+
+    def prepared(self, v: Values) -> Values:
+        """The variables, with whatever a costly law can work out once for all ages.
+
+        An engine may hand the result to `damage`, `failed`, `failure_age` and `visible`.
+
+        Args:
+            v: The values of the variables, by name.
+
+        Returns:
+            They, and after them any arrays of the law's own.
+        """
+        return v
+
     def continued(self, v: Values, age: Array) -> Values:
         """The variables of a component that is as damaged when new as this one is at an age.
 

@@ -22,8 +22,8 @@ class Miner(Law):
 
     - `log_k` (ln K) or `log10_k`; `exponent` (m); `cycles_per_year`;
     - `stress_range` (S); or `stress_scale` and `stress_shape` of Weibull-distributed ranges;
-    - optionally `stress_factor`, `critical_damage` (1 if left out), and a `threshold` range, below which
-      a cycle does no harm;
+    - optionally `stress_factor`, `defect_factor`, `critical_damage` (1 if left out), and a `threshold` range,
+      below which a cycle does no harm;
     - for two slopes, `knee_cycles` and the `lower_exponent` that holds for the smaller ranges beyond them.
     """
 
@@ -55,4 +55,6 @@ class Miner(Law):
         needed += ["stress_scale", "stress_shape"] if "stress_scale" in names else ["stress_range"]
         knee = ["knee_cycles", "lower_exponent"]
         needed += knee if any(name in names for name in knee) else []
-        self.check_names(names, needed, ["stress_factor", "critical_damage", "threshold", *knee])
+        self.check_names(
+            names, needed, ["stress_factor", "defect_factor", "critical_damage", "threshold", *knee]
+        )

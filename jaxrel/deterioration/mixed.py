@@ -27,9 +27,13 @@ class Recipe(NamedTuple):
     parameters: tuple[str, ...]  # the constants that hold the leaves of its distribution, or its own value
     structure: Any  # of the distribution, as a pytree
 
+    def given(self, constants: Values) -> Any:
+        """The distribution or the constant."""
+        return jax.tree.unflatten(self.structure, [constants[name] for name in self.parameters])
+
     def value(self, v: Values, has_the_law: Array) -> Array:
         """The variable. A component with another law gets a typical value, so that no NaN arises."""
-        given = jax.tree.unflatten(self.structure, [v[name] for name in self.parameters])
+        given = self.given(v)
         return given if self.normal is None else given.from_normal(jnp.where(has_the_law, v[self.normal], 0))
 
 
@@ -68,6 +72,13 @@ class MixedLaws(Law):
             for name, value in law.visible(v | self._own_values(number, v), age).items():
                 seen[name] = either(v[WHICH_LAW] == number, value, seen[name]) if name in seen else value
         return seen
+
+    def visible_names(self) -> list[set[str]]:
+        """For each law, the variables that a method can measure."""
+        return [
+            {recipe.name for recipe in recipes} | set(law.derived)
+            for law, recipes in zip(self.laws, self.recipes, strict=True)
+        ]
 
     def check(self, names: Collection[str]) -> None:
         """Each law has checked its own."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,26 +13,14 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.special import as_float
-from jaxrel.deterioration.law import Law
-from jaxrel.deterioration.paris import _expm1_over, _log1p_over, check_growth, material, stress_level
+from jaxrel.deterioration.integrated import ARRESTED, GrowthPath, IntegratedGrowth, ages_at, log_depths
+from jaxrel.deterioration.paris import check_growth, material, stress_level
 from jaxrel.deterioration.spectrum import log_mean_power
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import Values
 
-_ARRESTED = 30.0  # ln of the years for a crack to grow by a factor e, at which it counts as standing still
 
-
-class _Path(NamedTuple):
-    """The steps of a crack's growth, in ln depth. Within each, ln of the pace is linear."""
-
-    start: Array
-    width: Array
-    log_pace: Array  # ln of the years for each unit of ln depth, at the start
-    change: Array  # of that, over the step
-    years: Array  # that the step takes
-
-
-class NumericalParis(Law):
+class NumericalParis(IntegratedGrowth):
     """da/dn = C dK^m with dK = B Y(a) S sqrt(pi a). The variables are those of `Paris`, and optionally:
 
     - `threshold`: a cycle with a smaller dK does no harm;
@@ -73,50 +60,28 @@ class NumericalParis(Law):
         )
         self.geometry = depths, factors
 
-    def damage(self, v: Values, age: Array) -> Array:
-        path = self._path(v)
-        ends = jnp.cumsum(path.years)
-        now = jnp.sum(ends[:-1] <= age)
-        step = _Path(*(column[now] for column in path))
-        failed = age >= self._life(v, path)
-        spent = jnp.where(failed, 0, age - jnp.append(0, ends)[now]).clip(0, step.years)
-        growth = spent * jnp.exp(-step.log_pace)
-        growth *= _log1p_over(growth * step.change / step.width)
-        depth = jnp.exp(step.start + jnp.minimum(growth, step.width))
-        return jnp.where(failed, self.critical(v), jnp.where(v["initial_depth"] <= 0, 0, depth))
-
     def critical(self, v: Values) -> Array:
         return v["critical_depth"]
-
-    def failed(self, v: Values, age: Array) -> Array:
-        return age >= self.failure_age(v)
 
     def continued(self, v: Values, age: Array) -> Values:
         return v | {"initial_depth": self.damage(v, age)}
 
-    def failure_age(self, v: Values) -> Array:
-        return self._life(v, self._path(v))
-
-    def _life(self, v: Values, path: _Path) -> Array:
-        stands = (path.log_pace.max() >= _ARRESTED) | (v["initial_depth"] <= 0)
-        life = jnp.where(stands, jnp.inf, path.years.sum())
-        return jnp.where(v["initial_depth"] >= self.critical(v), 0, life)
-
-    def _path(self, v: Values) -> _Path:
-        first = jnp.log(v["initial_depth"].clip(1e-18))
-        span = (jnp.log(self.critical(v).clip(1e-18)) - first).clip(1e-6)
+    def _integrate(self, v: Values) -> GrowthPath:
         # The steps are shortest at the start, where a crack spends most of its life.
-        marks = np.linspace(0, 1, self.steps + 1) * np.linspace(0.4, 1, self.steps + 1)
-        log_depth = first + span * marks
-        (log_c, m) = material(v)
+        shares = np.linspace(0, 1, self.steps + 1) * np.linspace(0.4, 1, self.steps + 1)
+        log_depth = log_depths(v["initial_depth"], self.critical(v), as_float(shares))
+        log_pace = (log_depth - self._log_rate(v, log_depth)).clip(-ARRESTED, ARRESTED)
+        age = ages_at(log_depth, log_pace)
+        stands = (log_pace.max() >= ARRESTED) | (v["initial_depth"] <= 0)
+        life = jnp.where(v["initial_depth"] >= self.critical(v), 0, jnp.where(stands, jnp.inf, age[-1]))
+        return GrowthPath(log_depth, log_pace, age, log_depth, life, self.critical(v))
+
+    def _log_rate(self, v: Values, log_depth: Array) -> Array:
+        """ln of the growth in a year."""
+        log_c, m = material(v)
         log_level = jnp.log(stress_level(v)) + (math.log(math.pi) + log_depth) / 2 + self._log_y(log_depth)
         log_knee = jnp.log(v["knee"].clip(1e-18)) if "knee" in v else None
-        log_rate = log_c + jnp.log(v["cycles_per_year"]) + log_mean_power(v, log_level, m, log_knee)
-        log_pace = (log_depth - log_rate).clip(-_ARRESTED, _ARRESTED)
-        width = span * np.diff(marks)
-        change = jnp.diff(log_pace)
-        years = width * jnp.exp(jnp.maximum(log_pace[:-1], log_pace[1:])) * _expm1_over(-jnp.abs(change))
-        return _Path(log_depth[:-1], width, log_pace[:-1], change, years)
+        return log_c + jnp.log(v["cycles_per_year"]) + log_mean_power(v, log_level, m, log_knee)
 
     def _log_y(self, log_depth: Array) -> Array:
         if self.geometry is None:

@@ -11,7 +11,7 @@ from jaxrel.core.special import LOG_SQRT_2PI
 from jaxrel.deterioration.law import Law
 from jaxrel.variables.vector import Values
 
-_FACTORS = ("stress_factor", "intensity_factor", "geometry_factor")
+_FACTORS = ("stress_factor", "intensity_factor", "geometry_factor", "defect_factor")
 _LINE = ("log_c_intercept", "log_c_slope")
 
 
@@ -24,7 +24,8 @@ class Paris(Law):
     - `log_c` (ln C) and `exponent` (m); or one of them, with `log_c_intercept` and `log_c_slope` of the
       line ln C = intercept + slope m;
     - `stress_range` (S); or `stress_scale` and `stress_shape` of Weibull-distributed ranges;
-    - optionally `stress_factor`, `intensity_factor` and `geometry_factor`, whose product is B.
+    - optionally `stress_factor`, `intensity_factor`, `geometry_factor` and `defect_factor`, whose product is
+      B. The last is meant for a gross defect: an `Occasional` variable that is otherwise 1.
     """
 
     def damage(self, v: Values, age: Array) -> Array:
@@ -61,8 +62,13 @@ class Paris(Law):
         check_growth(self, names, ())
 
 
-def check_growth(law: Law, names: Collection[str], extra: Collection[str]) -> None:
-    """The variables of any law of the Paris kind."""
+def check_growth(
+    law: Law, names: Collection[str], extra: Collection[str], geometry: Collection[str] = ("critical_depth",)
+) -> None:
+    """The variables of any law of the Paris kind.
+
+    It needs those of the `geometry`, and may have the `extra`.
+    """
     both = "log_c" in names and "exponent" in names
     require(
         not (both and any(name in names for name in _LINE)),
@@ -70,7 +76,7 @@ def check_growth(law: Law, names: Collection[str], extra: Collection[str]) -> No
     )
     one = "exponent" if "exponent" in names else "log_c"
     tied = any(name in names for name in _LINE)
-    needed = ["initial_depth", "critical_depth", "cycles_per_year"]
+    needed = ["initial_depth", *geometry, "cycles_per_year"]
     needed += [one, *_LINE] if tied else ["log_c", "exponent"]
     needed += ["stress_scale", "stress_shape"] if "stress_scale" in names else ["stress_range"]
     law.check_names(names, needed, [*_FACTORS, *extra])

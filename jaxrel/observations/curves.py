@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,6 +17,8 @@ from jaxrel.variables.marginal import parameter
 
 
 class Curve(eqx.Module):
+    variable: ClassVar[str | None] = None  # what it was made for, if not the damage
+
     @abc.abstractmethod
     def log_miss(self, depth: Array) -> Array:
         """The chance to miss a crack.
@@ -68,6 +71,12 @@ class LogLogisticCurve(Curve):
     def log_miss(self, depth: Array) -> Array:
         log_odds = self.slope * jnp.log(jnp.where(depth <= 0, 1, depth / self.median))
         return jnp.where(depth <= 0, 0, -jax.nn.softplus(log_odds))
+
+
+class LengthCurve(LogLogisticCurve):
+    """One that a method applies to a crack's length, so that it cannot be mistaken for a curve of depth."""
+
+    variable: ClassVar[str | None] = "length"
 
 
 class TabulatedCurve(Curve):

@@ -3,12 +3,13 @@
 import abc
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel.core.errors import require
+from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import log1mexp, safe_log
 from jaxrel.observations.curves import Curve, UserCurve
 from jaxrel.observations.method import Condition, Method, Outcome, indication
@@ -55,6 +56,7 @@ class Detection(YesOrNo):
         curve: The probability of detection: a curve, or a function of the damage.
         false_calls: The probability of an indication where it would have missed.
         quality: A factor on the depth that the curve sees, the same for all inspections of a year.
+        variable: What the curve sees in place of the damage, such as the `length` of a `SurfaceCrack`.
 
     Raises:
         InputError: If an argument is wrong.
@@ -63,6 +65,7 @@ class Detection(YesOrNo):
     curve: Curve
     false_calls: Array
     variables: RandomVector | None
+    variable: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -70,13 +73,19 @@ class Detection(YesOrNo):
         *,
         false_calls: ArrayLike = 0.0,
         quality: Marginal | None = None,
+        variable: str | None = None,
     ) -> None:
         self.curve = curve if isinstance(curve, Curve) else UserCurve(curve)
+        self.variable = variable or self.curve.variable
         self.false_calls = probability(self, "false_calls", false_calls)
         self.variables = None if quality is None else RandomVector({"detection_quality": quality})
 
     def log_none(self, condition: Condition) -> Array:
         depth = condition.damage
+        if self.variable is not None:
+            known = condition.variables
+            require(self.variable in known, f"Detection: {unknown('variable', self.variable, known)}")
+            depth = known[self.variable]
         if self.variables is not None:
             depth = depth * condition.variables["detection_quality"]
         return jnp.where(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxrel.deterioration import SNCurve
 from jaxrel.observations import LogLogisticCurve
+from jaxrel.observations.curves import LengthCurve
 from jaxrel.variables import Lognormal, Normal
 
 
@@ -44,6 +45,7 @@ _ELECTROMAGNETIC = {"good": (0.40, 1.43), "normal": (0.45, 0.90), "poor": (1.16,
 _DETECTION = (
     "ReliabiliPy, which cites DNV-RP-C210 without an edition; for a depth in mm, and poor under water"
 )
+_VISUAL = "finnsherry/PoDCurveComparison, undated; for the length in mm of a SurfaceCrack"
 
 _JCSS = "the JCSS Probabilistic Model Code, {}, in the committee's undated test version on GitHub"
 # Lognormal: the mean, the coefficient of variation, and what it is.
@@ -100,6 +102,7 @@ def _entries() -> dict[str, SourcedEntry]:
     for conditions, (median, slope) in _ELECTROMAGNETIC.items():
         curve = partial(LogLogisticCurve, median=median, slope=slope)
         found[f"detection/electromagnetic/{conditions}"] = SourcedEntry(curve, _DETECTION)
+    found["detection/visual"] = SourcedEntry(partial(LengthCurve, median=37.15, slope=0.954), _VISUAL)
     of_fatigue = _JCSS.format("fatigue")
     for name, (mean, cov, meaning) in _FATIGUE.items():
         found[f"jcss/{name}"] = SourcedEntry(

@@ -6,6 +6,7 @@ from jaxrel.structures.girder import Girder
 from jaxrel.structures.limit_analysis import Bar
 from jaxrel.structures.load import Load
 from jaxrel.structures.logic import CutSets, KOutOfN, Parallel, Series
+from jaxrel.structures.several_loads import SeveralLoads
 from jaxrel.structures.structure import Capacity, Structure
 from jaxrel.structures.table import CapacityTable
 
@@ -21,5 +22,6 @@ __all__ = [
     "Load",
     "Parallel",
     "Series",
+    "SeveralLoads",
     "Structure",
 ]

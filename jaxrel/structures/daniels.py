@@ -1,4 +1,4 @@
-"""The ductile Daniels (1945) system."""
+"""The Daniels (1945) system."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +13,14 @@ from jaxrel.variables.vector import RandomVector, Values
 
 
 class Daniels(Structure):
-    """Parallel ductile bars that share the load: the capacity is the sum of the intact bars' strengths.
+    """Parallel bars that share the load equally. If they are ductile, the intact bars' strengths add up.
 
     Args:
         bars: How many.
         strength: Of one bar, in the load's unit. It is time-invariant.
         correlation: Between the strengths of any two bars.
+        brittle: Whether a bar that is overloaded carries nothing. The capacity is then the largest, over k,
+            of k times the k-th greatest strength.
         members: The components of each member, by name. By default each component is a member.
 
     Raises:
@@ -28,6 +30,7 @@ class Daniels(Structure):
     variables: RandomVector
     bars: int
     alike: bool
+    brittle: bool
 
     def __init__(
         self,
@@ -35,6 +38,7 @@ class Daniels(Structure):
         *,
         strength: Marginal | ArrayLike,
         correlation: ArrayLike | None = None,
+        brittle: bool = False,
         members: Members | None = None,
     ) -> None:
         self.bars = require_count("Daniels: bars", bars, 1, 1e5)
@@ -44,12 +48,17 @@ class Daniels(Structure):
             None if correlation is None else {"strength": correlation},
         )
         single = strength.shape == () if isinstance(strength, Marginal) else jnp.ndim(strength) == 0
-        summable = isinstance(strength, Normal) or not isinstance(strength, Marginal)
+        self.brittle = bool(brittle)
+        summable = (isinstance(strength, Normal) and not brittle) or not isinstance(strength, Marginal)
         plain = correlation is None or np.isscalar(correlation) or getattr(correlation, "shape", None) == ()
         self.alike = single and summable and plain
 
     def capacity(self, state: Array, v: Values) -> Array:
-        return jnp.sum(jnp.where(state, 0, v["strength"]))
+        if not self.brittle:
+            return jnp.sum(jnp.where(state, 0, v["strength"]))
+        order = jnp.argsort(-v["strength"])  # of the strengths alone, so that all years share one sorting
+        intact = ~state[order]
+        return jnp.max(jnp.where(intact, jnp.cumsum(intact) * v["strength"][order], 0))
 
     @property
     def size(self) -> int:

@@ -79,8 +79,37 @@ class Modes(Factors):
         return jnp.matmul(shared, self.loading, precision="highest")
 
 
+class SharedPart(eqx.Module):
+    """A correlation matrix, with on its diagonal what each element shares with the others."""
+
+    matrix: np.ndarray
+
+
+def as_layers(value: Any) -> Any:
+    """A correlation matrix as a layer that common factors can hold. Anything else stays as it is."""
+    layered = isinstance(value, list | tuple) and any(isinstance(layer, Groups | Field) for layer in value)
+    if layered or isinstance(value, Groups | Field):
+        return value
+    where = "a correlation matrix of components"
+    if parameter(value, where, value).ndim != 2:
+        return value
+    require(not is_traced(value), f"{where} sets array sizes, so build it outside jit, vmap and grad")
+    matrix = np.asarray(value, float)
+    require(len(matrix) <= MAX_ELEMENTS, f"{where} may have {MAX_ELEMENTS:,} rows")
+    require(matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T), f"{where} must be symmetric")
+    require(np.allclose(matrix.diagonal(), 1), f"{where} must have ones on its diagonal")
+    least = np.linalg.eigvalsh(matrix)[0]
+    require(least > -_DROPPED, f"{where} cannot exist: an eigenvalue is {least:.3g}")
+    require(least < 1 - _DROPPED, f"{where} correlates nothing: leave it out")
+    # The least eigenvalue is variance that each element has for itself.
+    return SharedPart(matrix - max(least, 0) * np.eye(len(matrix)))
+
+
 def has_field(value: Any) -> bool:
-    return any(isinstance(layer, Field) for layer in (value if isinstance(value, list | tuple) else [value]))
+    return any(
+        isinstance(layer, Field | SharedPart)
+        for layer in (value if isinstance(value, list | tuple) else [value])
+    )
 
 
 def field_factors(name: str, marginal: Marginal, value: Any, *, physical: bool) -> Factors:
@@ -105,7 +134,8 @@ def field_factors(name: str, marginal: Marginal, value: Any, *, physical: bool) 
     modes = modes * np.sqrt(np.minimum(1, np.diag(matrix) / np.sum(modes**2, axis=0).clip(1e-300)))
     require(
         np.abs(modes.T @ modes - matrix) <= _MISSED,
-        f"{where}: this distribution cannot have that field; use a rougher function, such as the exponential",
+        f"{where}: this distribution cannot have those correlations; for a field, use a rougher function, "
+        "such as the exponential",
     )
     own = np.sqrt((1 - np.sum(modes**2, axis=0)).clip(0))
     index = jnp.asarray(np.broadcast_to(np.arange(len(modes))[:, None], modes.shape), jnp.int32)
@@ -113,6 +143,11 @@ def field_factors(name: str, marginal: Marginal, value: Any, *, physical: bool) 
 
 
 def _matrix(where: str, layer: Any, size: int) -> np.ndarray:
+    if isinstance(layer, SharedPart):
+        require(
+            len(layer.matrix) == size, f"{where}: the matrix has {len(layer.matrix)} rows for {size} elements"
+        )
+        return layer.matrix
     if isinstance(layer, Field):
         from scipy.spatial.distance import cdist  # slow to import
 
@@ -139,7 +174,7 @@ def _in_normal_space(where: str, coefficients: np.ndarray, physical: np.ndarray)
         for term in terms[::-1]:
             value += np.outer(term, term)
             value, slope = value * normal, slope * normal + value
-        normal, before = (normal - (value - physical) / slope).clip(0, 1), normal
+        normal, before = (normal - (value - physical) / slope).clip(-1, 1), normal
         if np.abs(normal - before).max() < 1e-6:
             break
     require(np.abs(value - physical) <= _MISSED, f"{where}: its distributions differ too much to be so close")

@@ -1,5 +1,6 @@
 """The dependence of a variable among the components, as a case file writes it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,25 @@ from jaxrel.variables import Field, Groups
 class _LayerSection(Section):
     value: Any
     groups: str | list[str] | None = None
+
+
+class _MatrixSection(Section):
+    matrix: list[list[float]] | list[str]
+
+    def build(self, context: Context) -> np.ndarray:
+        """From its rows, or from the columns of the components' table that hold them."""
+        rows = [context.numbers(row) if isinstance(row, str) else row for row in self.matrix]
+        count = len(rows)
+        require(count > 0 and all(len(row) == count for row in rows), "the matrix must be square")
+        return np.array(rows)
+
+
+class _PairSection(Section):
+    """Two variables of one component."""
+
+    variables: list[str]
+    correlation: float | None = None
+    normal_correlation: float | None = None
 
 
 class _FieldSection(Section):
@@ -36,16 +56,21 @@ def correlated_variable(value: Any, context: Context, key: str = "correlation") 
     if not isinstance(value, dict) or key not in value:
         return variable(value, context), None
     given = value[key]
+    rest = {name: item for name, item in value.items() if name != key}
+    if isinstance(given, dict) and "matrix" in given:
+        with at(key, "matrix"):
+            return variable(rest, context), parse(_MatrixSection, given).build(context)
     with at(key):
         layers = [_layer(layer, context) for layer in (given if isinstance(given, list) else [given])]
-    rest = {name: item for name, item in value.items() if name != key}
     if len(layers) == 1:
         return variable(rest, context), layers[0]
     return variable(rest, context), [Groups(None, x) if isinstance(x, float) else x for x in layers]
 
 
-def correlated_variables(table: dict[str, Any], context: Context) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The variables of a law; and their `correlation` and `normal_correlation`, as arguments of `Components`."""
+def correlated_variables(
+    table: dict[str, Any], context: Context, pairs: Sequence[Any] = ()
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A law's variables; and their `correlation` and `normal_correlation`, as `Components` takes them."""
     variables = {}
     dependence = dict[str, Any](correlation={}, normal_correlation={})
     for name, value in table.items():
@@ -55,6 +80,14 @@ def correlated_variables(table: dict[str, Any], context: Context) -> tuple[dict[
             variables[name], given = correlated_variable(value, context, *keys)
             if keys:
                 dependence[keys[0]][name] = given
+    for number, given in enumerate(pairs, 1):
+        with at("pairs", str(number)):
+            pair = parse(_PairSection, given)
+            keys = [key for key in dependence if getattr(pair, key) is not None]
+            require(len(keys) == 1, "give one of correlation and normal_correlation")
+            names = tuple(pair.variables)
+            require(names not in dependence[keys[0]], "this pair is given twice")
+            dependence[keys[0]][names] = getattr(pair, keys[0])
     return variables, dependence
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxrel import deterioration
 from jaxrel.core.errors import first_few, require
+from jaxrel.deterioration.surface_crack import DEFAULT_STEPS
 from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.lives import FatigueLifeSection
 from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
@@ -14,12 +15,13 @@ from jaxrel.lifetime import Components, join_components
 
 class _DeteriorationSection(Section):
     variables: dict[str, Any]
+    pairs: list[Any] = []  # noqa: RUF012 (pydantic copies it)
 
     def law(self) -> deterioration.Law:
         raise NotImplementedError
 
     def build(self, context: Context) -> Components:
-        variables, dependence = correlated_variables(self.variables, context)
+        variables, dependence = correlated_variables(self.variables, context, self.pairs)
         law = self.law()
         with at("variables"):
             return Components(context.names, law, variables, **dependence)
@@ -44,6 +46,13 @@ class _NumericalParisSection(_DeteriorationSection):
             table = None if self.geometry is None else parse(_GeometrySection, self.geometry)
         geometry: Any = None if table is None else (table.depths, table.factors)
         return deterioration.NumericalParis(geometry, steps=self.steps)
+
+
+class _SurfaceCrackSection(_DeteriorationSection):
+    steps: int = DEFAULT_STEPS
+
+    def law(self) -> deterioration.Law:
+        return deterioration.SurfaceCrack(steps=self.steps)
 
 
 class _MinerSection(_DeteriorationSection):
@@ -75,6 +84,7 @@ LAWS: dict[str, Any] = {
     "fatigue-life": FatigueLifeSection,
     "paris": _ParisSection,
     "numerical-paris": _NumericalParisSection,
+    "surface-crack": _SurfaceCrackSection,
     "miner": _MinerSection,
     "chloride": _ChlorideSection,
     "wall-loss": _WallLossSection,

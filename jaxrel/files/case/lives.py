@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel.core.errors import AssumptionWarning, require
-from jaxrel.deterioration import SNCurve
+from jaxrel.deterioration import Paris, SNCurve, SurfaceCrack
 from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.schema import Context, Section, at, parse, spelt
 from jaxrel.files.case.variables import Column, numbers
@@ -15,6 +15,7 @@ from jaxrel.lifetime.calibration.cracks import LOG10_K_STD, MINER_COV
 from jaxrel.standards import named
 from jaxrel.standards.values import DETAILS, ENVIRONMENTS
 
+_GROWTH = {"paris": Paris, "surface-crack": SurfaceCrack}
 _MEASURES_OF_LIFE = "life", "damage", "design_factor"
 
 
@@ -35,18 +36,21 @@ class FatigueLifeSection(Section):
     thickness: Any
     cycles_per_year: Any
     stress_shape: Any
+    growth: str = "paris"
     log10_k_std: float = LOG10_K_STD
     miner_cov: float = MINER_COV
     variables: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
 
     def build(self, context: Context) -> Components:
-        given = {}
+        given: dict[str, Any] = {}
         for key in "thickness", "cycles_per_year", "stress_shape":
             with at(key):
                 given[key] = numbers(getattr(self, key), context)
         variables, dependence = correlated_variables(self._with_stand_in(), context)
         variables.pop("log_c", None)
         given |= {"life": self._life(context), "curve": self._curves(context), "variables": variables}
+        with at("growth"):
+            given["law"] = _GROWTH[spelt("law", self.growth, _GROWTH)]()
         scatter = {"log10_k_std": self.log10_k_std, "miner_cov": self.miner_cov}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # the case keeps them
             calibration = calibrate_cracks(

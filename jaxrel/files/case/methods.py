@@ -4,7 +4,8 @@ from typing import Any
 
 from jaxrel import observations
 from jaxrel.core.errors import require
-from jaxrel.files.case.schema import Section, at, parse, parse_kind
+from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
+from jaxrel.files.case.sensors import SensorsSection
 from jaxrel.files.case.variables import by_name, variable
 from jaxrel.observations.curves import Curve
 from jaxrel.variables import Marginal
@@ -44,6 +45,7 @@ class _DetectionSection(Section):
     curve: Any
     false_calls: float = 0.0
     quality: Any = None
+    variable: str | None = None
 
     def build(self) -> observations.Detection:
         with at("curve"):
@@ -55,7 +57,9 @@ class _DetectionSection(Section):
         with at("quality"):
             quality = None if self.quality is None else variable(self.quality)
             require(quality is None or isinstance(quality, Marginal), "this must be a distribution")
-        return observations.Detection(curve, false_calls=self.false_calls, quality=quality)
+        return observations.Detection(
+            curve, false_calls=self.false_calls, quality=quality, variable=self.variable
+        )
 
 
 class _SizingSection(Section):
@@ -112,5 +116,11 @@ METHODS: dict[str, Any] = {
     "measurement": _MeasurementSection,
     "thickness": _ThicknessSection,
     "monitoring": _MonitoringSection,
+    "sensors": SensorsSection,
     "load-gauge": _LoadGaugeSection,
 }
+
+
+def method_of(table: Any, context: Context) -> Any:
+    section = parse_kind(METHODS, table)
+    return section.build(context) if isinstance(section, SensorsSection) else section.build()

@@ -15,7 +15,8 @@ from jaxrel.deterioration import Chloride
 from jaxrel.files.case import variables
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.case.laws import components_of
-from jaxrel.files.case.methods import METHODS
+from jaxrel.files.case.loads import load_of
+from jaxrel.files.case.methods import method_of
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
 from jaxrel.files.case.selection import selected
 from jaxrel.files.case.structures import STRUCTURES
@@ -133,6 +134,7 @@ class _CaseSection(Section):
     deterioration: Any
     structure: Any
     load: Any = 0.0
+    load_combination: str | None = None
     methods: dict[str, Any] = {}  # noqa: RUF012
     repairs: dict[str, Any] = {}  # noqa: RUF012
     changes: list[Any] = []  # noqa: RUF012
@@ -316,11 +318,11 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | Non
     with at("deterioration"):
         components = components_of(case.deterioration, context)
     with at("load"):
-        load = variables.load(case.load)
+        load = load_of(case.load, case.load_combination)
     methods = {}
     for name, table in case.methods.items():
         with at("methods", name):
-            methods[name] = parse_kind(METHODS, table).build()
+            methods[name] = method_of(table, context)
     repairs = {}
     for name, table in case.repairs.items():
         with at("repairs", name):

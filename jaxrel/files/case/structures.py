@@ -39,13 +39,18 @@ class _WithMembersSection(Section):
 
 class _DanielsSection(_WithMembersSection):
     strength: Any
+    brittle: bool = False
 
     def build(self, context: Context) -> structures.Structure:
         with at("strength"):
             strength, correlation = correlated_variable(self.strength, context)
         members = self.given_members(context)
         return structures.Daniels(
-            len(self.grouped(context)), strength=strength, correlation=correlation, members=members
+            len(self.grouped(context)),
+            strength=strength,
+            correlation=correlation,
+            brittle=self.brittle,
+            members=members,
         )
 
 

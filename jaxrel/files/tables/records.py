@@ -25,7 +25,7 @@ from jaxrel.files.tables.table import Table, Unread, within
 from jaxrel.files.tables.text import Source
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import MAX_OBSERVATIONS
-from jaxrel.observations import Measurement, Observation
+from jaxrel.observations import Measurement, Observation, Sensors
 from jaxrel.observations.observation import CENSORED, WITH_VALUE
 
 NOT_INSPECTED = "not inspected"
@@ -213,7 +213,7 @@ class _RecordReader:
 
     def _value(
         self, row: Row, component: str | None, method: str | None, result: str
-    ) -> tuple[str, float | None]:
+    ) -> tuple[str, float | tuple[float, ...] | None]:
         """The value, and the result, which a value such as `<1 mm` changes."""
         table = self.table
         gauge = self.system.methods.get(method or "") if self.system else None
@@ -233,6 +233,9 @@ class _RecordReader:
             require(fits, f"{row.where}: the result {result!r} does not go with {text!r}")
             result = side
             text = text[limit.end() :]
+        if isinstance(gauge, Sensors):
+            readings = re.split(r"\s*[;|]\s*|\s+(?=[\d.+-])", text)
+            return result, tuple(table.number(row, column, method or "", self.units, one) for one in readings)
         quantity = gauge.variable if isinstance(gauge, Measurement) else "damage" if component else "load"
         return result, table.number(row, column, quantity, self.units, text)
 

@@ -13,10 +13,11 @@ from jaxtyping import Float
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import AssumptionWarning, first_few, is_traced, require, require_count, unknown
 from jaxrel.core.special import as_float
-from jaxrel.deterioration import Paris, SNCurve
+from jaxrel.deterioration import Paris, SNCurve, SurfaceCrack
 from jaxrel.lifetime.calibration.fitting import MOST_JUDGED_BETA, SNModel, fit_growth
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, Components
 from jaxrel.lifetime.model.system import MAX_YEARS
+from jaxrel.lifetime.model.ties import without_pairs
 from jaxrel.variables import Lognormal, Marginal, Normal
 from jaxrel.variables.vector import Correlation
 
@@ -29,14 +30,17 @@ _ANY_KNEE = 1e7  # cycles, for a curve with one slope
 _EXPONENT = 3.0
 # Lognormal, by the mean and the cov. The depth is the JCSS's.
 _DEFAULTS = {"stress_factor": (1.0, 0.25), "initial_depth": (0.15, 0.66)}
-_VARIABLES = *_DEFAULTS, "geometry_factor", "intensity_factor", "critical_depth", "exponent"
+_VARIABLES = *_DEFAULTS, "geometry_factor", "intensity_factor", "defect_factor", "critical_depth", "exponent"
+_SURFACE_DEFAULTS = {"initial_aspect": (0.62, 0.40)}  # the JCSS's too
+_SURFACE_VARIABLES = *_SURFACE_DEFAULTS, "bending_share", "attachment_length", "width"
+_UNIT_LOG_C = -20.0  # any will do at which a crack under a stress of 1 neither stands still nor fails at once
 
 
 class CrackCalibration(Shown):
     """Crack growth that follows the S-N model's reliability.
 
     Attributes:
-        components: The hotspots under `Paris`, ready for a `System`.
+        components: The hotspots under the law, ready for a `System`.
         stress_scale: For each, the Weibull scale of the ranges that gives its S-N life.
         stress_correction: The factor on that with which the crack grows. All share one mean of ln C.
         log_c_std: The standard deviation of ln C.
@@ -77,6 +81,7 @@ def calibrate_cracks(
     cycles_per_year: ArrayLike,
     stress_shape: ArrayLike,
     years: int,
+    law: Paris | SurfaceCrack | None = None,
     variables: Mapping[str, Marginal | ArrayLike] | None = None,
     correlation: Correlation | None = None,
     normal_correlation: Correlation | None = None,
@@ -96,9 +101,12 @@ def calibrate_cracks(
         cycles_per_year: Of stress.
         stress_shape: The Weibull shape of the stress ranges.
         years: The service life, of which the last three quarters are fitted.
+        law: `Paris()`, which is the default, or `SurfaceCrack()`.
         variables: Any of `stress_factor` (normal or lognormal; by default lognormal with mean 1 and cov
             0.25), `initial_depth` (the JCSS's), `geometry_factor`, `intensity_factor`, `critical_depth`
             and `exponent` (a number; 3). The stress factor becomes part of the components' `stress_scale`.
+            A `defect_factor` is added after the fit, since an S-N curve knows no gross defects. A surface
+            crack also takes `initial_aspect` (the JCSS's), `bending_share`, `attachment_length` and `width`.
         correlation: Among the hotspots, of those variables and of `log_c`; as for `Components`.
         normal_correlation: The same, for the variables' standard normals.
         log10_k_std: The scatter of log10 N. The design curve lies twice that below the mean.
@@ -124,9 +132,14 @@ def calibrate_cracks(
     spectrum = {"cycles_per_year": cycles_per_year, "stress_shape": stress_shape}
     sn = _sn_model(count, life, curve, spectrum, log10_k_std, miner_cov)
     _each("thickness", thickness, count)
-    cracks, assumed = _crack_variables(dict(variables or {}), thickness)
+    law = Paris() if law is None else law
+    require(
+        isinstance(law, Paris | SurfaceCrack), "the law of a calibration must be Paris() or SurfaceCrack()"
+    )
+    cracks, assumed = _crack_variables(dict(variables or {}), thickness, isinstance(law, SurfaceCrack))
 
-    unit = Components(names, Paris(), cracks | spectrum | {"log_c": 0.0})
+    sound = {name: value for name, value in cracks.items() if name != "defect_factor"}
+    unit = Components(names, law, sound | spectrum | {"log_c": _UNIT_LOG_C})
     _, examples, kind = np.unique(unit.kinds(), return_index=True, return_inverse=True)
     fitted = jax.device_get(fit_growth(sn, unit, examples, kind, as_float(times)))
     failed = [name for name, beta in zip(unit.names, fitted.beta, strict=True) if not np.isfinite(beta).all()]
@@ -135,16 +148,14 @@ def calibrate_cracks(
     )
 
     exponent = np.asarray(cracks["exponent"], float)
-    log_c = fitted.log_rate - exponent * np.log(fitted.stress_scale)
+    log_c = _UNIT_LOG_C + fitted.log_rate - exponent * np.log(fitted.stress_scale)
     correction = np.exp((log_c - np.median(log_c)) / exponent)
     cracks["stress_scale"] = _scaled(cracks["stress_scale"], fitted.stress_scale * correction)
     cracks["log_c"] = Normal(mean=np.median(log_c), std=_one_if_alike(fitted.log_c_std))
     assumed += [f"a scatter of {log10_k_std:g} in log10 N", f"a cov of {miner_cov:g} in Miner's sum"]
     assumed += ["independent hotspots"] * (count > 1 and not any(dependence))
     calibration = CrackCalibration(
-        components=Components(
-            names, Paris(), cracks | spectrum, dependence[0], normal_correlation=dependence[1]
-        ),
+        components=Components(names, law, cracks | spectrum, dependence[0], normal_correlation=dependence[1]),
         stress_scale=fitted.stress_scale,
         stress_correction=correction,
         log_c_std=fitted.log_c_std,
@@ -201,12 +212,17 @@ def _sn_model(
     return jax.tree.map(as_float, SNModel(variables, _each("life", life, count), *scatter))  # type: ignore[arg-type]
 
 
-def _crack_variables(given: dict[str, Any], thickness: Any) -> tuple[dict[str, Any], list[str]]:
-    """Those of `Paris` at a stress of 1, without the material and the spectrum; and the defaults taken."""
+def _crack_variables(
+    given: dict[str, Any], thickness: Any, surface: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """Those of the law at a stress of 1, without the material and the spectrum; and the defaults taken."""
+    known = _VARIABLES + _SURFACE_VARIABLES * surface
     for name in given:
-        require(name in _VARIABLES, f"a calibration takes no {unknown('variable', name, _VARIABLES)}")
-    assumed = []
-    for name, (mean, cov) in _DEFAULTS.items():
+        require(name in known, f"a calibration takes no {unknown('variable', name, known)}")
+    assumed = ["no weld toe, for want of an attachment_length"] * (
+        surface and "attachment_length" not in given
+    )
+    for name, (mean, cov) in (_DEFAULTS | (_SURFACE_DEFAULTS if surface else {})).items():
         if name not in given:
             given[name] = Lognormal(mean=mean, cov=cov)
             assumed.append(f"a lognormal {name} with mean {mean:g} and cov {cov:g}")
@@ -215,11 +231,12 @@ def _crack_variables(given: dict[str, Any], thickness: Any) -> tuple[dict[str, A
         isinstance(given["stress_factor"], Normal | Lognormal), "stress_factor must be normal or lognormal"
     )
     given["stress_scale"] = given.pop("stress_factor")
-    return {"critical_depth": thickness, "exponent": _EXPONENT} | given, assumed
+    return {"thickness" if surface else "critical_depth": thickness, "exponent": _EXPONENT} | given, assumed
 
 
 def _dependence(given: Correlation | None) -> dict[Any, Any]:
     require(isinstance(given, Mapping | None), "correlation must be a dict such as {'stress_factor': 0.5}")
+    require(without_pairs(given) == dict(given or {}), "a calibration takes no correlation of two variables")
     return {
         "stress_scale" if name == "stress_factor" else name: value for name, value in (given or {}).items()
     }

@@ -84,7 +84,7 @@ def fit_growth(
     kind: Int[Array, " hotspots"],
     times: Float[Array, " times"],
 ) -> FittedGrowth:
-    """`unit` are the cracks with C = 1 and q = 1.
+    """`unit` are the cracks with q = 1 and a fixed C, from which ln C counts.
 
     Those of one `kind` are alike, as its one of the `examples`.
     """

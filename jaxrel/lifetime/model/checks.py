@@ -12,9 +12,8 @@ from jax import Array
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.deterioration.mixed import MixedLaws
-from jaxrel.lifetime.model.components import declared
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import LoadGauge, Measurement, Method, Observation
+from jaxrel.observations import Detection, LoadGauge, Measurement, Method, Observation
 from jaxrel.observations.measurement import takes_limits
 from jaxrel.observations.observation import CENSORED, RESULTS, WITH_VALUE
 
@@ -108,10 +107,9 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
             return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
         whole = isinstance(method, LoadGauge) or method.whole_structure
         shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
-        if isinstance(method, Measurement) and _belongs_to_another_law(
-            system, method.variable, row.component
-        ):
-            return f"{subject} measures {method.variable!r}, which the law of {row.component!r} does not have"
+        for variable in _variables_seen(method):
+            if _belongs_to_another_law(system, variable, row.component):
+                return f"{subject} measures {variable!r}, which the law of {row.component!r} does not have"
         if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
             return "a load was measured, but the annual load is a fixed number"
     if whole != (row.component is None):
@@ -128,8 +126,15 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
     return None
 
 
+def _variables_seen(method: object) -> list[str]:
+    parts = method, getattr(method, "detection", None)
+    return [part.variable for part in parts if isinstance(part, Measurement | Detection) and part.variable]
+
+
 def _belongs_to_another_law(system: System, variable: str, component: Any) -> bool:
     components = system.components
     if not isinstance(components.law, MixedLaws) or component is None:
         return False
-    return variable in declared(components).keys() - declared(components, components.names.index(component))
+    by_law = components.law.visible_names()
+    own = by_law[components.law.of_component[components.names.index(component)]]
+    return variable not in own and any(variable in names for names in by_law)

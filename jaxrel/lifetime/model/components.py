@@ -17,13 +17,16 @@ from jaxrel.core.errors import InputError, is_traced, require, require_count, un
 from jaxrel.core.fingerprint import Fingerprint
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.law import Law, UserLaw
-from jaxrel.deterioration.mixed import MixedLaws
+from jaxrel.deterioration.mixed import WHICH_LAW, MixedLaws
 from jaxrel.deterioration.process import Process
-from jaxrel.variables import Marginal
+from jaxrel.lifetime.model.ties import Tie, ties_of, without_pairs
+from jaxrel.variables import Marginal, Occasional
+from jaxrel.variables.field import as_layers
 from jaxrel.variables.spread import spread_over
 from jaxrel.variables.vector import Correlation, RandomVector, Values
 
 MAX_COMPONENTS = 5000
+_EVEN = 0.5  # a chance that needs no help to be sampled
 
 
 class Components(eqx.Module):
@@ -34,8 +37,8 @@ class Components(eqx.Module):
         law: A `Law`, or a function `damage(v, age)` of one component's variables and its age in years.
         variables: Distributions or constants by name, in the law's units. A parameter is one number, or an
             array with one for each component.
-        correlation: By variable, its dependence among the components: a number, `Groups`, a `Field`, or a
-            list of those.
+        correlation: By variable, its dependence among the components: a number, `Groups`, a `Field`, a
+            list of those, or a matrix. By a pair of names, the correlation of two variables of one component.
         normal_correlation: The same, for the variables' standard normals.
 
     Raises:
@@ -46,6 +49,7 @@ class Components(eqx.Module):
     law: Law
     # What all components have alike is held once, with length 1: engines see that even under `grad`.
     variables: RandomVector
+    ties: tuple[Tie, ...]
     fingerprint: Fingerprint | None  # of the user's code in the whole system, once that is being analysed
 
     def __init__(
@@ -73,15 +77,19 @@ class Components(eqx.Module):
             return _single(variables[name]) and _single(dependence.get(name, 0))
 
         spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}
-        self.variables = RandomVector(spread, correlation, normal_correlation=normal_correlation)
+        among = [
+            {name: as_layers(value) for name, value in without_pairs(given).items()}
+            for given in (correlation, normal_correlation)
+        ]
+        self.variables = RandomVector(spread, among[0], normal_correlation=among[1])
+        self.ties = ties_of(self.variables, correlation, normal_correlation)
+        require(
+            not (self.ties and isinstance(law, Process)),
+            "two variables of a random process cannot be correlated",
+        )
         require(
             len(self.random) > 0 or isinstance(law, Process),
             "the components need at least one random variable",
-        )
-        require(
-            self.variables.paired is None,
-            "components depend on each other through common factors: give each variable a number, Groups "
-            "or a Field, and tie two variables of one component together in its law",
         )
         try:  # so that a wrong name is reported here, and not from inside an engine
             jax.eval_shape(lambda: self.law.try_out(self.values(jnp.zeros(len(self.random)), 0)))
@@ -148,7 +156,9 @@ class Components(eqx.Module):
             return jax.tree.map(lambda leaf: leaf[0] if len(leaf) == 1 else leaf[index], tree)
 
         marginals = self.variables.marginals
-        random = {name: pick(marginals[name]).from_normal(normals[k]) for k, name in enumerate(self.random)}
+        by_name = {name: normals[k] for k, name in enumerate(self.random)}
+        by_name |= {tie.follower: tie.mixed(by_name, pick(tie.correlation)) for tie in self.ties}
+        random = {name: pick(marginals[name]).from_normal(normal) for name, normal in by_name.items()}
         return random | {
             n: jnp.broadcast_to(c, normals.shape[1:]) for n, c in pick(self.variables.constants).items()
         }
@@ -192,3 +202,30 @@ def declared(components: Components, component: int | None = None) -> dict[str, 
 def declared_random(components: Components) -> list[str]:
     """The random variables, as the user named them."""
     return [name for name, follows in declared(components).items() if follows is not None]
+
+
+def rare_chances(components: Components) -> dict[int, Float[Array, " components"]]:
+    """By the number of each random variable that is `Occasional`: its chance, where that is rare and its own.
+
+    Elsewhere the chance is given as one half.
+    """
+    law = components.law
+    variables = components.variables
+    found: list[tuple[str, Array]] = [
+        (name, marginal.chance)
+        for name, marginal in variables.marginals.items()
+        if isinstance(marginal, Occasional)
+    ]
+    for number, recipes in enumerate(law.recipes if isinstance(law, MixedLaws) else ()):
+        for recipe in recipes:
+            given = recipe.given(variables.constants)
+            if recipe.normal is not None and isinstance(given, Occasional):
+                found.append(
+                    (recipe.normal, jnp.where(variables.constants[WHICH_LAW] == number, given.chance, _EVEN))
+                )
+    chances: dict[int, Array] = {}
+    for name, chance in found:
+        number = components.random.index(name)
+        rare = (components.own_share[number] == 1) & (chance > 0) & (chance < _EVEN)
+        chances[number] = jnp.where(rare, chance, chances.get(number, _EVEN))
+    return chances

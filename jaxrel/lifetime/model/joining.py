@@ -82,8 +82,12 @@ def _names(parts: Sequence[Components], order: Sequence[str | int] | None) -> li
         require(not isinstance(part.law, Process), "a random process cannot be one of several laws")
         plain = not isinstance(part.law, MixedLaws) and not follows_calendar(part.law)
         require(plain, "join all the parts at once, and before any change of stress")
+        require(not part.ties, "with several laws, two variables of a component cannot be correlated")
         fields = [name for name, factors in part.variables.factors.items() if isinstance(factors, Modes)]
-        require(not fields, f"with several laws, {first_few(fields)} can have groups but no random field")
+        require(
+            not fields,
+            f"with several laws, {first_few(fields)} can have groups but no random field or matrix",
+        )
     names = [name for part in parts for name in part.names]
     twice = [
         str(name) for name, count in zip(*np.unique(names, return_counts=True), strict=True) if count > 1

@@ -25,6 +25,7 @@ from jaxrel.lifetime.engines.factors import solve as factors
 from jaxrel.lifetime.engines.factors import source
 from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Bands
+from jaxrel.lifetime.model.components import rare_chances
 from jaxrel.lifetime.model.record import Window, evidence_years, life_table
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.result import Band
@@ -105,6 +106,10 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
     random = system.components.random
     if len(random) > MAX_RANDOM:
         return f"a component has {len(random)} random variables, and its grid has room for {MAX_RANDOM}"
+    if rare_chances(system.components):
+        return "a variable is occasional, and its grid does not resolve that jump"
+    if system.components.ties:
+        return "two variables of a component are correlated"
     if follows_calendar(system.components.law) and any(row.result == "repaired" for row in observations):
         return "the stress changes, and a repaired component meets that at an age of its own"
     if reason := source.obstacle(system, observations):

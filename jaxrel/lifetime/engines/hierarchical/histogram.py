@@ -16,6 +16,7 @@ from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.engines.factors.nodes import GRID_REACH
 from jaxrel.lifetime.engines.hierarchical import points
 from jaxrel.lifetime.engines.hierarchical.plan import Histograms, HistogramSizes
+from jaxrel.lifetime.model.components import Components, rare_chances
 from jaxrel.lifetime.model.grouping import Findings
 from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel
 from jaxrel.lifetime.model.record import NEVER
@@ -62,20 +63,31 @@ class SampledPoints(NamedTuple):
     undefined: Array
 
 
-def _normals(histogram: Histograms, placement: Placement, along: Array, across: Array) -> tuple[Array, Array]:
-    """The residuals, and from them each variable's normal in each life."""
+def _normals(
+    components: Components, histogram: Histograms, placement: Placement, along: Array, across: Array
+) -> tuple[Array, Array, Array | float]:
+    """The residuals, each variable's normal in each life, and the log-weight of crowding on rare occasions."""
     residuals = jnp.matmul(placement.axes, jnp.concatenate([along[None], across]), precision="highest")
+    log_weight: Array | float = 0.0
+    for number, chance in rare_chances(components).items():
+        rows = histogram.slot[:, number]
+        crowded, log_ratio = points.crowded(residuals[rows], chance[histogram.component])
+        residuals = residuals.at[rows].set(crowded)
+        drawn_afresh = jnp.diff(rows, prepend=-1) != 0
+        log_weight += jnp.sum(log_ratio, axis=0, where=drawn_afresh[:, None])
     slots = residuals[histogram.slot.T] if len(histogram.slot) > 1 else residuals[:, None]
-    return residuals, placement.centre[:, None, None] + placement.own_share[:, None, None] * slots
+    normals = placement.centre[:, None, None] + placement.own_share[:, None, None] * slots
+    return residuals, normals, log_weight
 
 
 def _values(
     model: LifetimeModel, histogram: Histograms, normals: Float[Array, "random lives points"]
 ) -> Values:
     components = model.system.components
-    return with_start(
+    values = with_start(
         components.law, components.values(normals, histogram.component), histogram.start[:, None]
     )
+    return values | jax.vmap(jax.vmap(components.law.prepared))(values)  # a variable stays the first entry
 
 
 def _condition(
@@ -164,7 +176,9 @@ def _draw_points(
     low, high = ends
 
     def values_at(along: Array, across: Array) -> Values:
-        return _values(model, histogram, _normals(histogram, placement, along, across)[1])
+        return _values(
+            model, histogram, _normals(model.system.components, histogram, placement, along, across)[1]
+        )
 
     def log_density(along: Array, across: Array) -> Array:
         log_likelihood = _log_likelihood(model, histogram, sizes, values_at(along, across), None, campaigns)
@@ -204,7 +218,7 @@ def sample_points(
         frozen(model), histogram, sizes, frozen(placement), campaigns, shift[1:], (low, high), individual
     )
     low -= width * (0.5 + uniform_of_word(shift[0]))  # so that a point's place between the bins is random
-    residuals, normals = _normals(histogram, placement, drawn.along, drawn.across)
+    residuals, normals, log_crowding = _normals(components, histogram, placement, drawn.along, drawn.across)
     values = _values(model, histogram, normals)
     failure_age = jax.vmap(jax.vmap(components.law.failure_age))(values)
     log_likelihood = _log_likelihood(model, histogram, sizes, values, failure_age, campaigns)
@@ -212,7 +226,9 @@ def sample_points(
     # A NaN in any finding reaches every column, as the product with zero keeps it.
     undefined = reduce(jnp.logical_or, jnp.isnan(failure_age), jnp.isnan(log_likelihood[:, 0]))
     distance = reduce(jnp.maximum, reduce(jnp.add, normals**2))
-    log_weight = jnp.where(undefined[:, None], -jnp.inf, drawn.log_weight[:, None] + log_likelihood)
+    log_weight = jnp.where(
+        undefined[:, None], -jnp.inf, (drawn.log_weight + log_crowding)[:, None] + log_likelihood
+    )
     log_scale = jax.lax.stop_gradient(log_weight.max(0))
     position = ((drawn.along - low) / width).clip(0, sizes.bins - 1.001)  # the last bin has no next one
     return SampledPoints(

@@ -171,6 +171,8 @@ def _location(components: Components, name: str) -> np.ndarray | None:
     marginal = components.variables.marginals[name]
     if not isinstance(marginal, Normal | Lognormal) or is_traced(marginal):
         return None
+    if any(name in (tie.leader, tie.follower) for tie in components.ties):
+        return None  # a shift of its normal would move its partner too
     centre, spread = (np.asarray(leaf, float) for leaf in jax.tree.leaves(marginal))
     location = centre / spread
     return location - location.min() if np.ptp(centre) > 0 else None
@@ -180,7 +182,7 @@ def _kinds(components: Components, axis: int | None) -> tuple[np.ndarray, np.nda
     """Numbers for the components: equal where they may share a histogram, and where also their centre."""
     variables = components.variables
     count = len(components.names)
-    shape = jax.tree.leaves(variables.constants)
+    shape = jax.tree.leaves((variables.constants, components.ties))
     centre: list[Any] = []
     for number, name in enumerate(components.random):
         marginal = jax.tree.leaves(variables.marginals[name])

@@ -17,7 +17,7 @@ from jaxtyping import Float, UInt32
 
 from jaxrel.core.lattice import lattice_words
 from jaxrel.core.sobol import normal_of_word, reflection_onto, uniform_of_word
-from jaxrel.core.special import as_float, safe_log
+from jaxrel.core.special import as_float, log_normal_cdf, normal_quantile, safe_log
 
 ON_LINE = 20  # points on a line by peak
 _PROBES = 16  # of the age at failure, on a line by age
@@ -76,6 +76,17 @@ def _across(words: UInt32[Array, "normals-1 points"], middle: Array) -> tuple[Ar
     spreads = np.where(first, _SPREAD, _SIDE_SPREAD ** (1 / max(len(words) - 1, 1) ** 0.5))
     across = middle[:, None] + as_float(first * _SHIFT) + as_float(spreads) * normals
     return across, jnp.sum(normals**2 - across**2, axis=0) / 2 + np.log(spreads).sum().item()
+
+
+def crowded(normals: Array, chance: Array) -> tuple[Array, Array]:
+    """Standard normals, moved so that half of them lie in the upper tail of this `chance`; and log-weights.
+
+    A gross defect would otherwise be on one line of a histogram, or on none.
+    """
+    upper = normals > 0
+    log_ratio = jnp.log(2 * jnp.where(upper, chance, 1 - chance))
+    moved = normal_quantile(log_ratio + log_normal_cdf(jnp.where(upper, -normals, normals)))
+    return jnp.where(upper, -moved, moved), log_ratio
 
 
 def even_cells(bins: int) -> int:
