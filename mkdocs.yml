@@ -15,10 +15,12 @@ plugins:
 nav:
   - index.md
   - Guides:
+      - guide/from-sn-lives.md
       - guide/your-own-jacket.md
       - guide/assess.md
       - guide/planning.md
       - guide/app.md
+      - guide/crack-tests.md
       - guide/random-processes.md
       - guide/girder.md
       - guide/choosing.md
@@ -35,6 +37,7 @@ nav:
       - reference/tables.md
       - reference/results.md
       - reference/models.md
+      - reference/named-parameters.md
       - reference/engines.md
       - reference/variables.md
       - reference/plots.md
@@ -44,6 +47,7 @@ nav:
   - Theory:
       - theory/limit-states.md
       - theory/structures.md
+      - theory/deterioration.md
       - theory/hierarchical.md
       - theory/sampling.md
       - theory/dbn.md
@@ -55,5 +59,6 @@ nav:
       - benchmarks/speed.md
       - benchmarks/limit-states.md
       - benchmarks/assessment.md
+      - benchmarks/deterioration.md
       - benchmarks/networks.md
       - benchmarks/planning.md

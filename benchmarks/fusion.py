@@ -68,7 +68,7 @@ def plan_cost(rel):
 
 
 def policy(rel):
-    from jaxrel.planning import training
+    from jaxrel.planning.policies import training
 
     case = rel.examples.load("daniels-ten")
     options = {"key": jax.random.key(0), "episodes": 1000, "samples": 256}

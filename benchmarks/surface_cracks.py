@@ -35,7 +35,12 @@ initial_depth = { distribution = "exponential", mean = 0.11 }
 attachment_length = 30
 bending_share = 0.5
 log_c = { correlation = 0.4 }
-stress_factor = { distribution = "lognormal", mean = 1, cov = 0.2, normal_correlation = [{ groups = "zone", value = 0.6 }] }
+
+[deterioration.variables.stress_factor]
+distribution = "lognormal"
+mean = 1
+cov = 0.2
+normal_correlation = [{ groups = "zone", value = 0.6 }]
 
 """
 

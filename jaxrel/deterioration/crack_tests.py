@@ -56,7 +56,7 @@ class CrackGrowthFit:
         sizes: ArrayLike,
         *,
         critical_size: float,
-        quantiles: ArrayLike = (0.05, 0.5, 0.95),
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     ) -> np.ndarray:
         """When a further specimen reaches a size, under the stress of the tests, given its readings so far.
 

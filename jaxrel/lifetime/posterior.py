@@ -183,7 +183,7 @@ def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Va
     damage, failed, visible = (
         jax.vmap(jax.vmap(f), (0, None))(values, ages) for f in (law.damage, law.failed, law.visible)
     )
-    return visible | values, damage, failed
+    return visible | values, damage, failed  # type: ignore[operator, return-value]
 
 
 @Kernel

@@ -78,6 +78,9 @@ class LengthCurve(LogLogisticCurve):
 
     variable: ClassVar[str | None] = "length"
 
+    def __init__(self, *, median: ArrayLike, slope: ArrayLike) -> None:
+        super().__init__(median=median, slope=slope)
+
 
 class TabulatedCurve(Curve):
     """A probability of detection that is linear between depths, from zero at zero, and level past the last.

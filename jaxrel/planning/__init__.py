@@ -1,15 +1,16 @@
 """What to inspect, and when: the cost of a plan, and the search for the best one."""
 
-from jaxrel.planning.adaptive import AdaptivePlan, adaptive_plan
-from jaxrel.planning.beliefs import Beliefs, Chain
 from jaxrel.planning.costs import Cost, Costs
-from jaxrel.planning.expectation import cost
-from jaxrel.planning.futures import Futures, futures
 from jaxrel.planning.information import monitoring_value, value_of_information
-from jaxrel.planning.plans import Plan, plan
-from jaxrel.planning.policy import Policy
-from jaxrel.planning.rules import Schedule
-from jaxrel.planning.training import train_policy
+from jaxrel.planning.policies.adaptive import AdaptivePlan, adaptive_plan
+from jaxrel.planning.policies.beliefs import Beliefs, Chain
+from jaxrel.planning.policies.policy import Policy
+from jaxrel.planning.policies.training import train_policy
+from jaxrel.planning.schedules.planner import plan
+from jaxrel.planning.schedules.plans import Plan
+from jaxrel.planning.simulation.expectation import cost
+from jaxrel.planning.simulation.futures import Futures, futures
+from jaxrel.planning.simulation.rules import Schedule
 
 __all__ = [
     "AdaptivePlan",

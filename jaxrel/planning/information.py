@@ -16,13 +16,13 @@ from jaxrel.core.ratio import ratio
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Result, Status
 from jaxrel.observations import Condition, Monitoring
-from jaxrel.planning.baselines import ranking
 from jaxrel.planning.costs import Cost, Costs, summary
-from jaxrel.planning.expectation import sums, weighted_sums
-from jaxrel.planning.futures import Futures
-from jaxrel.planning.paths import play, totals
-from jaxrel.planning.rules import Rule
-from jaxrel.planning.simulator import FutureBatch, Simulator, check_outcomes
+from jaxrel.planning.simulation.expectation import sums, weighted_sums
+from jaxrel.planning.simulation.futures import Futures
+from jaxrel.planning.simulation.outlook import first_thresholds, ranking
+from jaxrel.planning.simulation.paths import play, totals
+from jaxrel.planning.simulation.rules import Rule
+from jaxrel.planning.simulation.simulator import FutureBatch, Simulator, check_outcomes
 
 _CLASSES = 2.0 ** np.arange(-1, 3)  # a measurement is read in classes, between these multiples of a guess
 
@@ -59,6 +59,7 @@ def value_of_information(
 
     The value is what the best decision after the result saves on the best one without it. A decision is to
     repair nothing, that component, or any number of the most important ones. Nothing is done later.
+    The repair is the first that the costs name.
 
     Args:
         futures: From `futures`.
@@ -76,7 +77,8 @@ def value_of_information(
     check_outcomes(futures, costs)
     first, last = map(int, simulator.years[[0, -1]])
     year = require_count("year", first if year is None else year, first, last)
-    order, guesses = ranking(futures, costs)
+    order = ranking(futures, costs)
+    guesses = first_thresholds(futures, costs)
     sizes = np.unique(np.geomspace(1, simulator.count, 8).round())
     groups = jnp.asarray(np.argsort(order) < sizes[:, None])
     changes = np.asarray(
@@ -187,7 +189,7 @@ def monitoring_value(
     require(len(midpoints) > 0 and np.isfinite(midpoints).all(), "midpoints must be some finite numbers")
     runs, states = futures.weight.shape
     require(states >= 2, f"it needs at least {2 * runs} futures")
-    guesses = as_float(ranking(futures, costs)[1])
+    guesses = as_float(first_thresholds(futures, costs))
     keys = jax.random.split(fast_key(key))
 
     def measured(half: int, midpoint: float | None) -> Any:

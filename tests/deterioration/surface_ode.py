@@ -61,7 +61,7 @@ def grow(v, tolerance=1e-9, dense=False):
     level = exp(v["log_c"]) * v["cycles_per_year"] * v["stress_range"] ** m
 
     def rates(log_a, state):
-        a, c = exp(log_a), exp(min(state[0], 20))
+        a, c = exp(log_a), exp(min(max(state[0], -20), 20))
         deep, surface = factors(v, a, c)
         return a / c * (surface / deep) ** m, a / (deep * sqrt(pi * a)) ** m
 

@@ -72,15 +72,23 @@ def simulated(defects):
 @pytest.mark.parametrize(
     "engine",
     [
-        "hierarchical",
-        *(pytest.param(name, marks=pytest.mark.long) for name in ("weighting", "sampling", "dbn")),
+        "weighting",
+        *(pytest.param(name, marks=pytest.mark.long) for name in ("hierarchical", "sampling", "dbn")),
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxrel.AccuracyWarning")
 def test_against_plain_monte_carlo(engine, key):
     budget = {"weighting": 0.05, "dbn": 0.2}.get(engine, 1)
-    result = rel.assess(system(), RECORD, key=key, engine=engine, smooth=True, target_cov=0.1, budget=budget)
-    assert_agrees(result, simulated())
+    defects = engine != "dbn"
+    result = rel.assess(
+        system(defects), RECORD, key=key, engine=engine, smooth=True, target_cov=0.1, budget=budget
+    )
+    assert_agrees(result, simulated(defects))
+
+
+def test_a_grid_refuses_gross_defects(key):
+    with pytest.raises(rel.InputError, match="a variable is occasional"):
+        rel.assess(system(), key=key, engine="dbn")
 
 
 def test_two_rare_defects_together_are_not_overrated(key):

@@ -51,11 +51,9 @@ class FatigueLifeSection(Section):
         given |= {"life": self._life(context), "curve": self._curves(context), "variables": variables}
         with at("growth"):
             given["law"] = _GROWTH[spelt("law", self.growth, _GROWTH)]()
-        scatter = {"log10_k_std": self.log10_k_std, "miner_cov": self.miner_cov}
+        given |= {"log10_k_std": self.log10_k_std, "miner_cov": self.miner_cov}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # the case keeps them
-            calibration = calibrate_cracks(
-                context.names, years=context.years, **given, **dependence, **scatter
-            )
+            calibration = calibrate_cracks(context.names, years=context.years, **given, **dependence)
         context.calibrations.append(calibration)
         return calibration.components
 

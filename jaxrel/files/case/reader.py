@@ -12,11 +12,11 @@ from typing import Any
 from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count, unknown
 from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
-from jaxrel.files.case import variables
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.case.laws import components_of
 from jaxrel.files.case.loads import load_of
 from jaxrel.files.case.methods import method_of
+from jaxrel.files.case.planning import CostsSection, PlanningSection
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
 from jaxrel.files.case.selection import selected
 from jaxrel.files.case.structures import STRUCTURES
@@ -34,7 +34,6 @@ from jaxrel.lifetime.model.system import MAX_YEARS
 from jaxrel.lifetime.result import MEASURES
 from jaxrel.observations import Observation
 from jaxrel.planning import Costs
-from jaxrel.planning.simulator import check_costs
 from jaxrel.structures import Girder
 
 FORMAT = 1
@@ -62,6 +61,7 @@ class Case:
         costs: They are for planning, and give the discounted risk.
         commissioned: The date on which year 1 begins.
         units: The model's unit of each quantity.
+        plan_limits: What `[planning]` says, as arguments of `planning.plan`.
     """
 
     name: str
@@ -77,6 +77,7 @@ class Case:
     _context: Context = field(repr=False)
     target_on: str = "annual"
     _readings: tuple[Reading, ...] = field(repr=False, default=())
+    plan_limits: dict[str, Any] = field(default_factory=dict)
 
     @property
     def calibrations(self) -> tuple[CrackCalibration, ...]:
@@ -139,6 +140,7 @@ class _CaseSection(Section):
     repairs: dict[str, Any] = {}  # noqa: RUF012
     changes: list[Any] = []  # noqa: RUF012
     costs: Any = None
+    planning: Any = None
     drawing: Any = None
 
 
@@ -177,36 +179,10 @@ class _ChangeSection(Section):
             require_count("the year of the life", self.from_year, 1, context.years)
         with at("components"):
             chosen = None if self.components is None else selected(self.components, context)
-        names = chosen and [context.names[place] for place in chosen]
-        return Change(**(dict(self) | {"components": names}))
-
-
-class _CostsSection(Section):
-    campaign: float
-    inspection: dict[str, float]
-    repair: Any
-    failure: float
-    discount_rate: float = 0.0
-
-    def build(self, context: Context, system: System) -> Costs:
-        with at("repair"):
-            repair = self._repair(context)
-        costs = Costs(**(dict(self) | {"repair": repair}))
-        check_costs(system, costs)
-        return costs
-
-    def _repair(self, context: Context) -> Any:
-        """A cost, or one for each kind of repair by its name."""
-        by_column = isinstance(self.repair, dict) and any(
-            isinstance(value, str) for value in self.repair.values()
+        names = None if chosen is None else [context.names[place] for place in chosen]
+        return Change(
+            self.from_year, load_factor=self.load_factor, stress_factor=self.stress_factor, components=names
         )
-        if by_column or not isinstance(self.repair, dict):
-            return variables.numbers(self.repair, context)
-        by_name = {}
-        for name, cost in self.repair.items():
-            with at(name):
-                by_name[name] = variables.numbers(cost, context)
-        return by_name
 
 
 def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
@@ -261,7 +237,13 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         with at("target_on"):
             target_on = spelt("measure", case.target_on, MEASURES)
         with at("costs"):
-            costs = None if case.costs is None else parse(_CostsSection, case.costs).build(context, system)
+            costs = None if case.costs is None else parse(CostsSection, case.costs).build(context, system)
+        with at("planning"):
+            limits = (
+                {}
+                if case.planning is None
+                else parse(PlanningSection, case.planning).build(context, costs, commissioned)
+            )
         with at("observations"):
             own_record = context.file(record_file) if record is None and record_file else None
     except InputError as error:
@@ -278,6 +260,7 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         _source=source,
         _context=context,
         target_on=target_on,
+        plan_limits=limits,
         _readings=tuple(
             filter(None, [context.table.reading() if context.table else None, context.capacities])
         ),

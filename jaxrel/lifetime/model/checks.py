@@ -107,9 +107,8 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
             return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
         whole = isinstance(method, LoadGauge) or method.whole_structure
         shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
-        for variable in _variables_seen(method):
-            if _belongs_to_another_law(system, variable, row.component):
-                return f"{subject} measures {variable!r}, which the law of {row.component!r} does not have"
+        if variable := sees_another_law(system, row.method, row.component):
+            return f"{subject} measures {variable!r}, which the law of {row.component!r} does not have"
         if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
             return "a load was measured, but the annual load is a fixed number"
     if whole != (row.component is None):
@@ -126,15 +125,13 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
     return None
 
 
-def _variables_seen(method: object) -> list[str]:
-    parts = method, getattr(method, "detection", None)
-    return [part.variable for part in parts if isinstance(part, Measurement | Detection) and part.variable]
-
-
-def _belongs_to_another_law(system: System, variable: str, component: Any) -> bool:
-    components = system.components
-    if not isinstance(components.law, MixedLaws) or component is None:
-        return False
-    by_law = components.law.visible_names()
-    own = by_law[components.law.of_component[components.names.index(component)]]
-    return variable not in own and any(variable in names for names in by_law)
+def sees_another_law(system: System, method: str, component: Any) -> str | None:
+    """A variable that the method looks at, which only the law of other components has; if there is one."""
+    law = system.components.law
+    if not isinstance(law, MixedLaws) or component is None:
+        return None
+    by_law = law.visible_names()
+    foreign = set().union(*by_law) - by_law[law.of_component[system.components.names.index(component)]]
+    parts = system.methods[method], getattr(system.methods[method], "detection", None)
+    seen = (part.variable for part in parts if isinstance(part, Measurement | Detection))
+    return next((variable for variable in seen if variable in foreign), None)

@@ -88,6 +88,16 @@ class Life(NamedTuple):
     first_of_chain: int  # a chain is a run of lives that pass variables on
 
 
+def renewed_variables(system: System, repair: str | None, component: int) -> list[bool]:
+    """For each random variable, whether a repair of this name draws it afresh. Any other name renews all."""
+    random = system.components.random
+    if repair not in system.repairs:
+        return [True] * len(random)
+    follows = declared(system.components, component)
+    named = [follows.get(name) for name in system.repairs[repair].renews]
+    return [name in named or name not in follows.values() for name in random]  # its law may not use them all
+
+
 def life_table(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[int]]:
     """The lives, and the life that each of the checked `observations` concerns."""
     random = system.components.random
@@ -107,14 +117,8 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
             life = current[str(row.component)] = len(lives)
             lives.append(before._replace(start=row.year))
         # Two repairs in one year renew what either does.
-        renews: list[str | None] = list(random)
-        if row.method in system.repairs:
-            follows = declared(system.components, before.component)
-            renews = [follows.get(name) for name in system.repairs[row.method].renews]
-            renews += [name for name in random if name not in follows.values()]  # its law does not use these
-        origin = tuple(
-            life if name in renews else old for name, old in zip(random, before.origin, strict=True)
-        )
+        renewed = renewed_variables(system, row.method, before.component)
+        origin = tuple(life if afresh else old for afresh, old in zip(renewed, before.origin, strict=True))
         keeps = any(source != life for source in origin)
         lives[life] = lives[life]._replace(
             origin=origin, first_of_chain=before.first_of_chain if keeps else life

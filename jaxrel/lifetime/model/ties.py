@@ -64,9 +64,8 @@ def _tie(variables: RandomVector, pair: tuple[Any, ...], value: Any, physical: b
     require(normal.shape == (), f"{where}: give one number")
     require(abs(normal) <= 1, f"{where}: it must be from -1 to 1")
     if physical:
-        normal = solve_correlation(
-            *(hermite_coefficients(variables.marginals[name]) for name in pair), normal
-        )[0]
+        first, second = (hermite_coefficients(variables.marginals[name]) for name in pair)
+        normal = solve_correlation(first, second, normal)[0]
         require(~jnp.isnan(normal), f"{where}: these distributions cannot have {value}")
     # The one that components share leads, so that it keeps the dependence that it was given.
     leader, follower = sorted(pair, key=lambda name: name not in variables.factors)

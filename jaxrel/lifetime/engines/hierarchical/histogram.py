@@ -66,7 +66,7 @@ class SampledPoints(NamedTuple):
 def _normals(
     components: Components, histogram: Histograms, placement: Placement, along: Array, across: Array
 ) -> tuple[Array, Array, Array | float]:
-    """The residuals, each variable's normal in each life, and the log-weight of crowding on rare occasions."""
+    """The residuals, each variable's normal in each life, and the log-weight of the crowding."""
     residuals = jnp.matmul(placement.axes, jnp.concatenate([along[None], across]), precision="highest")
     log_weight: Array | float = 0.0
     for number, chance in rare_chances(components).items():

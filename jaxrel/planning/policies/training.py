@@ -23,8 +23,17 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.threads import in_threads
-from jaxrel.planning.beliefs import Beliefs, Chain
-from jaxrel.planning.policy import FEATURES, INSPECT, KNOTS, RENEW, SIZE, Policy, blank_policy, calendar
+from jaxrel.planning.policies.beliefs import Beliefs, Chain
+from jaxrel.planning.policies.policy import (
+    FEATURES,
+    INSPECT,
+    KNOTS,
+    RENEW,
+    SIZE,
+    Policy,
+    blank_policy,
+    calendar,
+)
 
 # From a policy and a key: the cost of one episode, and the beliefs and ages that each year began with.
 Episode = Callable[[Policy, Array], tuple[Array, Array, Array]]

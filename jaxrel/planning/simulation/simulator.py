@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import as_float
+from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
-from jaxrel.lifetime.model.system import System, dimension, values_of
+from jaxrel.lifetime.model.record import renewed_variables
+from jaxrel.lifetime.model.system import System, dimension, log_exceedance, values_of
 from jaxrel.observations import Condition, Likelihood, Method
 from jaxrel.observations.method import indication
 from jaxrel.planning.costs import Costs
-from jaxrel.planning.futures import Futures
+from jaxrel.planning.simulation.futures import Futures
 from jaxrel.structures.structure import state_index
 from jaxrel.variables.vector import Values
 
@@ -56,10 +58,6 @@ class Simulator(eqx.Module):
         self.costs = costs
         self.now = futures.now
         check_costs(futures.model.system, costs)
-        require(
-            len(costs.repairs) < 2,
-            f"a plan makes one kind of repair: give the cost of one of {', '.join(costs.repairs)}",
-        )
 
     @property
     def count(self) -> int:
@@ -102,23 +100,32 @@ class Simulator(eqx.Module):
         components = self.model.system.components
         values = components.values(centre + components.own_share[:, index] * residuals, index)
         start = jnp.broadcast_to(as_float(start), residuals.shape[1:])
-        end = start + _each(components.law.failure_age, start.ndim)(values)
+        end = start + _each(components.law.failure_age, start.ndim)(with_start(components.law, values, start))
         return SimulatedLives({name: values[name] for name in components.random}, start, end)
 
+    @property
+    def renews(self) -> Bool[Array, "random components"]:
+        """Marks the residuals that the plan's repair draws afresh."""
+        system = self.model.system
+        if not self.costs.repairs:
+            return jnp.ones((len(system.components.random), self.count), bool)
+        marks = [
+            [renewed_variables(system, name, component) for component in range(self.count)]
+            for name in self.costs.repairs
+        ]
+        return jnp.tensordot(self.costs.in_use, np.array(marks, float), 1).T > 0
+
     def after_repair(
-        self, before: Array, fresh: Float[Array, "random *some"]
+        self, before: Array, fresh: Float[Array, "random *some"], index: Any
     ) -> Float[Array, "random *some"]:
         """The residuals of new lives: `fresh` for what the plan's repair renews, and else as `before`."""
-        if not self.costs.repairs:
-            return fresh
-        system = self.model.system
-        renewed = np.isin(system.components.random, system.repairs[self.costs.repairs[0]].renews)
-        return jnp.where(renewed.reshape(-1, *[1] * (fresh.ndim - 1)), fresh, before)
+        return jnp.where(self.renews[:, index], fresh, before) if self.costs.repairs else fresh
 
     def condition(self, lives: SimulatedLives, index: Any, time: Any) -> Condition:
         components = self.model.system.components
         age = (time - lives.start).clip(0)
         values = components.values(jnp.zeros((len(components.random), *age.shape)), index) | lives.values
+        values = with_start(components.law, values, lives.start)
         damage, visible = (
             _each(f, age.ndim)(values, age) for f in (components.law.damage, components.law.visible)
         )
@@ -146,36 +153,47 @@ class Simulator(eqx.Module):
         condition = self.condition(lives, index, year)
         return condition.damage if self.model.system.structure.continuous else condition.failed
 
-    def members(self, states: Shaped[Array, "years components futures"]) -> Array:
+    def members(self, states: Shaped[Array, "some components futures"], combine: Any = jnp.maximum) -> Array:
+        """The worst of each member's components."""
         parts = self.model.system.member_components
         if parts == [[i] for i in range(self.count)]:
             return states
         places = np.array([np.resize(row, max(map(len, parts))) for row in parts])
-        return reduce(jnp.maximum, (states[:, column] for column in places.T))
+        return reduce(combine, (states[:, column] for column in places.T))
 
     def chance(
-        self, members: Shaped[Array, "years members futures"], batch: FutureBatch
+        self,
+        members: Shaped[Array, "years members futures"],
+        time_invariant: tuple[Values, Values],
+        years: Any = None,
     ) -> Float[Array, "years futures"]:
-        """To fail in each year."""
+        """To fail in each of the `years`; by default in all that remain."""
         system = self.model.system
         table = self.model.failure_table
         if table is not None:
             return jnp.exp(table)[jax.vmap(state_index, -1, -1)(members)]
 
-        def one(state: Array, time_invariant: Values, load: Values) -> Array:
-            return jnp.exp(system.load.log_exceedance(system.structure.capacity(state, time_invariant), load))
+        def one(factor: Array | None, state: Array, of_structure: Values, load: Values) -> Array:
+            return jnp.exp(
+                log_exceedance(system, system.structure.capacity(state, of_structure), load, factor)
+            )
 
-        return jax.vmap(lambda states: jax.vmap(one, -1)(states, *batch.time_invariant))(members)
+        years = self.years if years is None else years
+        factors = None if system.load_factors is None else system.load_factors[years - 1]
+        return jax.vmap(lambda factor, states: jax.vmap(partial(one, factor), -1)(states, *time_invariant))(
+            factors, members
+        )
 
 
 def check_costs(system: System, costs: Costs) -> None:
     methods = system.methods
     components = len(system.components.names)
     require(isinstance(costs, Costs), f"the costs must be planning.Costs, not {type(costs).__name__}")
-    require(
-        costs.repair.shape in ((), (components,)),
-        f"give one cost of repair, or one for each of the {components} components, not {costs.repair.size}",
-    )
+    for price in costs.prices:
+        require(
+            price.shape in ((), (components,)),
+            f"give one cost of repair, or one for each of the {components} components, not {price.size}",
+        )
     for name in costs.repairs:
         require(name in system.repairs, f"the costs name an {unknown('repair', name, system.repairs)}")
     for name in costs.methods:

@@ -13,9 +13,9 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.observations import Condition
-from jaxrel.planning.beliefs import Beliefs, Chain
-from jaxrel.planning.futures import Futures
-from jaxrel.planning.simulator import SimulatedLives, Simulator
+from jaxrel.planning.policies.beliefs import Beliefs, Chain
+from jaxrel.planning.simulation.futures import Futures
+from jaxrel.planning.simulation.simulator import SimulatedLives, Simulator
 
 BINS = 16
 MAX_KINDS = 100

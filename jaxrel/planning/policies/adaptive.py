@@ -16,16 +16,16 @@ from jaxrel.core.special import as_float
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.system import depends_on_count
 from jaxrel.observations import Condition
-from jaxrel.planning.baselines import ranking
-from jaxrel.planning.beliefs import Beliefs, Chain
-from jaxrel.planning.binning import binned
 from jaxrel.planning.costs import Cost, Costs
-from jaxrel.planning.expectation import expected
-from jaxrel.planning.futures import Futures, futures
-from jaxrel.planning.policy import INSPECT, LEAVE, RENEW, Policy
-from jaxrel.planning.rules import Rule
-from jaxrel.planning.simulator import Simulator, check_costs, check_outcomes
-from jaxrel.planning.training import train_policy
+from jaxrel.planning.policies.beliefs import Beliefs, Chain
+from jaxrel.planning.policies.binning import binned
+from jaxrel.planning.policies.policy import INSPECT, LEAVE, RENEW, Policy
+from jaxrel.planning.policies.training import train_policy
+from jaxrel.planning.simulation.expectation import expected
+from jaxrel.planning.simulation.futures import Futures, futures
+from jaxrel.planning.simulation.outlook import first_thresholds
+from jaxrel.planning.simulation.rules import Rule
+from jaxrel.planning.simulation.simulator import Simulator, check_costs, check_outcomes
 
 MAX_MEMBERS = 14  # where it matters which are lost
 _DWELL = 3  # years for which a state is taken to have lasted, when training asks whether it fell already
@@ -97,7 +97,7 @@ def adaptive_plan(
     check_outcomes(drawn, costs)
     require(len(drawn.years) > 1, "only one year is left, so there is nothing to adapt")
     simulator = Simulator(drawn, costs)
-    threshold = as_float(ranking(drawn, costs)[1])
+    threshold = as_float(first_thresholds(drawn, costs))
     chain, start, edges = binned(drawn, simulator, threshold, keys[1])
     episode = _Episode(simulator, chain, start, _chances(drawn, simulator))
     policy = train_policy(
@@ -164,7 +164,10 @@ def _chances(drawn: Futures, simulator: Simulator) -> Array:
 
     def one(state: Array) -> Array:
         return (
-            simulator.chance(jnp.tile(state[None, :, None], few.weight.size), batch)[0] @ few.weight.ravel()
+            simulator.chance(
+                jnp.tile(state[None, :, None], few.weight.size), batch.time_invariant, simulator.years[-1:]
+            )[0]
+            @ few.weight.ravel()
         )
 
     return jax.lax.map(one, states) / few.weight.sum()

@@ -73,14 +73,24 @@ class Schedule(Rule):
             method m of the `Costs`: 0 or 1 in a real plan, and in between while one is optimised. With one
             method, the last axis may be left out.
         threshold: In the unit of the measurement; one number, or one for each method.
+        repair: The name of the kind of repair, if the `Costs` have several.
 
     Raises:
         InputError: If an argument is wrong.
     """
 
     inspections: Float[Array, "visits components methods"]
+    repair: str | None = eqx.field(static=True)
 
-    def __init__(self, years: ArrayLike, inspections: ArrayLike, *, threshold: ArrayLike = 0.0) -> None:
+    def __init__(
+        self,
+        years: ArrayLike,
+        inspections: ArrayLike,
+        *,
+        threshold: ArrayLike = 0.0,
+        repair: str | None = None,
+    ) -> None:
+        self.repair = repair
         given = jnp.asarray(years)
         chances = as_float(inspections)
         self.years = given.astype("int32")
@@ -104,12 +114,13 @@ class Schedule(Rule):
 
 
 class _Padded(Schedule):
-    """A schedule that the search made itself. It makes thousands, which need no checks."""
+    """A schedule that the search made itself. Its padding would not pass the checks."""
 
     def __init__(self, years: Any, inspections: Any, threshold: Any) -> None:
         self.years = years
         self.inspections = inspections
         self.threshold = threshold
+        self.repair = None
 
 
 def padded(years: np.ndarray, inspections: np.ndarray, threshold: np.ndarray, visits: int) -> Schedule:

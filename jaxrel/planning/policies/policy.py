@@ -15,7 +15,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.core.xla import apart
-from jaxrel.planning.beliefs import Chain
+from jaxrel.planning.policies.beliefs import Chain
 
 FORMAT = 1
 LEAVE, INSPECT, RENEW = range(3)

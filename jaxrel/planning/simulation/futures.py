@@ -1,6 +1,6 @@
 """Weighted states of a standing structure, from which any plan can be played out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,15 +17,14 @@ from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.resampling import resample_logs
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.status import Result, Status
-from jaxrel.deterioration.changing import follows_calendar
-from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.engines.job import RUNS
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
-from jaxrel.lifetime.model.record import evidence_years
+from jaxrel.lifetime.model.record import evidence_years, last_year
 from jaxrel.lifetime.model.unrolled import unrolled
 from jaxrel.lifetime.posterior import MAX_NUMBERS, posterior_job
+from jaxrel.observations import Observation
 
 _SPARE = 4  # states drawn for each one that is kept
 
@@ -96,9 +95,18 @@ class Futures(eqx.Module):
         )
         if self.now == 0:
             return replace(self, model=model)
-        log_past = jax.lax.map(jax.vmap(lambda one: sum(_past(model, one, self.now)[:2])), self.sample)
+        log_past = jax.lax.map(
+            jax.vmap(lambda one: sum(past_and_risk(model, one, self.now)[:2])), self.sample
+        )
         change = jnp.exp(jnp.where(self.weight > 0, log_past - self.log_past, 0))
         return replace(self, model=model, weight=self.weight * change, log_past=log_past)
+
+
+def present_year(system: System, observations: Sequence[Observation], now: int | None) -> int:
+    """`now`, checked; by default the last year of the record."""
+    latest = last_year(observations)
+    require(latest < system.years, f"the record runs to the end of the life, year {latest}: nothing is left")
+    return require_count("now", latest if now is None else now, latest, system.years - 1)
 
 
 def futures(
@@ -126,17 +134,7 @@ def futures(
         ReliabilityError: If the model gave NaN.
     """
     job, model, engine = posterior_job(system, observations, key, "auto")
-    law = system.components.law
-    require(
-        not isinstance(law, MixedLaws), "a plan cannot take several laws: plan each law's components alone"
-    )
-    require(
-        system.load_factors is None and not follows_calendar(law),
-        "a plan cannot take changes of stress or load",
-    )
-    latest = max((row.year for row in job.observations), default=0)
-    require(latest < system.years, f"the record runs to the end of the life, year {latest}: nothing is left")
-    now = require_count("now", latest if now is None else now, latest, system.years - 1)
+    now = present_year(system, job.observations, now)
     if samples is None:
         samples = min(2**17, 1 << (2**24 // model.dimension).bit_length() - 1)
     samples = require_count("samples", samples, RUNS, MAX_NUMBERS // model.dimension)
@@ -150,14 +148,21 @@ def futures(
         run_key = jax.random.fold_in(job.key, 2**20 + number)
         runs.append(_thinned(model, sample, log_weight, run_key, now, -(-samples // RUNS)))
         count += len(log_weight)
+    return joined_runs(model, runs, UNSEEN / count, now)
+
+
+def joined_runs(
+    model: LifetimeModel, runs: Sequence[tuple[Sample, Array, Array]], unseen: float, now: int
+) -> Futures:
+    """From each run's states, their log-weights, and the log-likelihood of their past."""
     sample, log_weight, log_past = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
     Result(jnp.where(jnp.isnan(log_weight).any(), Status.UNDEFINED, Status.OK)).checked(True)
     total = logsumexp(log_weight)
     require(total > -jnp.inf, f"the model leaves no chance that the structure stands in year {now}")
-    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(UNSEEN / count), now)
+    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(unseen), now)
 
 
-def _past(model: LifetimeModel, sample: Sample, now: int) -> tuple[Array, Array, Array]:
+def past_and_risk(model: LifetimeModel, sample: Sample, now: int) -> tuple[Array, Array, Array]:
     """The record's log-likelihood, ln of the chance to stand until now, and the chance to fail later."""
     history = model.follow(sample)
     stands = log1mexp(history.log_failure) + 0 * jnp.sign(history.failure_age).sum()  # NaN must show
@@ -170,7 +175,9 @@ def _thinned(
     model: LifetimeModel, sample: Sample, log_weight: Array, key: Array, now: int, count: int
 ) -> tuple[Sample, Array, Array]:
     """`count` of the states in random order, chosen by the root of their risk, and their log-weights."""
-    log_likelihood, survived, risk = jax.lax.map(lambda one: _past(model, one, now), sample, batch_size=256)
+    log_likelihood, survived, risk = jax.lax.map(
+        lambda one: past_and_risk(model, one, now), sample, batch_size=256
+    )
     log_weight = log_weight + survived
     root = jnp.sqrt(risk)
     log_score = jnp.log(root + jnp.nan_to_num(jax.nn.softmax(log_weight) @ root) + 1e-12)

@@ -16,12 +16,12 @@ from jaxrel.core.noise import fast_key
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import without_gradient
 from jaxrel.lifetime import System
-from jaxrel.planning.costs import Cost, Costs, Totals, summary
-from jaxrel.planning.futures import Futures
-from jaxrel.planning.gradients import gradients
-from jaxrel.planning.paths import play, totals
-from jaxrel.planning.rules import Rule, Schedule
-from jaxrel.planning.simulator import FutureBatch, Simulator, check_outcomes
+from jaxrel.planning.costs import Cost, Costs, Totals, summary, with_repair
+from jaxrel.planning.simulation.futures import Futures
+from jaxrel.planning.simulation.gradients import gradients
+from jaxrel.planning.simulation.paths import play, totals
+from jaxrel.planning.simulation.rules import Rule, Schedule
+from jaxrel.planning.simulation.simulator import FutureBatch, Simulator, check_outcomes
 
 
 def cost(
@@ -59,6 +59,7 @@ def cost(
     )
     futures = futures if system is None else futures.of(system)
     check_outcomes(futures, costs)
+    costs = with_repair(costs, schedule.repair)
     if len(schedule.years) == 0:
         schedule = Schedule(np.array([last]), np.zeros((1, *wanted)), threshold=schedule.threshold)
     return expected(futures, schedule, costs, key)
@@ -87,16 +88,18 @@ def sums(futures: Futures, rule: Rule, costs: Costs, key: Array) -> tuple[Totals
     return weighted_sums(futures, simulator, some, key), futures.weight.sum(1)
 
 
+def states_at_once(futures: Futures, paths: int) -> int:
+    """So many of each run that their `paths` stay in the cache. It divides the states of a run."""
+    runs, states = futures.weight.shape
+    return max(n for n in range(1, max(chunk_for_device(2**14) // (runs * paths), 1) + 1) if states % n == 0)
+
+
 def weighted_sums(
     futures: Futures, simulator: Simulator, function: Callable[[FutureBatch, Array], Any], key: Array
 ) -> Any:
     """Of `function(batch, key)` in each run, a few futures at a time so that they stay in the cache."""
     runs, states = futures.weight.shape
-    size = max(
-        n
-        for n in range(1, max(chunk_for_device(2**14) // (runs * simulator.count), 1) + 1)
-        if states % n == 0
-    )
+    size = states_at_once(futures, simulator.count)
 
     def chunk(number: Array) -> Any:
         part = futures.part(number, size)

@@ -20,9 +20,9 @@ from jaxrel.core.trees import frozen
 from jaxrel.core.xla import apart
 from jaxrel.observations import Condition
 from jaxrel.planning.costs import Totals
-from jaxrel.planning.paths import PlayedFutures, bills, over_years, standing, workload
-from jaxrel.planning.rules import Schedule
-from jaxrel.planning.simulator import FutureBatch, SimulatedLives, Simulator
+from jaxrel.planning.simulation.paths import PlayedFutures, bills, over_years, standing, workload
+from jaxrel.planning.simulation.rules import Schedule
+from jaxrel.planning.simulation.simulator import FutureBatch, SimulatedLives, Simulator
 
 _WORK = 2**18  # numbers that one future may spend on the states of the structure
 
@@ -38,7 +38,8 @@ def gradients(
 ) -> Totals:
     """Zero, with the gradient that the drawn `paths` lack. `stands` is the chance to stand at each visit."""
     zero = paths.undefined  # batched like the tangent
-    return Totals(jnp.tile(zero, (4, 1)), jnp.tile(zero, (len(simulator.years), 1)))
+    by_year = jnp.tile(zero, (len(simulator.years), 1))
+    return Totals(jnp.tile(zero, (4, 1)), by_year, by_year)
 
 
 @gradients.def_jvp
@@ -78,12 +79,12 @@ def _expectations(
     def one(pair: tuple[Array, Array]) -> Totals:
         return _of_component(simulator, schedule, batch, paths, members, *pair)
 
-    parts, annual = (part.mean(0) * count for part in jax.lax.map(one, (focus, fresh)))
+    parts, annual, fails = (part.mean(0) * count for part in jax.lax.map(one, (focus, fresh)))
     visited, inspected = jax.vmap(lambda chances: workload(chances.T[..., None]))(schedule.inspections)
     direct = bills(
         frozen(simulator), schedule.years, paths.visits._replace(visited=visited, inspected=inspected)
     )
-    return Totals(parts.at[:3].add(jnp.sum(stands * direct, axis=1)), annual)
+    return Totals(parts.at[:3].add(jnp.sum(stands * direct, axis=1)), annual, fails)
 
 
 def _of_component(
@@ -99,9 +100,8 @@ def _of_component(
     fixed = frozen(simulator)
     visits = len(schedule.years)
     times = as_float(schedule.years.clip(max=simulator.years[-1]))
-    own = jnp.concatenate(
-        [batch.residuals[:, index, None], simulator.after_repair(batch.residuals[:, index, None], fresh)], 1
-    )
+    in_place = batch.residuals[:, index, None]
+    own = jnp.concatenate([in_place, simulator.after_repair(in_place, fresh, index[None, None])], 1)
     starts = jnp.append(batch.start[index], times)
     lives = simulator.begin(batch.centre[:, index, None], own, index[None, None], starts[:, None])
 
@@ -133,7 +133,8 @@ def _of_component(
         jnp.sum(jnp.sum(before[0] * at_visits, axis=1) * others, axis=1).at[2].add(jnp.sum(born * price, 0))
     )
     risk = fixed.costs.failure * jnp.sum(alive * risks, axis=(0, 1))
-    return Totals(jnp.vstack([spent, risk]), jnp.sum(over_years(stretch.T, placed) * chance, axis=1))
+    annual = jnp.sum(over_years(stretch.T, placed) * chance, axis=1)
+    return Totals(jnp.vstack([spent, risk]), annual, jnp.sum(over_years(stretch.T, alive) * fails, axis=1))
 
 
 def _repair_chance(
@@ -177,7 +178,9 @@ def _chances(
     )
 
     def given(state: Array | bool) -> Array:
-        return frozen(simulator).chance(jnp.where(mine, jnp.maximum(rest, state)[:, None], members), batch)
+        return frozen(simulator).chance(
+            jnp.where(mine, jnp.maximum(rest, state)[:, None], members), batch.time_invariant
+        )
 
     states = jax.vmap(lambda year: simulator.state(lives, index, year))(simulator.years)
     if continuous:

@@ -1,0 +1,89 @@
+"""The `[costs]` and `[planning]` tables of a case file."""
+
+import datetime
+from typing import Any
+
+from jaxrel.core.errors import require, require_count, unknown
+from jaxrel.files.case import variables
+from jaxrel.files.case.schema import Context, Section, at
+from jaxrel.files.case.selection import selected
+from jaxrel.files.tables.dates import FIRST_CALENDAR_YEAR
+from jaxrel.lifetime import System
+from jaxrel.planning import Costs
+from jaxrel.planning.simulation.simulator import check_costs
+
+
+class CostsSection(Section):
+    campaign: float
+    inspection: dict[str, float]
+    repair: Any
+    failure: float
+    discount_rate: float = 0.0
+
+    def build(self, context: Context, system: System) -> Costs:
+        with at("repair"):
+            repair = self._repair(context)
+        costs = Costs(**(dict(self) | {"repair": repair}))
+        check_costs(system, costs)
+        return costs
+
+    def _repair(self, context: Context) -> Any:
+        """A cost, or one for each kind of repair by its name."""
+        by_column = isinstance(self.repair, dict) and any(
+            isinstance(value, str) for value in self.repair.values()
+        )
+        if by_column or not isinstance(self.repair, dict):
+            return variables.numbers(self.repair, context)
+        by_name = {}
+        for name, cost in self.repair.items():
+            with at(name):
+                by_name[name] = variables.numbers(cost, context)
+        return by_name
+
+
+class PlanningSection(Section):
+    max_inspections: int | None = None
+    closed_years: list[int] = []  # noqa: RUF012 (pydantic copies it)
+    unreachable: Any = None
+    unreachable_by: dict[str, Any] = {}  # noqa: RUF012
+
+    def build(
+        self, context: Context, costs: Costs | None, commissioned: datetime.date | None
+    ) -> dict[str, Any]:
+        """The arguments of `planning.plan` that it gives."""
+        require(costs is not None, "a plan needs a [costs] table too")
+        assert costs is not None
+        limits: dict[str, Any] = {}
+        if self.max_inspections is not None:
+            with at("max_inspections"):
+                limits["max_inspections"] = require_count("it", self.max_inspections, 1, 1e9)
+        with at("closed_years"):
+            limits["closed_years"] = [
+                _year_of_life(year, context.years, commissioned) for year in self.closed_years
+            ]
+        with at("unreachable"):
+            by_all = _names(self.unreachable, context)
+        limits["unreachable"] = by_all
+        if self.unreachable_by:
+            limits["unreachable"] = dict.fromkeys(costs.methods, by_all)
+        for method, given in self.unreachable_by.items():
+            with at("unreachable_by", method):
+                require(
+                    method in costs.methods, f"the costs have an {unknown('method', method, costs.methods)}"
+                )
+                limits["unreachable"][method] = by_all + _names(given, context)
+        return limits
+
+
+def _names(given: Any, context: Context) -> list[str]:
+    return [] if given in (None, []) else [context.names[place] for place in selected(given, context)]
+
+
+def _year_of_life(year: int, years: int, commissioned: datetime.date | None) -> int:
+    """A calendar year stands for the year of the life that ends in it, which is when a campaign comes."""
+    if year >= FIRST_CALENDAR_YEAR and commissioned is not None:
+        return (
+            require_count("a calendar year", year, commissioned.year + 1, commissioned.year + years)
+            - commissioned.year
+        )
+    return require_count("a year of the life", year, 1, years)

@@ -1,0 +1,1 @@
+"""Policies that decide year by year, from beliefs about the damage."""

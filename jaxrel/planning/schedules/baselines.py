@@ -1,0 +1,228 @@
+"""The rules of thumb that a plan must beat. Each may choose its method, its threshold and its kind of repair.
+
+- `periodic` visits the most important components at a fixed interval.
+- `threshold` visits them in the year before the structure's probability would pass a level.
+- `due` visits each component before its own part of the risk would pass a level. A campaign also takes those
+  that would fall due within some more years.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel.planning.schedules.approximation import Approximation
+from jaxrel.planning.schedules.candidates import Draft
+
+_SWEEPS = 3
+_LEVELLED = 0.8  # for the ranking, the early years count nearly as much as the late ones
+_RESTARTS = 2  # earlier results from which a search starts again
+_COARSE = 9  # values of a setting that are tried before the best is refined
+_LEVELS = 65
+_LOWEST_LEVEL = 1e-4  # of the highest that a rule could be set to
+
+
+class RuleSettings(NamedTuple):
+    """Places in the lists of what each setting can be."""
+
+    timing: int  # the interval, or the level
+    extent: int  # how many components, or how many more years
+    method: int
+    threshold: int
+    repair: int
+
+
+class RuleSearch:
+    """Finds a rule's best settings, one at a time. It remembers them for the next calibration."""
+
+    def __init__(self, approximation: Approximation, rule: str) -> None:
+        self.model = model = approximation
+        self.make: Callable[[Any, Any, int, Draft, Draft | None], Draft] = getattr(self, f"_{rule}")
+        idle = self._parts(model.course(model.empty()).look_ahead())
+        self.order = np.argsort(
+            -np.sum(idle / idle.sum(1, keepdims=True).clip(1e-300) ** _LEVELLED, axis=0), kind="stable"
+        )
+        counts = np.unique(np.geomspace(1, model.freedom.most, 100).round().astype(int))
+        shares = np.union1d(np.geomspace(_LOWEST_LEVEL, 2, _LEVELS), [1.0])
+        self.timings, self.extents = {
+            "periodic": (np.arange(1, max(model.years, 2)), counts),
+            "threshold": (shares, counts),
+            "due": (
+                idle.max() * np.geomspace(_LOWEST_LEVEL**1.5, 1, 2 * _LEVELS),
+                np.arange(1, model.years + 1),
+            ),
+        }[rule]
+        timing = len(self.timings) // 5 if rule == "periodic" else 3 * len(self.timings) // 4
+        extent = len(self.extents) // 5 if rule == "due" else len(self.extents) - 1
+        self._drafts: dict[RuleSettings, Draft] = {}
+        self._tried: list[RuleSettings] = []
+        self.settings = RuleSettings(timing, extent, 0, len(model.thresholds[0]) // 2, 0)
+
+    def _parts(self, means: np.ndarray) -> np.ndarray:
+        """By year, each component's part of the probability."""
+        return means[-1] * self.model.effects(means)[-1]
+
+    def after(self, found: Sequence[Draft]) -> Draft:
+        """The best near the settings of those `found` before; at first, of all."""
+        model = self.model
+        if not found:
+            starts = [
+                self.settings._replace(method=method, threshold=len(levels) // 2, repair=repair)
+                for method, levels in enumerate(model.thresholds)
+                for repair in range(len(model.repairs))
+            ]
+            self.settings = self._best_of([self._descend(start, coarse=True) for start in starts])
+        self.settings = self._best_of(
+            [self._descend(start, coarse=False) for start in self._tried[-_RESTARTS:] or [self.settings]]
+        )
+        self._tried.append(self.settings)
+        return self._draft(self.settings)
+
+    def _descend(self, settings: RuleSettings, *, coarse: bool) -> RuleSettings:
+        sizes = {"threshold": len(self.model.thresholds[settings.method]), "extent": len(self.extents)}
+        for sweep in range(_SWEEPS):
+            before = settings
+            settings = self._along(settings, "timing", len(self.timings), coarse and sweep == 0)
+            for name, size in sizes.items():
+                settings = self._along(settings, name, size, coarse and sweep == 0)
+                settings = self._traded(settings, name, size, "timing", len(self.timings))
+            settings = self._traded(settings, "timing", len(self.timings), "extent", len(self.extents))
+            if settings == before:
+                break
+        return settings
+
+    def _traded(
+        self, settings: RuleSettings, name: str, size: int, other: str, other_size: int
+    ) -> RuleSettings:
+        """Under a target, a step in one setting pays only if the `other` follows."""
+        step = max(size // (3 * _COARSE), 1)
+        places = [
+            int(place) for place in getattr(settings, name) + step * np.array([-1, 1]) if 0 <= place < size
+        ]
+        moved = [
+            self._along(settings._replace(**{name: place}), other, other_size, False) for place in places
+        ]
+        return self._best_of([settings, *moved])
+
+    def _along(self, settings: RuleSettings, name: str, size: int, coarse: bool) -> RuleSettings:
+        """The best value of one setting: on a coarse grid if asked, and then by ever shorter steps."""
+        step = max(size // _COARSE, 1) if coarse else max(size // (2 * _COARSE), 1)
+
+        def among(places: Any) -> RuleSettings:
+            return self._best_of(
+                [
+                    settings,
+                    *(settings._replace(**{name: int(place)}) for place in places if 0 <= place < size),
+                ]
+            )
+
+        if coarse:
+            settings = among(range(size - 1, -1, -step))
+        while step:
+            before = settings
+            settings = among(getattr(settings, name) + np.array([step, -step]))
+            step = step // 2 if settings == before else step
+        return settings
+
+    def _best_of(self, options: Sequence[RuleSettings]) -> RuleSettings:
+        best = options[0]
+        for settings in options[1:]:
+            rival = self._draft(best)
+            if self.model.best([rival, self._draft(settings, rival)]) is not rival:
+                best = settings
+        return best
+
+    def _draft(self, settings: RuleSettings, rival: Draft | None = None) -> Draft:
+        """A rule stops short, and is not remembered, once it costs more than the `rival`."""
+        if settings not in self._drafts:
+            model = self.model
+            empty = model.empty()
+            threshold = list(empty.threshold)
+            threshold[settings.method] = float(model.thresholds[settings.method][settings.threshold])
+            start = empty._replace(threshold=tuple(threshold), repair=model.repairs[settings.repair])
+            draft = self.make(
+                self.timings[settings.timing], self.extents[settings.extent], settings.method, start, rival
+            )
+            if rival is not None and model.too_dear(draft, rival):
+                return draft
+            self._drafts[settings] = draft
+        return self._drafts[settings]
+
+    def _campaign(self, order: np.ndarray, count: int, method: int) -> np.ndarray:
+        """The chances of a campaign on the first of these components that can be reached."""
+        freedom = self.model.freedom
+        chances = np.zeros(freedom.reachable.shape)
+        chances[order[freedom.reachable[order, method]][: min(count, freedom.most)], method] = 1
+        return chances
+
+    def _periodic(self, interval: int, count: int, method: int, start: Draft, rival: Draft | None) -> Draft:
+        model = self.model
+        wanted = [
+            model.freedom.latest_open(year, -1) for year in range(interval - 1, model.years - 1, interval)
+        ]
+        years = np.unique([year for year in wanted if year is not None]).astype(int)
+        chances = np.tile(self._campaign(self.order, count, method), (len(years), 1, 1))
+        return start._replace(years=years, chances=chances).without_empty()
+
+    def _threshold(self, share: float, count: int, method: int, start: Draft, rival: Draft | None) -> Draft:
+        """The level is a `share` of the target, or with none of the most that the probability reaches."""
+        model = self.model
+        highest = model.outcome(model.empty()).probability.max()
+        level = share * np.minimum(model.limits.max_probability, highest)
+        level = np.where(
+            np.isinf(model.limits.max_probability) & np.isfinite(model.limits.max_probability).any(),
+            np.inf,
+            level,
+        )
+
+        def campaign(means: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
+            hazard, measure = model.probabilities(model.exposures(means))
+            # A cumulative target would be used up before the first campaign, so it is shared among the years.
+            missed = (hazard * model.years if model.limits.target_on == "cumulative" else measure) > level
+            missed[: done + 1] = False
+            return (
+                (int(missed.argmax()) - 1, self._campaign(self.order, count, method))
+                if missed.any()
+                else None
+            )
+
+        return self._followed(start, campaign, rival)
+
+    def _due(self, level: float, window: int, method: int, start: Draft, rival: Draft | None) -> Draft:
+        model = self.model
+
+        def campaign(means: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
+            part = self._parts(means) * model.freedom.reachable[:, method]
+            part[: done + 1] = 0
+            missed = np.any(part > level, axis=1)
+            if not missed.any():
+                return None
+            first = int(missed.argmax())
+            soon = part[first : first + window].max(0)
+            return first - 1, self._campaign(
+                np.argsort(-soon, kind="stable"), int(np.sum(soon > level)), method
+            )
+
+        return self._followed(start, campaign, rival)
+
+    def _followed(
+        self,
+        draft: Draft,
+        campaign: Callable[[np.ndarray, int], tuple[int, np.ndarray] | None],
+        rival: Draft | None,
+    ) -> Draft:
+        """`campaign(means, done)` gives the next one's year and chances, from the outlook after `done` years."""
+        model = self.model
+        course = model.course(draft)
+        while (due := campaign(course.look_ahead(), course.done)) and due[1].any():
+            year = model.freedom.latest_open(due[0], course.done - 1)
+            if year is None:
+                break
+            draft = draft._replace(
+                years=np.append(draft.years, year), chances=np.concatenate([draft.chances, due[1][None]])
+            )
+            if rival is not None and model.too_dear(draft, rival):
+                return draft
+            course.inspect(year, due[1])
+        model.outcome(draft, course)
+        return draft
