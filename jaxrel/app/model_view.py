@@ -1,6 +1,7 @@
 """The structure in 3D, or as a plain grid, coloured by each component's probability to have failed."""
 
 from collections.abc import Callable
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ _UNKNOWN = "#cfd4da"
 _STEEL = "#9aa5b1"
 _SHADES = 32
 _MOST_LABELS = 60
+_MOST_NAMED_CELLS = 150  # more are small squares, which show their name when pointed at
+# One handler for the whole grid: an element for each of a thousand cells makes the page slow.
+_ON_CELL = "(event) => event.target.dataset.number && emit(Number(event.target.dataset.number))"
 _FPS = 15
 _LABEL = (
     "font: 700 11px sans-serif; color: white; text-shadow: 0 0 2px #000, 0 0 3px #000; pointer-events: none"
@@ -44,12 +48,21 @@ class ModelView:
                 self.ticks = [ui.label() for _ in range(5)]
 
     def _grid(self) -> None:
-        with ui.row().classes("w-full gap-1 overflow-auto content-start").style("max-height: 520px"):
-            for index, name in enumerate(self.names):
-                cell = ui.label(name).classes(
-                    "cell cursor-pointer rounded text-center text-xs px-2 py-3 min-w-12"
-                )
-                self.parts[index] = cell.on("click", lambda name=name: self.on_pick(name))
+        self.grid = ui.html("", sanitize=False).classes("cells w-full")  # its names are escaped
+        self.grid.classes("small" * (len(self.names) > _MOST_NAMED_CELLS))
+        self.grid.on("click", lambda event: self.on_pick(self.names[event.args]), js_handler=_ON_CELL)
+        self._fill_grid([_UNKNOWN] * len(self.names))
+
+    def _fill_grid(self, colours: list[str]) -> None:
+        named = len(self.names) <= _MOST_NAMED_CELLS
+        cells = []
+        for number, (name, colour) in enumerate(zip(map(escape, self.names), colours, strict=True)):
+            dark = named and int(colour[3:5], 16) < 110
+            style = f"background:{colour}" + ";color:white" * dark
+            cells.append(
+                f'<div class="cell" data-number="{number}" title="{name}" style="{style}">{name * named}</div>'
+            )
+        self.grid.content = "".join(cells)
 
     def _scene(self, drawing: Drawing) -> None:
         points = np.array(
@@ -111,18 +124,18 @@ class ModelView:
             chances = np.exp(np.asarray(result.all_components.log_probability, float))
             scale = heat_scale(chances)
             shades = np.round(scale(chances[:, year - 1].clip(scale.vmin)) * _SHADES) / _SHADES
-            colours = [to_hex(colour) for colour in HEAT(shades)]
+            palette = {shade: to_hex(HEAT(shade)) for shade in set(shades.tolist())}
+            colours = [palette[shade] for shade in shades.tolist()]
             for tick, value in zip(
                 self.ticks, np.geomspace(scale.vmin or 1, scale.vmax or 1, 5), strict=True
             ):
                 tick.text = f"{value:.0e}".replace("e-0", "e-").replace("e+00", "")
+        if self.scene is None:
+            self._fill_grid(colours)
         for index, part in self.parts.items():
             if self.colours.get(index) != (colour := colours[index]):
                 self.colours[index] = colour
-                dark = int(colour[3:5], 16) < 110
-                part.material(colour) if self.scene is not None else part.style(
-                    f"background: {colour}; color: {'white' if dark else 'black'}"
-                )
+                part.material(colour)
 
 
 def _turned_onto(axis: np.ndarray) -> list[list[float]]:

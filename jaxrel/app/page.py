@@ -1,5 +1,6 @@
 """The page: the structure on the left, its curves and the tabs on the right."""
 
+import datetime
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,21 +11,34 @@ from scipy.special import ndtri
 
 from jaxrel.app import panels
 from jaxrel.app.model_view import ModelView
-from jaxrel.app.widgets import Chart, drawn
+from jaxrel.app.widgets import Chart, blocks, drawn
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import InputError
 from jaxrel.files.exports.bundle import case_files, zipped
 from jaxrel.files.exports.rows import observations_as_csv
-from jaxrel.report import curves, findings
+from jaxrel.report import curves, findings, ranking
 from jaxrel.report.figures import BLUE
 from jaxrel.report.page import report
+from jaxrel.report.wording import when, year_cell
 
 _CSS = """
 body { background: #eef1f4; }
 .numbers table { width: 100%; border-collapse: collapse; font-size: 13px; }
 .numbers th, .numbers td { padding: 2px 8px; text-align: left; border-bottom: 1px solid #e6e8eb; }
+.numbers td { vertical-align: top; }
+.numbers td:first-child { white-space: nowrap; }
+.numbers p { margin: 4px 0; }
+.cells { display: flex; flex-wrap: wrap; gap: 3px; max-height: 520px; overflow: auto; }
+.cell { min-width: 48px; padding: 8px 6px; border-radius: 4px; font-size: 12px; text-align: center; cursor: pointer; }
+.cells.small { gap: 1px; }
+.cells.small .cell { min-width: 0; width: 13px; height: 13px; padding: 0; border-radius: 2px; }
+.ranking tbody tr { cursor: pointer; }
 .q-uploader__list { min-height: 0; padding: 0; }
 """
+_WAITING = (
+    "A new model is compiled first, which takes up to a minute or two. So is a record that has grown in a new "
+    "way, as by a repair."
+)
 _TARGETS = {0: "default", 0.25: "25 %", 0.1: "10 %", 0.03: "3 %", 0.01: "1 %"}
 
 
@@ -55,6 +69,7 @@ class Page:
                     observations_as_csv(self.workspace.case.observations), "observations.csv"
                 ),
             )
+            self.revision = ui.input("Revision", value="0").props("dense dark").classes("w-16")
             self.reporter = flat("Download report", self.download_report)
         with ui.row().classes("w-full items-start gap-4"):
             with ui.card().props("flat").style("flex: 5 1 420px; min-width: 0"):
@@ -73,6 +88,8 @@ class Page:
             ui.label("Year")
             years = self.workspace.case.system.years
             self.year = ui.slider(min=1, max=years, value=years, on_change=self.show_year).props("label")
+        ui.label("What is due when").classes("font-medium")
+        self.due = ui.column().classes("due w-full")
 
     def _curves(self) -> None:
         workspace = self.workspace
@@ -83,6 +100,7 @@ class Page:
             workspace.assess()
 
         self.verdict = ui.label().classes("text-base font-medium")
+        self.doubts = ui.label().classes("text-sm text-amber-900 whitespace-pre-line")
         self.reading = ui.label().classes("reading text-slate-700")
         self.chart = Chart()
         with ui.row().classes("w-full items-center"):
@@ -97,7 +115,7 @@ class Page:
         self.error = ui.label().classes("error w-full rounded p-2 bg-red-50 text-red-800")
 
     def _tabs(self) -> None:
-        names = "Component", "Record", "Model", "Case file", "Plan"
+        names = "Component", "Ranking", "Record", "Model", "Case file", "Plan"
         with ui.tabs().props("dense no-caps align=left") as self.tabs:
             for name in names:
                 ui.tab(name)
@@ -109,6 +127,9 @@ class Page:
                         self.component = ui.select(
                             [], label="Component", with_input=True, on_change=self.show_component
                         )
+                        self.component_due = ui.label().classes("component-due")
+                    elif name == "Ranking":
+                        self.ranking = panels.RankingTable(self.workspace, self.pick)
                     elif name == "Record":
                         roles = {"record": "replace the record", "add": "add to it"}
                         panels.uploader(
@@ -159,22 +180,31 @@ class Page:
             with self.boxes["Record"].clear():
                 panels.record(workspace, self.attempt)
         if self._changed("result", result) | self._changed("prior", prior):
-            waiting = "The first result for a model takes a minute or two, most of it to compile."
-            self.verdict.text = (
-                " ".join([findings.verdict(case, result).text, *findings.assumptions(case, result)])
-                if result
-                else waiting
-                if workspace.task
-                else ""
-            )
+            self._findings()
             self.show_year()
             options: dict[str, Any] = {"prior": prior, "target_beta": case.target_beta}
+            options["commissioned"] = case.commissioned
             draw = partial(curves.assessment, result, case.target_on, **options)  # type: ignore[arg-type]
             await self.chart.show(None if result is None else draw)
             await self.show_component()
         if self._changed("plan", workspace.plan):
             with self.boxes["Plan"].clear():
                 await panels.plan(workspace)
+
+    def _findings(self) -> None:
+        """The verdict and the due dates, in the report's words."""
+        case = self.workspace.case
+        result = self.workspace.result
+        ranked = self.workspace.ranking
+        self.ranking.show()
+        with self.due.clear():
+            if result is None or ranked is None:
+                self.verdict.text = _WAITING if self.workspace.task else ""
+                self.doubts.text = ""
+                return
+            self.verdict.text = findings.verdict(case, result).text
+            self.doubts.text = "\n".join(findings.doubts(case, result))
+            blocks(ranking.what_is_due(case, result, ranked, datetime.date.today()))
 
     def _new_system(self) -> None:
         workspace = self.workspace
@@ -205,7 +235,9 @@ class Page:
     def show_year(self) -> None:
         result = self._result()
         year = int(self.year.value or 1)
-        self.caption.text = f"Probability that each component has failed by year {year}"
+        case = self.workspace.case
+        self.caption.text = f"Probability that each component has failed by {when(case, year)}"
+        self.year.props["label-value"] = year_cell(case, year)
         self.reading.text = ""
         if self.view is not None:
             self.view.show(result, year)
@@ -214,19 +246,27 @@ class Page:
             self.reading.text = (
                 "Year {year}: annual failure probability {probability:.3e} "
                 "(95 %: {lower:.3e} to {upper:.3e}), index {beta:.2f}"
-            ).format(year=year, beta=-ndtri(annual["probability"]), **annual)
+            ).format(year=year_cell(case, year), beta=-ndtri(annual["probability"]), **annual)
 
     async def show_component(self) -> None:
         result = self._result()
         prior = self.workspace.prior
         name = self.component.value
-        await self.history.show(result and (lambda: curves.assessment(result, prior=prior, component=name)))
+        case = self.workspace.case
+        self.component_due.text = ranking.due_of_component(case, result, name) if result and name else ""
+        draw = partial(curves.assessment, result, prior=prior, component=name, commissioned=case.commissioned)
+        await self.history.show(result and draw)
 
     async def download_report(self) -> None:
         workspace = self.workspace
         case = workspace.case
         result = workspace.result
-        extras = {"budget": workspace.budget, "prior": workspace.prior, "plan": workspace.plan}
+        extras: dict[str, Any] = {
+            "budget": workspace.budget,
+            "prior": workspace.prior,
+            "plan": workspace.plan,
+        }
+        extras |= {"plan_options": workspace.plan_options, "revision": self.revision.value or "0"}
         if result is not None:
-            page = await drawn(lambda: report(case, result, seed=workspace.seed, **extras))  # type: ignore[arg-type]
+            page = await drawn(lambda: report(case, result, seed=workspace.seed, **extras))
             ui.download.content(page, "report.html", "text/html")

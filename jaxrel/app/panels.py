@@ -1,11 +1,13 @@
 """The tabs of the page. Each is drawn anew when what it shows has changed."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from nicegui import ui
 
 from jaxrel.app import editing
-from jaxrel.app.widgets import Attempt, Chart, table
+from jaxrel.app.widgets import Attempt, Chart, blocks
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import require
 from jaxrel.core.storage import MAX_BYTES
@@ -14,7 +16,7 @@ from jaxrel.files.tables.dates import FIRST_CALENDAR_YEAR, year_of_life
 from jaxrel.files.tables.text import Source, decode
 from jaxrel.observations import Observation
 from jaxrel.observations.observation import RESULTS, WITH_VALUE
-from jaxrel.report import curves, findings
+from jaxrel.report import curves, plans, ranking
 
 _COLUMNS = "year", "component", "method", "result", "value"
 
@@ -22,8 +24,10 @@ _COLUMNS = "year", "component", "method", "result", "value"
 def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
     system = workspace.case.system
     latest = max((row.year for row in workspace.case.observations), default=0)
+    start = workspace.case.commissioned
+    suggested = min(latest + 1, system.years) + (start.year if start else 0)
     with ui.row().classes("w-full items-end gap-3"):
-        year = ui.number("Year", value=min(latest + 1, system.years), step=1).classes("w-20")
+        year = ui.number("Year", value=suggested, step=1).classes("w-20")
         method = ui.select(
             list(system.methods), label="Method", value=next(iter(system.methods), None)
         ).classes("w-36")
@@ -52,10 +56,49 @@ def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
         ui.button("Add result", on_click=lambda: attempt(add)).props("unelevated")
 
 
+class RankingTable:
+    """Every component or member in its order, a page at a time. A click on a component picks it."""
+
+    def __init__(self, workspace: Workspace, on_pick: Callable[[str], Any]) -> None:
+        self.workspace = workspace
+        with ui.row().classes("w-full items-center"):
+            kinds = {"component": "components", "member": "members"}
+            self.kind = ui.radio(kinds, value="component", on_change=self.show).props("inline dense")
+            search = ui.input("Search").props("dense clearable")
+        self.table = ui.table(rows=[], row_key="0", pagination=10).props("dense flat")
+        self.table.classes("ranking w-full").bind_filter_from(search, "value")
+
+        def clicked(event: Any) -> None:
+            if self.kind.value == "component":
+                on_pick(event.args[1]["1"])
+
+        self.table.on("rowClick", clicked, [[], ["1"], None])
+
+    def show(self) -> None:
+        ranked = self.workspace.ranking
+        if ranked is None:
+            self.table.rows = []
+            return
+        self.kind.visible = bool(ranked.members)
+        if not ranked.members:
+            self.kind.value = "component"
+        parts = ranked.members if self.kind.value == "member" else ranked.components
+        header, rows = ranking.full_table(self.workspace.case, self.kind.value, parts)
+        self.table.columns = [
+            {"name": str(k), "field": str(k), "label": title, "align": "left"}
+            for k, title in enumerate(header)
+        ]
+        self.table.rows = [{str(k): cell for k, cell in enumerate(row)} for row in rows]
+
+
 def record(workspace: Workspace, attempt: Attempt) -> None:
     shown = workspace.case.observations
     rows = [{"number": n} | {name: getattr(row, name) for name in _COLUMNS} for n, row in enumerate(shown)]
-    columns = [{"name": name, "label": name, "field": name, "sortable": True} for name in _COLUMNS]
+    names = list(_COLUMNS)
+    if (start := workspace.case.commissioned) is not None:
+        names.insert(1, "calendar year")
+        rows = [row | {"calendar year": start.year + row["year"]} for row in rows]
+    columns = [{"name": name, "label": name, "field": name, "sortable": True} for name in names]
     grid = ui.table(columns=columns, rows=rows, row_key="number", selection="multiple", pagination=8)
     grid.props("dense flat").classes("w-full")
 
@@ -112,8 +155,9 @@ def model(workspace: Workspace, attempt: Attempt) -> None:
                 }
 
     def fill() -> None:
+        among = np.isin(names, picked())
         for place, field in fields.items():
-            own = {float(values[place][names.index(name)]) for name in picked()}
+            own = set(values[place][among].tolist())
             field.value = shown[place] = own.pop() if len(own) == 1 else None  # empty where they differ
 
     def assign() -> None:
@@ -162,10 +206,11 @@ def plan_form(workspace: Workspace, attempt: Attempt) -> None:
 
 async def plan(workspace: Workspace) -> None:
     found = workspace.plan
-    target = workspace.case.target_beta
+    case = workspace.case
     if found is not None:
-        ui.label(found.complaint or findings.saving(found)).classes("text-red-700" if found.complaint else "")
+        ui.label(found.complaint or "").classes("text-red-700")
         chart = Chart()
-        table(*findings.campaigns(found))
-        table(*findings.costs(found))
-        await chart.show(lambda: curves.plan(found, target_beta=target))
+        blocks(plans.account(case, found))
+        await chart.show(
+            lambda: curves.plan(found, target_beta=case.target_beta, commissioned=case.commissioned)
+        )

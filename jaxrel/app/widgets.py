@@ -1,13 +1,14 @@
 """Small parts that the page and its panels share."""
 
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from nicegui import run, ui
 
+from jaxrel.report import markup
 from jaxrel.report.figures import Picture
-from jaxrel.report.tables import html_table
+from jaxrel.report.wording import Rows
 
 Attempt = Callable[..., Awaitable[None]]  # runs a change, and shows the reason if it is refused
 _DRAWING = threading.Lock()  # Matplotlib's fonts and its parser of formulas are shared
@@ -41,5 +42,6 @@ class Chart:
                 self.image.update()
 
 
-def table(header: Any, rows: Any) -> None:
-    ui.html(html_table(header, rows), sanitize=False).classes("numbers w-full")  # its cells are escaped
+def blocks(parts: Iterable[str | Rows | None]) -> None:
+    """Sentences and tables, as the report shows them."""
+    ui.html("".join(markup.blocks(parts)), sanitize=False).classes("numbers w-full")  # all text is escaped

@@ -34,10 +34,14 @@ from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.observations import Observation
 from jaxrel.planning import Plan, plan
 from jaxrel.report.findings import prior_of
+from jaxrel.report.ranking import Ranking, rank
 
 FIRST_LOOK = 0.25  # the target for a case that has to be sampled, until the user asks for more
 _FIRST_BUDGET = 0.005  # which holds that look at the girder to a few minutes
-_GLANCE = 0.05  # the target of the curves that are shown while the final ones are computed
+# The target of the estimate that is shown while the final one is computed. It is so loose that the engine
+# mostly stops at the fewest replicates whose spread it trusts.
+_GLANCE = 0.25
+_REFINING = "Refining this first estimate"
 
 
 class _Cancelled(Exception):
@@ -53,9 +57,11 @@ class Workspace:
         self.smooth = True
         self.target_cov: float | None = None
         self.result: Assessment | None = None
+        self.ranking: Ranking | None = None  # of the result
         self.budget = 1.0  # that gave the result
         self.prior: Assessment | None = None
         self.plan: Plan | None = None
+        self.plan_options: dict[str, float | None] = {}  # that gave the plan, by the flags of `jaxrel plan`
         self.task = ""
         self.progress = 0.0
         self.message = ""
@@ -136,16 +142,19 @@ class Workspace:
                 target_on=case.target_on,
             )
             if engine == "hierarchical" and (target or 0) < _GLANCE:
-                publish(result=run(target_cov=_GLANCE), budget=1.0, task="Refining")
+                first = run(target_cov=_GLANCE)
+                publish(result=first, ranking=rank(case, first), budget=1.0, task=_REFINING)
             rough = engine == "sampling" and target is None
             cov, budget = (FIRST_LOOK, _FIRST_BUDGET) if rough else (target, 1.0)
             result = run(target_cov=cov, budget=budget)
-            publish(result=result, budget=budget, task="Assessing without the record")
+            publish(
+                result=result, ranking=rank(case, result), budget=budget, task="Assessing without the record"
+            )
             if self.prior is None:
                 publish(prior=prior_of(case, result, key, report))
 
         with self._state:
-            self.result = None
+            self.result = self.ranking = None
             self._start("Assessing", work)
 
     def make_plan(self, min_beta: float | None, budget: float | None) -> None:
@@ -159,7 +168,8 @@ class Workspace:
         def find(report: Any) -> Any:
             return plan(case.system, costs, case.observations, progress=report, throw=False, **limits)
 
-        self._start("Planning", lambda report, publish: publish(plan=find(report)))
+        flags = {"--min-beta": min_beta, "--max-spending": budget}
+        self._start("Planning", lambda report, publish: publish(plan=find(report), plan_options=flags))
 
     def cancel(self) -> None:
         with self._state:

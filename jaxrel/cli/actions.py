@@ -26,7 +26,7 @@ from jaxrel.examples import cases
 from jaxrel.files import Case, read_case
 from jaxrel.files.case.reader import reading_doubts
 from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
-from jaxrel.lifetime import assess
+from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.model.checks import all_checked
 from jaxrel.report.findings import discounted_risk, prior_of
@@ -102,6 +102,7 @@ def run(
     as_json: bool,
     out: Path | None,
     report: Path | None,
+    revision: str,
     devices: str | None,
     distributed: bool,
 ) -> None:
@@ -132,13 +133,15 @@ def run(
     content["warnings"] = [*reading_doubts(loaded), *result.warnings]
     _deliver(content, loaded, seed, as_json, out, lambda: assessment_as_csv(result))
     if report is not None:
-        from jaxrel.report import page  # Matplotlib is slow to import
+        _write_report(report, loaded, result, seed, budget=budget, revision=revision)
 
-        with _progress("Assessing without the record") as progress:
-            prior = prior_of(loaded, result, key, progress)
-        write_whole(
-            report, page.report(loaded, result, seed=seed, budget=budget, prior=prior), overwrite=True
-        )
+
+def _write_report(path: Path, case: Case, result: Assessment, seed: int, **options: Any) -> None:
+    from jaxrel.report import page  # Matplotlib is slow to import
+
+    with _progress("Assessing without the record") as progress:
+        prior = prior_of(case, result, jax.random.key(seed), progress)
+    write_whole(path, page.report(case, result, seed=seed, prior=prior, **options), overwrite=True)
 
 
 def plan(
@@ -152,8 +155,11 @@ def plan(
     seed: int,
     as_json: bool,
     out: Path | None,
+    report: Path | None,
+    revision: str,
 ) -> None:
     check_output(out, (".csv", ".json"))
+    check_output(report, (".html", ".htm"))
     loaded = _load(case, observations)
     if loaded.costs is None:
         raise InputError(
@@ -177,6 +183,21 @@ def plan(
     for doubt in doubts:
         print(f"warning: {doubt}" if as_json else f"Warning: {doubt}.", file=sys.stderr if as_json else None)
     _deliver(found.to_dict() | {"warnings": doubts}, loaded, seed, as_json, out, lambda: plan_as_csv(found))
+    if report is not None:
+        target: dict[str, Any] = {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
+        with _progress("Assessing") as progress, _doubts():  # the report has them
+            result = assess(loaded.system, loaded.observations, key=key, progress=progress, **target)
+        flags = {"--now": now, "--min-beta": min_beta, "--max-spending": budget, "--effort": effort}
+        _write_report(
+            report,
+            loaded,
+            result,
+            seed,
+            plan=found,
+            plan_options=flags,
+            plan_doubts=doubts,
+            revision=revision,
+        )
     if found.complaint:
         raise ReliabilityError(found.complaint)
 

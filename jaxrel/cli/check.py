@@ -8,7 +8,7 @@ from jaxrel.files.case.reader import readings
 from jaxrel.files.tables.reading import Reading
 from jaxrel.lifetime import CrackCalibration
 from jaxrel.lifetime.model.components import declared_random
-from jaxrel.report.findings import calibration_columns
+from jaxrel.report.findings import calibration_rows
 
 _WIDEST = 40  # characters, to which a column is padded; a longer cell is shown whole
 
@@ -58,12 +58,8 @@ def _table(reading: Reading) -> Iterator[str]:
 def _calibration(calibration: CrackCalibration) -> Iterator[str]:
     yield ""
     yield repr(calibration)
-    table = calibration_columns(calibration)
-    rows = [
-        [cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row]
-        for row in zip(*table.values(), strict=True)
-    ]
-    yield from _aligned([list(table), *rows])
+    header, rows = calibration_rows(calibration)
+    yield from _aligned([header, *rows])
 
 
 def _aligned(rows: Sequence[Sequence[Any]]) -> Iterator[str]:

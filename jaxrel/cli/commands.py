@@ -47,6 +47,8 @@ Seed = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print all results as JSON.")]
 Out = Annotated[Path | None, typer.Option(help="Write the results to a .csv or .json file.")]
+Report = Annotated[Path | None, typer.Option(help="Write a report to an .html file.")]
+Revision = Annotated[str, typer.Option(help="The revision that the report carries, such as B.")]
 
 
 @app.command()
@@ -83,7 +85,8 @@ def run(
     seed: Seed = 0,
     as_json: AsJson = False,
     out: Out = None,
-    report: Annotated[Path | None, typer.Option(help="Write a report to an .html file.")] = None,
+    report: Report = None,
+    revision: Revision = "0",
     devices: Annotated[
         str | None, typer.Option(help="Spread the work over so many devices, or 'all'.")
     ] = None,
@@ -104,6 +107,7 @@ def run(
         as_json=as_json,
         out=out,
         report=report,
+        revision=revision,
         devices=devices,
         distributed=distributed,
     )
@@ -134,6 +138,8 @@ def plan(
     seed: Seed = 0,
     as_json: AsJson = False,
     out: Out = None,
+    report: Report = None,
+    revision: Revision = "0",
 ) -> None:
     """Find what to inspect, and when, at the least expected cost."""
     _perform(
@@ -147,6 +153,8 @@ def plan(
         seed=seed,
         as_json=as_json,
         out=out,
+        report=report,
+        revision=revision,
     )
 
 

@@ -7,12 +7,13 @@ from rich.table import Table
 from jaxrel.files import Case
 from jaxrel.lifetime import Assessment
 from jaxrel.planning import Plan
-from jaxrel.report import findings
+from jaxrel.report import findings, plans, ranking
+from jaxrel.report.wording import Rows
 
 _PARTS_SHOWN = 5
 
 
-def _show(*parts: str | findings.Rows | None) -> None:
+def _show(*parts: str | Rows | None) -> None:
     # Names come from the user's files, so nothing is read as markup.
     console = Console(markup=False, highlight=False, emoji=False)
     for part in filter(None, parts):
@@ -21,14 +22,17 @@ def _show(*parts: str | findings.Rows | None) -> None:
             continue
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
         for column in part[0]:
-            table.add_column(column, justify="left" if column == "components" else "right", overflow="fold")
+            table.add_column(
+                column, justify="left" if column in ("components", "what") else "right", overflow="fold"
+            )
         for row in part[1]:
             table.add_row(*row)
         console.print(table)
 
 
 def print_assessment(case: Case, result: Assessment) -> None:
-    members = findings.critical_members(case, result, _PARTS_SHOWN)
+    ranked = ranking.rank(case, result)
+    members = ranked.members[:_PARTS_SHOWN]
     _show(
         case.name,
         findings.tables_read(case),
@@ -37,15 +41,16 @@ def print_assessment(case: Case, result: Assessment) -> None:
         findings.survived(case),
         findings.by_year(case, result),
         findings.verdict(case, result).text,
+        ranking.due_dates(case, result, ranked),
+        "" if case.target_beta is None else ranking.where_to_begin(case, result, ranked),
         findings.risk(case, result),
         findings.evidence(result) if case.observations else "",
         findings.campaign_evidence(case, result),
         findings.accuracy(result),
         "\nComponents that matter most:",
-        findings.critical(case, result, _PARTS_SHOWN),
-        members and "Members that matter most:",
-        members,
-        *findings.assumptions(case, result),
+        ranking.table(case, "component", ranked.components[:_PARTS_SHOWN]),
+        *(["Members that matter most:", ranking.table(case, "member", members)] if members else []),
+        *findings.doubts(case, result),
     )
 
 
@@ -54,9 +59,5 @@ def print_plan(case: Case, plan: Plan) -> None:
         case.name,
         findings.tables_read(case),
         *map(repr, case.calibrations),
-        f"From year {plan.now + 1}, given {len(case.observations)} observations and that it stands.",
-        findings.campaigns(plan) if plan.inspections else "No inspection is worth its cost.",
-        f"Expected costs, discounted to year {plan.now}:",
-        findings.costs(plan),
-        findings.saving(plan),
+        *plans.account(case, plan),
     )

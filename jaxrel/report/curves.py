@@ -1,5 +1,6 @@
 """Plots over the years: of an assessment, and of a plan."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,24 @@ from jaxrel.report.figures import (
     GREY,
     HEAT,
     RED,
+    Commissioned,
     Picture,
+    calendar_years,
     heat_scale,
+    legend_above,
     name_rows,
     new,
     over_years,
 )
+from jaxrel.report.wording import amount
 
 _TITLES = {
     "annual": "annual failure probability",
     "cumulative": "cumulative failure probability",
     "hazard": "hazard",
 }
+_DEPTH = 1e-7  # the least probability on an axis, as a share of the largest
+_BASELINE_COLOURS = GREY, AMBER, GREEN, "#7d4fa3", "#17a2b8"
 _EVENTS = (("nothing found", "o", GREEN), ("found or measured", "^", RED), ("repair", "s", AMBER))
 
 
@@ -38,6 +45,7 @@ def assessment(
     prior: Assessment | None = None,
     target_beta: float | None = None,
     component: str | int | None = None,
+    commissioned: Commissioned = None,
 ) -> Picture:
     """A probability and its index; or with `components`, all of them by year; or one `component`."""
     require(quantity in (*_TITLES, "components"), unknown("quantity", quantity, [*_TITLES, "components"]))
@@ -45,12 +53,14 @@ def assessment(
         isinstance(prior, Assessment) and (prior.names, len(prior.years)) == (result.names, len(result.years))
     )
     require(alike, "prior must be an assessment of the same system")
+    years = calendar_years(result.years, commissioned)
     if component is not None:
         require(str(component) in result.names, unknown("component", str(component), result.names))
         index = result.names.index(str(component))
         figure, (axes,) = new(size=(9.2, 2.9))
         _curve(
             axes,
+            years,
             result,
             result.all_components[index],
             None if prior is None else prior.all_components[index],
@@ -59,35 +69,36 @@ def assessment(
         )
         axes.set_ylabel("probability that it has failed")
     elif quantity == "components":
-        return _components(result)
+        return _components(result, years)
     else:
         figure, panels = new(2, (9.2, 3.7))
         for axes, as_beta in zip(panels, (False, True), strict=True):
-            _curve(axes, result, getattr(result, quantity), getattr(prior, quantity, None), as_beta, None)
+            _curve(
+                axes, years, result, getattr(result, quantity), getattr(prior, quantity, None), as_beta, None
+            )
             if target_beta is not None and (quantity == "cumulative") == (result.target_on == "cumulative"):
                 level = target_beta if as_beta else ndtr(-target_beta)
                 axes.axhline(
                     level, color=RED, linewidth=1.1, linestyle=":", label=f"target, index {target_beta:g}"
                 )
             axes.set_ylabel("reliability index" if as_beta else _TITLES[quantity])
-    figure.legend(
-        *axes.get_legend_handles_labels(),
-        loc="outside upper center",
-        ncols=4,
-        frameon=False,
-        fontsize=8.5,
-    )
+    legend_above(figure, axes)
     return figure
 
 
 def _curve(
-    axes: Axes, result: Assessment, band: Band, prior: Band | None, as_beta: bool, index: int | None
+    axes: Axes,
+    years: np.ndarray,
+    result: Assessment,
+    band: Band,
+    prior: Band | None,
+    as_beta: bool,
+    index: int | None,
 ) -> None:
     def shown(log: object) -> np.ndarray:
         chance = np.where(np.asarray(log) > -np.inf, np.exp(np.asarray(log, float)), np.nan)
         return -ndtri(chance) if as_beta else chance
 
-    years = result.years
     if prior is not None:
         axes.plot(years, shown(prior.log_probability), "--", color=GREY, label="without the record")
     label = "given the record" if np.any(result.events) else "estimate"
@@ -104,8 +115,12 @@ def _curve(
         linewidth=0,
         label="95 % interval",
     )
+    if index is None and not as_beta:  # decades that no target cares for would flatten the rest
+        axes.set_ylim(max(low, high * _DEPTH), high)
+    if index is None and as_beta:
+        axes.set_ylim(low, min(high, -ndtri(ndtr(-low) * _DEPTH)))
     if index is not None:  # a young component's chance falls off to nothing
-        axes.set_ylim(max(low, high * 1e-7), min(high, 1.5))
+        axes.set_ylim(max(low, high * _DEPTH), min(high, 1.5))
     events: Any = np.asarray(result.events)
     events = events.any(1) if index is None else events[:, index]
     for year in years[events.any(0)][:60]:
@@ -125,12 +140,11 @@ def _curve(
     over_years(axes, years)
 
 
-def _components(result: Assessment) -> Picture:
+def _components(result: Assessment, years: np.ndarray) -> Picture:
     chance = np.exp(np.asarray(result.all_components.log_probability, float))
-    years = result.years
-    figure, (axes,) = new(size=(9.2, float(np.clip(1.2 + 0.16 * len(chance), 2.2, 5.2))))
+    figure, (axes,) = new(size=(9.2, float(np.clip(1.2 + 0.16 * len(chance), 2.4, 4.6))))
     scale = heat_scale(chance)
-    extent = (0.5, years[-1] + 0.5, len(chance) - 0.5, -0.5)
+    extent = (years[0] - 0.5, years[-1] + 0.5, len(chance) - 0.5, -0.5)
     image = axes.imshow(
         chance.clip(scale.vmin), HEAT, scale, aspect="auto", extent=extent, interpolation="nearest"
     )
@@ -148,9 +162,8 @@ def _components(result: Assessment) -> Picture:
                 markersize=size,
                 label=name,
             )
-    if axes.lines:
-        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=8.5)
-    figure.colorbar(image, label="probability that it has failed", pad=0.015)
+    legend_above(figure, axes)
+    figure.colorbar(image, label="probability to have failed", pad=0.015)
     axes.grid(False)
     over_years(axes, years)
     axes.set(xlim=extent[:2], ylabel="component")
@@ -158,10 +171,11 @@ def _components(result: Assessment) -> Picture:
     return figure
 
 
-def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
+def plan(result: Plan, *, target_beta: float | None = None, commissioned: Commissioned = None) -> Picture:
     """The schedule, the annual probability under it, and its cost beside the baselines'."""
-    figure, (where, risk, bars) = new(3, (11, 3.9))
-    years = np.asarray(result.schedule.years)
+    figure, (where, risk, bars) = new(3, (10, 4))
+    years = calendar_years(result.schedule.years, commissioned)
+    remaining = calendar_years(result.years, commissioned)
     chances = np.asarray(result.schedule.inspections)
     for number, name in enumerate(result.methods):
         visits, rows = np.nonzero(chances[..., number])
@@ -179,16 +193,15 @@ def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
     name_rows(where, result.components)
     where.set_ylabel("component inspected")
     costs = {"plan": result.cost} | result.baselines
-    for (name, cost), style in zip(
-        costs.items(), ((BLUE, "-"), (GREY, "--"), (AMBER, "-"), (GREEN, "-")), strict=True
-    ):
+    colours = itertools.chain([BLUE], itertools.cycle(_BASELINE_COLOURS))
+    for (name, cost), colour in zip(costs.items(), colours, strict=False):
         chance = np.asarray(cost.annual.probability)
         ours = name == "plan"
         risk.plot(
-            result.years,
+            remaining,
             np.where(chance > 0, chance, np.nan),
-            style[1],
-            color=style[0],
+            "--" if name == "none" else "-",
+            color=colour,
             linewidth=1.8 if ours else 0.9,
             label=name,
             zorder=2 + ours,
@@ -199,14 +212,14 @@ def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
     risk.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=4,
+        ncols=3,
         frameon=False,
         fontsize=8,
         columnspacing=0.8,
         handlelength=1.3,
     )
     for axes in (where, risk):
-        over_years(axes, result.years)
+        over_years(axes, remaining)
     base = np.zeros(len(costs))
     for part, colour in zip(
         ("campaigns", "inspections", "repairs", "risk"), (BLUE, "#7fb0dc", AMBER, RED), strict=True
@@ -217,13 +230,15 @@ def plan(result: Plan, *, target_beta: float | None = None) -> Picture:
     for number, cost in enumerate(costs.values()):
         bars.plot([number] * 2, [cost.lower, cost.upper], color="#222", linewidth=1)
         bars.annotate(
-            f"{cost.mean:.3g}",
+            amount(cost.mean),
             (number, float(cost.upper)),
             (0, 2),
             textcoords="offset points",
             ha="center",
             fontsize=8.5,
         )
+    bars.tick_params("x", labelrotation=30)
+    bars.margins(y=0.1)
     bars.set_ylabel("expected cost, discounted")
     bars.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize=8)
     return figure

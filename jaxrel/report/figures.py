@@ -1,6 +1,7 @@
 """The look that all plots share. Figures are made without pyplot, so that any thread may draw."""
 
 import base64
+import datetime
 import io
 import warnings
 from collections.abc import Sequence
@@ -11,7 +12,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
+
+from jaxrel.core.errors import require
 
 BLUE = "#1d5c96"
 GREY = "#8a919a"
@@ -20,6 +24,9 @@ GREEN = "#2e7d4f"
 AMBER = "#d98e04"
 HEAT = mpl.colormaps["YlOrRd"]
 _MOST_LABELS = 30
+_LEGEND_ENTRY = 2.1  # inches, for the longest label
+
+Commissioned = datetime.date | int | None  # when year 1 begins, for calendar years on an axis
 
 
 class Picture(Figure):
@@ -39,7 +46,7 @@ class Picture(Figure):
 
 
 def new(columns: int = 1, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Picture, Sequence[Axes]]:
-    figure = Picture(figsize=size, layout="constrained")
+    figure = Picture(figsize=size, layout=ConstrainedLayoutEngine(h_pad=0.07, w_pad=0.07))
     panels = figure.subplots(1, columns, squeeze=False)[0]
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
@@ -48,9 +55,29 @@ def new(columns: int = 1, size: tuple[float, float] = (6.4, 3.6)) -> tuple[Pictu
     return figure, panels
 
 
+def calendar_years(years: Any, commissioned: Commissioned) -> np.ndarray:
+    """Years of the life as the calendar years in which they end; as they are if that is not known."""
+    known = isinstance(commissioned, datetime.date | int | np.integer | None)
+    require(known, f"commissioned must be a date or a year, not {commissioned!r}")
+    return np.asarray(years) + getattr(commissioned, "year", commissioned or 0)
+
+
 def over_years(axes: Axes, years: np.ndarray) -> None:
     axes.set(xlabel="year", xlim=(years[0] - 1, years[-1] + 0.5))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.ticklabel_format(axis="x", useOffset=False)
+
+
+def legend_above(figure: Picture, *panels: Axes) -> None:
+    """Of all that has a label in these panels, in as many rows as it takes to fit the figure's width."""
+    handles = {}
+    for axes in panels:
+        handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    if handles:
+        columns = int(figure.get_figwidth() / _LEGEND_ENTRY)
+        figure.legend(
+            handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=8.5
+        )
 
 
 def name_rows(axes: Axes, names: Sequence[str]) -> None:

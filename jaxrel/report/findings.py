@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +11,14 @@ from jax import Array
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
 from jaxrel.files import Case
 from jaxrel.files.case.reader import reading_doubts, readings
-from jaxrel.lifetime import Assessment, Band, CrackCalibration, assess
-from jaxrel.lifetime.importance import chances_with_one_lost, of_components
+from jaxrel.lifetime import Assessment, CrackCalibration, assess
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import index_of, probability_of
-from jaxrel.planning import Plan
+from jaxrel.planning import Costs
+from jaxrel.report.wording import Rows, amount, counted, span, when, year_cell
 from jaxrel.variables import Marginal
 
-Rows = tuple[tuple[str, ...], Sequence[tuple[str, ...]]]  # the header, and the rows
-
-
+MEASURES = {"annual": "annual probability", "hazard": "hazard", "cumulative": "cumulative probability"}
 _INDEX = {
     "annual": "annual reliability index",
     "hazard": "reliability index of the hazard",
@@ -35,10 +33,6 @@ class Verdict(NamedTuple):
     kept: bool | None  # None with no target, or where the interval leaves it open
 
 
-def _when(case: Case, year: int) -> str:
-    return f"year {year}" + ("" if case.commissioned is None else f" ({case.commissioned.year + year})")
-
-
 def verdict(case: Case, result: Assessment) -> Verdict:
     """It looks forward from the end of the record."""
     now = last_year(case.observations)
@@ -49,17 +43,15 @@ def verdict(case: Case, result: Assessment) -> Verdict:
     }
     if now == case.system.years:
         return Verdict(
-            f"The record runs to the end of the life, {_when(case, now)}: no year is left to judge.",
+            f"The record runs to the end of the life, {when(case, now)}: no year is left to judge.",
             None,
             None,
         )
-    ahead = f"After the record, which ends in {_when(case, now)}, the" if now else "The"
+    ahead = f"After the record, which ends in {when(case, now)}, the" if now else "The"
     advice = _accumulation(case, result)
     if target is None:
         worst = int(chances["probability"].argmax())
-        least = (
-            f"is least in {_when(case, now + worst + 1)}, at {index_of(chances['probability'][worst]):.2f}"
-        )
+        least = f"is least in {when(case, now + worst + 1)}, at {index_of(chances['probability'][worst]):.2f}"
         return Verdict(f"{ahead} {index} {least}. The case sets no target.", None, None)
 
     def first_miss(name: str) -> int | None:
@@ -69,18 +61,19 @@ def verdict(case: Case, result: Assessment) -> Verdict:
     first, earliest, latest = map(first_miss, ("probability", "upper", "lower"))
     if first is None:
         doubt = (
-            "" if earliest is None else f", though its interval reaches below it in {_when(case, earliest)}"
+            "" if earliest is None else f", though its interval reaches below it in {when(case, earliest)}"
         )
         return Verdict(
             f"{ahead} {index} stays at or above the target of {target:g}{doubt}.",
             None,
             None if doubt else True,
         )
-    doubt = (
-        "" if earliest == latest else f"; by its interval, between year {earliest} and {latest or 'never'}"
-    )
-    due = "now" if first - 1 == now else f"by the end of {_when(case, first - 1)}"
-    text = f"{ahead} {index} first falls below the target of {target:g} in {_when(case, first)}{doubt}."
+    doubt = ""
+    if earliest is not None and earliest != latest:
+        last = "never" if latest is None else when(case, latest)
+        doubt = f"; by its interval, between {when(case, earliest)} and {last}"
+    due = "now" if first - 1 == now else f"by the end of {when(case, first - 1)}"
+    text = f"{ahead} {index} first falls below the target of {target:g} in {when(case, first)}{doubt}."
     return Verdict(f"{text} The structure is due for inspection {due}.{advice}", first, False)
 
 
@@ -97,7 +90,7 @@ def _accumulation(case: Case, result: Assessment) -> str:
     )
 
 
-def assumptions(case: Case, result: Assessment) -> list[str]:
+def doubts(case: Case, result: Assessment) -> list[str]:
     """Every doubt, as a sentence."""
     return [f"Warning: {doubt}." for doubt in (*reading_doubts(case), *result.warnings)]
 
@@ -120,18 +113,25 @@ def calibration_columns(calibration: CrackCalibration) -> dict[str, Any]:
     }
 
 
+def calibration_rows(calibration: CrackCalibration) -> Rows:
+    table = calibration_columns(calibration)
+    return tuple(table), [
+        tuple(cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row)
+        for row in zip(*table.values(), strict=True)
+    ]
+
+
 def method(case: Case, result: Assessment) -> str:
     conditioning = "smoothed" if result.smoothed else "filtered"
-    return f"{len(case.observations)} observations, {conditioning}. Engine {result.engine}: {result.reason}."
+    return f"{counted(len(case.observations), 'observation')}, {conditioning}. Engine {result.engine}: {result.reason}."
 
 
 def accuracy(result: Assessment) -> str:
     worst = float(result.worst_cov)
     target = float(result.target_cov)
-    met = "met" if worst <= target else "NOT MET"
     least = 0 if result.log_negligible is None else math.exp(result.log_negligible)
     where = f", among probabilities from {least:.0e} up" if least else ""
-    return f"Largest coefficient of variation{where}: {worst:.2%} (target {target:.2%}, {met})."
+    return f"Numerical accuracy{where}: a coefficient of variation of at most {worst:.2%} ({target:.2%} was asked for)."
 
 
 def _density(log: float) -> str:
@@ -149,12 +149,23 @@ def campaign_evidence(case: Case, result: Assessment) -> str:
     if len(campaigns) < 2:
         return ""
     listed = [
-        f"{_when(case, year)} {_density(float(band.log_probability))}" for year, band in campaigns.items()
+        f"{when(case, year)} {_density(float(band.log_probability))}" for year, band in campaigns.items()
     ]
     earlier = (
         f"{len(listed) - _YEARS_SHOWN} earlier ones are in the JSON; " if len(listed) > _YEARS_SHOWN else ""
     )
     return f"Evidence of each campaign, given those before: {earlier}{', '.join(listed[-_YEARS_SHOWN:])}."
+
+
+def _first_failure(hazard: Any) -> np.ndarray:
+    """The chance that the first failure comes in each of these years."""
+    failed = -np.expm1(np.cumsum(np.log1p(-np.clip(hazard, 0, 1 - 1e-16))))
+    return np.diff(failed, prepend=0)
+
+
+def _discounted_failure(costs: Costs, years: int) -> np.ndarray:
+    """What a failure in each of the next `years` costs at today's value."""
+    return float(costs.failure) * (1 + float(costs.discount_rate)) ** -np.arange(1.0, years + 1)
 
 
 def discounted_risk(case: Case, result: Assessment) -> dict[str, float] | None:
@@ -165,14 +176,10 @@ def discounted_risk(case: Case, result: Assessment) -> dict[str, float] | None:
     now = last_year(case.observations)
     if case.costs is None or now == case.system.years:
         return None
-    discount = (1 + float(case.costs.discount_rate)) ** -np.arange(1.0, case.system.years - now + 1)
-    risk = {}
-    for name, hazard in result.hazard.to_dict().items():
-        if name != "cov":
-            failed = -np.expm1(np.cumsum(np.log1p(-np.clip(hazard[now:], 0, 1 - 1e-16))))
-            risk[name.replace("probability", "mean")] = float(case.costs.failure) * float(
-                np.diff(failed, prepend=0) @ discount
-            )
+    cost = _discounted_failure(case.costs, case.system.years - now)
+    hazard = result.hazard.to_dict()
+    ends = {"mean": "probability", "lower": "lower", "upper": "upper"}
+    risk = {name: float(_first_failure(hazard[end][now:]) @ cost) for name, end in ends.items()}
     return risk | {"at_year": now}
 
 
@@ -180,9 +187,42 @@ def risk(case: Case, result: Assessment) -> str:
     found = discounted_risk(case, result)
     if found is None:
         return ""
-    span = f"years {found['at_year'] + 1} to {case.system.years}"
-    amount = "{mean:.3g} (95 %: {lower:.3g} to {upper:.3g})".format(**found)
-    return f"Discounted risk of {span}, with no further inspection: {amount}."
+    years = span(case, int(found["at_year"]) + 1, case.system.years)
+    mean, lower, upper = (amount(found[name]) for name in ("mean", "lower", "upper"))
+    return f"Discounted risk of {years}, with no further inspection: {mean} (95 %: {lower} to {upper})."
+
+
+def risk_in_money(case: Case, result: Assessment) -> list[str | Rows]:
+    """The discounted risk, what it rests on, and its parts over about ten stretches of years."""
+    now = last_year(case.observations)
+    left = case.system.years - now
+    if case.costs is None or left == 0:
+        return [
+            "The case gives no costs, so the risk has no price." if left else "No year of the life is left."
+        ]
+    chance = _first_failure(result.hazard.to_dict()["probability"][now:])
+    risks = chance * _discounted_failure(case.costs, left)
+    step = math.ceil(left / _YEARS_SHOWN)
+    rows = [
+        (
+            span(case, now + start + 1, now + min(start + step, left)).partition(" ")[2],
+            f"{chance[start : start + step].sum():.2e}",
+            amount(risks[start : start + step].sum()),
+            amount(risks[: start + step].sum()),
+        )
+        for start in range(0, left, step)
+    ]
+    return [
+        risk(case, result),
+        f"A failure costs {float(case.costs.failure):,.10g}. Costs are discounted at "
+        f"{100 * float(case.costs.discount_rate):.3g} % a year to the end of {when(case, now)}, when the "
+        "structure is taken to stand.",
+        (("years", "chance of the first failure", "discounted risk", "sum so far"), rows),
+    ]
+
+
+def _chance(probability: float) -> str:
+    return f"{probability:.2e}" if probability else "0"
 
 
 def by_year(case: Case, result: Assessment) -> Rows:
@@ -199,12 +239,12 @@ def by_year(case: Case, result: Assessment) -> Rows:
     judged = getattr(result, case.target_on).to_dict()["probability"]
     return ("year", "annual", "95 % interval", "cumulative", "hazard", "beta"), [
         (
-            _when(case, i + 1).removeprefix("year "),
-            f"{annual['probability'][i]:.2e}",
-            f"{annual['lower'][i]:.2e} to {annual['upper'][i]:.2e}",
-            f"{cumulative[i]:.2e}",
-            f"{hazard[i]:.2e}",
-            f"{index_of(judged[i]):.2f}",
+            year_cell(case, i + 1),
+            _chance(annual["probability"][i]),
+            f"{_chance(annual['lower'][i])} to {_chance(annual['upper'][i])}",
+            _chance(cumulative[i]),
+            _chance(hazard[i]),
+            f"{index_of(judged[i]):.2f}" if judged[i] > 0 else "-",
         )
         for i in (year - 1 for year in sorted(shown) if year > stood)
     ]
@@ -212,94 +252,7 @@ def by_year(case: Case, result: Assessment) -> Rows:
 
 def survived(case: Case) -> str:
     stood = max((row.year for row in case.observations if row.result == "survived"), default=0)
-    return f"The structure is known to have survived to the end of {_when(case, stood)}." if stood else ""
-
-
-def _due_cell(case: Case, year: int | None) -> str:
-    if year is None:
-        return "-"
-    return (
-        "now"
-        if year == last_year(case.observations)
-        else str(year if case.commissioned is None else case.commissioned.year + year)
-    )
-
-
-def _pressing(
-    case: Case,
-    kind: str,
-    band: Band,
-    names: Sequence[str],
-    due: dict[str, int | None],
-    alone: np.ndarray,
-    count: int,
-) -> Rows:
-    """The parts that are due first; among equals, those that add most to the last year's probability."""
-    failed = np.exp(np.asarray(band.log_probability))[:, -1]
-    years = [due[name] for name in names]
-    intact = float(np.asarray(chances_with_one_lost(case.system))[0])
-    rank = np.lexsort(
-        (-failed, -failed * (alone - intact), [math.inf if year is None else year for year in years])
-    )
-    with_due = case.target_beta is not None
-    header = (
-        kind,
-        *["due"] * with_due,
-        f"has failed by year {case.system.years}",
-        "annual, if it alone is lost",
-    )
-    return header, [
-        (names[i], *[_due_cell(case, years[i])] * with_due, f"{failed[i]:.2e}", f"{alone[i]:.2e}")
-        for i in rank[:count]
-    ]
-
-
-def critical(case: Case, result: Assessment, count: int) -> Rows:
-    alone = of_components(case.system, np.asarray(chances_with_one_lost(case.system)))
-    return _pressing(
-        case, "component", result.all_components, result.names, result.due["components"], alone, count
-    )
-
-
-def critical_members(case: Case, result: Assessment, count: int) -> Rows | None:
-    """None where each member is one component."""
-    if result.all_members is None or all(len(parts) == 1 for parts in case.system.member_components):
-        return None
-    alone = np.asarray(chances_with_one_lost(case.system))[1:]
-    return _pressing(
-        case, "member", result.all_members, result.member_names, result.due["members"], alone, count
-    )
-
-
-def campaigns(plan: Plan) -> Rows:
-    grouped: dict[tuple[int, str], list[str]] = {}
-    for year, component, name in plan.inspections:
-        grouped.setdefault((year, name), []).append(component)
-
-    def rule(name: str) -> str:
-        return f"from {plan.thresholds[name]:.3g}" if name in plan.thresholds else "if found"
-
-    rows = [(str(year), name, rule(name), ", ".join(parts)) for (year, name), parts in grouped.items()]
-    return ("year", "method", "repair", "components"), rows
-
-
-def costs(plan: Plan) -> Rows:
-    parts = "campaigns", "inspections", "repairs", "risk"
-    return ("", "cost", "95 % interval", *parts), [
-        (
-            name,
-            f"{cost.mean:.4g}",
-            f"{cost.lower:.4g} to {cost.upper:.4g}",
-            *(f"{getattr(cost, p):.3g}" for p in parts),
-        )
-        for name, cost in ({"plan": plan.cost} | plan.baselines).items()
-    ]
-
-
-def saving(plan: Plan) -> str:
-    return "The plan saves {:.1%} on the best baseline (95 %: {:.1%} to {:.1%}).".format(
-        *plan.saving.tolist()
-    )
+    return f"The structure is known to have survived to the end of {when(case, stood)}." if stood else ""
 
 
 def prior_of(

@@ -14,7 +14,17 @@ from jaxrel.lifetime.posterior import prior_states, system_of
 from jaxrel.reliability import Estimate, Form, Posterior
 from jaxrel.reliability.subset import SubsetEstimate
 from jaxrel.report import curves
-from jaxrel.report.figures import BLUE, GREY, RED, Picture, name_rows, new
+from jaxrel.report.figures import (
+    BLUE,
+    GREY,
+    RED,
+    Commissioned,
+    Picture,
+    calendar_years,
+    name_rows,
+    new,
+    over_years,
+)
 from jaxrel.variables import RandomVector
 
 _MOST_BARS = 20
@@ -163,15 +173,16 @@ def _states(
 
 
 @_plot.register
-def _calibration(result: CrackCalibration) -> Picture:
+def _calibration(result: CrackCalibration, *, commissioned: Commissioned = None) -> Picture:
     """Hotspots from the least reliable to the most, and the one that fits worst."""
     by_safety = np.unique(result.sn_beta[:, -1].round(3), return_index=True)[1]
     spread = by_safety[np.linspace(0, len(by_safety) - 1, _MOST_CURVES).round().astype(int)]
+    years = calendar_years(result.years, commissioned)
     figure, (axes,) = new()
     for number in dict.fromkeys([*spread, result.misfit.argmax()]):
-        (line,) = axes.plot(result.years, result.sn_beta[number], linewidth=1.2)
-        axes.plot(result.years, result.beta[number], "o", color=line.get_color(), markersize=4)
-        end = result.years[-1], result.sn_beta[number, -1]
+        (line,) = axes.plot(years, result.sn_beta[number], linewidth=1.2)
+        axes.plot(years, result.beta[number], "o", color=line.get_color(), markersize=4)
+        end = years[-1], result.sn_beta[number, -1]
         name = result.components.names[number][:16]
         axes.annotate(
             name,
@@ -187,5 +198,6 @@ def _calibration(result: CrackCalibration) -> Picture:
         ylabel="index of failure by then",
         title="S-N model (lines) and calibrated crack growth (dots)",
     )
-    axes.margins(x=0.08)
+    over_years(axes, years)
+    axes.set_xlim(right=years[-1] + 0.1 * np.ptp(years))  # room for the names
     return figure

@@ -74,6 +74,18 @@ def upload(page, name, text):
     )
 
 
+def enter(page, component, result, *, year=None, method=None):
+    page.get_by_label("Component", exact=True).fill(component)
+    page.get_by_role("option", name=component, exact=True).click()
+    if year is not None:
+        page.get_by_label("Year", exact=True).fill(str(year))
+    for label, choice in (("Method", method), ("Result", result)):
+        if choice is not None:
+            page.get_by_label(label, exact=True).click()
+            page.get_by_role("option", name=choice, exact=True).click()
+    page.get_by_role("button", name="Add result").click()
+
+
 def click_on_a_hotspot(page):
     """Where the picture is reddest."""
     canvas = page.locator(".nicegui-scene")
@@ -91,14 +103,14 @@ def test_a_found_crack_on_the_zayas_frame(tmp_path):
         before = reading(page)
         click_on_a_hotspot(page)
         expect(page.get_by_label("Component", exact=True)).not_to_have_value("1")
-        page.get_by_label("Component", exact=True).fill("19")
-        page.get_by_role("option", name="19", exact=True).click()
-        page.get_by_label("Year", exact=True).fill("40")
-        page.get_by_label("Result", exact=True).click()
-        page.get_by_role("option", name="found").click()
-        page.get_by_role("button", name="Add result").click()
+        enter(page, "19", "found", year=40)
         after = reading(page, before)
         assert float(after) > 1.5 * float(before)
+        due = page.locator(".due td").all_inner_texts()
+        page.get_by_role("tab", name="Ranking").click()
+        page.get_by_label("Search").fill("19")
+        page.locator(".ranking").get_by_role("cell", name="19", exact=True).first.click()
+        expect(page.locator(".component-due")).to_contain_text("19 is")
 
         upload(page, "bad.csv", "year,component,method,result\n10,23,mpi,none")
         expect(page.locator(".error")).to_contain_text("bad.csv, line 2: unknown component '23'")
@@ -106,6 +118,7 @@ def test_a_found_crack_on_the_zayas_frame(tmp_path):
         record = shutil.copy(downloaded(page, "Download record"), tmp_path / "record.csv")
         report = downloaded(page, "Download report").read_text("utf-8")
     assert "first falls below the target of 3.7" in report and f"{float(after):.2e}" in report
+    assert due and all(f"<td>{cell}</td>" in report for cell in due)
     line = [
         sys.executable,
         "-m",

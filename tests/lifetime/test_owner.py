@@ -10,7 +10,7 @@ import jaxrel as rel
 from jaxrel.lifetime.due import Chances, due_years
 from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.lifetime.model.record import last_year
-from jaxrel.report import findings
+from jaxrel.report import findings, ranking
 from tests.owner_references import REFERENCES, comparisons
 
 
@@ -44,7 +44,7 @@ def test_the_verdict_looks_forward_in_calendar_years():
     assert "below the target of 3.719 in year 21 (2026)" in verdict.text
     assert "due for inspection by the end of year 20 (2025)" in verdict.text
     assert "due for inspection now" in findings.verdict(*assessed("wind-farm")).text
-    assert findings.critical(case, result, 1)[1][0][:2] == ("W1", "2025")
+    assert ranking.table(case, "component", ranking.rank(case, result).components)[1][0][:2] == ("W1", "2025")
 
 
 def test_the_discounted_risk():
