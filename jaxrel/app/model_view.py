@@ -59,9 +59,8 @@ class ModelView:
         for number, (name, colour) in enumerate(zip(map(escape, self.names), colours, strict=True)):
             dark = named and int(colour[3:5], 16) < 110
             style = f"background:{colour}" + ";color:white" * dark
-            cells.append(
-                f'<div class="cell" data-number="{number}" title="{name}" style="{style}">{name * named}</div>'
-            )
+            attributes = f'data-number="{number}" title="{name}" style="{style}"'
+            cells.append(f'<div class="cell" {attributes}>{name * named}</div>')
         self.grid.content = "".join(cells)
 
     def _scene(self, drawing: Drawing) -> None:

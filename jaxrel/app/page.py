@@ -28,16 +28,16 @@ body { background: #eef1f4; }
 .numbers td { vertical-align: top; }
 .numbers td:first-child { white-space: nowrap; }
 .numbers p { margin: 4px 0; }
-.cells { display: flex; flex-wrap: wrap; gap: 3px; max-height: 520px; overflow: auto; }
-.cell { min-width: 48px; padding: 8px 6px; border-radius: 4px; font-size: 12px; text-align: center; cursor: pointer; }
+.cells { display: flex; flex-wrap: wrap; gap: 3px; max-height: 520px; overflow: auto; cursor: pointer; }
+.cell { min-width: 48px; padding: 8px 6px; border-radius: 4px; font-size: 12px; text-align: center; }
 .cells.small { gap: 1px; }
 .cells.small .cell { min-width: 0; width: 13px; height: 13px; padding: 0; border-radius: 2px; }
 .ranking tbody tr { cursor: pointer; }
 .q-uploader__list { min-height: 0; padding: 0; }
 """
 _WAITING = (
-    "A new model is compiled first, which takes up to a minute or two. So is a record that has grown in a new "
-    "way, as by a repair."
+    "A new model is compiled first, which takes up to a minute or two. So is a record that has grown in a "
+    "new way, as by a repair."
 )
 _TARGETS = {0: "default", 0.25: "25 %", 0.1: "10 %", 0.03: "3 %", 0.01: "1 %"}
 

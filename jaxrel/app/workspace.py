@@ -38,10 +38,8 @@ from jaxrel.report.ranking import Ranking, rank
 
 FIRST_LOOK = 0.25  # the target for a case that has to be sampled, until the user asks for more
 _FIRST_BUDGET = 0.005  # which holds that look at the girder to a few minutes
-# The target of the estimate that is shown while the final one is computed. It is so loose that the engine
-# mostly stops at the fewest replicates whose spread it trusts.
-_GLANCE = 0.25
-_REFINING = "Refining this first estimate"
+_GLANCE = 0.25  # the target of the estimate that is shown while the final one is computed
+_GLANCE_BUDGET = 0.01  # which ends it with the fewest replicates that give an interval
 
 
 class _Cancelled(Exception):
@@ -142,8 +140,13 @@ class Workspace:
                 target_on=case.target_on,
             )
             if engine == "hierarchical" and (target or 0) < _GLANCE:
-                first = run(target_cov=_GLANCE)
-                publish(result=first, ranking=rank(case, first), budget=1.0, task=_REFINING)
+                first = run(target_cov=_GLANCE, budget=_GLANCE_BUDGET)
+                publish(
+                    result=first,
+                    ranking=rank(case, first),
+                    budget=_GLANCE_BUDGET,
+                    task="Refining this first estimate",
+                )
             rough = engine == "sampling" and target is None
             cov, budget = (FIRST_LOOK, _FIRST_BUDGET) if rough else (target, 1.0)
             result = run(target_cov=cov, budget=budget)

@@ -186,7 +186,9 @@ def plan(
     if report is not None:
         target: dict[str, Any] = {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
         with _progress("Assessing") as progress, _doubts():  # the report has them
-            result = assess(loaded.system, loaded.observations, key=key, progress=progress, **target)
+            result = assess(
+                loaded.system, loaded.observations, key=key, smooth=True, progress=progress, **target
+            )
         flags = {"--now": now, "--min-beta": min_beta, "--max-spending": budget, "--effort": effort}
         _write_report(
             report,

@@ -49,7 +49,8 @@ def print_assessment(case: Case, result: Assessment) -> None:
         findings.accuracy(result),
         "\nComponents that matter most:",
         ranking.table(case, "component", ranked.components[:_PARTS_SHOWN]),
-        *(["Members that matter most:", ranking.table(case, "member", members)] if members else []),
+        "Members that matter most:" if members else None,
+        ranking.table(case, "member", members) if members else None,
         *findings.doubts(case, result),
     )
 

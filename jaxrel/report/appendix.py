@@ -13,7 +13,8 @@ from jaxrel.report import findings
 from jaxrel.report.markup import heading, paragraph, table
 from jaxrel.report.wording import year_cell
 
-_MOST_ROWS = MAX_COMPONENTS  # of a table, so that every component prints; the attached files hold all rows
+_MOST_ROWS = MAX_COMPONENTS  # of a table, so that every component prints
+_EXCERPT = 300  # rows that are printed of a longer one; the attached files hold all
 _LINE = 130  # characters of the appendix's type across a page
 _GAP = 3  # characters between cells
 _LEAST_ROWS = 12  # of a column, where a table is set in several
@@ -46,7 +47,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     def text(cell: Any) -> str:
         return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
-    shown = [list(map(text, row)) for row in rows[:_MOST_ROWS]]
+    shown = [list(map(text, row)) for row in (rows if len(rows) <= _MOST_ROWS else rows[:_EXCERPT])]
     columns = [column for column in zip(header, *shown, strict=True) if any(column[1:])]
     width = sum(max(map(len, column)) + _GAP for column in columns)
     parts = max(1, min(_LINE // (width + _GAP), len(shown) // _LEAST_ROWS, _MOST_COLUMNS))

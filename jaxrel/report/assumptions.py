@@ -1,12 +1,12 @@
 """What a result rests on, in words. They come from the system that was assessed, not from the case's text.
 
-A law, a structure or a method is described by its class's name and docstring, so a new one needs nothing here.
+A law, a structure or a method is described by its class's name and docstring, so a new one needs no edit.
 """
 
 import dataclasses
 import inspect
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -42,7 +42,7 @@ class _LawInUse(NamedTuple):
     law: Law  # without its changes of stress
     places: np.ndarray  # the numbers of its components
     change_years: tuple[int, ...]
-    variables: dict[str, tuple[str, str | None]]  # each one's distribution, and the normal that it follows
+    variables: Mapping[str, tuple[str, str | None]]  # each one's distribution, and the normal that it follows
 
 
 def in_words(case: Case, result: Assessment) -> dict[str, list[str | Rows]]:
@@ -83,9 +83,9 @@ def _meaning(case: Case, result: Assessment) -> Text:
     )
     if case.commissioned is not None:
         yield (
-            f"The life begins on {case.commissioned}. Each of its years is named by the calendar year in which "
-            f"it ends, so year 1 is {case.commissioned.year + 1}. A dated inspection counts at the nearest "
-            "anniversary."
+            f"The life begins on {case.commissioned}. Each of its years is named by the calendar year in "
+            f"which it ends, so year 1 is {case.commissioned.year + 1}. A dated inspection counts at "
+            "the nearest anniversary."
         )
 
 
@@ -161,7 +161,8 @@ def _whose(components: Components, places: np.ndarray) -> str:
 def _deterioration(case: Case, laws: list[_LawInUse]) -> Text:
     components = case.system.components
     for used, values in zip(laws, jax.device_get(_quantiles(components)), strict=True):
-        yield f"The law of {_whose(components, used.places)} is “{_name(type(used.law))}”: {_summary(used.law)}"
+        whose = _whose(components, used.places)
+        yield f"The law of {whose} is “{_name(type(used.law))}”: {_summary(used.law)}"
         rows = []
         for name, (distribution, normal) in used.variables.items():
             low, median, high = map(_range, values[name][:, used.places])
@@ -188,10 +189,10 @@ def _dependence(components: Components, laws: list[_LawInUse]) -> Text:
         law = f"Under “{_name(type(used.law))}”, " if len(laws) > 1 else ""
         yield from (f"{law}{name} is correlated {how}." for name, how in shared.items() if how)
         if own := [name for name, how in shared.items() if not how]:
-            yield f"{law}{', '.join(own)} {'is' if len(own) == 1 else 'are'} independent among the components."
+            yield f"{law}{', '.join(own)} {'is' if len(own) == 1 else 'are'} independent among components."
     yield (
-        "A correlation is that of the underlying standard normals. Through it, an inspection of one component "
-        "tells about the others. Different variables are independent of each other"
+        "A correlation is that of the underlying standard normals. Through it, an inspection of one "
+        "component tells about the others. Different variables are independent of each other"
         + (", and so are components with different laws." if len(laws) > 1 else ".")
     )
 
@@ -213,7 +214,7 @@ def _correlation(components: Components, normal: str, places: np.ndarray) -> str
             where = (
                 "among all components"
                 if count == 1 and inside.all()
-                else f"within a group ({count:,} of them)"
+                else f"within {'each of ' * (count > 1)}{counted(count, 'group')}"
             )
             layers.append(f"{_range(share[inside])} {where}")
     return "by " + ", and by a further ".join(layers) if layers else ""
@@ -222,7 +223,8 @@ def _correlation(components: Components, normal: str, places: np.ndarray) -> str
 def _moments(variable: Any) -> str:
     if not isinstance(variable, Marginal):
         return _range(variable)
-    return f"{_name(type(variable))}, with mean {_range(variable.mean)} and standard deviation {_range(variable.std)}"
+    moments = f"mean {_range(variable.mean)} and standard deviation {_range(variable.std)}"
+    return f"{_name(type(variable))}, with {moments}"
 
 
 def _structure(case: Case, result: Assessment) -> Text:
@@ -230,7 +232,7 @@ def _structure(case: Case, result: Assessment) -> Text:
     structure = system.structure
     needs = f", of which it needs {structure.needed:,}" if isinstance(structure, KOutOfN) else ""
     lost = (
-        "A member weakens with its damage"
+        "A member weakens with damage"
         if structure.continuous
         else "A member is lost when any of its components fails"
     )
@@ -268,12 +270,12 @@ def _changes(case: Case, laws: list[_LawInUse]) -> Text:
         factors = np.broadcast_to(given, len(components.names))[places]
         for factor in np.unique(factors[factors != 1]):
             whose = _whose(components, places[factors == factor])
-            yield f"From the start of {when(case, year)}, the stress of {whose} is {factor:.3g} times that before."
+            yield f"From {when(case, year)} on, the stress of {whose} is {factor:.3g} times that before."
     if case.system.load_factors is not None:
         factors = np.asarray(case.system.load_factors)
-        for place in np.flatnonzero(np.diff(factors, prepend=1)):
+        for place in np.flatnonzero(np.diff(factors, prepend=1)).tolist():
             yield (
-                f"From the start of {when(case, place + 1)}, the largest load of a year is {factors[place]:.3g} "
+                f"From {when(case, place + 1)} on, the largest load of a year is {factors[place]:.3g} "
                 "times that given above. A permanent load is not changed."
             )
 
@@ -293,7 +295,8 @@ def _inspections(case: Case) -> Text:
     for name, method in case.system.methods.items():
         rows = sum(row.method == name and row.result != "repaired" for row in case.observations)
         settings = ", ".join(_settings(method))
-        yield f"{name}{f' ({settings})' if settings else ''}: {_summary(method)} The record has {counted(rows, 'result')}."
+        title = f"{name} ({settings})" if settings else name
+        yield f"{title}: {_summary(method)} The record has {counted(rows, 'result')}."
     if case.observations:
         yield (
             f"The record ends in {when(case, last_year(case.observations))}. The structure's survival counts "
@@ -303,9 +306,11 @@ def _inspections(case: Case) -> Text:
 
 def _repairs(case: Case, laws: list[_LawInUse]) -> Text:
     system = case.system
-    random = dict.fromkeys(name for used in laws for name, (_, normal) in used.variables.items() if normal)
     done = [row.method for row in case.observations if row.result == "repaired"]
     for name, repair in system.repairs.items():
+        # With several laws, a repair is taken to be for those whose variables it names.
+        own = [used for used in laws if used.variables.keys() & repair.renews] or laws
+        random = dict.fromkeys(key for used in own for key, (_, normal) in used.variables.items() if normal)
         kept = [variable for variable in random if variable not in repair.renews]
         yield (
             f"{name} restarts the component's age and draws afresh: {', '.join(repair.renews) or 'nothing'}. "

@@ -92,7 +92,10 @@ def _accumulation(case: Case, result: Assessment) -> str:
 
 def doubts(case: Case, result: Assessment) -> list[str]:
     """Every doubt, as a sentence."""
-    return [f"Warning: {doubt}." for doubt in (*reading_doubts(case), *result.warnings)]
+    found = result.warnings
+    if found and not result.target_met:  # that warning comes first, and speaks of a target too
+        found[0] += ". This is about numerical accuracy, and not about the safety target"
+    return [f"Warning: {doubt}." for doubt in (*reading_doubts(case), *found)]
 
 
 def tables_read(case: Case) -> str:
@@ -123,7 +126,8 @@ def calibration_rows(calibration: CrackCalibration) -> Rows:
 
 def method(case: Case, result: Assessment) -> str:
     conditioning = "smoothed" if result.smoothed else "filtered"
-    return f"{counted(len(case.observations), 'observation')}, {conditioning}. Engine {result.engine}: {result.reason}."
+    record = counted(len(case.observations), "observation")
+    return f"{record}, {conditioning}. Engine {result.engine}: {result.reason}."
 
 
 def accuracy(result: Assessment) -> str:
@@ -131,7 +135,8 @@ def accuracy(result: Assessment) -> str:
     target = float(result.target_cov)
     least = 0 if result.log_negligible is None else math.exp(result.log_negligible)
     where = f", among probabilities from {least:.0e} up" if least else ""
-    return f"Numerical accuracy{where}: a coefficient of variation of at most {worst:.2%} ({target:.2%} was asked for)."
+    reached = f"a coefficient of variation of at most {worst:.2%}"
+    return f"Numerical accuracy{where}: {reached} ({target:.2%} was asked for)."
 
 
 def _density(log: float) -> str:

@@ -40,7 +40,7 @@ def report(
     plan_doubts: Sequence[str] = (),
     revision: str = "0",
 ) -> bytes:
-    """`seed` and `budget` are those that gave the `result`; `plan_options` those of `jaxrel plan`, by flag."""
+    """`seed` and `budget` are those that gave the `result`; `plan_options` the flags of `jaxrel plan`."""
     today = datetime.date.today()
     ranked = ranking.rank(case, result)
     commands = [_run_command(result, seed, budget)]
@@ -115,19 +115,19 @@ def _headline(case: Case, result: Assessment) -> str:
     measure = findings.MEASURES[case.target_on]
     cells = []
     if (target := case.target_beta) is not None:
-        cells.append((f"Target on the {measure}", f"{probability_of(target):.2e}", f"index {target:g}\n "))
+        cells.append((f"Target on the {measure}", f"{probability_of(target):.2e}", f"index {target:g}"))
     for place in dict.fromkeys([now, worst]):
         value, lower, upper = (chances[name][place] for name in ("probability", "lower", "upper"))
         title = f"{measure.capitalize()}{' at its largest,' * (place > now)} in {when(case, place + 1)}"
         if value > 0:
             cells.append(
-                (title, f"{value:.2e}", f"index {index_of(value):.2f}\n95 %: {lower:.1e} to {upper:.1e}")
+                (title, f"{value:.2e}", f"index {index_of(value):.2f}\n95 %: {lower:.2e} to {upper:.2e}")
             )
         else:
-            cells.append((title, f"below {upper:.0e}" if upper > 0 else "0", "no failure was seen\n "))
+            cells.append((title, f"below {upper:.0e}" if upper > 0 else "0", "no failure was seen"))
     if (risk := findings.discounted_risk(case, result)) is not None:
         cells.append(
-            ("Discounted risk, with no further inspection", amount(risk["mean"]), "in the costs' unit\n ")
+            ("Discounted risk, with no further inspection", amount(risk["mean"]), "in the costs' unit")
         )
     boxes = "".join("<div><span>{}</span><b>{}</b>{}</div>".format(*map(escape, cell)) for cell in cells)
     return f'<div class="figures">{boxes}</div>'
@@ -173,9 +173,13 @@ def _assumptions(case: Case, result: Assessment) -> Iterator[str]:
         yield heading(title)
         yield from blocks(parts)
     for calibration in case.calibrations:
-        yield heading("Calibration to S-N lives")
-        yield paragraph(f"{calibration!r} The appendix has what was derived for each hotspot.")
+        yield '<div class="short">' + heading("Calibration to S-N lives")
+        yield paragraph(
+            f"{calibration!r} The uncertainty of the stress is part of stress_scale above. "
+            "The appendix has what was derived for each hotspot."
+        )
         yield image(calibration.plot(commissioned=case.commissioned), "The calibration's fit", "narrow")
+        yield "</div>"
 
 
 def _run_command(result: Assessment, seed: int, budget: float) -> str:

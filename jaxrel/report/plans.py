@@ -26,7 +26,8 @@ def in_a_line(case: Case, plan: Plan) -> str:
     if not years:
         return f"The plan has no inspection. {cost}"
     first = counted(years.count(min(years)), "inspection")
-    return f"The plan has {counted(len(set(years)), 'campaign')}, and begins with {first} in {when(case, min(years))}. {cost}"
+    count = counted(len(set(years)), "campaign")
+    return f"The plan has {count}, and begins with {first} in {when(case, min(years))}. {cost}"
 
 
 def campaigns(case: Case, plan: Plan) -> Rows:

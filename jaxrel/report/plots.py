@@ -179,25 +179,20 @@ def _calibration(result: CrackCalibration, *, commissioned: Commissioned = None)
     spread = by_safety[np.linspace(0, len(by_safety) - 1, _MOST_CURVES).round().astype(int)]
     years = calendar_years(result.years, commissioned)
     figure, (axes,) = new()
+    named = {}
     for number in dict.fromkeys([*spread, result.misfit.argmax()]):
         (line,) = axes.plot(years, result.sn_beta[number], linewidth=1.2)
         axes.plot(years, result.beta[number], "o", color=line.get_color(), markersize=4)
-        end = years[-1], result.sn_beta[number, -1]
-        name = result.components.names[number][:16]
-        axes.annotate(
-            name,
-            end,
-            (6, -3),
-            textcoords="offset points",
-            fontsize=8,
-            color=line.get_color(),
-            parse_math=False,
-        )
+        named[line] = result.components.names[number][:16]
+    legend = axes.legend(
+        named, named.values(), frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5)
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     axes.set(
         xlabel="year",
         ylabel="index of failure by then",
         title="S-N model (lines) and calibrated crack growth (dots)",
     )
     over_years(axes, years)
-    axes.set_xlim(right=years[-1] + 0.1 * np.ptp(years))  # room for the names
     return figure

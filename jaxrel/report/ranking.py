@@ -41,11 +41,9 @@ def rank(case: Case, result: Assessment) -> Ranking:
         return sorted(parts, key=urgency)
 
     def urgency(part: RankedPart) -> tuple[float, float, float]:
-        return (
-            math.inf if part.due is None else part.due,
-            part.failed * (chances[0] - part.alone),
-            -part.failed,
-        )
+        # To the digits that are shown: parts that are alike then keep their order, whatever the noise.
+        failed = float(f"{part.failed:.2e}")
+        return math.inf if part.due is None else part.due, failed * (chances[0] - part.alone), -failed
 
     components = ranked(result.all_components, due["components"], of_components(case.system, chances))
     if result.all_members is None or all(len(parts) == 1 for parts in case.system.member_components):
@@ -152,7 +150,7 @@ def due_dates(case: Case, result: Assessment, ranking: Ranking) -> Rows | None:
 
 
 def where_to_begin(case: Case, result: Assessment, ranking: Ranking) -> str:
-    """What the due dates leave unsaid: parts that each keep their target may miss the structure's together."""
+    """What the dates leave unsaid: parts that each keep their target may miss the structure's together."""
     if case.target_beta is None:
         return "The case sets no target, so nothing has a due date."
     structure = result.due["structure"]
@@ -164,6 +162,6 @@ def where_to_begin(case: Case, result: Assessment, ranking: Ranking) -> str:
         return ""
     names = ", ".join(part.name for part in ranking.components[:_NAMES_SHOWN])
     return (
-        "The structure is due before any one component is, because their risks add up. "
+        "The structure is due before any one component is: its risk comes from several together. "
         f"First in the ranking: {names}."
     )

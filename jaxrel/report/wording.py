@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import SupportsFloat
 
 from jaxrel.files import Case
 
@@ -24,7 +25,7 @@ def span(case: Case, first: int, last: int) -> str:
     return f"years {first} to {last}" + (f" ({start.year + first} to {start.year + last})" if start else "")
 
 
-def amount(money: float, digits: int = 3) -> str:
+def amount(money: SupportsFloat, digits: int = 3) -> str:
     """So many significant digits, and no exponent unless it is tiny."""
     money = float(money)
     if not 1e-3 <= abs(money) < math.inf:

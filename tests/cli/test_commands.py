@@ -91,7 +91,7 @@ def test_a_bad_key_or_name_exits_with_2(jaxrel, tmp_path):
 
 @pytest.mark.long
 def test_a_plan_beats_the_baselines(jaxrel, tmp_path):
-    code, out, _ = jaxrel("plan", "zayas-low", "--out", "plan.json")
+    code, out, _ = jaxrel("plan", "zayas-low", "--out", "plan.json", "--report", "plan.html")
     found = json.loads((tmp_path / "plan.json").read_text())
     assert (
         code == 0 and "The plan saves" in out and set(found["baselines"]) == {"none", "periodic", "threshold"}
@@ -100,6 +100,10 @@ def test_a_plan_beats_the_baselines(jaxrel, tmp_path):
     assert all(
         row.keys() == {"year", "component", "method"} and 40 < row["year"] < 50 for row in found["plan"]
     )
+    report = (tmp_path / "plan.html").read_text("utf-8")
+    first_year = min(row["year"] for row in found["plan"])
+    assert report.index(f"in year {first_year}. Its expected cost") < report.index("The inspection plan")
+    assert "jaxrel plan case.toml" in report
     # Left alone, it fails in years 41 to 50 as `assess` says, which shares no estimator with the planner.
     curves = json.loads(jaxrel("run", "zayas-low", "--smooth", "--json")[1])["cumulative"]["probability"]
     risk = 3000 * np.diff(curves[39:]) @ 1.02 ** -np.arange(1, 11) / (1 - curves[39])

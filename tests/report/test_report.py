@@ -2,11 +2,13 @@
 
 import base64
 import csv
+import datetime
 import io
 import json
 import re
 import shlex
 import zipfile
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import jax
@@ -14,16 +16,19 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
+from jaxrel.report import findings, ranking
 
 NAMES = ["<script>", "=1+1", "$x^$"]
 CASE = f"""format = 1
 name = "<img src=x onerror=alert(1)>"
 years = 8
+commissioned = 2001
 target_beta = 2.5
 observations = "record.csv"
 components.names = {json.dumps(NAMES)}
 structure = {{ type = "k-out-of-n", needed = 2 }}
 methods.eye = {{ type = "detection", curve = {{ type = "exponential", scale = 0.5 }} }}
+costs = {{ campaign = 1, inspection.eye = 1, repair = 1, failure = 2e6, discount_rate = 0.05 }}
 [deterioration]
 law = "miner"
 [deterioration.variables]
@@ -32,6 +37,7 @@ stress_range = 50
 exponent = 3
 cycles_per_year = 1e6
 """
+REVISION = 'B"</style><script>'
 RECORD = "year,component,method,result,value\n3,<script>,eye,none,\n3,=1+1,eye,found,\n"
 
 
@@ -41,7 +47,11 @@ def folder(tmp_path_factory, command):
     (path / "mine.toml").write_text(CASE)
     (path / "record.csv").write_text(RECORD)
     for out in ("result.csv", "result.json"):
-        options = ["--out", path / out, *["--report", path / "report.html"] * (out == "result.csv")]
+        options = [
+            "--out",
+            path / out,
+            *["--report", path / "report.html", "--revision", REVISION] * (out == "result.csv"),
+        ]
         assert (
             command("run", path / "mine.toml", "--smooth", "--seed", 7, "--target-cov", 0.05, *options)[0]
             == 0
@@ -71,7 +81,15 @@ def test_the_report_loads_nothing_and_names_stay_text(folder):
     assert not any(tag == "script" or "onerror" in attributes for tag, attributes in page.tags)
     assert set(NAMES) <= set(page.text)
     text = "".join(page.text)
-    assert text.index("first falls below the target") < text.index("over its life") < text.index("Inputs")
+    order = [
+        f"Revision {REVISION}",
+        "first falls below the target",
+        "What is due when",
+        "Warnings",
+        "Approved by",
+    ]
+    order += ["over its life", "Ranking and due dates", "risk in money", "Assumptions", "Appendix"]
+    assert sorted(order, key=text.index) == order
     for link in links[:2]:
         assert "<script" not in base64.b64decode(link.partition(",")[2]).decode()
 
@@ -87,6 +105,44 @@ def test_the_report_holds_enough_to_repeat_the_run(folder, tmp_path, command, mo
         json.loads((folder / "result.json").read_text()),
     )
     assert (again["annual"], again["seed"]) == (first["annual"], 7)
+
+
+def test_the_report_s_dates_and_money_are_the_result_s(folder):
+    case = rel.read_case(folder / "mine.toml")
+    result = rel.Assessment.load(folder / "result.json")
+    text = "|".join(Page((folder / "report.html").read_text("utf-8")).text)
+    due = result.due["structure"]
+    assert ("|now|the structure" if due == 3 else f"|end of year {due} ({2001 + due})|the structure") in text
+    assert "|3 (2004)|<script>|eye|none|" in text
+    cumulative = np.asarray(result.cumulative.probability)
+    risk = 2e6 * np.diff(cumulative[2:]) @ 1.05 ** -np.arange(1, 6) / (1 - cumulative[2])
+    total = findings.risk_in_money(case, result)[-1][1][-1][-1]
+    assert float(total.replace(",", "")) == pytest.approx(risk, rel=0.01) and f"|{total}|" in text
+    for figure in (result.plot(name, commissioned=2001) for name in ("hazard", "components")):
+        assert 2000 < figure.axes[0].get_xlim()[0] < 2002 and 2009 <= figure.axes[0].get_xlim()[1] < 2010
+        figure.draw_without_rendering()
+        assert all(
+            figure.bbox.contains(*corner) for corner in figure.legends[0].get_window_extent().corners()
+        )
+
+
+def test_every_part_that_is_due_is_counted_once(folder):
+    case = rel.read_case(folder / "mine.toml")
+    result = replace(rel.Assessment.load(folder / "result.json"), _due=np.array([12, *[-1] * 6]))
+    parts = [ranking.RankedPart(f"W{n}", 3 + n // 8 if n < 90 else None, 0.1, 0.1) for n in range(100)]
+    rows = ranking.due_dates(case, result, ranking.Ranking(parts, []))[1]
+    assert rows[0] == ("now", "8 components: W0, W1, W2, W3, W4, W5 and 2 more")
+    assert rows[-1] == ("from year 9 (2010)", "the structure; 42 components")
+    assert sum(int(re.search(r"(\d+) comp", what)[1]) for _, what in rows) == 90
+    for day, passed in ((datetime.date(2013, 6, 1), False), (datetime.date(2013, 8, 1), True)):
+        assert ("has passed" in ranking.what_is_due(case, result, ranking.Ranking([], []), day)[-1]) == passed
+
+
+def test_a_shortfall_in_accuracy_is_no_verdict_on_safety(folder):
+    result = rel.Assessment.load(folder / "result.json")
+    rough = replace(result, target_cov=np.asarray(1e-9), _warnings=("short of the target",))
+    assert "met" not in findings.accuracy(rough).lower()
+    assert "not about the safety target" in findings.doubts(rel.read_case(folder / "mine.toml"), rough)[0]
 
 
 def test_the_csv_has_the_json_s_numbers_and_no_formula(folder):
