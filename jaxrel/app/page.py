@@ -203,7 +203,7 @@ class Page:
                 self.doubts.text = ""
                 return
             self.verdict.text = findings.verdict(case, result).text
-            self.doubts.text = "\n".join(findings.doubts(case, result))
+            self.doubts.text = findings.without_folder(case, "\n".join(findings.doubts(case, result)))
             blocks(ranking.what_is_due(case, result, ranked, datetime.date.today()))
 
     def _new_system(self) -> None:
@@ -241,7 +241,12 @@ class Page:
         self.reading.text = ""
         if self.view is not None:
             self.view.show(result, year)
-        if result is not None:
+        if (
+            any(row.result == "survived" and row.year >= year for row in case.observations)
+            and self.workspace.smooth
+        ):
+            self.reading.text = findings.survived(case)
+        elif result is not None:
             annual = {name: np.asarray(values)[year - 1] for name, values in result.annual.to_dict().items()}
             self.reading.text = (
                 "Year {year}: annual failure probability {probability:.3e} "

@@ -1,8 +1,10 @@
 """What an assessment comes to, in the words and rows that the terminal, the report and the app share."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from jax import Array
 
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
 from jaxrel.files import Case
-from jaxrel.files.case.reader import reading_doubts, readings
+from jaxrel.files.case.reader import reading_doubts, readings, source_of
 from jaxrel.lifetime import Assessment, CrackCalibration, assess
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import index_of, probability_of
@@ -96,6 +98,12 @@ def doubts(case: Case, result: Assessment) -> list[str]:
     if found and not result.target_met:  # that warning comes first, and speaks of a target too
         found[0] += ". This is about numerical accuracy, and not about the safety target"
     return [f"Warning: {doubt}." for doubt in (*reading_doubts(case), *found)]
+
+
+def without_folder(case: Case, sentence: str) -> str:
+    """For a reader on another machine, to whom the folder of the case's tables means nothing."""
+    folder = Path(source_of(case).name).parent
+    return sentence.replace(f"{folder}{os.sep}", "") if folder.name else sentence
 
 
 def tables_read(case: Case) -> str:

@@ -63,7 +63,10 @@ def report(
         *_title(case, revision, today),
         *_summary(case, result, ranked, plan, today),
         heading("Warnings"),
-        *([paragraph(doubt, "warning") for doubt in dict.fromkeys(doubts)] or [paragraph("None.")]),
+        *(
+            [paragraph(findings.without_folder(case, doubt), "warning") for doubt in dict.fromkeys(doubts)]
+            or [paragraph("None.")]
+        ),
         f'<div class="signatures">{table(("", "name", "date", "signature"), _SIGNATURES)}</div>',
         "</section>",
     ]
