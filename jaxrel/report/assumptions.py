@@ -212,7 +212,7 @@ def _correlation(components: Components, normal: str, places: np.ndarray) -> str
         if (inside := share > 0).any():
             count = len(set(group[inside]))
             where = (
-                "among all components"
+                "among all components that have it"
                 if count == 1 and inside.all()
                 else f"within {'each of ' * (count > 1)}{counted(count, 'group')}"
             )

@@ -81,6 +81,9 @@ def assessment(
                 axes.axhline(
                     level, color=RED, linewidth=1.1, linestyle=":", label=f"target, index {target_beta:g}"
                 )
+                low, high = axes.get_ylim()
+                below, above = (level - 0.1, level + 0.1) if as_beta else (level / 1.5, level * 1.5)
+                axes.set_ylim(min(low, below), max(high, above))  # so that a distant target shows too
             axes.set_ylabel("reliability index" if as_beta else _TITLES[quantity])
     legend_above(figure, axes)
     return figure

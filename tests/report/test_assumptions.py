@@ -79,7 +79,7 @@ def test_each_law_has_its_own_variables(words):
     [
         (
             "Dependence",
-            "log_c is correlated by 0.2 among all components, and by a further 0.3 within each of 2",
+            "by 0.2 among all components that have it, and by a further 0.3 within each of 2",
         ),
         ("Dependence", "“Wall loss”, rate is independent"),
         ("The structure and its load", "or else zero"),

@@ -188,6 +188,7 @@ def test_an_assessment_s_plots_show_its_numbers(folder):
     np.testing.assert_allclose(lines["given the record"].get_ydata()[shown], result.annual.beta[shown])
     assert lines["nothing found"].get_xdata().tolist() == [3] and "without the record" in lines
     assert left.get_yscale() == "log" and lines["target, index 2.5"].get_ydata()[0] == 2.5
+    assert result.plot(target_beta=-3).axes[1].get_ylim()[0] < -3
     by_year = result.plot("components")
     assert [label.get_text() for label in by_year.axes[0].get_yticklabels()] == NAMES and by_year.encoded(
         "png"
