@@ -52,7 +52,8 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     width = sum(max(map(len, column)) + _GAP for column in columns)
     parts = max(1, min(_LINE // (width + _GAP), len(shown) // _LEAST_ROWS, _MOST_COLUMNS))
     titles, *cells = zip(*columns, strict=True)
+    style = f"columns: {parts}" if parts > 1 else ""  # within columns, a short table would be split
     more = len(rows) - len(shown)
-    return f'<div class="input" style="columns: {parts}">{table(titles, cells)}</div>' + paragraph(
+    return f'<div class="input" style="{style}">{table(titles, cells)}</div>' + paragraph(
         f"{more:,} more rows are in the attached files." * (more > 0), "note"
     )

@@ -68,16 +68,12 @@ def over_years(axes: Axes, years: np.ndarray) -> None:
     axes.ticklabel_format(axis="x", useOffset=False)
 
 
-def legend_above(figure: Picture, *panels: Axes) -> None:
-    """Of all that has a label in these panels, in as many rows as it takes to fit the figure's width."""
-    handles = {}
-    for axes in panels:
-        handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+def legend_above(figure: Picture, axes: Axes) -> None:
+    """Of all that has a label in these axes, in as many rows as it takes to fit the figure's width."""
+    handles, labels = axes.get_legend_handles_labels()
     if handles:
         columns = int(figure.get_figwidth() / _LEGEND_ENTRY)
-        figure.legend(
-            handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False, fontsize=8.5
-        )
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize=8.5)
 
 
 def name_rows(axes: Axes, names: Sequence[str]) -> None:

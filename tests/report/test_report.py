@@ -138,6 +138,11 @@ def test_every_part_that_is_due_is_counted_once(folder):
         assert ("has passed" in ranking.what_is_due(case, result, ranking.Ranking([], []), day)[-1]) == passed
 
 
+def test_a_warning_names_a_table_without_its_folder(folder):
+    case = rel.read_case(folder / "mine.toml")
+    assert findings.without_folder(case, case.observations[0].source) == "record.csv, line 2"
+
+
 def test_a_shortfall_in_accuracy_is_no_verdict_on_safety(folder):
     result = rel.Assessment.load(folder / "result.json")
     rough = replace(result, target_cov=np.asarray(1e-9), _warnings=("short of the target",))
