@@ -20,6 +20,7 @@ nav:
       - guide/assess.md
       - guide/planning.md
       - guide/app.md
+      - guide/report.md
       - guide/crack-tests.md
       - guide/random-processes.md
       - guide/girder.md

@@ -194,14 +194,14 @@ def case_text(workspace: Workspace, attempt: Attempt) -> None:
 
 def plan_form(workspace: Workspace, attempt: Attempt) -> None:
     with ui.row().classes("w-full items-end gap-3"):
-        min_beta = ui.number("Least annual index, if any").classes("w-48")
+        min_beta = ui.number("Least index, if not the case's").classes("w-56")
         budget = ui.number("Budget, if any").classes("w-36")
 
         def find() -> Any:
             return workspace.make_plan(min_beta.value, budget.value)
 
         ui.button("Find a plan", on_click=lambda: attempt(find)).props("unelevated")
-    ui.label("The search takes one to five minutes.").classes("text-xs text-slate-500")
+    ui.label("The search takes a minute or two.").classes("text-xs text-slate-500")
 
 
 async def plan(workspace: Workspace) -> None:

@@ -33,6 +33,7 @@ from jaxrel.lifetime.engines.choice import choose_engine
 from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.observations import Observation
 from jaxrel.planning import Plan, plan
+from jaxrel.report import plans
 from jaxrel.report.findings import prior_of
 from jaxrel.report.ranking import Ranking, rank
 
@@ -166,10 +167,10 @@ class Workspace:
         require(self.result is not None, "wait for the assessment first")
         if costs is None:
             raise InputError("the case has no [costs]: add them to the case file")
-        limits: dict[str, Any] = {"min_beta": min_beta, "budget": budget, "key": jax.random.key(self.seed)}
+        limits = plans.arguments(case, min_beta, budget) | {"key": jax.random.key(self.seed)}
 
         def find(report: Any) -> Any:
-            return plan(case.system, costs, case.observations, progress=report, throw=False, **limits)
+            return plan(case.system, costs, case.observations, progress=report, **limits)
 
         flags = {"--min-beta": min_beta, "--max-spending": budget}
         self._start("Planning", lambda report, publish: publish(plan=find(report), plan_options=flags))

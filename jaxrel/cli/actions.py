@@ -29,6 +29,7 @@ from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.model.checks import all_checked
+from jaxrel.report import plans
 from jaxrel.report.findings import discounted_risk, prior_of
 
 
@@ -165,13 +166,7 @@ def plan(
         raise InputError(
             f"{case}: a plan needs a [costs] table, with campaign, inspection, repair and failure"
         )
-    options: dict[str, Any] = {
-        "now": now,
-        "min_beta": min_beta,
-        "budget": budget,
-        "effort": effort,
-        "throw": False,
-    }
+    options = plans.arguments(loaded, min_beta, budget) | {"now": now, "effort": effort}
     with _progress("Planning") as progress, _doubts() as caught:
         key = jax.random.key(seed)
         found = planning.plan(
@@ -180,9 +175,19 @@ def plan(
     if not as_json:
         print_plan(loaded, found)
     doubts = [*reading_doubts(loaded), *(str(warning.message) for warning in caught)]
-    for doubt in doubts:
+    # The case's own target may be out of reach; only a limit that was asked for makes that an error.
+    asked = min_beta is not None or budget is not None
+    said = doubts + ([found.complaint.rstrip(".")] if found.complaint and not asked else [])
+    for doubt in said:
         print(f"warning: {doubt}" if as_json else f"Warning: {doubt}.", file=sys.stderr if as_json else None)
-    _deliver(found.to_dict() | {"warnings": doubts}, loaded, seed, as_json, out, lambda: plan_as_csv(found))
+    _deliver(
+        plans.as_json(loaded, found) | {"warnings": said},
+        loaded,
+        seed,
+        as_json,
+        out,
+        lambda: plan_as_csv(found),
+    )
     if report is not None:
         target: dict[str, Any] = {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
         with _progress("Assessing") as progress, _doubts():  # the report has them
@@ -200,7 +205,7 @@ def plan(
             plan_doubts=doubts,
             revision=revision,
         )
-    if found.complaint:
+    if found.complaint and asked:
         raise ReliabilityError(found.complaint)
 
 

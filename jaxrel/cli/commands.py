@@ -122,7 +122,11 @@ def plan(
         typer.Option(help="The present year of the life. By default it is the last year of the record."),
     ] = None,
     min_beta: Annotated[
-        float | None, typer.Option(help="The least annual reliability index that every year must keep.")
+        float | None,
+        typer.Option(
+            help="The least reliability index that every year must keep, by the case's target_on. "
+            "By default it is the case's target, unless --max-spending is given. With 0 only the cost counts."
+        ),
     ] = None,
     budget: Annotated[
         float | None,

@@ -175,7 +175,7 @@ def _components(result: Assessment, years: np.ndarray) -> Picture:
 
 
 def plan(result: Plan, *, target_beta: float | None = None, commissioned: Commissioned = None) -> Picture:
-    """The schedule, the annual probability under it, and its cost beside the baselines'."""
+    """The schedule, the probability that its target is on, and its cost beside the baselines'."""
     figure, (where, risk, bars) = new(3, (10, 4))
     years = calendar_years(result.schedule.years, commissioned)
     remaining = calendar_years(result.years, commissioned)
@@ -198,7 +198,7 @@ def plan(result: Plan, *, target_beta: float | None = None, commissioned: Commis
     costs = {"plan": result.cost} | result.baselines
     colours = itertools.chain([BLUE], itertools.cycle(_BASELINE_COLOURS))
     for (name, cost), colour in zip(costs.items(), colours, strict=False):
-        chance = np.asarray(cost.annual.probability)
+        chance = np.asarray(getattr(cost, result.target_on).probability)
         ours = name == "plan"
         risk.plot(
             remaining,
@@ -211,7 +211,7 @@ def plan(result: Plan, *, target_beta: float | None = None, commissioned: Commis
         )
     if target_beta is not None:
         risk.axhline(ndtr(-target_beta), color=RED, linewidth=1.1, linestyle=":")
-    risk.set(yscale="log", ylabel=_TITLES["annual"])
+    risk.set(yscale="log", ylabel=_TITLES[result.target_on])
     risk.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),

@@ -1,10 +1,36 @@
 """A plan in the words and rows that the terminal, the report and the app share."""
 
+from typing import Any
+
 from jaxrel.files import Case
-from jaxrel.planning import Plan
+from jaxrel.planning import Cost, Plan
 from jaxrel.report.wording import Rows, amount, counted, when, year_cell
 
 _COST_DIGITS = 4  # plans and baselines may differ by less than a hundredth
+
+
+def arguments(case: Case, min_beta: float | None, budget: float | None) -> dict[str, Any]:
+    """Those of `planning.plan` for a case. Unless the user sets a limit, the case's target is one."""
+    if min_beta is None and budget is None:
+        min_beta = case.target_beta
+    return {
+        "min_beta": min_beta,
+        "budget": budget,
+        "target_on": case.target_on,
+        "throw": False,
+    } | case.plan_limits
+
+
+def keeps_target(case: Case, cost: Cost) -> bool | None:
+    """None if the case has no target."""
+    return None if case.target_beta is None else cost.keeps(case.target_beta, case.target_on)
+
+
+def as_json(case: Case, plan: Plan) -> dict[str, Any]:
+    content = plan.to_dict() | {"keeps_target": keeps_target(case, plan.cost)}
+    for name, cost in plan.baselines.items():
+        content["baselines"][name]["keeps_target"] = keeps_target(case, cost)
+    return content
 
 
 def account(case: Case, plan: Plan) -> list[str | Rows]:
@@ -14,20 +40,30 @@ def account(case: Case, plan: Plan) -> list[str | Rows]:
         "and that the structure stands.",
         campaigns(case, plan) if plan.inspections else "No inspection is worth its cost.",
         f"Expected costs, discounted to {when(case, plan.now)}:",
-        costs(plan),
-        saving(plan),
+        costs(case, plan),
+        f"{_on_target(case, plan)} {saving(plan)}".strip(),
     ]
+
+
+def _on_target(case: Case, plan: Plan) -> str:
+    keeps = keeps_target(case, plan.cost)
+    if keeps is None:
+        return ""
+    if keeps:
+        return f"The plan keeps the target of {case.target_beta:g}, on average over what it may find."
+    return f"The plan BREAKS the target of {case.target_beta:g}."
 
 
 def in_a_line(case: Case, plan: Plan) -> str:
     """For the report's first page."""
     years = [row.year for row in plan.inspections]
     cost = f"Its expected cost, with the risk that remains, is {amount(plan.cost.mean)}."
-    if not years:
-        return f"The plan has no inspection. {cost}"
-    first = counted(years.count(min(years)), "inspection")
-    count = counted(len(set(years)), "campaign")
-    return f"The plan has {count}, and begins with {first} in {when(case, min(years))}. {cost}"
+    what = "The plan has no inspection."
+    if years:
+        first = counted(years.count(min(years)), "inspection")
+        count = counted(len(set(years)), "campaign")
+        what = f"The plan has {count}, and begins with {first} in {when(case, min(years))}."
+    return f"{what} {cost} {_on_target(case, plan)}".strip()
 
 
 def campaigns(case: Case, plan: Plan) -> Rows:
@@ -35,26 +71,32 @@ def campaigns(case: Case, plan: Plan) -> Rows:
     for row in plan.inspections:
         grouped.setdefault((row.year, row.method), []).append(row.component)
     rules = {method: f"from {threshold:.3g}" for method, threshold in plan.thresholds.items()}
+    kind = "" if plan.schedule.repair is None else f"{plan.schedule.repair} "
     return ("year", "method", "repair", "components"), [
-        (year_cell(case, year), method, rules.get(method, "if found"), ", ".join(parts))
+        (year_cell(case, year), method, kind + rules.get(method, "if found"), ", ".join(parts))
         for (year, method), parts in grouped.items()
     ]
 
 
-def costs(plan: Plan) -> Rows:
+def costs(case: Case, plan: Plan) -> Rows:
     parts = "campaigns", "inspections", "repairs", "risk"
-    return ("", "cost", "95 % interval", *parts), [
+    verdict = {None: [], True: ["kept"], False: ["broken"]}
+    return ("", "cost", "95 % interval", *parts, *["target"] * (case.target_beta is not None)), [
         (
             name,
             amount(cost.mean, _COST_DIGITS),
             f"{amount(cost.lower, _COST_DIGITS)} to {amount(cost.upper, _COST_DIGITS)}",
             *(amount(getattr(cost, part)) for part in parts),
+            *verdict[keeps_target(case, cost)],
         )
         for name, cost in ({"plan": plan.cost} | plan.baselines).items()
     ]
 
 
 def saving(plan: Plan) -> str:
-    return "The plan saves {:.1%} on the best baseline (95 %: {:.1%} to {:.1%}).".format(
-        *plan.saving.tolist()
-    )
+    mean, lower, upper = plan.saving.tolist()
+    which = "the best baseline"
+    if plan.min_beta is not None and plan.rival is not None:
+        kept = plan.baselines[plan.rival].keeps(plan.min_beta, plan.target_on)
+        which += f" that keeps an index of {plan.min_beta:g}" if kept else ", though none keeps the target"
+    return f"It saves {mean:.1%} (95 %: {lower:.1%} to {upper:.1%}) on '{plan.rival}', {which}."

@@ -172,8 +172,6 @@ def test_what_cannot_follow_a_change_or_several_laws_says_so(system, key):
         rel.assess(system, REPAIRED, key=key, engine="dbn")
     with pytest.raises(rel.InputError, match="measures 'thickness', which the law of 'w1' does not have"):
         rel.assess(system, [(5, "w1", "gauge", "measured", 9)], key=key)
-    with pytest.raises(rel.InputError, match="a plan cannot take several laws"):
-        rel.planning.futures(system, key=key)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,8 @@ Each component's damage is a lognormal rate times its age, and it fails at 1. Gi
 course of a component (when it is repaired, in which years it is failed) gets its probability by quadrature.
 """
 
+import functools
+import itertools
 from collections import defaultdict
 
 import numpy as np
@@ -115,3 +117,14 @@ def _as_arrays(courses):
         [[[year in years for year in range(1, YEARS + 1)] for years in course] for course in courses], int
     )
     return marks[:, 0], marks[:, 1], np.array(list(courses.values()))
+
+
+@functools.cache
+def every_plan():
+    """With up to three campaigns: its cost, and its largest annual probability."""
+    found = []
+    for years in itertools.chain(*(itertools.combinations(range(1, YEARS), n) for n in range(4))):
+        for rows in itertools.product([(1, 0), (0, 1), (1, 1)], repeat=len(years)):
+            value, annual = exact(years, np.reshape(rows, (len(years), 2, 1)))
+            found.append((value, annual.max()))
+    return np.array(found)

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 
 import jax
 import jax.numpy as jnp
@@ -81,62 +80,6 @@ def one_run(futures, run):
     return planning.Futures(futures.model, sample, weight, past, futures.unseen, futures.now)
 
 
-@functools.cache
-def every_plan():
-    """With up to three campaigns: its years and chances, its cost, and its largest annual probability."""
-    found = []
-    for years in itertools.chain(*(itertools.combinations(range(1, exact.YEARS), n) for n in range(4))):
-        for rows in itertools.product([(1, 0), (0, 1), (1, 1)], repeat=len(years)):
-            value, annual = exact.exact(years, np.reshape(rows, (len(years), 2, 1)))
-            found.append((value, annual.max()))
-    return np.array(found)
-
-
-def truth_of(plan):
-    return exact.exact(plan.schedule.years.tolist(), plan.schedule.inspections)
-
-
-@pytest.fixture(scope="module")
-def plan():
-    return planning.plan(exact.system(), exact.costs(["eye"]), key=jax.random.key(0))
-
-
-def test_the_optimiser_finds_the_brute_force_optimum(plan):
-    assert truth_of(plan)[0] == pytest.approx(every_plan()[:, 0].min()) and near(plan.cost, truth_of(plan)[0])
-    for name, schedule in plan.baseline_schedules.items():
-        assert near(plan.baselines[name], exact.exact(schedule.years.tolist(), schedule.inspections)[0]), name
-    assert len(set(np.diff([0, *plan.baseline_schedules["periodic"].years.tolist()]))) == 1
-
-
-def test_a_plan_is_saved_and_opened_whole(plan, tmp_path):
-    plan.save(path := tmp_path / "plan.json")
-    again = planning.Plan.load(path)
-    assert again.inspections == plan.inspections and again.to_pandas().shape == (len(plan.inspections), 3)
-    np.testing.assert_allclose(*(np.hstack([np.ravel(a) for a in jax.tree.leaves(p)]) for p in (again, plan)))
-    assert again.plot().encoded("png")
-    with pytest.raises(rel.InputError, match="exists"):
-        plan.save(path)
-    path.write_text(json.dumps(plan.to_dict() | {"format": 2}))
-    with pytest.raises(rel.InputError, match="format 2"):
-        planning.Plan.load(path)
-
-
-@pytest.mark.long
-def test_a_budget_is_kept(plan, key):
-    budget = 0.7 * float(plan.cost.spending)
-    tight = planning.plan(exact.system(), exact.costs(["eye"]), key=key, budget=budget)
-    assert tight.cost.spending <= budget and truth_of(plan)[0] < truth_of(tight)[0] < every_plan()[0, 0]
-
-
-@pytest.mark.long
-def test_a_floor_is_kept_or_said_to_be_out_of_reach(plan, key):
-    floor = 0.8 * truth_of(plan)[1].max()
-    safe = planning.plan(exact.system(), exact.costs(["eye"]), key=key, min_beta=stats.norm.isf(floor))
-    assert truth_of(safe)[1].max() <= floor
-    with pytest.raises(rel.ReliabilityError, match=r"keeps the annual reliability index at 4.*in year"):
-        planning.plan(exact.system(), exact.costs(["eye"]), key=key, min_beta=4)
-
-
 def simulated(count=1_000_000):
     """Rates of the lives in place, and of those that could follow."""
     z = np.random.default_rng(0).standard_normal((1 + 2 * exact.YEARS, count))
@@ -196,7 +139,9 @@ def test_the_value_of_monitoring(futures, key):
         m: play(simulated(400_000), functools.partial(decide, midpoint=m)).mean() for m in worth.by_midpoint
     }
     assert worth.midpoint == min(means, key=means.get)
-    assert abs(worth.value - (every_plan()[0, 0] - means[worth.midpoint])) < 2.5 * (worth.upper - worth.value)
+    assert abs(worth.value - (exact.every_plan()[0, 0] - means[worth.midpoint])) < 2.5 * (
+        worth.upper - worth.value
+    )
 
 
 @pytest.mark.long
@@ -204,7 +149,7 @@ def test_an_adaptive_policy_matches_the_best_schedule_and_an_outside_simulator_a
     found = planning.adaptive_plan(
         exact.system(), exact.costs(["eye"]), key=key, samples=2**17, episodes=100_000
     )
-    assert found.cost.lower < every_plan()[:, 0].min()
+    assert found.cost.lower < exact.every_plan()[:, 0].min()
     found.policy.save(tmp_path / "policy.json")
     policy, chain, count = planning.Policy.load(tmp_path / "policy.json"), found.chain, 100_000
     rng, act = np.random.default_rng(2), jax.vmap(lambda b, year: policy(b.marginal, b.ages, year), (0, None))

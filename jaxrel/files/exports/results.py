@@ -5,7 +5,8 @@ import numpy as np
 from jaxrel.files.exports.rows import as_csv
 from jaxrel.lifetime import Assessment
 from jaxrel.lifetime.result import FORMAT, index_of
-from jaxrel.planning import Plan, plans
+from jaxrel.planning import Plan
+from jaxrel.planning.schedules import plans
 
 ASSESSMENT_HEADER = "quantity", "component", "year", "probability", "lower", "upper", "beta", "format"
 PLAN_HEADER = "year", "component", "method", "repair_from", "format"

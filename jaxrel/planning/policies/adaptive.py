@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
+from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.system import depends_on_count
 from jaxrel.observations import Condition
@@ -20,14 +20,14 @@ from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.policies.beliefs import Beliefs, Chain
 from jaxrel.planning.policies.binning import binned
 from jaxrel.planning.policies.policy import INSPECT, LEAVE, RENEW, Policy
+from jaxrel.planning.policies.structure import MAX_MEMBERS, failure_table, mean_of
 from jaxrel.planning.policies.training import train_policy
 from jaxrel.planning.simulation.expectation import expected
-from jaxrel.planning.simulation.futures import Futures, futures
+from jaxrel.planning.simulation.futures import futures
 from jaxrel.planning.simulation.outlook import first_thresholds
 from jaxrel.planning.simulation.rules import Rule
 from jaxrel.planning.simulation.simulator import Simulator, check_costs, check_outcomes
 
-MAX_MEMBERS = 14  # where it matters which are lost
 _DWELL = 3  # years for which a state is taken to have lasted, when training asks whether it fell already
 
 
@@ -62,7 +62,7 @@ def adaptive_plan(
     samples: int = 2**15,
     progress: Callable[[float], None] | None = None,
 ) -> AdaptivePlan:
-    """Train a policy that inspects by the first method of the `costs`, and cost it.
+    """Train a policy that inspects by the first method of the `costs`, and cost it. It keeps no target.
 
     Args:
         system: The structure, with its components, load and methods.
@@ -83,7 +83,10 @@ def adaptive_plan(
     require(isinstance(system, System), f"adaptive_plan needs a System, not {type(system).__name__}")
     check_costs(system, costs)
     require(
-        not costs.repairs, "a policy's repairs renew every variable: give one cost of repair, without a name"
+        len(costs.repairs) < 2, f"a policy makes one kind of repair: cost one of {', '.join(costs.repairs)}"
+    )
+    require(
+        not isinstance(system.components.law, MixedLaws), "a policy's bins hold one kind of damage: use plan"
     )
     require(
         not system.structure.continuous
@@ -99,7 +102,7 @@ def adaptive_plan(
     simulator = Simulator(drawn, costs)
     threshold = as_float(first_thresholds(drawn, costs))
     chain, start, edges = binned(drawn, simulator, threshold, keys[1])
-    episode = _Episode(simulator, chain, start, _chances(drawn, simulator))
+    episode = _Episode(simulator, chain, start, failure_table(drawn, simulator))
     policy = train_policy(
         episode,
         chain,
@@ -151,28 +154,6 @@ class _Acting(Rule):
         return (beliefs, actions == INSPECT), actions.T == RENEW
 
 
-@Kernel
-def _chances(drawn: Futures, simulator: Simulator) -> Array:
-    """To fail in a year, by the number of lost members or by their set, averaged over what lasts for life."""
-    members = len(drawn.model.system.member_components)
-    few = drawn.part(0, min(drawn.weight.shape[1], 64))
-    if depends_on_count(drawn.model.system):
-        states = jnp.arange(members + 1)[:, None] > jnp.arange(members)
-    else:
-        states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
-    batch = simulator.batch(jax.tree.map(lambda a: a.reshape(few.weight.size, *a.shape[2:]), few.sample))
-
-    def one(state: Array) -> Array:
-        return (
-            simulator.chance(
-                jnp.tile(state[None, :, None], few.weight.size), batch.time_invariant, simulator.years[-1:]
-            )[0]
-            @ few.weight.ravel()
-        )
-
-    return jax.lax.map(one, states) / few.weight.sum()
-
-
 class _Episode(eqx.Module):
     """The chain as its own simulator. Its risk is that of the beliefs, which has far less noise."""
 
@@ -182,17 +163,7 @@ class _Episode(eqx.Module):
     chances: Array
 
     def mean(self, table: Array, failed: Array) -> Array:
-        """Of a table over the structure's states, where components fail independently along the last axis."""
-        parts = self.simulator.model.system.member_components
-        places = np.array([[*row, *[-1] * (max(map(len, parts)) - len(row))] for row in parts])
-        lost = 1 - jnp.prod(1 - jnp.where(places >= 0, failed[..., places], 0), axis=-1)
-        if depends_on_count(
-            self.simulator.model.system
-        ):  # the generating function of the count, at the roots of unity
-            roots = np.exp(2j * np.pi * np.arange(len(table)) / len(table))
-            return (jnp.prod(1 + lost[..., None] * (roots - 1), -2) @ jnp.fft.fft(table)).real / len(table)
-        low, high = (_shares(part) for part in jnp.split(lost, [len(parts) // 2], axis=-1))
-        return jnp.sum(high @ table.reshape(high.shape[-1], -1) * low, axis=-1)
+        return mean_of(self.simulator.model.system, table, failed)
 
     def __call__(self, policy: Policy, key: Array) -> tuple[Array, Array, Array]:
         chain = self.chain
@@ -226,12 +197,6 @@ class _Episode(eqx.Module):
             beliefs[:-1],
             ages[:-1],
         )
-
-
-def _shares(lost: Array) -> Array:
-    """The chance of each set of lost members, in the order of the bits."""
-    bits = (np.arange(2 ** lost.shape[-1])[:, None] >> np.arange(lost.shape[-1])) & 1 == 1
-    return jnp.prod(jnp.where(bits, lost[..., None, :], 1 - lost[..., None, :]), axis=-1)
 
 
 @Kernel

@@ -8,17 +8,18 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from jaxrel.core.errors import require
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
+from jaxrel.lifetime import Components
 from jaxrel.observations import Condition
 from jaxrel.planning.policies.beliefs import Beliefs, Chain
 from jaxrel.planning.simulation.futures import Futures
 from jaxrel.planning.simulation.simulator import SimulatedLives, Simulator
 
 BINS = 16
-MAX_KINDS = 100
+_MOST_KINDS = 100  # with more, components of about the same life count as one kind
+_MERGED_KINDS = 16
 _LIVES = 2**15  # for each kind and state of the factor
 _STATES = np.array([-0.3, 0.6, 1.3, 2.0])  # the factor's edges, closer where lives are short
 
@@ -32,10 +33,21 @@ class Binned(NamedTuple):
 def binned(futures: Futures, simulator: Simulator, threshold: Array, key: Array) -> Binned:
     """One factor stands for all common factors: their direction in which lives are shortest."""
     kinds = futures.model.system.components.kinds()
-    require(kinds.max() < MAX_KINDS, f"{kinds.max() + 1} components differ, and a policy takes {MAX_KINDS}")
     first = np.unique(kinds, return_index=True)[1]
+    if len(first) > _MOST_KINDS:
+        kinds, first = _by_typical_life(futures.model.system.components)
     tables, start, edges = _count(futures, simulator, jnp.asarray(first), jnp.asarray(kinds), threshold, key)
     return Binned(Chain(**tables, kinds=kinds), start, edges)
+
+
+def _by_typical_life(components: Components) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's kind, and the one that stands for each kind."""
+    index = np.arange(len(components.names))
+    values = components.values(jnp.zeros((len(components.random), len(index))), index)
+    order = np.argsort(np.asarray(jax.vmap(components.law.failure_age)(values)), kind="stable")
+    groups = np.array_split(order, _MERGED_KINDS)
+    kinds = np.repeat(np.arange(_MERGED_KINDS), list(map(len, groups)))[np.argsort(order)]
+    return kinds, np.array([group[len(group) // 2] for group in groups])
 
 
 def _bins(condition: Condition, edges: Array) -> Array:

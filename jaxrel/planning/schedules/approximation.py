@@ -1,4 +1,4 @@
-"""A schedule's cost and probabilities in milliseconds: the components' tables under the fitted risk curves."""
+"""A schedule's cost and probabilities in milliseconds: the components' tables under fitted risk curves."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -211,7 +211,7 @@ class RuleSearch:
         campaign: Callable[[np.ndarray, int], tuple[int, np.ndarray] | None],
         rival: Draft | None,
     ) -> Draft:
-        """`campaign(means, done)` gives the next one's year and chances, from the outlook after `done` years."""
+        """`campaign(means, done)` gives the next one's year and chances, once `done` years are past."""
         model = self.model
         course = model.course(draft)
         while (due := campaign(course.look_ahead(), course.done)) and due[1].any():

@@ -166,7 +166,7 @@ class ScheduleSearch:
         return draft
 
     def _retimed(self, draft: Draft, score: Callable[[Draft], float] | None, *, pairs: bool = False) -> Draft:
-        """Moves one campaign to the next open year, or with it all on one side; with `pairs`, any run or two."""
+        """Moves a campaign by one open year, or with it all on one side; with `pairs`, any run or two."""
         open_years = self.model.freedom.open_years
         count = len(draft.years)
         number = np.arange(count)

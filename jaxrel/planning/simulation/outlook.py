@@ -27,7 +27,7 @@ _STATES_FOR_RANKING = 2048
 
 
 def thresholds_to_try(futures: Futures, costs: Costs) -> list[np.ndarray]:
-    """For each method, rising quantiles of its readings on the way to failure; or 0 if it measures nothing."""
+    """For each method, rising quantiles of its readings on the way to failure; 0 if it measures nothing."""
     levels, measures = jax.device_get(
         _reading_quantiles(futures.part(0, min(futures.weight.shape[1], 32)), costs)
     )

@@ -40,7 +40,7 @@ _LEAST_SURVIVED = 0.02  # how often a path is picked, relatively, whose past los
 
 
 class Simulated(NamedTuple):
-    """The sums of each run; and for each future one damaged state that matters to the risk, with its weight."""
+    """The sums of each run; and for each future a damaged state that matters, with its weight."""
 
     totals: Totals
     weight: Float[Array, " runs"]
@@ -277,7 +277,7 @@ def _spending(
 def _risky_states(
     simulator: Simulator, members: Array, fails: Float[Array, "years histories"], size: int, key: Array
 ) -> tuple[Array, Array]:
-    """For each future, one of its damaged states, drawn by its part in the risk; and the sum of those parts."""
+    """For each future, a damaged state, drawn by its part in the risk; and the sum of those parts."""
     any_member = jnp.bitwise_or.reduce(members, axis=1)
     damaged = jax.vmap(partial(has_year, any_member))(simulator.years)
     running = jnp.cumsum(jnp.where(damaged, fails.clip(0), 0).reshape(-1, size), axis=0)

@@ -1,4 +1,4 @@
-"""Importance sampling within a future: of the lives that follow a repair, and of the cracks that are missed."""
+"""Importance sampling within a future: of the lives that follow a repair, and of missed cracks."""
 
 from typing import NamedTuple
 

@@ -255,7 +255,7 @@ def _stack(
     columns = padded_size(max(len(part.columns) for part in parts), least)
     readers = padded_size(max(len(part.readers) for part in parts), least)
     distinct = [sorted({finding for record in part.columns for finding in record}) for part in parts]
-    findings = stack_findings(system, observations, distinct, _ROOM if has_room else 1)
+    findings = stack_findings(system, observations, distinct, _ROOM if has_room else _ROOM // 2)
 
     pairs = [[(column, component) for (column, _), (_, component) in part.readers.items()] for part in parts]
     pairs = [row + row[:1] * (readers - len(row)) for row in pairs]
