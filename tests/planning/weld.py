@@ -43,7 +43,7 @@ class Weld:
         self._lives = {}
 
     def _life(self, ages):
-        """By pace, for a life that is inspected at these ages: to be missed so far, and to be so and sound."""
+        """By age and pace, the chance to be sound, and missed by inspections at these ages."""
         if ages not in self._lives:
             missed = self.first * np.prod(self.missed[list(ages)], axis=0)
             sound = np.einsum("pd,apd->ap", missed, self.sound, dtype=float, optimize=False)

@@ -23,6 +23,10 @@ _TABLE_BYTES = 2**28  # of the tables that are kept for reuse
 _EXCESS_WEIGHT = 30.0  # passing a limit by 1 % counts as 30 % more cost
 _INFEASIBLE = 1e3  # added to ln cost, so that a draft within the limits beats every other
 _OTHERS_WEIGHT = 0.1  # in a fit, of each schedule but the one at hand
+_TYPICAL_CAMPAIGNS = 4
+_FEW = 4
+_DOUBT = 0.1  # in ln probability
+_CLOSE_CALL = 0.2  # in ln probability
 _BARRIER_POWER = 12.0
 _MOST_RELIEF = 0.7  # in ln probability, of one year against the worst
 
@@ -104,6 +108,18 @@ class Approximation:
         """No inspection, with the middle thresholds and the first kind of repair."""
         middle = tuple(float(levels[len(levels) // 2]) for levels in self.thresholds)
         return Draft(np.zeros(0, int), np.zeros((0, *self.freedom.reachable.shape)), middle, self.repairs[0])
+
+    @property
+    def typical_years(self) -> np.ndarray:
+        """Those of a few evenly spaced campaigns."""
+        step = len(self.freedom.open_years) // (_TYPICAL_CAMPAIGNS + 1) + 1
+        return self.freedom.open_years[step - 1 :: step]
+
+    def everything(self, years: np.ndarray, method: int) -> Draft:
+        """Campaigns on all that the method reaches, whatever their limit, which repair from a low reading."""
+        chances = np.tile(self.freedom.reachable * np.eye(len(self.thresholds))[method], (len(years), 1, 1))
+        low = tuple(float(levels[min(1, len(levels) - 1)]) for levels in self.thresholds)
+        return self.empty()._replace(years=years, chances=chances, threshold=low).without_empty()
 
     def course(self, draft: Draft) -> Course:
         """Through all its campaigns."""
@@ -213,12 +229,14 @@ class Approximation:
         return gradient + money[:, None, None] * self.prices.inspection, log_excess
 
     def learn_interactions(self, draft: Draft) -> None:
-        """From the damaged states that matter under this schedule. It comes before any `calibrate`."""
+        """From the damaged states that matter under this schedule. It must be followed by `calibrate`."""
         lost = self.course(draft).look_ahead()[0].mean(0)
         failing = np.asarray(self._lives.failing)
         self.known = interactions(
             self.resolved, self.trials.costs, failing, self.trials.simulated(draft), lost
         )
+        self._summaries.clear()
+        self._evidence = {name: (seen, self._evidence_of(seen)) for name, (seen, _) in self._evidence.items()}
 
     def true_excess(self, draft: Draft) -> np.ndarray:
         """On the simulator, with a margin of two standard errors."""
@@ -231,6 +249,13 @@ class Approximation:
         if self.fresh is None or not self.fresh.has_tried(draft):
             return excess
         return np.maximum(excess, self.limits.excess_of(self.fresh.cost(draft)))
+
+    def holds_afresh(self, draft: Draft) -> bool:
+        """Whether its estimate keeps the limits on the fresh futures too."""
+        assert self.fresh is not None
+        if self.count <= _FEW and 0 < self.limits.excess_of(self.fresh.cost(draft)).max() < _CLOSE_CALL:
+            self.fresh.refine(draft)
+        return bool(self.limits.excess_of(self.fresh.cost(draft)).max() <= 0)
 
     def true_merit(self, draft: Draft) -> float:
         return merit(float(self.trials.cost(draft).mean), self.true_excess(draft))
@@ -246,6 +271,10 @@ class Approximation:
 
     def calibrate(self, draft: Draft) -> None:
         """Simulate the draft, and fit the curves and the margins, most of all for schedules like it."""
+        # With few components most of the noise is in the outcomes, and a whole campaign hangs on a close
+        # call.
+        if self.count <= _FEW and 0 < self.true_excess(draft).max() < _CLOSE_CALL:
+            self.trials.refine(draft)
         known = self._evidence.pop(draft.name, None)
         self._evidence[draft.name] = known or (draft, self._evidence_of(draft))
         self.curves = []
@@ -263,6 +292,8 @@ class Approximation:
             )
             # A year in which the simulator met no failure says nothing.
             self._margins[_family(seen)] = np.maximum(true - ours, self._usual_margin - _MOST_RELIEF)
+        # Other schedules get the benefit of the doubt, so that one near the limit is given a trial.
+        self._usual_margin -= _DOUBT * (self.count <= _FEW)
 
 
 def _family(draft: Draft) -> tuple[Any, ...]:

@@ -10,12 +10,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxrel.planning.schedules.approximation import Approximation
 from jaxrel.planning.schedules.candidates import Draft
 
 _SWEEPS = 3
-_LEVELLED = 0.8  # for the ranking, the early years count nearly as much as the late ones
+_LEVELLED = 0.5  # for the ranking, a year counts by the root of its probability
+_IN_TURN = 16  # components that are ranked one by one; later ones go in growing groups
 _RESTARTS = 2  # earlier results from which a search starts again
 _COARSE = 9  # values of a setting that are tried before the best is refined
 _LEVELS = 65
@@ -32,6 +34,26 @@ class RuleSettings(NamedTuple):
     repair: int
 
 
+def _ranking(model: Approximation) -> Int[np.ndarray, " components"]:
+    """The components by what inspecting them gains, given that those before them are inspected.
+
+    Of two members that matter only together, one is then enough.
+    """
+    idle = model.course(model.empty()).look_ahead()
+    inspected = model.course(model.everything(model.typical_years, 0)).look_ahead()
+    order = np.zeros(0, int)
+    while len(order) < model.count:
+        means = np.where(np.isin(np.arange(model.count), order), inspected, idle)
+        gain = means[-1] * model.effects(means)[-1]
+        score = np.sum(gain / gain.sum(1, keepdims=True).clip(1e-300) ** _LEVELLED, axis=0)
+        score[order] = -np.inf
+        order = np.append(
+            order,
+            np.argsort(-score, kind="stable")[: min(1 + len(order) // _IN_TURN, model.count - len(order))],
+        )
+    return order
+
+
 class RuleSearch:
     """Finds a rule's best settings, one at a time. It remembers them for the next calibration."""
 
@@ -39,9 +61,7 @@ class RuleSearch:
         self.model = model = approximation
         self.make: Callable[[Any, Any, int, Draft, Draft | None], Draft] = getattr(self, f"_{rule}")
         idle = self._parts(model.course(model.empty()).look_ahead())
-        self.order = np.argsort(
-            -np.sum(idle / idle.sum(1, keepdims=True).clip(1e-300) ** _LEVELLED, axis=0), kind="stable"
-        )
+        self.order = _ranking(model)
         counts = np.unique(np.geomspace(1, model.freedom.most, 100).round().astype(int))
         shares = np.union1d(np.geomspace(_LOWEST_LEVEL, 2, _LEVELS), [1.0])
         self.timings, self.extents = {

@@ -36,7 +36,6 @@ _FUTURES = 2**10, 2**17  # the least and the most, at the standard effort
 _MOST_FUTURES = 8  # times that, whatever the effort
 _CALIBRATIONS = 7  # the most of each search, or twice that while it has found nothing within the limits
 _WORTH_A_TRIAL = 0.003  # a share of the cost
-_TYPICAL_CAMPAIGNS = 4
 _INDEX = {
     "annual": "annual reliability index",
     "hazard": "reliability index of the hazard",
@@ -126,18 +125,9 @@ def plan(
     return result
 
 
-def _everything(model: Approximation, years: np.ndarray, method: int) -> Draft:
-    """Campaigns on all that the method reaches, whatever their limit, which repair from the least reading."""
-    chances = np.tile(model.freedom.reachable * np.eye(len(model.thresholds))[method], (len(years), 1, 1))
-    least = tuple(float(levels[min(1, len(levels) - 1)]) for levels in model.thresholds)
-    return model.empty()._replace(years=years, chances=chances, threshold=least).without_empty()
-
-
 def _first_calibration(model: Approximation) -> Draft:
     """On doing nothing, and on a typical schedule, which is returned."""
-    open_years = model.freedom.open_years
-    step = max(model.years // (_TYPICAL_CAMPAIGNS + 1), 1)
-    typical = _everything(model, open_years[step - 1 :: step], 0)
+    typical = model.everything(model.typical_years, 0)
     model.learn_interactions(typical)
     model.calibrate(model.empty())
     model.calibrate(typical)
@@ -154,7 +144,7 @@ def _give_up_what_is_out_of_reach(model: Approximation, typical: Draft, now: int
         complaint = f"{start} for sure: {resolved}. The plan ignores that target."
     else:
         options = [
-            _everything(model, model.freedom.open_years, method)._replace(repair=repair)
+            model.everything(model.freedom.open_years, method)._replace(repair=repair)
             for method in range(len(model.thresholds))
             for repair in model.repairs
         ]
@@ -192,6 +182,8 @@ def _search(
         drafts[rule] = _calibrated(model, searches[rule], [])
         report((number + 1) / (len(RULES) + 3))
     best = min(drafts.values(), key=model.true_merit)
+    if len(best.years):
+        model.learn_interactions(best)  # what is left uninspected changes which pairs matter
     model.calibrate(best)
     searches["plan"] = ScheduleSearch(model, list(drafts.values()), effort).after
     drafts["plan"] = min([_calibrated(model, searches["plan"], []), best], key=model.true_merit)
@@ -200,11 +192,7 @@ def _search(
     # By the noise of the two sets of futures, a schedule just within a limit may pass it on the fresh ones.
     model.fresh = fresh
     for name, search in searches.items():
-        if (
-            model.true_excess(drafts[name]).max()
-            <= 0
-            < model.limits.excess_of(fresh.cost(drafts[name])).max()
-        ):
+        if model.true_excess(drafts[name]).max() <= 0 and not model.holds_afresh(drafts[name]):
             model.calibrate(drafts[name])
             drafts[name] = _calibrated(model, search, [drafts[name]])
     return drafts
@@ -220,11 +208,12 @@ def _calibrated(model: Approximation, search: Search, found: list[Draft]) -> Dra
         within = [one for one in found if model.true_excess(one).max() <= 0]
         if any(draft.name == one.name for one in found) or (within and turn >= _CALIBRATIONS):
             break
-        if within and model.merit(draft) > min(map(model.merit, within)) - _WORTH_A_TRIAL * (model.count > 1):
+        least_gain = _WORTH_A_TRIAL if model.count > 1 else 0  # one component's tables are exact
+        if within and model.merit(draft) > min(map(model.merit, within)) - least_gain:
             break
         found.append(draft)
         if model.fresh is not None:
-            model.fresh.simulated(draft)
+            model.holds_afresh(draft)
         model.calibrate(draft)
     return min(found, key=model.true_merit)
 
@@ -281,7 +270,7 @@ def _costed(
         now=futures.now,
         complaint=complaint or None,
         rival=rival,
-        min_beta=min_beta,
+        min_beta=None if min_beta is None else float(min_beta),
         target_on=limits.target_on,
     )
 

@@ -15,6 +15,8 @@ from jaxrel.planning.simulation.recombination import Simulated, simulate
 from jaxrel.planning.simulation.rules import padded
 from jaxrel.planning.simulation.strata import ResolvedFutures
 
+_PLAYS = 6  # of a refined estimate
+
 
 class Trials:
     """`tick` lets the caller interrupt."""
@@ -25,6 +27,7 @@ class Trials:
         self.key = key
         self.tick = tick
         self._known: dict[tuple[Any, ...], Simulated] = {}
+        self._refined: set[tuple[Any, ...]] = set()
 
     def has_tried(self, draft: Draft) -> bool:
         return draft.name in self._known
@@ -32,26 +35,34 @@ class Trials:
     def simulated(self, draft: Draft) -> Simulated:
         """In NumPy."""
         if draft.name not in self._known:
-            self.tick()
-            futures = self.resolved.futures
-            remaining = futures.model.system.years - futures.now
-            schedule = padded(
-                futures.now + 1 + draft.years, draft.chances, np.array(draft.threshold), remaining
-            )
-            costs = with_repair(self.costs, draft.repair)
-
-            def half(first: int) -> Simulated:
-                return jax.device_get(
-                    simulate(self.resolved, schedule, costs, self.key, np.asarray(first, "int32"))
-                )
-
-            firsts = 0, len(futures.weight) // 2
-            # At first one after the other, so that the kernel is compiled once.
-            halves = in_threads(half, firsts) if self._known else list(map(half, firsts))
-            found = jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
-            Result(np.asarray(Status.UNDEFINED * np.isnan(found.totals.parts).any())).checked(True)  # type: ignore[arg-type]
-            self._known[draft.name] = found
+            self._known[draft.name] = self._played(draft, 0)
         return self._known[draft.name]
+
+    def refine(self, draft: Draft) -> None:
+        """Play the same futures several times more, once."""
+        if draft.name not in self._refined:
+            self._refined.add(draft.name)
+            plays = [self.simulated(draft), *(self._played(draft, number) for number in range(1, _PLAYS))]
+            totals, weight = jax.tree.map(lambda *parts: sum(parts) / _PLAYS, *(one[:2] for one in plays))
+            self._known[draft.name] = plays[0]._replace(totals=totals, weight=weight)
+
+    def _played(self, draft: Draft, number: int) -> Simulated:
+        self.tick()
+        futures = self.resolved.futures
+        remaining = futures.model.system.years - futures.now
+        schedule = padded(futures.now + 1 + draft.years, draft.chances, np.array(draft.threshold), remaining)
+        costs = with_repair(self.costs, draft.repair)
+        key = jax.random.fold_in(self.key, number)
+
+        def half(first: int) -> Simulated:
+            return jax.device_get(simulate(self.resolved, schedule, costs, key, np.asarray(first, "int32")))
+
+        firsts = 0, len(futures.weight) // 2
+        # At first one after the other, so that the kernel is compiled once.
+        halves = in_threads(half, firsts) if self._known else list(map(half, firsts))
+        found = jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+        Result(np.asarray(Status.UNDEFINED * np.isnan(found.totals.parts).any())).checked(True)  # type: ignore[arg-type]
+        return found
 
     def cost(self, draft: Draft) -> Cost:
         """In NumPy."""

@@ -42,7 +42,7 @@ _POOL_NUMBERS = 2**22  # the most in the pool of one run
 _MOST_IN_POOL = 2**15  # states of one run
 _SEVERITY_POWER = 0.75  # of the tail probability: a sixth of the futures are from the severest thousandth
 _WEAK = 1.5  # standard deviations towards failure, at which a component's life judges the common factors
-_FURTHER = 1e3  # about how much rarer a failure the strata resolve than the pool alone would
+_FURTHER = 100  # about how much rarer a failure the strata resolve than the pool alone would
 _LEAST_IMPORTANCE = 0.02  # of a component whose loss alone does not matter, for it may with others
 _AT_ONCE = 2**14  # lives
 
@@ -119,7 +119,7 @@ def resolved_futures(
         )
         # Markov chains are dear, so each of their states serves several times.
         is_cheap = engine.name != "sampling" or not local.local_methods
-        draws = engine.draw(job._replace(key=key), local, RUNS * pool * is_cheap)
+        draws = engine.draw(job._replace(key=key, favours_failure=True), local, RUNS * pool * is_cheap)
         runs = []
         strata = []
         drawn_in_all = 0
@@ -250,7 +250,7 @@ def _thinned(
     for severity in severities:
         order = jnp.argsort(-severity)
         tail *= jnp.zeros_like(weight).at[order].set(jnp.cumsum(weight[order]))
-    log_score = -_SEVERITY_POWER * jnp.log(tail + 1 / (RUNS * len(weight)))
+    log_score = -_SEVERITY_POWER * jnp.log(tail + 1 / (_FURTHER * RUNS * len(weight)))
     pick_key, noise_key = jax.random.split(key)
     kept = order[resample_logs(pick_key, (log_weight + log_score)[order], count)]
     chosen = jax.tree.map(lambda leaf: leaf[kept], sample)

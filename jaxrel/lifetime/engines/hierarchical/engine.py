@@ -87,7 +87,7 @@ def draw(job: Job, model: LifetimeModel, samples: int) -> Draws:
     proposal = first_proposal(nesting.dimension)
     count = -(-samples // (RUNS * nesting.nodes))
     for number, key in enumerate(jax.random.split(job.key, _FITS_FOR_STATES + RUNS)):
-        drawn = draw_states(tables, lookup, proposal, key, count)
+        drawn = draw_states(tables, lookup, proposal, key, count, job.favours_failure)
         proposal = drawn.proposal
         if number == _FITS_FOR_STATES - 1:
             log_weight = np.asarray(drawn.log_weight)
