@@ -167,7 +167,7 @@ class Workspace:
         require(self.result is not None, "wait for the assessment first")
         if costs is None:
             raise InputError("the case has no [costs]: add them to the case file")
-        limits = plans.arguments(case, min_beta, budget) | {"key": jax.random.key(self.seed)}
+        limits: dict[str, Any] = plans.arguments(case, min_beta, budget) | {"key": jax.random.key(self.seed)}
 
         def find(report: Any) -> Any:
             return plan(case.system, costs, case.observations, progress=report, **limits)

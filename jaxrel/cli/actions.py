@@ -166,7 +166,7 @@ def plan(
         raise InputError(
             f"{case}: a plan needs a [costs] table, with campaign, inspection, repair and failure"
         )
-    options = plans.arguments(loaded, min_beta, budget) | {"now": now, "effort": effort}
+    options: dict[str, Any] = plans.arguments(loaded, min_beta, budget) | {"now": now, "effort": effort}
     with _progress("Planning") as progress, _doubts() as caught:
         key = jax.random.key(seed)
         found = planning.plan(

@@ -27,7 +27,7 @@ def keeps_target(case: Case, cost: Cost) -> bool | None:
 
 
 def as_json(case: Case, plan: Plan) -> dict[str, Any]:
-    content = plan.to_dict() | {"keeps_target": keeps_target(case, plan.cost)}
+    content: dict[str, Any] = plan.to_dict() | {"keeps_target": keeps_target(case, plan.cost)}
     for name, cost in plan.baselines.items():
         content["baselines"][name]["keeps_target"] = keeps_target(case, cost)
     return content

@@ -169,7 +169,7 @@ class Approximation:
         hazard, probability = self.probabilities(summary.exposures)
         stands = np.cumprod(1 - hazard)
         spent = stands[draft.years] * (self.bills(draft) + summary.repairs * self.discount[draft.years])
-        yearly = self.prices.failure * self.discount * hazard * np.append(1, stands[:-1])
+        yearly = float(self.prices.failure) * self.discount * hazard * np.append(1, stands[:-1])
         yearly[draft.years] += spent
         return Outcome(float(yearly.sum()), float(spent.sum()), probability), stands, yearly
 
@@ -242,7 +242,7 @@ class Approximation:
         """On the simulator, with a margin of two standard errors."""
         cost = self.trials.cost(draft)
         band = getattr(cost, self.limits.target_on)
-        spending = float(cost.spending * cost.upper / max(cost.mean, 1e-30))
+        spending = float(cost.spending * cost.upper / max(float(cost.mean), 1e-30))
         excess = self.limits.log_excess(
             np.exp(band.log_probability) * (1 + 2 * band.cov.clip(max=0.5)), spending
         )

@@ -53,7 +53,7 @@ class Freedom(NamedTuple):
         later = self.open_years[self.open_years > after]
         if len(later) == 0:
             return None
-        return int(later[max(np.searchsorted(later, year, "right") - 1, 0)])
+        return int(later[max(int(np.searchsorted(later, year, "right")) - 1, 0)])
 
 
 class Limits(NamedTuple):

@@ -52,15 +52,14 @@ class Course:
         tables = self.tables
         self.look_ahead(year + 1)
         self.done = year + 1
-        used = [
-            (tables.reports[m], chances[:, m, None].astype("float32")) for m in np.flatnonzero(chances.any(0))
-        ]
+        by_method = zip(tables.reports, chances.T.astype("float32"), strict=True)
+        used = [(reports, chance[:, None]) for reports, chance in by_method if chance.any()]
         visit = _Visit(year, self.generations, [])
         self.generations = []
         born = np.zeros_like(tables.weight)
         repairs = np.zeros(len(born))
         for offset, share in visit.before:
-            repaired = np.float32(0) + sum(reports[offset + year] * chance for reports, chance in used)
+            repaired = np.asarray(sum(reports[offset + year] * chance for reports, chance in used), "float32")
             moved = share * repaired
             self.generations.append(_Generation(offset, share - moved))
             moved *= tables.stands[offset + year]

@@ -22,6 +22,7 @@ _CONTEXTS = 4, 256  # the least and the most
 _MOST_PAIRED = 600  # members; beyond that, each pair's effect is taken as a product
 _STATES_FOR_MEANS = 512
 _LEAST_SHARE = 0.25  # a quantile
+_FEW = 50  # members, for which compiling takes longer than computing
 _TINY = 1e-30
 
 
@@ -64,7 +65,9 @@ def interactions(
         membership[components, member] = 1
     chances = np.asarray(chances_with_one_lost(system))
     single = (chances[1:] - chances[0]).clip(0)
-    intact, with_worst = jax.device_get(_by_year(futures, costs, jnp.asarray(single.argmax())))
+    intact, with_worst = jax.device_get(
+        _by_year.brief_if(len(parts) <= _FEW)(futures, costs, jnp.asarray(single.argmax()))
+    )
     by_load = with_worst / with_worst.max() if with_worst.max() > 0 else np.ones_like(intact)
     rough = np.array([np.asarray(resolved.importance)[components].max() for components in parts])
     pairs = np.outer(rough, rough)

@@ -57,7 +57,7 @@ class ScheduleSearch:
     def _try_numbers_of_campaigns(self) -> None:
         model = self.model
         best = model.best(self.pool)
-        open_years = len(model.freedom.open_years) * model.freedom.reachable.any()
+        open_years = len(model.freedom.open_years) * bool(model.freedom.reachable.any())
         self.price = _FIRST_PRICE * model.outcome(best).cost
         count = min(max(len(best.years), 1), open_years)
         for number, way in (count, -1), (count + 1, 1):

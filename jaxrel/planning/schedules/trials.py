@@ -68,5 +68,7 @@ class Trials:
         """In NumPy."""
         found = self.simulated(draft)
         return jax.device_get(
-            summary(found.totals, found.weight, self.costs.failure, self.resolved.futures.unseen)
+            summary.brief_if(True)(
+                found.totals, found.weight, self.costs.failure, self.resolved.futures.unseen
+            )
         )

@@ -12,6 +12,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import narrow
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.importance import criticality
+from jaxrel.observations.detection import YesOrNo
 from jaxrel.planning.costs import Costs
 from jaxrel.planning.simulation.futures import Futures
 from jaxrel.planning.simulation.simulator import Simulator
@@ -28,8 +29,10 @@ _STATES_FOR_RANKING = 2048
 
 def thresholds_to_try(futures: Futures, costs: Costs) -> list[np.ndarray]:
     """For each method, rising quantiles of its readings on the way to failure; 0 if it measures nothing."""
+    if all(isinstance(futures.model.method(name), YesOrNo) for name in costs.methods):
+        return [np.zeros(1) for _ in costs.methods]
     levels, measures = jax.device_get(
-        _reading_quantiles(futures.part(0, min(futures.weight.shape[1], 32)), costs)
+        _reading_quantiles.brief_if(True)(futures.part(0, min(futures.weight.shape[1], 32)), costs)
     )
     return [row.astype(float) if does else np.zeros(1) for row, does in zip(levels, measures, strict=True)]
 

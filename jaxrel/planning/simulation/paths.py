@@ -1,6 +1,6 @@
 """Some futures, played out under a rule."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -131,7 +131,7 @@ def _campaign(
         variables=condition.variables | batch.time_invariant[0] | batch.time_invariant[1]
     )
     chances = rule.inspect(before.memory, number, whole, rule_key)
-    report = apart(lambda: sum(chances * simulator.reports(condition, rule.threshold, normals)))
+    report = apart(lambda: reduce(jnp.add, chances * simulator.reports(condition, rule.threshold, normals)))
     weight = before.weight
     if tilt is None:
         memory, renewed = rule.renew(before.memory, number, uniform[0] < report)

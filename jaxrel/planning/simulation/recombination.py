@@ -7,7 +7,7 @@ histories' weights are those of a mixture of several such tilts (Hesterberg 1995
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def simulate(
 
     def chunk(number: Array) -> Simulated:
         def of_chunk(leaf: Array) -> Array:
-            corner = *[np.int32(0)] * (leaf.ndim - 2), first, number * size
+            corner: Any = *[np.int32(0)] * (leaf.ndim - 2), first, number * size
             return jax.lax.dynamic_slice(leaf, corner, (*leaf.shape[:-2], runs, size)).reshape(
                 *leaf.shape[:-2], -1
             )
@@ -91,7 +91,8 @@ def simulate(
             )
 
         assert one.state_weight is not None
-        return Simulated(*jax.tree.map(by_run, one[:2]), one.states, one.state_weight * part.weight.ravel())
+        totals, weight = jax.tree.map(by_run, one[:2])
+        return Simulated(totals, weight, one.states, one.state_weight * part.weight.ravel())
 
     chunks = jax.lax.map(chunk, jnp.arange(states // size, dtype="int32"))
     summed = jax.tree.map(lambda leaf: leaf.sum(0), chunks[:2])
@@ -227,7 +228,7 @@ def _past(simulator: Simulator, members: Array, time_invariant: tuple[Values, Va
 
     if simulator.now == 0:
         return 1.0
-    years = np.arange(1, simulator.now + 1, dtype="int32")
+    years = jnp.arange(1, simulator.now + 1, dtype="int32")
     return jnp.exp(
         jax.lax.scan(add, jnp.zeros(members.shape[-1]), years)[0] - _typical_log_density(simulator)
     )
@@ -278,8 +279,8 @@ def _risky_states(
     simulator: Simulator, members: Array, fails: Float[Array, "years histories"], size: int, key: Array
 ) -> tuple[Array, Array]:
     """For each future, a damaged state, drawn by its part in the risk; and the sum of those parts."""
-    any_member = jnp.bitwise_or.reduce(members, axis=1)
-    damaged = jax.vmap(partial(has_year, any_member))(simulator.years)
+    any_member = jnp.asarray(jnp.bitwise_or.reduce(members, axis=1))
+    damaged = jax.vmap(partial(has_year, any_member))(jnp.asarray(simulator.years))
     running = jnp.cumsum(jnp.where(damaged, fails.clip(0), 0).reshape(-1, size), axis=0)
     place = jnp.sum(running[:-1] < jax.random.uniform(key, (size,)) * running[-1], axis=0, dtype="int32")
     year, copy = jnp.divmod(place, fails.shape[1] // size)

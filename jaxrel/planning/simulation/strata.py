@@ -44,6 +44,7 @@ _SEVERITY_POWER = 0.75  # of the tail probability: a sixth of the futures are fr
 _WEAK = 1.5  # standard deviations towards failure, at which a component's life judges the common factors
 _FURTHER = 100  # about how much rarer a failure the strata resolve than the pool alone would
 _LEAST_IMPORTANCE = 0.02  # of a component whose loss alone does not matter, for it may with others
+_FEW_NORMALS = 100  # for which compiling takes longer than computing
 _AT_ONCE = 2**14  # lives
 
 
@@ -109,7 +110,7 @@ def resolved_futures(
     )
     time_invariant = dimension(system.structure.variables) + dimension(system.load.variables)
     needs_pool = system.components.shared_count + time_invariant + len(measured) > 0
-    found = []
+    found: list[ResolvedFutures] = []
     for key in keys:
         size = -(-count // RUNS)
         pool = (
@@ -126,7 +127,9 @@ def resolved_futures(
         for number, (sample, log_weight) in enumerate(draws):
             run_key = jax.random.fold_in(key, 2**20 + number)
             if not found and number == 0:
-                axis, direction, new_direction = _directions(local, sample, log_weight, run_key, now)
+                axis, direction, new_direction = _directions.brief_if(model.dimension <= _FEW_NORMALS)(
+                    local, sample, log_weight, run_key, now
+                )
             run = _thinned(local, sample, log_weight, new_direction, importance, measured, run_key, now, size)
             runs.append((*run, jnp.zeros(size)))
             strata.append(_strata(local, run[0], axis, now))
