@@ -1,14 +1,16 @@
 """A law whose stress changes in given years. After each change it goes on from the damage reached by then."""
 
-from collections.abc import Collection, Iterator
+import itertools
+from collections.abc import Collection
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.special import as_float
 from jaxrel.core.trees import either
-from jaxrel.deterioration.law import Law
+from jaxrel.deterioration.law import Law, packed, unpacked
 from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.variables.vector import Values
 
@@ -27,16 +29,26 @@ class ChangingStress(Law):
     law: Law
     years: tuple[int, ...] = eqx.field(static=True)
 
-    def _stretches(self, v: Values) -> Iterator[tuple[Array, Values]]:
+    def _stretches(self, v: Values) -> list[tuple[Array, Values]]:
         """For each stretch of one stress: the age at which it begins, and the variables as if new then."""
-        begin = as_float(0)
-        yield begin, v
-        for year in self.years:
-            end = jnp.maximum(as_float(year - 1 - v.get(LIFE_START, 0)), 0)
-            factor = v.get("stress_factor", 1) * v[factor_name(year)]
-            v = self.law.continued(v, end - begin) | {"stress_factor": factor}
-            begin = end
-            yield begin, v
+        begins = [as_float(0), *(as_float(year - 1 - v.get(LIFE_START, 0)).clip(0) for year in self.years)]
+        kept = [unpacked(v, f"stretch {number}") for number in range(len(begins))]
+        if kept[0]:
+            return list(zip(begins, kept, strict=True))
+        stretches = [self.law.prepared({"stress_factor": as_float(1)} | v)]
+        for year, (begin, end) in zip(self.years, itertools.pairwise(begins), strict=True):
+            factor = stretches[-1]["stress_factor"] * v[factor_name(year)]
+            stretches.append(
+                self.law.prepared(self.law.continued(stretches[-1], end - begin) | {"stress_factor": factor})
+            )
+        # What a law adds for the damage so far is zero at first.
+        stretches[0] = jax.tree.map(jnp.zeros_like, stretches[-1]) | stretches[0]
+        return list(zip(begins, stretches, strict=True))
+
+    def prepared(self, v: Values) -> Values:
+        for number, (_, values) in enumerate(self._stretches(v)):
+            v = v | packed(values, f"stretch {number}")
+        return v
 
     def damage(self, v: Values, age: Array) -> Array:
         begin, values = self._at(v, age)
@@ -44,7 +56,8 @@ class ChangingStress(Law):
 
     def visible(self, v: Values, age: Array) -> Values:
         begin, values = self._at(v, age)
-        return self.law.visible(values, age - begin) | v
+        seen = self.law.visible(values, age - begin)
+        return v | {name: seen[name] for name in seen.keys() - values.keys()}
 
     @property
     def derived(self) -> tuple[str, ...]:
@@ -52,8 +65,6 @@ class ChangingStress(Law):
 
     def _at(self, v: Values, age: Array) -> tuple[Array, Values]:
         """The stretch that holds this age."""
-        # With all the names that a later stretch has.
-        v = {"stress_factor": as_float(1)} | self.law.continued(v, as_float(0))
         found, *later = self._stretches(v)
         for stretch in later:
             found = either(age > stretch[0], stretch, found)
@@ -66,8 +77,8 @@ class ChangingStress(Law):
         return age >= self.failure_age(v)
 
     def failure_age(self, v: Values) -> Array:
-        _, *later = stretches = list(self._stretches(v))
-        age = self.law.failure_age(stretches[0][1])
+        (_, first), *later = self._stretches(v)
+        age = self.law.failure_age(first)
         for begin, values in later:
             age = jnp.where(age > begin, begin + self.law.failure_age(values), age)
         return age

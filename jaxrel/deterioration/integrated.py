@@ -65,6 +65,11 @@ def between(at_ends: Array, step: Array, share: Array) -> Array:
     return at_ends[step] + share * (at_ends[step + 1] - at_ends[step])
 
 
+def without_path(v: Values) -> Values:
+    """The variables, without what `prepared` has added."""
+    return {name: value for name, value in v.items() if name not in _PATH_NAMES}
+
+
 class IntegratedGrowth(Law):
     """A subclass gives the path."""
 
@@ -76,7 +81,7 @@ class IntegratedGrowth(Law):
         return GrowthPath(*(v[name] for name in _PATH_NAMES)) if _PATH_NAMES[0] in v else self._integrate(v)
 
     def prepared(self, v: Values) -> Values:
-        return v | dict(zip(_PATH_NAMES, self._integrate(v), strict=True))
+        return v | dict(zip(_PATH_NAMES, self._path(v), strict=True))
 
     def damage(self, v: Values, age: Array) -> Array:
         path = self._path(v)

@@ -115,7 +115,7 @@ class Law(eqx.Module):
     def prepared(self, v: Values) -> Values:
         """The variables, with whatever a costly law can work out once for all ages.
 
-        An engine may hand the result to `damage`, `failed`, `failure_age` and `visible`.
+        An engine may hand the result to `damage`, `failed`, `failure_age`, `visible`, `continued` and this.
 
         Args:
             v: The values of the variables, by name.
@@ -179,6 +179,18 @@ class Law(eqx.Module):
             )
         for name in needed:
             require(name in names, f"{law}: the variable {name!r} is missing")
+
+
+def packed(values: Values, label: str) -> Values:
+    """The values of an inner law, under names that cannot be mistaken for those of the law around it."""
+    return {f"{label}: {name}": value for name, value in values.items()}
+
+
+def unpacked(v: Values, label: str) -> Values:
+    """The inverse of `packed`; empty if `v` has nothing under this label."""
+    return {
+        name.removeprefix(f"{label}: "): value for name, value in v.items() if name.startswith(f"{label}: ")
+    }
 
 
 class UserLaw(Law):

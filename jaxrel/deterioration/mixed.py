@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.trees import either
-from jaxrel.deterioration.law import Law
+from jaxrel.deterioration.law import Law, packed, unpacked
 from jaxrel.variables.vector import Values
 
 WHICH_LAW = "number of the law"
@@ -45,11 +45,18 @@ class MixedLaws(Law):
     of_component: tuple[int, ...] = eqx.field(static=True)  # the same numbers, known under a trace too
 
     def _own_values(self, number: int, v: Values) -> Values:
-        """The variables of one law, under their own names."""
-        return {recipe.name: recipe.value(v, v[WHICH_LAW] == number) for recipe in self.recipes[number]}
+        """The variables of one law under their own names, with what else `v` has."""
+        own = {recipe.name: recipe.value(v, v[WHICH_LAW] == number) for recipe in self.recipes[number]}
+        return unpacked(v, f"prepared {number}") or v | own
+
+    def prepared(self, v: Values) -> Values:
+        parts = [law.prepared(self._own_values(number, v)) for number, law in enumerate(self.laws)]
+        for number, values in enumerate(parts):
+            v = v | packed(values, f"prepared {number}")
+        return v
 
     def _by_own_law(self, ask: Callable[[Law, Values], Array], v: Values) -> Array:
-        answers = [ask(law, v | self._own_values(number, v)) for number, law in enumerate(self.laws)]
+        answers = [ask(law, self._own_values(number, v)) for number, law in enumerate(self.laws)]
         return jnp.select(
             [v[WHICH_LAW] == number for number in range(1, len(answers))], answers[1:], answers[0]
         )
@@ -69,9 +76,12 @@ class MixedLaws(Law):
     def visible(self, v: Values, age: Array) -> Values:
         seen: Values = {}
         for number, law in enumerate(self.laws):
-            for name, value in law.visible(v | self._own_values(number, v), age).items():
+            visible = law.visible(self._own_values(number, v), age)
+            for name, value in (
+                (name, visible[name]) for name in visible if name in self.visible_names()[number]
+            ):
                 seen[name] = either(v[WHICH_LAW] == number, value, seen[name]) if name in seen else value
-        return seen
+        return v | seen
 
     def visible_names(self) -> list[set[str]]:
         """For each law, the variables that a method can measure."""

@@ -13,7 +13,14 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.special import as_float
-from jaxrel.deterioration.integrated import ARRESTED, GrowthPath, IntegratedGrowth, ages_at, log_depths
+from jaxrel.deterioration.integrated import (
+    ARRESTED,
+    GrowthPath,
+    IntegratedGrowth,
+    ages_at,
+    log_depths,
+    without_path,
+)
 from jaxrel.deterioration.paris import check_growth, material, stress_level
 from jaxrel.deterioration.spectrum import log_mean_power
 from jaxrel.variables.marginal import parameter
@@ -64,7 +71,7 @@ class NumericalParis(IntegratedGrowth):
         return v["critical_depth"]
 
     def continued(self, v: Values, age: Array) -> Values:
-        return v | {"initial_depth": self.damage(v, age)}
+        return without_path(v) | {"initial_depth": self.damage(v, age)}
 
     def _integrate(self, v: Values) -> GrowthPath:
         # The steps are shortest at the start, where a crack spends most of its life.

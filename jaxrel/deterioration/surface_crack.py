@@ -27,6 +27,7 @@ from jaxrel.deterioration.integrated import (
     between,
     log_depths,
     place_at,
+    without_path,
     years_of_step,
 )
 from jaxrel.deterioration.intensity import geometry_factors
@@ -82,7 +83,7 @@ class SurfaceCrack(IntegratedGrowth):
         path = self._path(prepared)
         place = place_at(path, jnp.minimum(age, path.life))
         aspect = 2 * jnp.exp(between(path.log_depth - path.log_length, *place))
-        return v | {"initial_depth": self.damage(prepared, age), "initial_aspect": aspect}
+        return without_path(v) | {"initial_depth": self.damage(prepared, age), "initial_aspect": aspect}
 
     def _integrate(self, v: Values) -> GrowthPath:
         # The steps are short at the start, where the shape settles, and at the back face.

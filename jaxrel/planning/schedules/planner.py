@@ -21,6 +21,7 @@ from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.schedules.approximation import Approximation, merit
 from jaxrel.planning.schedules.baselines import RuleSearch
 from jaxrel.planning.schedules.candidates import Draft, Limits, Unreachable, freedom_of
+from jaxrel.planning.schedules.effort import number_of_futures
 from jaxrel.planning.schedules.plans import Plan
 from jaxrel.planning.schedules.search import ScheduleSearch
 from jaxrel.planning.schedules.trials import Trials
@@ -31,9 +32,6 @@ from jaxrel.planning.simulation.strata import resolved_futures
 
 Search = Callable[[list[Draft]], Draft]  # from its results so far, to the next
 RULES = "periodic", "threshold", "due"
-_LIVES = 2**19  # futures times components
-_FUTURES = 2**10, 2**17  # the least and the most, at the standard effort
-_MOST_FUTURES = 8  # times that, whatever the effort
 _CALIBRATIONS = 7  # the most of each search, or twice that while it has found nothing within the limits
 _WORTH_A_TRIAL = 0.003  # a share of the cost
 _INDEX = {
@@ -106,11 +104,8 @@ def plan(
         if progress:
             progress(done[0])
 
-    count = len(system.components.names)
-    size = int(np.clip(1 << (_LIVES // count).bit_length() - 1, *_FUTURES))
-    size *= 1 << int(np.log2(np.clip(effort, 1, _MOST_FUTURES)))
     keys = jax.random.split(fast_key(key), 5)
-    searched, fresh = resolved_futures(system, rows, keys[3:], now, size)
+    searched, fresh = resolved_futures(system, rows, keys[3:], now, number_of_futures(system, effort))
     check_outcomes(searched.futures, costs)
     report(0.2)
     model = Approximation(Trials(searched, costs, keys[0], report), freedom, limits, keys[1])

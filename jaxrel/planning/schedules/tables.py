@@ -104,7 +104,9 @@ def life_tables(
         fresh, new_weight = tilt.new_lives(fresh, jax.random.uniform(uniform_key, shape))
     residuals = jnp.stack([lives.residuals, simulator.after_repair(lives.residuals, fresh, index)], axis=1)
     starts = jnp.stack([lives.start, jnp.full_like(lives.start, simulator.now)])
-    both = simulator.begin(lives.centre[:, None], residuals, index[None], starts)
+    both = simulator.prepared(
+        simulator.begin(lives.centre[:, None], residuals, index[None], starts), index[None]
+    )
     continuous = simulator.model.system.structure.continuous
 
     def row(number: Array) -> tuple[Array, ...]:

@@ -38,7 +38,7 @@ class FutureBatch(NamedTuple):
 
 
 class SimulatedLives(NamedTuple):
-    values: Values  # the random ones
+    values: Values  # the random ones, at least
     start: Float[Array, "*some futures"]
     end: Float[Array, "*some futures"]  # the time of failure
 
@@ -121,14 +121,18 @@ class Simulator(eqx.Module):
         """The residuals of new lives: `fresh` for what the plan's repair renews, and else as `before`."""
         return jnp.where(self.renews[:, index], fresh, before) if self.costs.repairs else fresh
 
-    def condition(self, lives: SimulatedLives, index: Any, time: Any) -> Condition:
+    def prepared(self, lives: SimulatedLives, index: Any) -> SimulatedLives:
+        """With all their variables, and what their law can work out for all ages."""
         components = self.model.system.components
+        constants = components.values(jnp.zeros((len(components.random), *lives.start.shape)), index)
+        values = with_start(components.law, constants, lives.start) | lives.values
+        return lives._replace(values=_each(components.law.prepared, lives.start.ndim)(values))
+
+    def condition(self, lives: SimulatedLives, index: Any, time: Any) -> Condition:
+        law = self.model.system.components.law
         age = (time - lives.start).clip(0)
-        values = components.values(jnp.zeros((len(components.random), *age.shape)), index) | lives.values
-        values = with_start(components.law, values, lives.start)
-        damage, visible = (
-            _each(f, age.ndim)(values, age) for f in (components.law.damage, components.law.visible)
-        )
+        values = self.prepared(lives, index).values
+        damage, visible = (_each(f, age.ndim)(values, age) for f in (law.damage, law.visible))
         return Condition(damage, lives.end <= time, visible)
 
     def reports(
