@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from jaxrel.lifetime import *  # noqa: F403
     from jaxrel.observations import *  # noqa: F403
     from jaxrel.reliability import *  # noqa: F403
+    from jaxrel.solvers import *  # noqa: F403
     from jaxrel.structures import *  # noqa: F403
+    from jaxrel.surrogates import *  # noqa: F403
     from jaxrel.variables import *  # noqa: F403
 
 __version__: str
@@ -30,6 +32,8 @@ _MERGED = (
     "observations",
     "lifetime",
     "files",
+    "solvers",
+    "surrogates",
 )
 _APART = "examples", "networks", "planning", "standards"
 

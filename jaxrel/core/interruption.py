@@ -1,6 +1,7 @@
 """Ctrl-C as a request to stop early, with the estimate so far."""
 
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +10,8 @@ import jax
 
 
 @contextmanager
-def interruptible() -> Iterator[threading.Event]:
-    """The first Ctrl-C sets the event, and a second one raises as usual.
+def interruptible(notice: str = "") -> Iterator[threading.Event]:
+    """The first Ctrl-C sets the event and prints the `notice`, and a second one raises as usual.
 
     Only the main thread gets signals, and hosts that stopped at different times would wait for each other.
     """
@@ -26,6 +27,8 @@ def interruptible() -> Iterator[threading.Event]:
 
     def note(*_: object) -> None:
         event.set()
+        if notice:
+            print(notice, file=sys.stderr)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, note)

@@ -4,7 +4,7 @@ from jaxrel.reliability import systems, time_variant
 from jaxrel.reliability.automatic import failure_probability
 from jaxrel.reliability.bus import Posterior, bus
 from jaxrel.reliability.estimate import Estimate
-from jaxrel.reliability.external import external
+from jaxrel.reliability.external import External, external
 from jaxrel.reliability.form import Form, design_points, form
 from jaxrel.reliability.importance import cross_entropy, importance_sampling
 from jaxrel.reliability.inverse import inverse_form
@@ -21,6 +21,7 @@ from jaxrel.reliability.updating import Equality, Inequality, posterior_failure_
 __all__ = [
     "Equality",
     "Estimate",
+    "External",
     "Form",
     "Inequality",
     "Posterior",

@@ -16,8 +16,9 @@ from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability import rounds
 from jaxrel.reliability.audit import PLAIN, SPLIT
-from jaxrel.reliability.estimate import Estimate
+from jaxrel.reliability.estimate import Estimate, widened
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector
 
 _NAMES = ("Monte Carlo", "Importance sampling", "Importance sampling and subset simulation")  # by strategy
@@ -50,6 +51,7 @@ class AutomaticEstimate(Estimate):
         return text
 
 
+@watching_solvers
 def failure_probability(
     g: Model,
     x: RandomVector,
@@ -119,7 +121,8 @@ def _failure_probability(
     """The rounds, and the estimate with its interval: binomial for Monte Carlo, and otherwise Student's."""
     state = rounds.run(problem, key, target, budget, batch)
     estimate = state.estimate
-    code = rounds.outcome(state, target)
+    code = rounds.outcome(state, target, problem.has_solver)
+    share = jnp.nan_to_num(estimate.undefined_share).clip(0, 1)
     log_probability = jnp.minimum(state.log_reference + jnp.log(estimate.total), 0)
     cov = jnp.sqrt(estimate.variance) / estimate.total
     hits = state.weights.first[0]
@@ -137,7 +140,8 @@ def _failure_probability(
         batch_size=1,
         log_probability=if_ok(code, log_probability),
         cov=jnp.where(known, cov, jnp.nan),
-        interval=jnp.where(known, interval, jnp.nan),
+        interval=jnp.where(known, widened(interval, share), jnp.nan),
+        undefined_share=share,
         method="Failure probability",
         strategy=state.strategy,
         subset_share=estimate.subset_share,

@@ -35,6 +35,7 @@ from jaxrel.reliability.levels import (
 )
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.subset import chains_and_levels
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, Values
 
 _CEILING_SLACK = 1e-3  # a smooth peak is never hit exactly, and passing it by this distorts no more than this
@@ -89,6 +90,7 @@ class BusLevel(NamedTuple):
     level: Array
 
 
+@watching_solvers
 def bus(
     log_likelihood: Model,
     x: RandomVector,

@@ -9,8 +9,11 @@ from jaxtyping import Float
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import is_traced
 from jaxrel.core.kernel import Kernel
+from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import normal_quantile
 from jaxrel.core.status import Result, Status
+
+NEGLIGIBLE_SHARE = 1e-3  # of the probability, for the probability of NaN
 
 
 @Kernel
@@ -47,17 +50,24 @@ class Estimate(SampledResult, Shown):
         cov: The estimate's coefficient of variation.
         interval: The lower and the upper end of its 95 % interval.
         method: The name of the method that gave it.
+        undefined_share: The part of the probability at which the model gave NaN, or a solver's run failed.
     """
 
     log_probability: Array
     cov: Array
     interval: Float[Array, " 2"]
     method: str = eqx.field(static=True)
+    undefined_share: Array | float = eqx.field(default=0.0, kw_only=True)
 
     @property
     def probability(self) -> Array:
         """The estimate."""
         return jnp.exp(self.log_probability)
+
+    @property
+    def bounds(self) -> Float[Array, " 2"]:
+        """The estimate if the runs that failed were safe, and if they were failures, as `probability` has it."""
+        return jnp.stack([self.probability * (1 - self.undefined_share), self.probability], axis=-1)
 
     @property
     def beta(self) -> Array:
@@ -74,4 +84,22 @@ class Estimate(SampledResult, Shown):
             f"{self.method}: probability {self.probability:.3e} "
             f"(95 %: {lower:.3e} to {upper:.3e}), "
             f"beta {self.beta:.3f}, cov {self.cov:.3f}, {self.evaluations:,} evaluations"
-        ) + (f" ({self.undefined:,} gave NaN, too far out to matter)" if self.undefined else "")
+        ) + self._of_undefined()
+
+    def _of_undefined(self) -> str:
+        if self.undefined_share > NEGLIGIBLE_SHARE:
+            return (
+                f" ({int(self.undefined):,} gave no value and count as failures; else {self.bounds[0]:.3e})"
+            )
+        return f" ({int(self.undefined):,} gave NaN, too far out to matter)" if self.undefined else ""
+
+
+def widened(interval: Array, undefined_share: Array) -> Array:
+    """The interval of an estimate that counts NaN as failure, down to the case that it is not."""
+    return interval.at[0].multiply(1 - undefined_share)
+
+
+def between_counts(failed: Array, undefined: Array, safe: Array) -> Array:
+    """The binomial interval, from its lower end with the `undefined` as safe to its upper with them as failed."""
+    least = binomial_interval(failed, safe + undefined)
+    return binomial_interval(failed + undefined, safe).at[0].set(least[0])

@@ -1,70 +1,140 @@
-"""A model that JAX cannot trace: NumPy code or an outside solver, called on batches."""
+"""A model that JAX cannot trace, NumPy code or an outside solver, as a JAX function of one sample."""
 
 import functools
+import numbers
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
-from jaxrel.core.errors import require
+from jaxrel.core.errors import InputError, require, require_count
 from jaxrel.core.special import as_float
+from jaxrel.core.storage import FilePath
+from jaxrel.reliability.watch import meet, run_watched
+from jaxrel.solvers.journal import Journal
+from jaxrel.solvers.program import Program
+from jaxrel.solvers.runner import Runner
+from jaxrel.solvers.runs import FailedRun, Shapes, by_name, described, plain_inputs
 from jaxrel.variables.vector import Values
 
 # Of a difference, in standard deviations: about the cube root of the float type's precision, or a little
 # more.
 _STEP_IN_FLOAT64 = 1e-4
 _STEP_IN_FLOAT32 = 2e-2
+_WORKERS_OF_AN_EXECUTOR = 8  # an executor does not tell its size
+_MOST_WORKERS = 1024  # each is a thread
 
 
 class External:
-    """A host function as a function of one sample, with central differences for its derivatives."""
+    """What `external` returns: a function that every method takes in place of `g`.
 
-    def __init__(self, function: Callable[..., Any], batched: bool, step: float | None) -> None:
-        self.function = function
-        self.batched = batched
+    Args:
+        runner: The model, and how it is run.
+        step: Of a difference, in standard deviations.
+    """
+
+    def __init__(self, runner: Runner, step: float | None) -> None:
+        self.runner = runner
         self.step = step
 
     def __call__(self, values: Values, scales: Values | None = None) -> Array:
         """`scales` are the lengths of which a step is a share; without them, the values' own sizes."""
-        flat = ravel_pytree({name: as_float(value) for name, value in values.items()})[0]
-        scale = jnp.abs(flat) if scales is None else ravel_pytree(scales)[0]
-        step = self.step or (_STEP_IN_FLOAT64 if flat.dtype == jnp.float64 else _STEP_IN_FLOAT32)
-        host = functools.partial(self._on_host, {name: jnp.shape(values[name]) for name in sorted(values)})
-        return _call(host, flat, jax.lax.stop_gradient(step * jnp.where(scale > 0, scale, 1)))
+        values = {name: as_float(values[name]) for name in sorted(values)}
+        shapes = {name: value.shape for name, value in values.items()}
+        self.runner.check(shapes)
+        meet(self.runner, shapes)
+        is_double = jnp.result_type(float) == jnp.float64
+        step = self.step or (_STEP_IN_FLOAT64 if is_double else _STEP_IN_FLOAT32)
+        sizes = {name: jnp.abs((scales or values)[name]) for name in values}
+        steps = {name: step * jnp.where(size > 0, size, 1) for name, size in sizes.items()}
+        return _call(functools.partial(_on_host, self.runner, shapes), values, jax.lax.stop_gradient(steps))
 
-    def _on_host(self, shapes: dict[str, tuple[int, ...]], flat: Any) -> np.ndarray:
-        """The user's function at rows of numbers, which hold the variables of these `shapes` end to end."""
-        flat = np.asarray(flat)
-        rows = flat.reshape(-1, flat.shape[-1]).astype(float)
-        parts = np.split(rows, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])[:-1], 1)
-        batch = {name: part.reshape(-1, *shapes[name]) for name, part in zip(shapes, parts, strict=True)}
-        if self.batched:
-            answers = self.function(batch)
-        else:
-            answers = [self.function({name: x[i] for name, x in batch.items()}) for i in range(len(rows))]
-        answers = np.asarray(answers)
-        require(answers.dtype != bool, "the external model must give numbers, not true or false")
+    @property
+    def failures(self) -> list[FailedRun]:
+        """The runs that failed: all in the journal, or without one the first thousand."""
+        if (journal := self.runner.journal) is None:
+            return list(self.runner.failures)
+        rows, values = journal.runs()
+        shapes = journal.shapes or {}
+        return [FailedRun(plain_inputs(shapes, row), journal.error_of(row)) for row in rows[np.isnan(values)]]
+
+    def ask(self) -> dict[str, np.ndarray]:
+        """The runs that are waiting to be made by hand, since a method raised `RunsNeeded`.
+
+        Returns:
+            Their inputs by name, with the runs along the first axis.
+
+        Raises:
+            InputError: If the solver is not one that is run by hand, or no method has been called with it.
+        """
+        journal, shapes = self._by_hand()
+        return by_name(shapes, journal.waiting())
+
+    def tell(self, results: ArrayLike) -> None:
+        """Put the results of those runs into the journal.
+
+        Args:
+            results: g for each, in the order of `ask`; NaN for a run that failed.
+
+        Raises:
+            InputError: If they are not one number for each waiting run.
+        """
+        journal, shapes = self._by_hand()
+        rows = journal.waiting()
+        values = np.atleast_1d(results)
+        require(values.dtype.kind in "fiu", f"tell takes numbers, not {results!r:.80}")
         require(
-            answers.size == len(rows),
-            f"the external model must give one number for each of {len(rows)} samples, not shape "
-            f"{answers.shape}; if it takes one sample at a time, pass batched=False",
+            values.shape == (len(rows),),
+            f"tell takes one number for each of the {len(rows):,} waiting runs, not shape {values.shape}",
         )
-        return answers.astype(flat.dtype).reshape(flat.shape[:-1])
+        journal.record(shapes, rows, values.astype(float), described(None))
+
+    def _by_hand(self) -> tuple[Journal, Shapes]:
+        journal = self.runner.journal
+        if journal is None or self.runner.function is not None:
+            raise InputError("ask and tell are for a solver that is run by hand: external(None, journal=...)")
+        journal.refresh()
+        if journal.shapes is None:
+            raise InputError("no runs are waiting: first call a method with this solver, for its RunsNeeded")
+        return journal, journal.shapes
 
 
-def external(function: Callable[..., Any], *, batched: bool = True, step: float | None = None) -> External:
+def external(
+    function: Callable[..., Any] | None,
+    *,
+    batched: bool = True,
+    step: float | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    journal: FilePath | None = None,
+    name: str | None = None,
+    timeout: float | None = None,
+    max_failed: float = 0.3,
+) -> External:
     """Wrap a limit state or log-likelihood that is written in NumPy, or that runs another program.
+
+    A run that raises, times out or gives NaN is recorded, and never counts as safe. If the first three runs
+    raise, or more than `max_failed` of them do, the method stops and raises the first exception.
 
     Args:
         function: It gets a dict of float64 NumPy arrays with the samples along their first axis, and returns
-            a number for each sample.
-        batched: If false, `function` gets one sample at a time.
-        step: Derivatives are central differences over so many standard deviations. Raise it for a solver
-            whose answers are noisy.
+            a number for each sample. Or a `Program`; or None, for a solver that you run by hand.
+        batched: If false, `function` gets one sample at a time, as a `Program` always does.
+        step: Of a difference, in standard deviations. By default `form` fits it to the solver's noise.
+        workers: How many calls of `function` may run at once, on threads; by default 1, or 8 with an executor.
+        executor: Makes the calls in place of the threads: any `concurrent.futures` executor, a Dask client,
+            or one of submitit's.
+        journal: A folder in which each run is kept as it ends, up to a million. No run in it is made again.
+        name: Of the model. A journal with another name, or other variables, is refused.
+        timeout: The seconds after which a call counts as failed. Only a `Program` is also killed then.
+        max_failed: The share of an analysis's runs that may fail.
 
     Returns:
         A function that every method takes in place of `g`.
@@ -78,24 +148,58 @@ def external(function: Callable[..., Any], *, batched: bool = True, step: float 
         >>> print(f"{rel.form(solver, x).beta:.2f}")
         4.00
     """
-    require(callable(function), f"external takes a function, not {type(function).__name__}")
+    require(
+        function is None or callable(function), f"external takes a function, not {type(function).__name__}"
+    )
+    require(function is not None or journal is not None, "external takes a function, or None with a journal")
     require(step is None or step > 0, f"step must be positive, not {step}")
-    return External(function, batched, step)
+    require(name is None or isinstance(name, str), f"name must be text, not {name!r}")
+    is_time = isinstance(timeout, numbers.Real) and 0 < timeout < np.inf
+    require(timeout is None or is_time, f"timeout must be a positive number of seconds, not {timeout!r}")
+    is_share = isinstance(max_failed, numbers.Real) and 0 <= max_failed <= 1
+    require(is_share, f"max_failed must be a share from 0 to 1, not {max_failed!r}")
+    require(not hasattr(workers, "submit"), "workers is a number: pass an executor as executor=")
+    require(executor is None or hasattr(executor, "submit"), f"executor has no submit method: {executor!r}")
+    if workers is None:
+        workers = 1 if executor is None else _WORKERS_OF_AN_EXECUTOR
+    runner = Runner(
+        function=function,
+        batched=batched and not isinstance(function, Program),
+        workers=require_count("workers", workers, 1, _MOST_WORKERS),
+        executor=executor,
+        timeout=timeout,
+        max_failed=max_failed,
+        journal=None if journal is None else Journal(journal, name),
+    )
+    return External(runner, step)
+
+
+def _on_host(runner: Runner, shapes: Shapes, flat: Any) -> np.ndarray:
+    """The model at rows of numbers, which hold the variables of these `shapes` end to end."""
+    flat = np.asarray(flat)
+    rows = flat.reshape(-1, flat.shape[-1]).astype(float)
+    return run_watched(runner, shapes, rows).astype(flat.dtype).reshape(flat.shape[:-1])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _call(host: Callable[[Any], np.ndarray], flat: Array, steps: Array) -> Array:
+def _call(host: Callable[[Any], np.ndarray], values: Values, steps: Values) -> Array:
     """`host` at one sample. Under `vmap` all samples go to the host in one call."""
+    flat = ravel_pytree(values)[0]
     return jax.pure_callback(host, jax.ShapeDtypeStruct((), flat.dtype), flat, vmap_method="broadcast_all")
 
 
-@_call.defjvp
 def _differences(host: Callable[[Any], np.ndarray], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The value, and its derivative by central differences over the `steps`."""
-    flat, steps = primals
+    """The value, and its derivative by central differences in those variables that have a tangent."""
+    values, steps = primals
+    moving = [name for name in values if not isinstance(tangents[0][name], SymbolicZero)]
+    flat, unravel = ravel_pytree({name: values[name] for name in moving})
     size = len(flat)
-    shifts = jnp.diag(steps)
+    shifts = jnp.diag(ravel_pytree({name: steps[name] for name in moving})[0])
     points = flat + jnp.concatenate([shifts, -shifts, jnp.zeros((1, size))])
-    values = jax.vmap(lambda point: _call(host, point, steps))(points)
+    found = jax.vmap(lambda point: _call(host, values | unravel(point), steps))(points)
     spans = jax.lax.stop_gradient(jnp.diag(points[:size] - points[size:-1]))  # the steps as they were rounded
-    return values[-1], jnp.sum((values[:size] - values[size:-1]) / spans * tangents[0])
+    tangent = ravel_pytree({name: tangents[0][name] for name in moving})[0]
+    return found[-1], jnp.sum((found[:size] - found[size:-1]) / spans * tangent)
+
+
+_call.defjvp(_differences, symbolic_zeros=True)

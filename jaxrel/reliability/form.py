@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
@@ -18,6 +19,7 @@ from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import frozen, in_default_precision
+from jaxrel.reliability.differences import Differences
 from jaxrel.reliability.precision import gradient_holds, in_best_precision, needs_gradient_check
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.search import (
@@ -29,7 +31,17 @@ from jaxrel.reliability.search import (
     search_from_each,
     with_derivatives,
 )
+from jaxrel.reliability.solver_search import (
+    SOLVER_TOLERANCE,
+    Linearised,
+    distinct_points,
+    has_step,
+    own_direction,
+    solver_search,
+    warn_of_noise,
+)
 from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, Values
 
 MAX_STEPS = 200
@@ -83,6 +95,7 @@ class Form(Result, Shown):
         )
 
 
+@watching_solvers
 def form(
     g: Model,
     x: RandomVector,
@@ -101,7 +114,8 @@ def form(
         g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
         x: The random variables.
         start: Where the search begins, in standard normals; by default at the medians.
-        tolerance: How close to the design point it must come, in standard deviations.
+        tolerance: How close to the design point it must come, in standard deviations. For an `external`
+            model the default is 0.01, and it is never less than the model's noise allows.
         max_steps: The most evaluations of g with its gradient.
         throw: Whether to raise when no answer is reached, or only to return the status.
 
@@ -120,18 +134,21 @@ def form(
         4.00 1.00
     """
     require(tolerance is None or tolerance > 0, f"tolerance must be positive, not {tolerance}")
-    tolerance = tolerance or default_tolerance()
+    wanted = tolerance or default_tolerance()
     max_steps = require_count("max_steps", max_steps, 1, 1e6)
 
     def analyse(problem: Problem) -> Form:
         point = None if start is None else as_float(start)
         shaped = point is None or point.shape == (x.dimension,)
         require(shaped, f"start must be {x.dimension} standard normals")
+        if problem.is_differenced_on_host:
+            return solver_form(Differences(problem), point, tolerance, max_steps)
         kernel = _form.brief_if(problem.work <= _BRIEF_WORK)
-        return kernel(problem, point, tolerance, max_steps, differentiable=not is_eager())
+        return kernel(problem, point, wanted, max_steps, differentiable=not is_eager())
 
     problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse, start)
-    return with_more_evaluations(result, warn_of_steps(problem, result)).checked(throw)
+    probes = 0 if problem.is_differenced_on_host else warn_of_steps(problem, result)
+    return with_more_evaluations(result, probes).checked(throw)
 
 
 def problem_in_default_precision(g: Model, x: RandomVector) -> Problem:
@@ -155,8 +172,38 @@ def _form(
 
 
 def solve_form(problem: Problem, tolerance: float | None = None) -> Form:
-    """`form` with its defaults, for other kernels."""
+    """`form` with its defaults, for other methods."""
+    if problem.is_differenced_on_host:
+        return solver_form(Differences(problem))
     return _form(problem, None, tolerance or default_tolerance(), MAX_STEPS, differentiable=True)
+
+
+def solver_form(
+    g: Differences, start: Point | None = None, tolerance: float | None = None, max_steps: int = MAX_STEPS
+) -> Form:
+    """`form` for a solver, with its warnings."""
+    side = None if start is None else np.sign(g.at(np.zeros(len(start))))
+    start = default_start(g.problem.dimension) if start is None else start
+    at, status = solver_search(g, np.asarray(start, float), side, tolerance or SOLVER_TOLERANCE, max_steps)
+    result = _solver_result(g, at, status)
+    probes = 0
+    if status == Status.OK:
+        warn_of_noise(g, at)
+        probes = warn_of_steps(g.problem, result, slope=at.slope) if has_step(g, at) else 0
+    return replace(result, evaluations=jnp.asarray(g.runs + probes))
+
+
+def _solver_result(g: Differences, at: Linearised, status: Status) -> Form:
+    kind = jnp.result_type(float)
+    with np.errstate(all="ignore"):  # a search that failed may have no slope
+        numbers = [np.asarray(part, kind) for part in (at.beta, at.alpha, own_direction(g, at))]
+    return _solver_answer.brief_if(True)(g.problem.variables, np.asarray(status, "int32"), *numbers)
+
+
+@Kernel
+def _solver_answer(x: RandomVector, code: Array, beta: Array, alpha: Array, direction: Array) -> Form:
+    by_name = ravel_pytree(x.normals(alpha))[1]
+    return _answer(x, code, beta, alpha, by_name(direction), jnp.asarray(0))
 
 
 def description_cost(problem: Problem) -> int:
@@ -187,24 +234,33 @@ def _result(problem: Problem, found: SearchResult) -> Form:
         gradient = {name: quotient(part, at.slope) for name, part in gradient.items()}
     else:
         gradient = variables.normals(at.alpha)
+    evaluations = 1 + found.evaluations * problem.gradient_cost + description_cost(problem)
+    return _answer(variables, code, at.beta, at.alpha, gradient, evaluations)
+
+
+def _answer(
+    variables: RandomVector, code: Array, beta: Array, alpha: Array, gradient: Values, evaluations: Array
+) -> Form:
+    """`gradient` is in each variable's own normal, and of any length."""
     total = sum(jnp.sum(part**2) for part in gradient.values())
 
     def answer(value: Array) -> Array:
         # A factor, not a selection, so that the gradient of a failed search is NaN too.
         return value * jnp.where(code == Status.OK, 1, jnp.nan)
 
-    u = at.beta * at.alpha
+    u = beta * alpha
     return Form(
         code=code,
-        beta=answer(at.beta),
+        beta=answer(beta),
         design_point=jax.tree.map(answer, variables.from_normal(u)),
         importance={name: answer(part**2 / total) for name, part in gradient.items()},
         u=answer(u),
-        alpha=answer(at.alpha),
-        evaluations=1 + found.evaluations * problem.gradient_cost + description_cost(problem),
+        alpha=answer(alpha),
+        evaluations=evaluations,
     )
 
 
+@watching_solvers
 def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = True) -> Form:
     """The distinct design points that searches from scattered starts find, nearest first.
 
@@ -227,7 +283,7 @@ def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = 
 
     def analyse(problem: Problem) -> Form:
         problem.require_room(starts)
-        return find_design_points(problem, starts, tolerance)
+        return nearest_design_points(problem, starts, tolerance)
 
     problem, points = in_best_precision(partial(problem_in_default_precision, g, x), analyse)
     if is_traced(points):
@@ -242,15 +298,29 @@ def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = 
     return with_more_evaluations(points, warn_of_steps(problem, nearest))
 
 
+def nearest_design_points(problem: Problem, starts: int, tolerance: float) -> Form:
+    """The results of searches from scattered starts, nearest first. Any that failed come last."""
+    if not problem.is_differenced_on_host:
+        return _design_points(problem, starts, tolerance)
+    g = Differences(problem)
+    found = distinct_points(g, np.asarray(_origins(problem.dimension, starts), float), MAX_STEPS)
+    results = [replace(_solver_result(g, *one), evaluations=jnp.asarray(g.runs)) for one in found]
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results)
+
+
+def _origins(dimension: int, starts: int) -> Array:
+    scattered = _SCATTER * np.random.default_rng(0).standard_normal((starts // 2, 1, dimension))
+    mirrored = (scattered * np.array([[1], [-1]])).reshape(-1, dimension)
+    return jnp.concatenate([default_start(dimension)[None], as_float(mirrored)])[:starts]
+
+
 @Kernel
-def find_design_points(problem: Problem, starts: int, tolerance: float) -> Form:
+def _design_points(problem: Problem, starts: int, tolerance: float) -> Form:
     """The results of searches from the medians and from fixed, opposite pairs of points.
 
     They are sorted by distance. Those that failed, or that repeat another, come last and are NaN.
     """
-    scattered = _SCATTER * np.random.default_rng(0).standard_normal((starts // 2, 1, problem.dimension))
-    mirrored = (scattered * np.array([[1], [-1]])).reshape(-1, problem.dimension)
-    origins = jnp.concatenate([default_start(problem.dimension)[None], as_float(mirrored)])[:starts]
+    origins = _origins(problem.dimension, starts)
     found = search_from_each(problem, origins, problem.side(), tolerance, MAX_STEPS)
     good = found.code == Status.OK
     u = found.at.u

@@ -17,10 +17,11 @@ from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.estimate import Estimate
-from jaxrel.reliability.form import Form, find_design_points
+from jaxrel.reliability.form import Form, nearest_design_points
 from jaxrel.reliability.mixture import FARTHEST_SQUARED, Mixture, around, refit, spread_for
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.search import default_tolerance
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.reliability.weights import Moments, chunking, weighted_estimate
 from jaxrel.variables.vector import RandomVector
 
@@ -34,6 +35,7 @@ _COMPONENTS = 16  # of the cross-entropy mixture
 _KEPT = 0.3  # of the effective samples from one level to the next: a cov of 1.5 in the weights
 
 
+@watching_solvers
 def importance_sampling(
     g: Model,
     x: RandomVector,
@@ -72,7 +74,7 @@ def importance_sampling(
         centres is None or (centres.ndim in (1, 2) and centres.shape[-1] == x.dimension),
         f"around must hold points of {x.dimension} standard normals",
     )
-    found = find_design_points(problem, _STARTS, default_tolerance()) if around is None else around
+    found = nearest_design_points(problem, _STARTS, default_tolerance()) if around is None else around
     code, spent = (found.code.ravel()[0], found.evaluations.ravel()[0]) if isinstance(found, Form) else (0, 0)
     centres = jnp.atleast_2d(found.u if isinstance(found, Form) else found)
     spent = jnp.asarray(spent if around is None else 0, "int32")
@@ -116,7 +118,9 @@ def _importance(
         spread_for(jnp.minimum(nearest, FARTHEST_SQUARED), problem.dimension),
     )
     moments, drawn = _sample(problem, mixture, fast_key(key), samples)
-    result = weighted_estimate(moments, drawn, code, spent + 1 + drawn, "Importance sampling")
+    result = weighted_estimate(
+        moments, drawn, code, spent + 1 + drawn, "Importance sampling", has_solver=problem.has_solver
+    )
     return without_gradient(result, problem.probe())
 
 
@@ -129,6 +133,7 @@ class _CrossEntropyLevel(NamedTuple):
     number: Array
 
 
+@watching_solvers
 def cross_entropy(
     g: Model, x: RandomVector, *, key: Array, samples: int = 4000, max_levels: int = 30, throw: bool = True
 ) -> Estimate:
@@ -199,5 +204,12 @@ def _cross_entropy(problem: Problem, key: Array, samples: int, max_levels: int) 
     first = _CrossEntropyLevel(mixture, as_float(0), jnp.asarray(False), jnp.int32(0))
     last = jax.lax.while_loop(lambda level: ~level.done & (level.number < max_levels), advance, first)
     moments, drawn = _sample(problem, last.mixture, final_key, samples)
-    result = weighted_estimate(moments, drawn, Status.OK, last.number * samples + drawn, "Cross-entropy")
+    result = weighted_estimate(
+        moments,
+        drawn,
+        Status.OK,
+        last.number * samples + drawn,
+        "Cross-entropy",
+        has_solver=problem.has_solver,
+    )
     return without_gradient(result, problem.probe())

@@ -29,6 +29,7 @@ from jaxrel.reliability.search import (
     tangent,
 )
 from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector
 
 _MOST_TRIES = 60  # designs; enough to halve a step down to rounding
@@ -63,6 +64,7 @@ class _Newton(NamedTuple):
     evaluations: Array
 
 
+@watching_solvers
 def inverse_form(
     problem: Callable[[Array], tuple[Model, RandomVector]],
     *,

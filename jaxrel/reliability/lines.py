@@ -23,6 +23,7 @@ from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.form import Form, solve_form
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.reliability.weights import Moments, chunking, weighted_estimate
 from jaxrel.variables.vector import RandomVector
 
@@ -38,6 +39,7 @@ _RESOLUTION = 1e-3  # the least cov claimed: an error in the crossings too small
 _BETA_RANGE = -8, 30  # beyond it the grid would be too coarse, for a probability that is 1 or 0 anyway
 
 
+@watching_solvers
 def line_sampling(
     g: Model,
     x: RandomVector,
@@ -152,5 +154,7 @@ def _lines(
 
     moments = jax.lax.fori_loop(0, chunks, add, Moments.empty())
     drawn = chunks * size
-    result = weighted_estimate(moments, drawn, code, spent + drawn * _COST, "Line sampling", _RESOLUTION)
+    result = weighted_estimate(
+        moments, drawn, code, spent + drawn * _COST, "Line sampling", _RESOLUTION, problem.has_solver
+    )
     return without_gradient(result, problem.probe())

@@ -19,13 +19,13 @@ from jaxrel.core.errors import AccuracyWarning, is_traced, require_count
 from jaxrel.core.interruption import interruptible
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key, standard_normal
-from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
 from jaxrel.core.trees import without_gradient
-from jaxrel.reliability.estimate import Estimate
+from jaxrel.reliability.estimate import Estimate, between_counts
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.watch import is_ending, watching_solvers
 from jaxrel.variables import RandomVector
 
 _CHUNK = 2**15  # random numbers drawn at once
@@ -81,6 +81,7 @@ def _added(words: Int[Array, "devices 2 3"]) -> Int[np.ndarray, " 3"]:
     return np.asarray(words, "int64").sum(0).T @ [_WORD, 1]
 
 
+@watching_solvers
 def monte_carlo(
     g: Model,
     x: RandomVector,
@@ -138,7 +139,7 @@ def monte_carlo(
         warnings.warn(
             f"interrupted after {totals.sum():,} of {samples:,} samples", AccuracyWarning, stacklevel=2
         )
-    result = _estimate(totals.astype(jnp.result_type(float)))
+    result = _estimate(totals.astype(jnp.result_type(float)), problem.has_solver)
     return dataclasses.replace(result, batch_size=int(totals.sum())).checked(throw)
 
 
@@ -150,7 +151,7 @@ def _count_the_rest(
     devices = share(counter.mesh)
     stride = _FIRST_STRIDE * devices
     with interruptible() as stopped:
-        while done < counter.chunks and not stopped.is_set():
+        while done < counter.chunks and not stopped.is_set() and not is_ending():
             start = time.monotonic()
             stop = min(done + stride, counter.chunks)
             totals += counter.totals(done, stop)
@@ -190,10 +191,15 @@ def _count(
 
 
 @Kernel
-def _estimate(counts: Array) -> Estimate:
-    """The estimate from the numbers of failed, undefined and safe samples."""
-    failed, undefined, safe = counts
-    code = jnp.select([undefined > 0, failed == 0], [Status.UNDEFINED, Status.NO_FAILURE], Status.OK)
+def _estimate(counts: Array, has_solver: bool = False) -> Estimate:
+    """The estimate from the numbers of failed, undefined and safe samples.
+
+    A solver's undefined samples count as failed.
+    """
+    known, undefined, safe = counts
+    failed = known + undefined
+    refused = (undefined > 0) & (not has_solver)
+    code = jnp.select([refused, failed == 0], [Status.UNDEFINED, Status.NO_FAILURE], Status.OK)
     log_probability = jnp.where(code == Status.OK, -jnp.log1p(safe / failed), jnp.nan)
     return Estimate(
         code=code,
@@ -202,6 +208,7 @@ def _estimate(counts: Array) -> Estimate:
         batch_size=0,
         log_probability=log_probability,
         cov=jnp.sqrt(-jnp.expm1(log_probability) / failed),
-        interval=jnp.where(undefined > 0, jnp.nan, binomial_interval(failed, safe)),
+        interval=jnp.where(refused, jnp.nan, between_counts(known, undefined, safe)),
+        undefined_share=undefined / jnp.maximum(failed, 1),
         method="Monte Carlo",
     )

@@ -11,15 +11,24 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.core.fingerprint import Fingerprint, fingerprint, fingerprint_and_recording, holds_user_code
+from jaxrel.core.fingerprint import (
+    Fingerprint,
+    fingerprint,
+    fingerprint_and_recording,
+    holds_user_code,
+    host_runs,
+)
 from jaxrel.core.functions import UserFunction
+from jaxrel.core.kernel import is_eager
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.trees import in_default_precision
 from jaxrel.reliability.external import External
+from jaxrel.reliability.watch import meetings
 from jaxrel.variables.vector import RandomVector, Values
 
 Model = Callable[[Values], Any]
 MAX_NUMBERS = 2**28  # in one array of samples: 2 GB in float64
+_MOST_ON_HOST = 2000  # variables; that search holds matrices of their square
 _WORK_OF_A_VARIABLE = 50  # operations, to draw its normal and transform it
 
 
@@ -29,12 +38,15 @@ class Problem(eqx.Module):
     function: UserFunction
     variables: RandomVector
     fingerprint: Fingerprint
+    # Whether it calls a solver, in a plain call that can warn of its failed runs.
+    has_solver: bool = eqx.field(static=True)
 
     def __init__(self, function: Model, variables: RandomVector, role: str = "limit state") -> None:
         require(isinstance(variables, RandomVector), f"the {role} must be followed by a RandomVector")
         require(len(variables.marginals) > 0, "the RandomVector holds only constants")
         self.function = UserFunction(function, role)
         self.variables = variables
+        met = meetings()
         if holds_user_code(variables.marginals):
             self.fingerprint = fingerprint(_at_medians, self.function, variables)
         elif isinstance(function, eqx.Module | jax.tree_util.Partial):  # its tracers are leaves already
@@ -44,6 +56,7 @@ class Problem(eqx.Module):
                 partial(evaluate, self.function), variables.shapes
             )
             self.function = self.function if recorded is None else UserFunction(recorded, role)
+        self.has_solver = meetings() > met
 
     @property
     def dimension(self) -> int:
@@ -67,6 +80,13 @@ class Problem(eqx.Module):
         """Whether the function runs code on the host."""
         return self.fingerprint.host_inputs > 0
 
+    @property
+    def is_differenced_on_host(self) -> bool:
+        """Whether a search should run on the host: for a solver, unless few of the variables reach it."""
+        direct = isinstance(self.function.function, External)
+        reaches = direct or self.dimension <= 2 * self.fingerprint.host_inputs
+        return self.has_solver and reaches and self.dimension <= _MOST_ON_HOST and is_eager()
+
     def _scales(self, normals: Values) -> Values:
         """How far each value moves for one standard deviation; for a constant, its size."""
 
@@ -87,7 +107,9 @@ class Problem(eqx.Module):
     @property
     def gradient_cost(self) -> int:
         """The evaluations that a value with its gradient counts as."""
-        return 1 + 2 * self.fingerprint.host_inputs
+        if not self.is_external or not self.has_gradient():
+            return 1
+        return max(host_runs(lambda u: self.value_and_gradient(u), jnp.zeros(self.dimension)), 1)
 
     def value_and_gradient(self, u: Float[Array, " dimension"]) -> tuple[Array, Float[Array, " dimension"]]:
         """The function and its gradient in the independent standard normals."""
@@ -108,6 +130,14 @@ class Problem(eqx.Module):
             return with_scaled_derivatives(lambda: self.of_normals(normals))
 
         return _value_and_gradient(value, normals)[1]
+
+    def value_and_gradient_in_values(self, values: Values) -> tuple[Array, Values]:
+        """The function and its gradient at these values of the random variables."""
+
+        def value(values: Values) -> Array:
+            return with_scaled_derivatives(lambda: evaluate(self.function, values | self.variables.constants))
+
+        return _value_and_gradient(value, values)
 
     def side(self) -> Array:
         """The sign of the function at the medians."""

@@ -16,8 +16,9 @@ from jaxrel.core.sobol import direction_words, normal_of_word
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
-from jaxrel.reliability.estimate import Estimate
+from jaxrel.reliability.estimate import Estimate, widened
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector
 
 _REPLICATES = 16  # enough for Student's interval, and few enough to keep the points even
@@ -27,6 +28,7 @@ _LEAST_VARIANCE = 0.25  # counts are whole, so replicates that all agree leave a
 _FEW = 30  # failures, below which the replicates' spread says too little
 
 
+@watching_solvers
 def quasi_monte_carlo(
     g: Model, x: RandomVector, *, key: Array, samples: int = 2**20, throw: bool = True
 ) -> Estimate:
@@ -53,7 +55,7 @@ def quasi_monte_carlo(
 
 
 def _counts(problem: Problem, bits: int, shift: Array) -> Array:
-    """The failed and the undefined among 2^`bits` points under one digital `shift`.
+    """The failed or undefined, and the undefined alone, among 2^`bits` points under one digital `shift`.
 
     The points come in blocks. Each block is the first one under a further shift, which its number selects.
     """
@@ -67,7 +69,7 @@ def _counts(problem: Problem, bits: int, shift: Array) -> Array:
         selected = ((number >> jnp.arange(bits - block_bits)) & 1).astype("uint32")
         offset = shift ^ jnp.bitwise_xor.reduce(selected[:, None] * directions[block_bits:], axis=0)
         value = jax.vmap(problem, in_axes=1)(normal_of_word(offset[:, None] ^ block))
-        return counts + jnp.stack([value <= 0, jnp.isnan(value)]).sum(1, dtype="int32")
+        return counts + jnp.stack([~(value > 0), jnp.isnan(value)]).sum(1, dtype="int32")
 
     return jax.lax.fori_loop(0, 2 ** (bits - block_bits), add_block, jnp.zeros(2, "int32"))
 
@@ -87,7 +89,9 @@ def _quasi(problem: Problem, key: Array, bits: int) -> Estimate:
         binomial_interval(failed, safe),
         ((failed + student_95(_REPLICATES - 1) * error * as_float([-1, 1])) / samples).clip(0, 1),
     )
-    code = jnp.select([undefined > 0, failed == 0], [Status.UNDEFINED, Status.NO_FAILURE], Status.OK)
+    refused = (undefined > 0) & (not problem.has_solver)
+    share = undefined / jnp.maximum(failed, 1)
+    code = jnp.select([refused, failed == 0], [Status.UNDEFINED, Status.NO_FAILURE], Status.OK)
     result = Estimate(
         code=code,
         undefined=undefined,
@@ -95,7 +99,8 @@ def _quasi(problem: Problem, key: Array, bits: int) -> Estimate:
         batch_size=samples,
         log_probability=if_ok(code, -jnp.log1p(safe / failed)),
         cov=if_ok(code, error / failed),
-        interval=jnp.where(undefined > 0, jnp.nan, interval),
+        interval=jnp.where(refused, jnp.nan, widened(interval, share)),
+        undefined_share=share,
         method="Quasi-Monte Carlo",
     )
     return without_gradient(result, problem.probe())

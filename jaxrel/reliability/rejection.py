@@ -19,6 +19,7 @@ from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.bus import Posterior
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.reliability.weights import Moments
 from jaxrel.variables.vector import RandomVector
 
@@ -37,6 +38,7 @@ class _Kept(NamedTuple):
     chunks: Array
 
 
+@watching_solvers
 def bus_rejection(
     log_likelihood: Model,
     x: RandomVector,

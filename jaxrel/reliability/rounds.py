@@ -88,10 +88,11 @@ def run(problem: Problem, key: Array, target: Array, budget: Array, batch: int =
     )
 
 
-def outcome(state: Progress, target: Array) -> Array:
-    """The status code of a run that has ended."""
+def outcome(state: Progress, target: Array, has_solver: bool = False) -> Array:
+    """The status code of a run that has ended. A solver's failed runs count as failures."""
+    undefined = (state.estimate.undefined_share > _NEGLIGIBLE_NAN * target) & (not has_solver)
     return jnp.select(
-        [state.estimate.undefined_share > _NEGLIGIBLE_NAN * target, state.estimate.done, _is_hopeless(state)],
+        [undefined, state.estimate.done, _is_hopeless(state)],
         [Status.UNDEFINED, Status.OK, Status.NO_FAILURE],
         Status.BUDGET_SPENT,
     )

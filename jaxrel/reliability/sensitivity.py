@@ -26,6 +26,7 @@ from jaxrel.reliability import rounds
 from jaxrel.reliability.estimate import SampledResult
 from jaxrel.reliability.problem import Model, ParametricProblem
 from jaxrel.reliability.search import tangent
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.reliability.weights import LARGEST_LOG_WEIGHT, chunking
 from jaxrel.variables.vector import RandomVector
 
@@ -69,6 +70,7 @@ class Gradient(SampledResult):
         return f"Gradient of {self.probability:.3e}: {jax.tree.map(show, self.gradient, self.standard_error)}"
 
 
+@watching_solvers
 def probability_gradient(
     problem: Callable[[Any], tuple[Model, RandomVector]],
     parameters: Any,

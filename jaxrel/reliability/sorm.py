@@ -6,19 +6,28 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxrel.core.errors import require
 from jaxrel.core.kernel import Kernel
-from jaxrel.core.special import log1mexp, log_normal_cdf, log_normal_density, normal_quantile
+from jaxrel.core.special import as_float, log1mexp, log_normal_cdf, log_normal_density, normal_quantile
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import in_default_precision
-from jaxrel.reliability.form import Form, problem_in_default_precision, solve_form, with_more_evaluations
+from jaxrel.reliability.differences import Differences
+from jaxrel.reliability.form import (
+    Form,
+    problem_in_default_precision,
+    solve_form,
+    solver_form,
+    with_more_evaluations,
+)
 from jaxrel.reliability.precision import in_best_precision
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.search import default_tolerance, tangent
 from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector
 
 MAX_VARIABLES = 4000
@@ -65,6 +74,7 @@ class Sorm(Result):
         )
 
 
+@watching_solvers
 def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = True) -> Sorm:
     """FORM corrected for the curvatures of the surface at the design point.
 
@@ -89,28 +99,55 @@ def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = Tru
             at is None or (isinstance(at, Form) and at.u.shape == (x.dimension,)),
             "at must be one result of FORM on these variables: use jax.vmap for several",
         )
+        if problem.is_differenced_on_host:
+            return _solver_sorm(problem, at)
         return _sorm(problem, solve_form(problem, tolerance) if at is None else in_default_precision(at))
 
     problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse, at)
-    if at is None:
+    if at is None and not problem.is_differenced_on_host:
         result = replace(result, form=with_more_evaluations(result.form, warn_of_steps(problem, result.form)))
     return result.checked(throw)
 
 
+def _solver_sorm(problem: Problem, at: Form | None) -> Sorm:
+    """With second differences, over a step that follows the solver's noise."""
+    g = Differences(problem)
+    first = solver_form(g) if at is None else in_default_precision(at)
+    before = g.runs
+    curvatures = np.full(problem.dimension - 1, np.nan)
+    if first.status is Status.OK:
+        u = np.asarray(first.u, float)
+        alpha = np.asarray(first.alpha, float)
+        if at is not None:
+            g.measure(u)
+        shape = g.curvatures(u, np.linalg.svd(alpha[None])[2][1:], alpha)
+        if np.isfinite(shape).all():
+            curvatures = np.linalg.eigvalsh(shape)
+        else:
+            first = replace(first, code=jnp.asarray(Status.UNDEFINED))
+    return _corrected(with_more_evaluations(first, g.runs - before), as_float(curvatures))
+
+
 @Kernel
 def _sorm(problem: Problem, first: Form) -> Sorm:
-    """The curvatures k at the design point, and the formulas Phi(-beta) prod(1 + scale k)^(-1/2).
-
-    The scale is beta for Breitung, and phi(beta) / Phi(-beta) for Hohenbichler. Tvedt adds two terms to
-    Breitung's.
-    """
+    """With the exact curvatures at the design point."""
     # The derivative of the unit normal is the shape operator, in which the units of g have cancelled.
     turning = -jax.jacfwd(lambda u: tangent(problem, u).alpha)(first.u)
     mirror = first.alpha.at[0].add(jnp.where(first.alpha[0] < 0, -1, 1))
     basis = (jnp.eye(problem.dimension) - 2 * jnp.outer(mirror, mirror) / jnp.sum(mirror**2))[1:]
     shape = jnp.einsum("ij,jk,lk->il", basis, turning, basis, precision="highest")
     curvatures = jnp.linalg.eigvalsh(shape) if len(shape) else jnp.zeros(0)
+    # The Hessian of a model on the host is the difference of each of its differences.
+    return _corrected(with_more_evaluations(first, problem.gradient_cost**2), curvatures)
 
+
+@Kernel
+def _corrected(first: Form, curvatures: Array) -> Sorm:
+    """The formulas Phi(-beta) prod(1 + scale k)^(-1/2), for the `curvatures` k.
+
+    The scale is beta for Breitung, and phi(beta) / Phi(-beta) for Hohenbichler. Tvedt adds two terms to
+    Breitung's.
+    """
     # The formulas are for the side that lacks the origin, which is the safe one when beta is negative.
     sign = jnp.where(first.beta < 0, -1, 1)
     beta = sign * first.beta
@@ -138,6 +175,5 @@ def _sorm(problem: Problem, first: Form) -> Sorm:
         breitung=jnp.exp(log_failure(log_factor(beta))),
         tvedt=jnp.exp(log_failure(log_factor(beta) + jnp.log(tvedt))),
         curvatures=curvatures,
-        # The Hessian of a model on the host is the difference of each of its differences.
-        form=with_more_evaluations(first, problem.gradient_cost**2),
+        form=first,
     )

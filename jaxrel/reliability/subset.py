@@ -17,7 +17,7 @@ from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
-from jaxrel.reliability.estimate import Estimate
+from jaxrel.reliability.estimate import Estimate, widened
 from jaxrel.reliability.half_space import Linearise
 from jaxrel.reliability.levels import (
     CHAIN_LENGTH,
@@ -32,6 +32,7 @@ from jaxrel.reliability.levels import (
 )
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.search import tangent
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables import RandomVector
 
 
@@ -72,6 +73,7 @@ class Descent(NamedTuple):
         return jnp.any((value > 0) & (value < self.threshold)) & (self.population.undefined == 0)
 
 
+@watching_solvers
 def subset_simulation(
     g: Model,
     x: RandomVector,
@@ -167,15 +169,22 @@ def descend_to_zero(
     return jax.lax.while_loop(unfinished, advance, start)
 
 
+def _failed_runs_lowest(problem: Problem, u: Array) -> Array:
+    """g, with -inf kept for a solver's failed runs."""
+    value = problem(u)
+    return jnp.where(jnp.isnan(value), -jnp.inf, jnp.maximum(value, jnp.finfo(value.dtype).min))
+
+
 @Kernel
 def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> SubsetEstimate:
     """One run. If it ends in its first level, that was Monte Carlo, and has Monte Carlo's interval."""
     key = fast_key(key)
     uses_gradient = not problem.is_external and problem.has_gradient()
 
-    start = first_level(problem, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
+    score = partial(_failed_runs_lowest, problem) if problem.has_solver else problem
+    start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
     population, genealogy, threshold, levels, history = descend_to_zero(
-        problem,
+        score,
         key,
         *start,
         max_levels,
@@ -200,14 +209,17 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Me
     )
     history = history.at[levels - 1].set(jnp.stack([0, genealogy.log_probability]))
     answer = partial(if_ok, code)
+    lost = jnp.sum(population.value == -jnp.inf, dtype="int32") * problem.has_solver
+    share = lost / jnp.maximum(count, 1)
     result = SubsetEstimate(
         code=code,
-        undefined=population.undefined,
+        undefined=population.undefined + lost,
         batches=1 + levels * (CHAIN_LENGTH - 1),
         batch_size=chains,
         log_probability=answer(genealogy.log_probability),
         cov=answer(cov),
-        interval=answer(interval),
+        interval=answer(widened(interval, share)),
+        undefined_share=share,
         method="Subset simulation",
         levels=levels,
         _gradients=uses_gradient * (levels - 1),

@@ -11,10 +11,12 @@ from jaxrel.core.devices import Devices, chunk_for_device, everywhere, local, me
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import Kernel
+from jaxrel.reliability.watch import watching_solvers
 
 _CHUNK = 1024  # inputs; FORM on so many stays within a CPU's cache
 
 
+@watching_solvers
 def sweep(
     function: Callable[[Any], Any], inputs: Any, *, devices: Devices = None, chunk: int | None = None
 ) -> Any:

@@ -25,6 +25,7 @@ from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.form import Form, solve_form, with_more_evaluations
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.closed_form import Normal
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -187,6 +188,7 @@ def daniels_capacity(strengths: Float[Array, " bars"], *, brittle: bool) -> Arra
     return jnp.max(jnp.sort(strengths) * jnp.arange(len(strengths), 0, -1)) if brittle else strengths.sum()
 
 
+@watching_solvers
 def component_forms(system: Combined, x: RandomVector, *, throw: bool = True) -> Form:
     """FORM on every component of a system.
 

@@ -20,6 +20,7 @@ from jaxrel.core.status import Result, Status, if_ok
 from jaxrel.reliability.form import Form, form, solve_form
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, Values
 
 __all__ = ["FailureCurve", "first_passage", "interval_bounds", "monotone", "point_in_time"]
@@ -125,6 +126,7 @@ def _limit_state(g: TimeModel, x: RandomVector) -> UserFunction:
     return UserFunction(g, "limit state").fingerprinted(at_medians, x, as_float(0))
 
 
+@watching_solvers
 def point_in_time(g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Method = form) -> Any:
     """The failure probability at each of some times, whatever happened before.
 
@@ -167,6 +169,7 @@ def _first_fault(codes: Array) -> Array:
     return codes[jnp.argmax(codes != Status.OK)]
 
 
+@watching_solvers
 def monotone(
     g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Method = form, throw: bool = True
 ) -> FailureCurve:
@@ -247,6 +250,7 @@ class FirstPassage(FailureCurve):
         self.rate = rate
 
 
+@watching_solvers
 def first_passage(
     g: TimeModel,
     x: RandomVector,

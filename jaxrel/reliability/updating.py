@@ -28,6 +28,7 @@ from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.levels import CHAIN_LENGTH, Population, Score, first_level
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.subset import chains_and_levels, descend_to_zero
+from jaxrel.reliability.watch import watching_solvers
 from jaxrel.reliability.weights import Moments, weighted_estimate
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import RandomVector, Values
@@ -98,6 +99,7 @@ class Inequality(eqx.Module):
         return jnp.select([worst <= 0, worst > 0], [0, -jnp.inf], jnp.nan)
 
 
+@watching_solvers
 def posterior_failure_probability(
     g: Model,
     x: RandomVector,

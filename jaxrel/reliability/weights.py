@@ -9,11 +9,10 @@ from jaxtyping import Float
 
 from jaxrel.core.special import as_float, log1mexp, student_95
 from jaxrel.core.status import Status, if_ok
-from jaxrel.reliability.estimate import Estimate
+from jaxrel.reliability.estimate import NEGLIGIBLE_SHARE, Estimate, widened
 
 _CHUNK = 2**18  # numbers held at once
 _FEWEST = 10  # effective samples from which an error can be told
-_NEGLIGIBLE = 1e-3  # of the probability, for the probability of NaN
 LARGEST_LOG_WEIGHT = 40.0  # relative to a first estimate; the square of a larger one would overflow float32
 _LEAST_CHUNK = 64  # samples, however many numbers each has
 
@@ -62,11 +61,12 @@ def weighted_estimate(
     evaluations: Array,
     method: str,
     least_cov: float = 0,
+    has_solver: bool = False,
 ) -> Estimate:
     """The estimate from `count` samples, with Student's interval on its logarithm.
 
     `code` is the status of whatever prepared the samples, and `least_cov` an error that their spread cannot
-    show.
+    show. NaN is refused unless it is negligible, or is a failed run of a problem that `has_solver`.
     """
     count = as_float(count)
     log_means = moments.log_unit + jnp.log(jnp.maximum(moments.first, 0) / count)
@@ -79,10 +79,11 @@ def weighted_estimate(
     spread = jnp.where(effective[side] > 0, covs[side], 0)
     half = student_95(jnp.maximum(effective[side], 3)) * spread
     bounds = jnp.exp(log_means[side] + half * as_float([-1, 1])).clip(max=1)
+    share = jnp.exp(jnp.minimum(jnp.where(moments.first[2] > 0, log_means[2] - log_means[0], -jnp.inf), 0))
     code = jnp.select(
         [
             jnp.asarray(code) != Status.OK,
-            log_means[2] > log_means[0] + jnp.log(_NEGLIGIBLE),
+            (share > NEGLIGIBLE_SHARE) & (not has_solver),
             effective[0] == 0,
             effective[0] < jnp.minimum(_FEWEST, count / 2),
         ],
@@ -97,6 +98,7 @@ def weighted_estimate(
         batch_size=1,
         log_probability=answer(log_probability),
         cov=answer(spread * jnp.exp(log_means[side] - log_probability)),
-        interval=answer(jnp.where(by_safe, 1 - bounds[::-1], bounds)),
+        interval=answer(widened(jnp.where(by_safe, 1 - bounds[::-1], bounds), share)),
+        undefined_share=share,
         method=method,
     )

@@ -13,6 +13,8 @@ PACKAGES = [
     "reliability",
     "reliability.systems",
     "reliability.time_variant",
+    "solvers",
+    "surrogates",
     "deterioration",
     "structures",
     "observations",

@@ -1,0 +1,134 @@
+"""A solver's gradient and curvatures by differences, over steps that follow its noise.
+
+A difference moves one variable's own normal, so no constant is differenced, and no common factor. The runs of one gradient are asked for
+together, and go to the workers side by side.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxrel.core.kernel import Kernel
+from jaxrel.reliability.external import External
+from jaxrel.reliability.problem import Problem
+from jaxrel.variables.vector import RandomVector
+
+FIRST_STEP = 0.01  # standard deviations; it serves five digits, and its bias in beta is of second order
+LONGEST_STEP = 0.5
+_LEAST_STEP = 1e-4
+_STEP_OVER_ROOT_OF_NOISE = 3.0  # it balances noise and bias at a curvature of about 0.3
+_LEAST_SECOND_STEP = 0.02
+_WIDENING = 5.0  # of a step over which nothing changes
+_NOISE_OFFSETS = np.array([-1.87, -0.79, 0.61, 1.53])  # in steps; uneven, or rounding could look smooth
+
+
+@Kernel
+def _values(problem: Problem, u: Array, shifts: Array) -> Array:
+    """g at each `u`, with the variables' own normals shifted."""
+
+    def one(u: Array, shift: Array) -> Array:
+        normals, by_name = ravel_pytree(problem.variables.normals(u))
+        return problem.of_normals(by_name(normals + shift))
+
+    return jax.vmap(one)(u, shifts)
+
+
+@Kernel
+def _mixing(x: RandomVector, u: Array) -> Array:
+    """The derivatives of the variables' own normals in the independent ones."""
+    return jax.jacfwd(lambda u: ravel_pytree(x.normals(u))[0])(u)
+
+
+class Differences:
+    """g in standard normals, on the host. It counts its `runs`, and keeps what it has learnt of the `noise`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        solver = problem.function.function
+        self.given_step = solver.step if isinstance(solver, External) else None
+        self.step = self.given_step or FIRST_STEP
+        self.noise = 0.0  # the standard deviation of g's error, over the length of its gradient
+        self.runs = 0
+        self.inputs = max(part.stop for part in problem.variables.layout.values())
+
+    def __call__(self, u: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
+        """g at each row of `u`; or at the one point `u`, with each row of `shifts` added to the own normals."""
+        shifts = np.zeros((len(u), self.inputs)) if shifts is None else shifts
+        u = np.broadcast_to(u, (len(shifts), self.problem.dimension))
+        self.runs += len(u)
+        kind = jnp.result_type(float)
+        return np.asarray(_values.brief_if(True)(self.problem, u.astype(kind), shifts.astype(kind)), float)
+
+    def mixing(self, u: np.ndarray) -> np.ndarray:
+        x = self.problem.variables
+        if not x.factors and x.paired is None:  # the own normals are in the order of the sorted names
+            return np.vstack([np.eye(x.dimension)[x.layout[name]] for name in sorted(x.layout)])
+        return np.asarray(_mixing.brief_if(True)(x, u.astype(jnp.result_type(float))), float)
+
+    def at(self, u: np.ndarray) -> float:
+        return float(self(u[None])[0])
+
+    def gradient(self, u: np.ndarray, value: float) -> np.ndarray:
+        """By forward differences."""
+        return self._completed(u, value, self(u, self.step * np.eye(self.inputs)))
+
+    def _completed(self, u: np.ndarray, value: float, ahead: np.ndarray) -> np.ndarray:
+        """The gradient from the values a step `ahead`; by a step back where such a run failed."""
+        gradient = (ahead - value) / self.step
+        if (lost := ~np.isfinite(gradient)).any() and np.isfinite(value):
+            gradient[lost] = (value - self(u, -self.step * np.eye(self.inputs)[lost])) / self.step
+        return gradient @ self.mixing(u)
+
+    def measure(self, u: np.ndarray, value: float | None = None) -> tuple[float, np.ndarray]:
+        """The value and the gradient, with the noise measured and the step fitted to it.
+
+        The noise is what a parabola leaves of five values along a short line (after More and Wild 2011).
+        """
+        size = self.inputs
+        line = _NOISE_OFFSETS[:, None] * np.linspace(1, 2, size) / np.linalg.norm(np.linspace(1, 2, size))
+        while True:
+            shifts = np.vstack([np.eye(size), line, np.zeros((int(value is None), size))])
+            found = self(u, self.step * shifts)
+            value = float(found[-1]) if value is None else value
+            gradient = self._completed(u, value, found[:size])
+            slope = np.hypot.reduce(gradient)
+            if not np.isfinite(slope):
+                return value, gradient
+            used = self.step
+            changes = found[size : size + len(line)] - value
+            if slope > 0:
+                self.noise = _scatter(changes / slope)
+                self.step = float(
+                    np.clip(_STEP_OVER_ROOT_OF_NOISE * self.noise**0.5, _LEAST_STEP, LONGEST_STEP)
+                )
+            # Values that repeat are rounded, and the step has not yet seen by how much.
+            if slope == 0 or len({0.0, *changes}) <= len(changes):
+                self.noise = max(self.noise, used / 3)
+                self.step = min(max(self.step, _WIDENING * used), LONGEST_STEP)
+            self.step = self.given_step or self.step
+            if self.step < 2 * used:
+                return value, gradient
+
+    def curvatures(self, u: np.ndarray, basis: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+        """The second derivatives along the rows of `basis`, over the slope along -`alpha`."""
+        step = max(self.given_step or 2 * self.noise**0.25, _LEAST_SECOND_STEP)
+        count = len(basis)
+        first, second = np.triu_indices(count, 1)
+        directions = np.vstack([alpha, basis, basis[first] + basis[second]])
+        found = self(u + step * np.vstack([np.zeros_like(u), directions, -directions]))
+        ahead, behind = np.split(found[1:] - found[0], 2)
+        bends = (ahead + behind)[1:] / step**2
+        hessian = np.diag(bends[:count])
+        hessian[first, second] = hessian[second, first] = (bends[count:] - bends[first] - bends[second]) / 2
+        return hessian / ((behind[0] - ahead[0]) / (2 * step))
+
+
+def _scatter(changes: np.ndarray) -> float:
+    """The standard deviation about a parabola, of zero and the `changes` at `_NOISE_OFFSETS`."""
+    known = np.isfinite(changes)
+    powers = np.vander(np.append(0, _NOISE_OFFSETS[known]), 3)
+    values = np.append(0, changes[known])
+    left = values - powers @ np.linalg.lstsq(powers, values)[0]
+    return float(np.sqrt(left @ left / max(len(values) - 3, 1)))

@@ -1,0 +1,182 @@
+"""Every finished run of a model, on disk at once.
+
+The folder holds `journal.jsonl`: a line that names the model and its variables, and then a line of JSON for
+each run. Lines are only ever added, so a kill can tear the last one and harm no other.
+"""
+
+import json
+import os
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrel.core.errors import InputError, first_few, require
+from jaxrel.core.storage import FilePath, saved_json, write_json
+from jaxrel.solvers.runs import Shapes, plain_inputs
+
+_KIND = "journal of runs"
+_ASKED = "list of runs to make"
+_FORMAT = 1
+MOST_RUNS = 10**6  # they are all held in memory
+
+
+def _key(row: np.ndarray) -> bytes:
+    return (np.asarray(row, float) + 0.0).tobytes()  # the sum turns -0.0 into 0.0
+
+
+def _listed(shapes: Shapes) -> str:
+    return first_few([f"{name}{list(shape) if shape else ''}" for name, shape in shapes.items()])
+
+
+class Journal:
+    """The runs in a `folder`, of the model with this `name`."""
+
+    def __init__(self, folder: FilePath, name: str | None) -> None:
+        require(isinstance(folder, str | os.PathLike), f"journal must be a folder's path, not {folder!r}")
+        self.folder = Path(folder).absolute()
+        require(
+            self.folder.is_dir() or not self.folder.exists(), f"{folder}: a journal is a folder, not a file"
+        )
+        self.path = self.folder / "journal.jsonl"
+        self.name = name
+        self.shapes: Shapes | None = None
+        self.values: dict[bytes, float] = {}  # NaN for a run that failed
+        self.errors: dict[bytes, str] = {}
+        self._bytes_read = 0
+        self._lock = threading.RLock()
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the lines that have been added, by this process or another."""
+        with self._lock:
+            size = self.path.stat().st_size if self.path.exists() else 0
+            if size < self._bytes_read:  # the user has deleted it, to start afresh
+                self.shapes = None
+                self.values.clear()
+                self.errors.clear()
+                self._bytes_read = 0
+            if size == self._bytes_read:
+                return
+            with self._opened("rb") as file:
+                file.seek(self._bytes_read)
+                for line in file:
+                    if not line.endswith(b"\n") and self.shapes is not None:
+                        break
+                    self._read(line)
+                    self._bytes_read += len(line)
+
+    def _opened(self, mode: str) -> Any:
+        try:
+            if mode != "rb":
+                self.folder.mkdir(parents=True, exist_ok=True)
+            return self.path.open(mode)
+        except OSError as error:
+            raise InputError(f"{self.path}: it cannot be opened: {error.strerror}") from error
+
+    def _read(self, line: bytes) -> None:
+        try:
+            entry = json.loads(line)
+        except ValueError:
+            require(self.shapes is not None, f"{self.path}: it is no {_KIND}")
+            return  # torn by a kill: the run is made again
+        try:
+            if self.shapes is None:
+                self._read_header(entry)
+            elif "kind" not in entry:
+                self._read_run(self.shapes, entry)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"{self.path}: this line is damaged: {line[:80]!r}") from error
+
+    def _read_header(self, entry: dict[str, Any]) -> None:
+        require(entry.get("kind") == _KIND, f"{self.path}: it is no {_KIND}")
+        require(entry["format"] == _FORMAT, f"{self.path}: it has format {entry['format']!r}, not {_FORMAT}")
+        require(
+            entry["name"] == self.name,
+            f"{self.folder}: the journal is of the model with name={entry['name']!r}, not name={self.name!r}: "
+            "give that name, or another folder",
+        )
+        self.shapes = {name: tuple(shape) for name, shape in entry["variables"].items()}
+
+    def _read_run(self, shapes: Shapes, entry: dict[str, Any]) -> None:
+        parts = [np.asarray(entry["inputs"][name], float).reshape(shapes[name]).ravel() for name in shapes]
+        key = _key(np.concatenate(parts))
+        self.errors.pop(key, None)
+        if entry.get("retry"):
+            self.values.pop(key, None)
+        elif "error" in entry:
+            self.values[key] = np.nan
+            self.errors[key] = str(entry["error"])
+        else:
+            self.values[key] = float(entry["value"])
+
+    def check(self, shapes: Shapes) -> None:
+        """Refuse variables other than the journal's."""
+        self.refresh()
+        require(
+            self.shapes in (None, shapes),
+            f"{self.folder}: the journal is of a model with the variables {_listed(self.shapes or {})}, not "
+            f"{_listed(shapes)}: give another folder",
+        )
+
+    def open_for(self, shapes: Shapes) -> None:
+        """Begin the journal if it is new, so that a folder that cannot be written costs no run."""
+        with self._lock:
+            self.check(shapes)
+            header = {"kind": _KIND, "format": _FORMAT, "name": self.name, "variables": shapes}
+            self._append([header] if self.shapes is None else [])
+            self.check(shapes)
+
+    def _append(self, entries: list[dict[str, Any]]) -> None:
+        text = "".join(json.dumps(entry) + "\n" for entry in entries).encode()
+        with self._lock:
+            with self._opened("a+b") as file:
+                if file.seek(0, os.SEEK_END):
+                    file.seek(-1, os.SEEK_END)
+                    text = text if file.read(1) == b"\n" else b"\n" + text
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            self.refresh()
+
+    def look_up(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of the `rows` have been run, and their values."""
+        found = [self.values.get(_key(row)) for row in rows]
+        return np.array([value is not None for value in found], bool), np.array(found, float)
+
+    def error_of(self, row: np.ndarray) -> str:
+        return self.errors.get(_key(row), "")
+
+    def record(self, shapes: Shapes, rows: np.ndarray, values: np.ndarray, error: str) -> None:
+        """Add these runs. Those whose value is NaN get the `error`."""
+        outcomes = [{"error": error} if np.isnan(value) else {"value": float(value)} for value in values]
+        pairs = zip(rows, outcomes, strict=True)
+        self._append([{"inputs": plain_inputs(shapes, row), **outcome} for row, outcome in pairs])
+
+    def retry(self, shapes: Shapes, rows: list[np.ndarray]) -> None:
+        """Mark failed runs as to be made again."""
+        self._append([{"inputs": plain_inputs(shapes, row), "retry": True} for row in rows])
+
+    def runs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs and the values of all runs."""
+        self.refresh()
+        width = sum(int(np.prod(shape)) for shape in (self.shapes or {}).values())
+        rows = np.frombuffer(b"".join(self.values), float).reshape(len(self.values), width)
+        return rows, np.array(list(self.values.values()), float)
+
+    def ask_for(self, rows: np.ndarray) -> None:
+        """Note the runs that the user is to make by hand."""
+        content = {"kind": _ASKED, "format": _FORMAT, "rows": rows.tolist()}
+        write_json(self.folder / "asked.json", content, overwrite=True)
+
+    def waiting(self) -> np.ndarray:
+        """Those of them that have no result yet."""
+        rows = self.runs()[0][:0]
+        path = self.folder / "asked.json"
+        if path.exists() and self.shapes is not None:
+            with saved_json(path, _ASKED, _FORMAT) as content:
+                rows = np.array(content["rows"], float).reshape(-1, rows.shape[1])
+        return rows[~self.look_up(rows)[0]]
