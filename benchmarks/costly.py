@@ -17,6 +17,13 @@ class Costly(NamedTuple):
     error: float = 5e-3  # of the reference, at 95 %
 
 
+def printed(costly, digits):
+    """g as a limit minus a response that is printed to so many digits. The limit is twice g at the means."""
+    limit = 2 * abs(costly.g(*(np.float64(mean) for _, mean, _ in costly.variables)))
+    rounded = np.vectorize(lambda value: float(f"{value:.{digits}g}"))
+    return lambda *values: limit - rounded(limit - costly.g(*values))
+
+
 def four_branches(a, b):
     return np.minimum(3 + 0.1 * (a - b) ** 2 - abs(a + b) / 2**0.5, 7 / 2**0.5 - abs(a - b))
 
@@ -71,8 +78,12 @@ SMALL = {
     ),
     "RP14": Costly(
         shaft,
-        [("Uniform", 75, 10 / 12**0.5), *normals((39, 0.1)), ("Gumbel", 1500, 350)]
-        + normals((400, 0.1), (250_000, 35_000)),
+        [
+            ("Uniform", 75, 10 / 12**0.5),
+            *normals((39, 0.1)),
+            ("Gumbel", 1500, 350),
+            *normals((400, 0.1), (250_000, 35_000)),
+        ],
         7.76e-4,
     ),
     "RP22": Costly(lambda a, b: 2.5 - (a + b) / 2**0.5 + 0.1 * (a - b) ** 2, STANDARD * 2, 4.207e-3),
@@ -145,7 +156,7 @@ HARD = {
         4.873e-4,
     ),
     "portal": Costly(
-        portal, lognormals(*[(150, 22)] * 5) + [("Gumbel", 40, 14), ("Gumbel", 60, 12)], 3.463e-3
+        portal, [*lognormals(*[(150, 22)] * 5), ("Gumbel", 40, 14), ("Gumbel", 60, 12)], 3.463e-3
     ),
     "brittle bars": Costly(brittle_bars, [*lognormals(*[(10, 1.5)] * 4), ("Gumbel", 18, 3)], 1.451e-3),
     "two oscillators": Costly(
@@ -155,3 +166,17 @@ HARD = {
         4.779e-3,
     ),
 }
+
+
+def for_jaxrel(costly, g=None, **options):
+    """The problem as an `external` model and its variables."""
+    import jaxrel as rel  # which the peer's Python does not have
+
+    def marginal(family, mean, std):
+        if family == "Uniform":
+            return rel.Uniform(low=mean - 3**0.5 * std, high=mean + 3**0.5 * std)
+        return getattr(rel, family)(mean=mean, std=std)
+
+    variables = {f"x{number}": marginal(*variable) for number, variable in enumerate(costly.variables)}
+    solver = rel.external(lambda v: (g or costly.g)(*(v[name] for name in variables)), **options)
+    return solver, rel.RandomVector(variables)

@@ -1,7 +1,7 @@
 """A solver's gradient and curvatures by differences, over steps that follow its noise.
 
-A difference moves one variable's own normal, so no constant is differenced, and no common factor. The runs of one gradient are asked for
-together, and go to the workers side by side.
+A difference moves one variable's own normal, so no constant is differenced, and no common factor.
+The runs of one gradient are asked for together, and go to the workers side by side.
 """
 
 import jax
@@ -15,13 +15,14 @@ from jaxrel.reliability.external import External
 from jaxrel.reliability.problem import Problem
 from jaxrel.variables.vector import RandomVector
 
-FIRST_STEP = 0.01  # standard deviations; it serves five digits, and its bias in beta is of second order
-LONGEST_STEP = 0.5
-_LEAST_STEP = 1e-4
+_FIRST_STEP = 0.01  # standard deviations; it serves five digits, and its bias in beta is of second order
+_LONGEST_STEP = 0.5
+_LEAST_STEP = 1e-3
 _STEP_OVER_ROOT_OF_NOISE = 3.0  # it balances noise and bias at a curvature of about 0.3
 _LEAST_SECOND_STEP = 0.02
-_WIDENING = 5.0  # of a step over which nothing changes
-_NOISE_OFFSETS = np.array([-1.87, -0.79, 0.61, 1.53])  # in steps; uneven, or rounding could look smooth
+_NOTABLE_NOISE = 2e-4  # standard deviations; less does not loosen the search
+_SHORTENING = 100
+_NOISE_OFFSETS = np.array([0.61, 1.37, 2.29, 3.03])  # in steps; uneven, or rounding could look smooth
 
 
 @Kernel
@@ -47,9 +48,11 @@ class Differences:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         solver = problem.function.function
-        self.given_step = solver.step if isinstance(solver, External) else None
-        self.step = self.given_step or FIRST_STEP
+        self._given_step = solver.step if isinstance(solver, External) else None
+        self.step = self._given_step or _FIRST_STEP
         self.noise = 0.0  # the standard deviation of g's error, over the length of its gradient
+        self._slope = 1.0  # that length
+        self.least_noise = 0.0  # whatever is measured
         self.runs = 0
         self.inputs = max(part.stop for part in problem.variables.layout.values())
 
@@ -71,8 +74,17 @@ class Differences:
         return float(self(u[None])[0])
 
     def gradient(self, u: np.ndarray, value: float) -> np.ndarray:
-        """By forward differences."""
-        return self._completed(u, value, self(u, self.step * np.eye(self.inputs)))
+        """By forward differences. The noise is taken to stay the same in the units of g."""
+        gradient = self._completed(u, value, self(u, self.step * np.eye(self.inputs)))
+        if 0 < (slope := np.hypot.reduce(gradient)) < np.inf:
+            self._set_noise(self.noise * self._slope / slope, slope)
+        return gradient
+
+    def _set_noise(self, noise: float, slope: float) -> None:
+        self.noise = noise
+        self._slope = slope
+        best = np.clip(_STEP_OVER_ROOT_OF_NOISE * noise**0.5, _LEAST_STEP, _LONGEST_STEP)
+        self.step = self._given_step or float(best)
 
     def _completed(self, u: np.ndarray, value: float, ahead: np.ndarray) -> np.ndarray:
         """The gradient from the values a step `ahead`; by a step back where such a run failed."""
@@ -82,38 +94,40 @@ class Differences:
         return gradient @ self.mixing(u)
 
     def measure(self, u: np.ndarray, value: float | None = None) -> tuple[float, np.ndarray]:
-        """The value and the gradient, with the noise measured and the step fitted to it.
+        """The value and the gradient, with the noise measured afresh and the step fitted to it.
 
         The noise is what a parabola leaves of five values along a short line (after More and Wild 2011).
         """
         size = self.inputs
-        line = _NOISE_OFFSETS[:, None] * np.linspace(1, 2, size) / np.linalg.norm(np.linspace(1, 2, size))
+        direction = np.linspace(1, 2, size)
+        line = _NOISE_OFFSETS[:, None] * direction / np.linalg.norm(direction)
+        self.step = self._given_step or max(self.step, _FIRST_STEP)
         while True:
-            shifts = np.vstack([np.eye(size), line, np.zeros((int(value is None), size))])
-            found = self(u, self.step * shifts)
+            used = self.step
+            found = self(u, used * np.vstack([np.eye(size), line, np.zeros((int(value is None), size))]))
             value = float(found[-1]) if value is None else value
             gradient = self._completed(u, value, found[:size])
             slope = np.hypot.reduce(gradient)
             if not np.isfinite(slope):
                 return value, gradient
-            used = self.step
             changes = found[size : size + len(line)] - value
-            if slope > 0:
-                self.noise = _scatter(changes / slope)
-                self.step = float(
-                    np.clip(_STEP_OVER_ROOT_OF_NOISE * self.noise**0.5, _LEAST_STEP, LONGEST_STEP)
-                )
-            # Values that repeat are rounded, and the step has not yet seen by how much.
-            if slope == 0 or len({0.0, *changes}) <= len(changes):
-                self.noise = max(self.noise, used / 3)
-                self.step = min(max(self.step, _WIDENING * used), LONGEST_STEP)
-            self.step = self.given_step or self.step
+            if slope == 0 or _repeats(changes):  # the values are rounded, by more than the step can see
+                noise = used / 3
+            elif (noise := _scatter(changes / slope)) > _NOTABLE_NOISE:
+                # A kink looks like noise, but not along a far shorter line.
+                changes = self(u, used * line / _SHORTENING) - value
+                noise = noise if _repeats(changes) else min(noise, 3 * _scatter(changes / slope))
+            self._set_noise(max(noise, self.least_noise), slope)
             if self.step < 2 * used:
                 return value, gradient
 
+    def forget_noise(self) -> None:
+        self.noise = 0.0
+        self.step = self._given_step or _FIRST_STEP
+
     def curvatures(self, u: np.ndarray, basis: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         """The second derivatives along the rows of `basis`, over the slope along -`alpha`."""
-        step = max(self.given_step or 2 * self.noise**0.25, _LEAST_SECOND_STEP)
+        step = max(self._given_step or 2 * self.noise**0.25, _LEAST_SECOND_STEP)
         count = len(basis)
         first, second = np.triu_indices(count, 1)
         directions = np.vstack([alpha, basis, basis[first] + basis[second]])
@@ -123,6 +137,10 @@ class Differences:
         hessian = np.diag(bends[:count])
         hessian[first, second] = hessian[second, first] = (bends[count:] - bends[first] - bends[second]) / 2
         return hessian / ((behind[0] - ahead[0]) / (2 * step))
+
+
+def _repeats(changes: np.ndarray) -> bool:
+    return len({0.0, *changes}) <= len(changes)
 
 
 def _scatter(changes: np.ndarray) -> float:

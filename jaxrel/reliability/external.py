@@ -116,7 +116,7 @@ def external(
     journal: FilePath | None = None,
     name: str | None = None,
     timeout: float | None = None,
-    max_failed: float = 0.3,
+    max_failed: float = 0.5,
 ) -> External:
     """Wrap a limit state or log-likelihood that is written in NumPy, or that runs another program.
 

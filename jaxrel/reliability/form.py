@@ -35,12 +35,11 @@ from jaxrel.reliability.solver_search import (
     SOLVER_TOLERANCE,
     Linearised,
     distinct_points,
-    has_step,
     own_direction,
     solver_search,
     warn_of_noise,
 )
-from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.steps import warn_of_solver_steps, warn_of_steps
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -115,7 +114,7 @@ def form(
         x: The random variables.
         start: Where the search begins, in standard normals; by default at the medians.
         tolerance: How close to the design point it must come, in standard deviations. For an `external`
-            model the default is 0.01, and it is never less than the model's noise allows.
+            model the default is 0.02, and it is never less than the model's noise allows.
         max_steps: The most evaluations of g with its gradient.
         throw: Whether to raise when no answer is reached, or only to return the status.
 
@@ -182,28 +181,26 @@ def solver_form(
     g: Differences, start: Point | None = None, tolerance: float | None = None, max_steps: int = MAX_STEPS
 ) -> Form:
     """`form` for a solver, with its warnings."""
-    side = None if start is None else np.sign(g.at(np.zeros(len(start))))
-    start = default_start(g.problem.dimension) if start is None else start
-    at, status = solver_search(g, np.asarray(start, float), side, tolerance or SOLVER_TOLERANCE, max_steps)
-    result = _solver_result(g, at, status)
-    probes = 0
+    point = None if start is None else np.asarray(start, float)
+    side = None if point is None else np.sign(g.at(0 * point))
+    at, status = solver_search(g, point, side, tolerance or SOLVER_TOLERANCE, max_steps)
     if status == Status.OK:
         warn_of_noise(g, at)
-        probes = warn_of_steps(g.problem, result, slope=at.slope) if has_step(g, at) else 0
-    return replace(result, evaluations=jnp.asarray(g.runs + probes))
+        warn_of_solver_steps(g, at)
+    return _solver_result(g, at, status)
 
 
 def _solver_result(g: Differences, at: Linearised, status: Status) -> Form:
     kind = jnp.result_type(float)
     with np.errstate(all="ignore"):  # a search that failed may have no slope
         numbers = [np.asarray(part, kind) for part in (at.beta, at.alpha, own_direction(g, at))]
-    return _solver_answer.brief_if(True)(g.problem.variables, np.asarray(status, "int32"), *numbers)
+    return _solver_answer.brief_if(True)(g.problem.variables, np.array([status, g.runs], "int32"), *numbers)
 
 
 @Kernel
-def _solver_answer(x: RandomVector, code: Array, beta: Array, alpha: Array, direction: Array) -> Form:
+def _solver_answer(x: RandomVector, counts: Array, beta: Array, alpha: Array, direction: Array) -> Form:
     by_name = ravel_pytree(x.normals(alpha))[1]
-    return _answer(x, code, beta, alpha, by_name(direction), jnp.asarray(0))
+    return _answer(x, counts[0], beta, alpha, by_name(direction), counts[1])
 
 
 def description_cost(problem: Problem) -> int:
@@ -304,7 +301,7 @@ def nearest_design_points(problem: Problem, starts: int, tolerance: float) -> Fo
         return _design_points(problem, starts, tolerance)
     g = Differences(problem)
     found = distinct_points(g, np.asarray(_origins(problem.dimension, starts), float), MAX_STEPS)
-    results = [replace(_solver_result(g, *one), evaluations=jnp.asarray(g.runs)) for one in found]
+    results = [_solver_result(g, *one) for one in found]
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results)
 
 

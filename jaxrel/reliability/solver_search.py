@@ -13,20 +13,25 @@ import numpy as np
 from jaxrel.core.errors import AccuracyWarning
 from jaxrel.core.status import Status
 from jaxrel.reliability.differences import Differences
-from jaxrel.reliability.steps import BEYOND_BETA
+from jaxrel.reliability.search import default_start
 
-SOLVER_TOLERANCE = 0.01  # standard deviations; the error of beta is about its square
+SOLVER_TOLERANCE = 0.02  # standard deviations; the error of beta is about its square
 _NOISE_ERRORS = 2.5  # standard errors, within which noise explains a miss
 _REACH = 6.0  # of the first step, in standard deviations; later ones may also double the distance covered
 _CORRECTIONS = 6  # runs to return to the surface after a step
 _NEAR = 0.05  # of a step's length: a point so near the surface needs no correction
 _BACKTRACK = 0.35
-_BACKTRACKS = 5
+_BACKTRACKS = 4
+_RETRIES = 3  # of a search that noise may have stalled, each allowing for twice as much
 _PENALTY = 1.5  # on the distance from the surface, over the multiplier
 _DAMPING = 0.2  # the least share of its curvature that an update leaves
 _LOCAL = 0.5  # of a step, the most that may be across the surface if it is to tell the curvature along it
 _OFF_SURFACE = 0.1  # standard deviations; a search that ends further off, and never failed, found no surface
-_SAME_POINT = 0.15  # standard deviations, within which two design points are one
+_SIDEWAYS = 1.0  # standard deviations along the surface, to the run that tests for a saddle point
+_NO_DRIFT = 1e-5  # times that of `default_start`: the direction to test if there was no drift at all
+_HOPELESS = 0.3  # an error of beta from noise, at which there is no answer
+_ASIDE = 5  # times the offset of `default_start`
+_SAME_POINT = 0.25  # standard deviations, within which two design points are one
 _ROUNDING = 1e-10  # of a unit vector's part
 _NOTABLE = 0.1  # change of the probability
 _TYPICAL_BETA = 3  # beyond it the tolerance is relative to the distance
@@ -62,51 +67,96 @@ class Linearised(NamedTuple):
 
 
 def solver_search(
-    g: Differences, start: np.ndarray, side: float | None, tolerance: float, most: int
+    g: Differences, start: np.ndarray | None, side: float | None, tolerance: float, most: int
 ) -> tuple[Linearised, Status]:
-    """The design point that `start` leads to in `most` gradients. `side` is the sign of g(0), if it is known."""
-    at = Linearised(start, *g.measure(start))
+    """The design point that `start` leads to in `most` gradients. `side` is the sign of g(0), if known."""
+    at = _first(g, start)
     if not at.is_usable:
         return at, Status.UNDEFINED_START if np.isnan(at.value) else Status.NO_SLOPE
-    side = np.sign(at.beta) if side is None else side
-    hessian = np.eye(len(start))
+    side = np.sign(at.value) if side is None else side
+    unit = np.eye(len(at.u))
+    hessian = unit
     crossed = at.value <= 0
     measured_here = True
+    retries = 0
+    g.least_noise = 0.0
+    saddle = np.inf  # the distance of the last stationary point that was left
     for _ in range(most):
-        if _is_settled(g, at, tolerance):
-            if at.beta * side >= -tolerance:
-                return at, Status.OK
+        if not _is_settled(g, at, tolerance):
+            trial = _line_search(g, at, _step(at, hessian))
+        elif not measured_here and _error_of_beta(g, at) > tolerance:
+            trial = None  # so much noise may have come from a place with another slope
+        elif at.beta * side < -tolerance:
             # The far side of a failure region is stationary too. The near side lies on the way back.
-            u, value = _near_side(g, at.u, side)
-            hessian = np.eye(len(start))
-        elif (trial := _line_search(g, at, _step(at, hessian))) is not None:
-            u, value = trial
-        elif measured_here:
-            break
-        else:  # the noise may be larger here than where it was measured
-            at = Linearised(at.u, *g.measure(at.u, at.value))
-            hessian = np.eye(len(start))
-            measured_here = True
-            if not at.is_usable:
+            trial = _near_side(g, at.u, side)
+            hessian = unit
+        elif abs(at.beta) < saddle - tolerance and (trial := _off_saddle(g, at, tolerance)) is not None:
+            saddle = abs(at.beta)
+            hessian = unit
+        else:
+            return at, Status.OK if _error_of_beta(g, at) < _HOPELESS else Status.NO_DESIGN_POINT
+        if trial is None and measured_here:
+            # Five values can understate the noise by a factor of several.
+            if retries == _RETRIES or np.linalg.norm(at.u) * _direction_error(g, len(at.u)) < tolerance / 100:
                 break
-            continue
-        new = Linearised(u, value, g.gradient(u, value))
-        measured_here = not new.is_usable
-        if measured_here:
+            retries += 1
+            g.least_noise = 2 * g.noise
+        # After a failed step the noise is measured again: it may be larger here than at the start.
+        measured_here = trial is None
+        u, value = trial or (at.u, at.value)
+        new = (
+            Linearised(u, *g.measure(u, value))
+            if measured_here
+            else Linearised(u, value, g.gradient(u, value))
+        )
+        if not new.is_usable and not measured_here:
             new = Linearised(u, *g.measure(u, value))
+            measured_here = True
         crossed |= value <= 0
         if not new.is_usable:
             break
-        g.noise *= 1 if measured_here else min(at.slope / new.slope, 1)
-        hessian = _updated(hessian, at, new)
+        hessian = unit if measured_here else _updated(hessian, at, new)
         at = new
-    never_failed = not crossed and not abs(at.gap) <= _OFF_SURFACE
+    never_failed = not crossed and abs(at.gap) > _OFF_SURFACE
     return at, Status.NO_SURFACE if never_failed else Status.NO_DESIGN_POINT
+
+
+def _first(g: Differences, start: np.ndarray | None) -> Linearised:
+    """At the `start`, or else at the medians; or beside them, if symmetry leaves no slope there."""
+    u = np.zeros(g.problem.dimension) if start is None else start
+    at = Linearised(u, *g.measure(u))
+    if start is None and at.slope == 0:
+        g.forget_noise()
+        u = _ASIDE * np.asarray(default_start(len(u)), float)
+        at = Linearised(u, *g.measure(u))
+    return at
+
+
+def _off_saddle(g: Differences, at: Linearised, tolerance: float) -> tuple[np.ndarray, float] | None:
+    """A point as near the origin as `at`, but beyond the surface, if one run finds such.
+
+    It looks where the search was drifting. The bias of forward differences starts a drift off any saddle.
+    """
+    drift = _NO_DRIFT * np.asarray(default_start(len(at.u)), float) - at.u
+    drift = np.where(at.gradient == 0, 0, drift)  # `steps` probes the variables without a slope
+    drift -= (at.alpha @ drift) * at.alpha
+    if np.linalg.norm(drift) <= _ROUNDING or abs(at.beta) < _SIDEWAYS:
+        return None
+    u = at.beta * at.alpha + _SIDEWAYS * drift / np.linalg.norm(drift)
+    u *= abs(at.beta) / np.linalg.norm(u)
+    value = g.at(u)
+    beyond = -value * np.sign(at.beta) / at.slope
+    return (u, value) if beyond > max(tolerance / 10, 2 * _NOISE_ERRORS * g.noise) else None
 
 
 def _direction_error(g: Differences, size: int) -> float:
     """The standard error that noise gives the unit normal of the surface."""
     return (2 * (size - 1)) ** 0.5 * g.noise / g.step
+
+
+def _error_of_beta(g: Differences, at: Linearised) -> float:
+    """The most that noise is likely to give it, directly and through the direction."""
+    return _NOISE_ERRORS * (g.noise + abs(at.beta) * _direction_error(g, len(at.u)) ** 2 / 2)
 
 
 def _is_settled(g: Differences, at: Linearised, tolerance: float) -> bool:
@@ -209,20 +259,9 @@ def own_direction(g: Differences, at: Linearised) -> np.ndarray:
     return np.where(np.abs(direction) > _ROUNDING, direction, 0)
 
 
-def has_step(g: Differences, at: Linearised) -> bool:
-    """Whether a variable without a slope changes g far out. Two runs for each spare the full probe's eight."""
-    flat = np.eye(g.inputs)[own_direction(g, at) == 0]
-    if not len(flat):
-        return False
-    if len(flat) > 1:
-        flat = np.vstack([flat, flat.sum(0) / len(flat) ** 0.5])
-    changes = g(at.u, (abs(at.beta) + BEYOND_BETA) * np.vstack([flat, -flat])) - at.value
-    return not np.all(np.abs(changes) * max(abs(at.beta), 1) <= _NOTABLE * at.slope)
-
-
 def warn_of_noise(g: Differences, at: Linearised) -> None:
     """If the solver's noise leaves the probability in doubt."""
-    error = _NOISE_ERRORS * g.noise + abs(at.beta) * _direction_error(g, len(at.u)) ** 2 * _NOISE_ERRORS
+    error = _error_of_beta(g, at)
     if error * max(abs(at.beta), 1) > _NOTABLE:
         warnings.warn(
             f"the model's noise is worth {g.noise:.1g} standard deviations, so beta may be off by {error:.1g}: "

@@ -17,24 +17,22 @@ from jaxrel.core.errors import AssumptionWarning, is_traced
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status
+from jaxrel.reliability.differences import Differences
 from jaxrel.reliability.problem import Problem
+from jaxrel.reliability.solver_search import Linearised, own_direction
 
-BEYOND_BETA = 0.7  # a step further out than beta and this adds under a tenth to the probability
+_BEYOND_BETA = 0.7  # a step further out than beta and this adds under a tenth to the probability
 _SHARES = np.array([0.1, 0.35, 0.65, 1.0])  # of that reach, at which each direction is probed
 _MIXED_DIRECTIONS = 4  # in which all such variables move at once, for a step that takes several
 _NOTABLE = 0.1  # change of the probability
 
 
 def warn_of_steps(
-    problem: Problem,
-    form: Any,
-    problem_at: Callable[[Problem, Array], Problem] | None = None,
-    slope: float | None = None,
+    problem: Problem, form: Any, problem_at: Callable[[Problem, Array], Problem] | None = None
 ) -> int:
     """Probe an eager `form`, and return the evaluations that this took for each design point.
 
     With `problem_at` there are several design points, each of the problem that it gives for their number.
-    A solver's `slope` at the design point is not measured again.
     """
     if is_traced(form.code, form.beta):
         return 0
@@ -43,20 +41,42 @@ def warn_of_steps(
     if not flat:
         return 0
     directions = _directions(len(flat))
-    known = None if slope is None else as_float(slope)
-    probed = _probe(problem, form, tuple(flat), as_float(directions), problem_at, known)
-    matters = np.asarray(probed)[found].any(0)
+    matters = np.asarray(_probe(problem, form, tuple(flat), as_float(directions), problem_at))[found].any(0)
     alone, mixed = np.split(matters.reshape(2, -1).any(0), [len(flat)])
     names = [name for name, one in zip(flat, alone, strict=True) if one] or flat * bool(mixed.any())
     if names:
-        warnings.warn(
-            f"FORM leaves out {', '.join(map(repr, names))}: g has no slope there at the design point, but "
-            "changes further away, through a step or another mode of failure. The probability may be far "
-            "off: use failure_probability",
-            AssumptionWarning,
-            stacklevel=4,
-        )
-    return (problem.gradient_cost if slope is None else 1) + len(directions) * len(_SHARES)
+        _warn(names)
+    return problem.gradient_cost + len(directions) * len(_SHARES)
+
+
+def warn_of_solver_steps(g: Differences, at: Linearised) -> None:
+    """The same for a solver, at the far ends alone. Two runs move all such variables, and mostly clear them."""
+    flat = np.flatnonzero(own_direction(g, at) == 0)
+    each = np.eye(g.inputs)[flat]
+
+    def matter(directions: np.ndarray) -> np.ndarray:
+        changes = g(at.u, (abs(at.beta) + _BEYOND_BETA) * np.vstack([directions, -directions])) - at.value
+        return ~(np.abs(changes) * max(abs(at.beta), 1) <= _NOTABLE * at.slope).reshape(2, -1).all(0)
+
+    if not len(flat) or not matter(each.sum(0, keepdims=True))[0]:
+        return
+    if len(flat) > 1:
+        *alone, together = matter(np.vstack([each, each.sum(0) / len(flat) ** 0.5]))
+        flat = flat if together and not any(alone) else flat[alone]
+    layout = g.problem.variables.layout
+    owners = [name for name in sorted(layout) for _ in range(layout[name].start, layout[name].stop)]
+    if len(flat):
+        _warn(list(dict.fromkeys(owners[number] for number in flat)))
+
+
+def _warn(names: list[str]) -> None:
+    warnings.warn(
+        f"FORM leaves out {', '.join(map(repr, names))}: g has no slope there at the design point, but "
+        "changes further away, through a step or another mode of failure. The probability may be far "
+        "off: use failure_probability, or active_learning for a costly model",
+        AssumptionWarning,
+        stacklevel=5,
+    )
 
 
 def _directions(count: int) -> Float[np.ndarray, "directions variables"]:
@@ -74,29 +94,23 @@ def _probe(
     names: tuple[str, ...],
     directions: Array,
     problem_at: Callable[[Problem, Array], Problem] | None,
-    slope: Array | None,
 ) -> Bool[Array, "*points directions"]:
     """`_matters` at one design point, or at each of several."""
     if problem_at is None:
-        return _matters(problem, form, names, directions, slope)
+        return _matters(problem, form, names, directions)
 
     def one(item: tuple[Array, Any]) -> Array:
-        return _matters(problem_at(problem, item[0]), item[1], names, directions, slope)
+        return _matters(problem_at(problem, item[0]), item[1], names, directions)
 
     return jax.lax.map(one, (jnp.arange(len(form.beta)), form))
 
 
-def _matters(
-    problem: Problem, form: Any, names: tuple[str, ...], directions: Array, slope: Array | None
-) -> Array:
+def _matters(problem: Problem, form: Any, names: tuple[str, ...], directions: Array) -> Array:
     """Whether the change of g along each direction, times its chance, moves the probability notably."""
     normals = problem.variables.normals(form.u)
-    if slope is None:
-        value, gradient = problem.value_and_gradient(form.u)
-        slope = jnp.abs(jnp.sum(gradient * form.alpha))
-    else:
-        value = problem(form.u)
-    distances = (jnp.abs(form.beta) + BEYOND_BETA) * as_float(_SHARES)
+    value, gradient = problem.value_and_gradient(form.u)
+    slope = jnp.abs(jnp.sum(gradient * form.alpha))
+    distances = (jnp.abs(form.beta) + _BEYOND_BETA) * as_float(_SHARES)
 
     def shift_of_beta(direction: Array, distance: Array) -> Array:
         moved = {

@@ -108,7 +108,7 @@ def active_learning(
     require(isinstance(progress, bool) or callable(progress), "progress must be True, False or a function")
     _check_size(sum(map(math.prod, model.shapes.values())), x.dimension)
 
-    learner = Learner(x, key, float(target_cov))
+    learner = Learner(x, key, float(target_cov), model.max_failed)
     show = _printer() if progress is True else progress
     ending = _learn(model, learner, budget, show or None)
     if learner.verdict is not None:

@@ -13,7 +13,7 @@ from jaxrel.solvers.runs import by_name
 from jaxrel.surrogates.covariance import Inputs
 from jaxrel.variables.vector import Values
 
-_MAX_FAILED = 0.3  # of the runs of a JAX function, as for a solver by default
+_MAX_FAILED = 0.5  # of the runs of a JAX function, as for a solver by default
 
 
 @Kernel

@@ -15,14 +15,16 @@ from jaxrel.surrogates.surrogate import Fit, Fitter, input_scales
 from jaxrel.variables.vector import RandomVector
 
 RAREST = 1e-20  # a probability below it is not told from zero
-_LEAST_FIRST_RUNS = 8
+_LEAST_FIRST_RUNS = 12
 _MEAN_ABSOLUTE = (2 / np.pi) ** 0.5  # of a standard normal: the misclassified probability over its error
 _RECENT = 6  # runs whose surprises widen the standard deviation
 _MOST_WIDENING = 3.0
+_FEW_RUNS = 25  # with so many it is doubled; a gradient counts as one more
 _ROUGH = 0.3  # the error from which on the probability tells how far out to probe
-_SETTLED = 2  # fits in a row that must meet the target
+_SETTLED = 4  # runs since the fits have met the target, with the one after which they first did
 _TWIN_OFFSET = 0.05  # standard deviations from a failed run to the one that tells whether it was an accident
-_BISECTIONS = 8  # failed runs spent on the edge of a region in which the solver fails, and one for each input
+_BISECTIONS = 8  # failed runs spent on the edge of a region in which the solver fails, and two for each input
+_SPARE = 0.8  # of the share of runs that may fail, beyond which none is spent so
 _LEAST_CORRELATION = 0.25  # among the errors along the surface, whatever the process says
 _MOST_ADOPTED = 300  # of a journal's runs; half as many are taken if it has more than the budget
 _PATIENCE = 30  # runs, and four for each input, in which the error must fall
@@ -48,9 +50,10 @@ class Verdict(NamedTuple):
 class Learner:
     """Says where to run the model next, and takes the results. A run that failed has g = NaN."""
 
-    def __init__(self, x: RandomVector, key: Array, target: float) -> None:
+    def __init__(self, x: RandomVector, key: Array, target: float, max_failed: float) -> None:
         self.sampler = Sampler(x, key)
         self.target = target
+        self.max_failed = max_failed
         scales = input_scales(self.sampler.typical.values, self.sampler.wide.values)
         self.scale = scales[-1]  # for distances
         self.fitter = Fitter(scales)
@@ -92,7 +95,7 @@ class Learner:
         self.sampler.follow(self.margin)
         verdict = self.judge(draws=2)
         met = verdict.surrogate_error <= self.target or verdict.upper < RAREST
-        self.settled = self.settled + 1 if met else 0
+        self.settled = (self.settled + len(g) if self.settled else 1) if met else 0
         self.errors += [verdict.surrogate_error] * len(g)
 
     def adopt(self, values: Inputs, g: np.ndarray, budget: int) -> None:
@@ -134,16 +137,20 @@ class Learner:
         """Whether the runs keep surprising the process, or are noise to it, or have long taught it little."""
         patience = _PATIENCE + 4 * self.values.shape[1]
         is_slow = len(self.errors) >= 2 * patience and np.median(self.errors[-patience:]) > _ROUGH / 2
-        is_surprised = len(self.surprises) >= patience and self.widening >= _MOST_WIDENING
+        is_surprised = len(self.surprises) >= patience and self.surprise >= _MOST_WIDENING
         return self.errors[-1] > self.target and bool(is_slow or is_surprised or self.is_noisy)
 
     @property
-    def widening(self) -> float:
-        """The factor by which the latest runs lay further from their predictions than the process expected."""
+    def surprise(self) -> float:
+        """The factor by which the latest runs lay further from their predictions than was expected."""
         recent = np.minimum(np.abs(self.surprises[-_RECENT:]), 2 * _MOST_WIDENING)
-        return (
-            float(np.clip(np.sqrt(np.mean(recent**2)), 1, _MOST_WIDENING)) if len(recent) else _MOST_WIDENING
-        )
+        return min(float(np.sqrt(np.mean(recent**2))), _MOST_WIDENING) if len(recent) else _MOST_WIDENING
+
+    @property
+    def widening(self) -> float:
+        """Of the standard deviation: by the surprise, and since few runs leave the hyperparameters in doubt."""
+        sloped = np.isfinite(self.gradients).all(1).sum()
+        return max(self.surprise, 1) * (1 + (_FEW_RUNS / (len(self.g) + sloped)) ** 2)
 
     def _twins(self) -> np.ndarray:
         """For each failed run and each run, whether the second is another one right beside the first."""
@@ -235,19 +242,22 @@ class Learner:
         return selection.reached(points[1:] - points[0], self.scale(self.values) - points[0])
 
     def _about_failed_runs(self) -> Normals:
-        """A run beside a lone failed one, or else at the likeliest point that only a failed run condemns."""
+        """A run beside each lone failed one; or else at the likeliest point that only a failed run condemns."""
         assert self.verdict is not None
-        failed = np.isnan(self.g)
-        disputed = self.weight @ self.disputed > self.target * self.verdict.probability
-        twins = self._twins()
-        in_regions = ~(twins & ~failed).any(1)
-        if not disputed or in_regions.sum() > _BISECTIONS + self.values.shape[1]:
+        if self.weight @ self.disputed <= self.target * self.verdict.probability:
             return self.u[:0]
+        failed = np.isnan(self.g)
+        twins = self._twins()
+        accidents = (twins & ~failed).any(1)
+        confirmed = twins.any(1) & ~accidents
         lone = self.u[failed][~twins.any(1)]
         lone = lone[np.isfinite(lone).all(1)]
-        if len(lone):
+        if len(lone) and (accidents.any() or not confirmed.any()):
             direction = self.sampler.typical.u[len(self.g)]
             return lone + _TWIN_OFFSET * direction / np.linalg.norm(direction)
+        affordable = min(_BISECTIONS + 2 * self.values.shape[1], _SPARE * self.max_failed * len(failed))
+        if np.sum(~accidents) >= affordable:
+            return self.u[:0]
         u = self.sample.u[self.disputed]
         return u[[np.sum(u**2, axis=1).argmin()]]
 

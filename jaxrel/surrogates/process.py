@@ -29,7 +29,8 @@ _SPREAD_AMONG_LENGTHS = 1.0  # and of each about that mean
 _LENGTHS = 0.2, 500.0
 _TRENDS = 1e-6, 1e3  # the variance of the trend's slopes, over that of the correlated part
 _NOISES = 1e-12, 1e-1  # likewise
-_WARPS = 0.05, 1e3  # w, over the typical size of g
+_WARPS = 0.05, 1e6  # w, over the typical size of g
+_LARGEST_EXPONENT = 300
 _NOISE_PENALTY = 0.2  # on ln(noise): a solver is taken to be exact until the runs say otherwise
 _WORK_OF_A_SEARCH = 2e8  # likelihoods times rows cubed, which holds a search to about a tenth of a second
 _LIKELIHOODS = 4, 30  # the least and the most in one search
@@ -158,6 +159,14 @@ class GaussianProcess:
     def _with_rows(self, new: Inputs) -> Float[np.ndarray, "new rows"]:
         local = with_observations(self.correlation, self.hyper.rates, new, self.training.points, self.sloped)
         return local + self.hyper.trend * trend_basis(new) @ self._basis.T
+
+    def mean(self, new: Inputs) -> np.ndarray:
+        """Of g itself."""
+        local = with_observations(self.correlation, self.hyper.rates, new, self.training.points, self.sloped)
+        warped = local @ self.weights + trend_basis(new) @ self.trend_coefficients
+        return self.hyper.warp * np.sinh(
+            (warped / self.hyper.warp).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        )
 
     def predict(self, new: Inputs) -> Prediction:
         cross = self._with_rows(new)

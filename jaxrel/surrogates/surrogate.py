@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import require
-from jaxrel.core.special import as_float
+from jaxrel.core.special import Z_95, as_float
 from jaxrel.surrogates.covariance import Correlation, Inputs, gaussian, matern, trend_basis
 from jaxrel.surrogates.process import GaussianProcess, Prediction, Training
 from jaxrel.variables.vector import Values
 
 _SKEWED = 1.5  # the upper tail's reach over the lower one's, from which a logarithm is tried
 _TAIL = 0.01  # the probability of those tails
+_LEAST_UNIT = 1e-4  # of the median size of g in the first runs
 _SAME_CONSTANT = 1e-6  # relative; float32's rounding passes
 _LEAST_POSITIVE = 1e-30  # a logarithm is taken of no less
 
@@ -54,14 +55,22 @@ def input_scales(typical: Inputs, extreme: Inputs) -> list[InputScale]:
 
 
 class Fit(NamedTuple):
-    """A process on scaled inputs, for g in this `unit`."""
+    """A process on scaled inputs, for g in this `unit`. `rougher` is Matern's, if the process is not."""
 
     scale: InputScale
     unit: float
     process: GaussianProcess
+    rougher: GaussianProcess | None = None
 
     def predict(self, values: Inputs) -> Prediction:
-        return self.process.predict(self.scale(values))
+        """The Gaussian correlation is too sure of itself beside a kink, so its doubt covers Matern's mean."""
+        points = self.scale(values)
+        mean, std = self.process.predict(points)
+        if self.rougher is None:
+            return Prediction(mean, std)
+        return Prediction(
+            mean, np.maximum(std, np.abs(self.process.warped(self.rougher.mean(points)) - mean) / Z_95)
+        )
 
 
 class Fitter:
@@ -74,7 +83,9 @@ class Fitter:
         self.fits = 0
 
     def fit(self, values: Inputs, g: np.ndarray, gradients: Inputs) -> Fit:
-        self.unit = self.unit or float(np.median(np.abs(g)) or np.abs(g).max())
+        # The first run is usually at the medians. Far from them g may be larger by many orders.
+        typical = float(np.median(np.abs(g)) or np.abs(g).max())
+        self.unit = self.unit or float(np.clip(abs(g[0]), _LEAST_UNIT * typical, typical))
         unit = self.unit or 1.0
         # One kind in turn also starts afresh, so that none stays in a poor local optimum.
         afresh = self.fits % len(self.kinds)
@@ -90,7 +101,11 @@ class Fitter:
             # The gradients' density depends on the scale in which they are measured.
             stretch = scale.gradients(values[process.sloped], np.ones_like(gradients[process.sloped]))
             fits.append((process.cost - np.log(stretch).sum(), Fit(scale, unit, process)))
-        return min(fits, key=lambda pair: pair[0])[1]
+        best = min(fits, key=lambda pair: pair[0])[1]
+        rougher = next(
+            f.process for _, f in fits if f.scale is best.scale and f.process.correlation is matern
+        )
+        return best if rougher is best.process else best._replace(rougher=rougher)
 
 
 @jax.custom_jvp
@@ -143,7 +158,7 @@ class Surrogate:
         return mean
 
     def _mean(self, values: Array) -> Array:
-        scale, unit, process = self.fit
+        scale, unit, process, _ = self.fit
         points = process.training.points
         positive = jnp.maximum(jnp.where(scale.logarithmic, values, 1), _LEAST_POSITIVE)
         new = (jnp.where(scale.logarithmic, jnp.log(positive), values) - scale.centre) / scale.spread
