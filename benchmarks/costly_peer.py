@@ -1,6 +1,7 @@
 """Pystra 2 on one of `costly`'s problems. The benchmarks run this in Pystra's own Python."""
 
 import json
+import resource
 import sys
 import time
 import warnings
@@ -13,16 +14,14 @@ from benchmarks.costly import COSTLY, HARD, printed
 
 SETTINGS = {
     "default": dict,
-    # The choice of Moustapha, Marelli and Sudret (2022), with plain Kriging or with a polynomial trend.
-    **{
-        surrogate: lambda surrogate=surrogate: {
-            "surrogate": surrogate,
-            "estimator": learning.SubsetSimulationEstimator(),
-            "stopping_criterion": learning.BetaBounds(consecutive=2, target_cov=0.3),
-        }
-        for surrogate in ("kriging", "pc_kriging")
+    # The choice of Moustapha, Marelli and Sudret (2022), which is UQLab's default.
+    "pc_kriging": lambda: {
+        "surrogate": "pc_kriging",
+        "estimator": learning.SubsetSimulationEstimator(),
+        "stopping_criterion": learning.BetaBounds(consecutive=2, target_cov=0.3),
     },
 }
+MOST_SECONDS = 45  # of the processor, for one analysis
 
 
 def problem(name, digits=None):
@@ -43,6 +42,7 @@ def problem(name, digits=None):
 
 
 def learn(name, setting, seed):
+    resource.setrlimit(resource.RLIMIT_CPU, (MOST_SECONDS, MOST_SECONDS))
     model, limit_state, calls = problem(name)
     start = time.process_time()
     result = learning.ActiveLearning(model, limit_state, rng=int(seed), **SETTINGS[setting]()).run()

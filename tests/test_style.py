@@ -19,6 +19,7 @@ from tests.promises.surface import PACKAGES
 ROOT = Path(rel.__file__).parent
 SOURCES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in sorted(ROOT.rglob("*.py"))}
 ENTRY_POINTS = [
+    rel.active_learning,
     rel.assess,
     rel.bus,
     rel.calibrate_cracks,

@@ -43,7 +43,7 @@ def _mixing(x: RandomVector, u: Array) -> Array:
 
 
 class Differences:
-    """g in standard normals, on the host. It counts its `runs`, and keeps what it has learnt of the `noise`."""
+    """g in standard normals, on the host. It counts its `runs`, and keeps track of the `noise`."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -57,7 +57,7 @@ class Differences:
         self.inputs = max(part.stop for part in problem.variables.layout.values())
 
     def __call__(self, u: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
-        """g at each row of `u`; or at the one point `u`, with each row of `shifts` added to the own normals."""
+        """g at each row of `u`; or at the one point `u`, with each row of `shifts` on its own normals."""
         shifts = np.zeros((len(u), self.inputs)) if shifts is None else shifts
         u = np.broadcast_to(u, (len(shifts), self.problem.dimension))
         self.runs += len(u)

@@ -66,7 +66,7 @@ class Estimate(SampledResult, Shown):
 
     @property
     def bounds(self) -> Float[Array, " 2"]:
-        """The estimate if the runs that failed were safe, and if they were failures, as `probability` has it."""
+        """The estimate with the failed runs as safe, and as failures, which is the `probability`."""
         return jnp.stack([self.probability * (1 - self.undefined_share), self.probability], axis=-1)
 
     @property
@@ -100,6 +100,6 @@ def widened(interval: Array, undefined_share: Array) -> Array:
 
 
 def between_counts(failed: Array, undefined: Array, safe: Array) -> Array:
-    """The binomial interval, from its lower end with the `undefined` as safe to its upper with them as failed."""
+    """The binomial interval: its lower end with the `undefined` as safe, its upper with them as failed."""
     least = binomial_interval(failed, safe + undefined)
     return binomial_interval(failed + undefined, safe).at[0].set(least[0])

@@ -128,7 +128,7 @@ def external(
             a number for each sample. Or a `Program`; or None, for a solver that you run by hand.
         batched: If false, `function` gets one sample at a time, as a `Program` always does.
         step: Of a difference, in standard deviations. By default `form` fits it to the solver's noise.
-        workers: How many calls of `function` may run at once, on threads; by default 1, or 8 with an executor.
+        workers: How many calls may run at once, on threads; by default 1, or 8 with an executor.
         executor: Makes the calls in place of the threads: any `concurrent.futures` executor, a Dask client,
             or one of submitit's.
         journal: A folder in which each run is kept as it ends, up to a million. No run in it is made again.

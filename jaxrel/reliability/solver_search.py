@@ -195,10 +195,10 @@ def _line_search(g: Differences, at: Linearised, step: np.ndarray) -> tuple[np.n
 
 
 def _onto_surface(g: Differences, at: Linearised, step: np.ndarray) -> tuple[np.ndarray, float]:
-    """The end of the `step`, moved along the normal by the secant method while that brings g nearer to zero."""
+    """The end of the `step`, moved along the normal by secants while that brings g nearer to zero."""
     u = at.u + step
     value = g.at(u)
-    length = np.linalg.norm(step)
+    length = float(np.linalg.norm(step))
     advance = at.alpha @ step
     slope = at.slope
     if abs(advance) > _LOCAL * length and (at.value - value) / advance > 0:
@@ -264,8 +264,8 @@ def warn_of_noise(g: Differences, at: Linearised) -> None:
     error = _error_of_beta(g, at)
     if error * max(abs(at.beta), 1) > _NOTABLE:
         warnings.warn(
-            f"the model's noise is worth {g.noise:.1g} standard deviations, so beta may be off by {error:.1g}: "
-            "have it print more digits, or converge further; or use active_learning",
+            f"the model's noise is worth {g.noise:.1g} standard deviations, so beta may be off by "
+            f"{error:.1g}: have it print more digits, or converge further; or use active_learning",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -50,7 +50,7 @@ def warn_of_steps(
 
 
 def warn_of_solver_steps(g: Differences, at: Linearised) -> None:
-    """The same for a solver, at the far ends alone. Two runs move all such variables, and mostly clear them."""
+    """The same for a solver, at the far ends alone. Two runs that move them all mostly clear them."""
     flat = np.flatnonzero(own_direction(g, at) == 0)
     each = np.eye(g.inputs)[flat]
 

@@ -127,8 +127,9 @@ def watching_solvers(method: Callable[P, T]) -> Callable[P, T]:
         for tally in watch.tallies:
             if tally.repeated:
                 warnings.warn(
-                    f"a batch of the external model raised {tally.batch_error:.300}. To find the samples at fault, "
-                    f"{tally.repeated:,} runs were repeated, which `evaluations` leaves out; batched=False avoids that",
+                    f"a batch of the external model raised {tally.batch_error:.300}. To find the samples "
+                    f"at fault, {tally.repeated:,} runs were repeated, which `evaluations` leaves out; "
+                    "batched=False avoids that",
                     AssumptionWarning,
                     stacklevel=2,
                 )

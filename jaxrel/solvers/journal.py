@@ -96,8 +96,8 @@ class Journal:
         require(entry["format"] == _FORMAT, f"{self.path}: it has format {entry['format']!r}, not {_FORMAT}")
         require(
             entry["name"] == self.name,
-            f"{self.folder}: the journal is of the model with name={entry['name']!r}, not name={self.name!r}: "
-            "give that name, or another folder",
+            f"{self.folder}: the journal is of the model with name={entry['name']!r}, not "
+            f"name={self.name!r}: give that name, or another folder",
         )
         self.shapes = {name: tuple(shape) for name, shape in entry["variables"].items()}
 

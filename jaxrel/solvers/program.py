@@ -35,8 +35,8 @@ class Program:
 
     Args:
         template: The input file, or a folder of them, of at most 200 MB. In it `{{load}}` stands for a
-            variable, `{{load[2]}}` for an element of an array, and `{{load:10.4f}}` gives Python's format. The
-            default is `.12e`.
+            variable, `{{load[2]}}` for an element of an array, and `{{load:10.4f}}` gives Python's format.
+            The default is `.12e`.
         command: The program and its arguments, as a list. It runs in the run's folder.
         read: `read(folder, values)` gives g from that folder, a `Path`, and the run's values by name.
         folder: Where the runs' folders are made. They are never deleted.
@@ -58,7 +58,7 @@ class Program:
         require(callable(read), f"read must be a function of a folder and the values, not {read!r}")
         program = shutil.which(command[0])  # it may exist only on the cluster's nodes
         self._command = [os.path.abspath(program) if program else os.fspath(command[0])]
-        self._command += map(os.fspath, command[1:])
+        self._command += [os.fspath(word) for word in command[1:]]
         require(
             not any(_PLACEHOLDER.search(os.fsencode(word)) for word in self._command),
             "values go into the template, and never into the command",

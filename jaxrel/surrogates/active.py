@@ -21,7 +21,6 @@ from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.surrogates.costly import CostlyModel
 from jaxrel.surrogates.learner import RAREST, Learner
-from jaxrel.surrogates.population import DRAW
 from jaxrel.surrogates.selection import Normals
 from jaxrel.surrogates.surrogate import Surrogate
 from jaxrel.variables.vector import RandomVector
@@ -30,8 +29,6 @@ _MANY_VARIABLES = 20  # beyond it a few hundred runs seldom pin down a curved su
 _MOST_VARIABLES = 100
 _MOST_NORMALS = 1000  # with the common factors; tens of thousands of samples of them are held at once
 _RUNS = 4, 1000  # the least and the most; the work of a fit grows with their cube
-_FINAL_DRAWS = 10, 100  # the least and the most for the answer, so that sampling adds little to its error
-_SAMPLING_SHARE = 0.25  # of the target, which that error aims at
 _QUIET = 3.0  # seconds between two lines of progress
 _LEAST_RUNS = 20  # of which the failed share is taken
 _WAITING = "Stopping when the runs in progress have ended. Press Ctrl-C again to abandon them."
@@ -112,8 +109,7 @@ def active_learning(
     show = _printer() if progress is True else progress
     ending = _learn(model, learner, budget, show or None)
     if learner.verdict is not None:
-        excess = (learner.verdict.sampling_error / (_SAMPLING_SHARE * target_cov)) ** 2
-        learner.judge(int(np.clip(excess * len(learner.weight) / DRAW, *_FINAL_DRAWS)))
+        learner.conclude()
     result = _result(model, learner, converged=not ending)
     if result.status is Status.OK:
         _warn(model, learner, result, ending)
@@ -129,8 +125,8 @@ def _check_size(inputs: int, normals: int) -> None:
     require(normals <= _MOST_NORMALS, f"active_learning takes {_MOST_NORMALS:,} normals, not {normals:,}")
     if inputs > _MANY_VARIABLES:
         warnings.warn(
-            f"{inputs} variables are too many for a Gaussian process, unless g is nearly linear or few of them "
-            f"matter: it may not converge, or may understate its error. {advice}",
+            f"{inputs} variables are too many for a Gaussian process, unless g is nearly linear or few "
+            f"of them matter: it may not converge, or may understate its error. {advice}",
             AccuracyWarning,
             stacklevel=4,
         )
@@ -231,16 +227,17 @@ def _warn(model: CostlyModel, learner: Learner, result: LearnedEstimate, ending:
         message = f"active learning {ending}, with a cov of {result.cov:.2f}"
         if learner.cannot_fit:
             message += (
-                ". The surrogate cannot fit g, which may jump, be noisy or wave too fast: the interval may be "
-                "too narrow. Give a smoother g, such as capacity minus demand, or use subset_simulation"
+                ". The surrogate cannot fit g, which may jump, be noisy or wave too fast: the interval "
+                "may be too narrow. Give a smoother g, such as capacity minus demand, or "
+                "use subset_simulation"
             )
         elif len(learner.unprobed()):
             message += ". It has not yet looked for other regions of failure: the interval may be too narrow"
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     if not model.solvers and result.undefined_share > NEGLIGIBLE_SHARE:  # a solver's watch says it otherwise
         warnings.warn(
-            f"g gave NaN in {int(result.undefined)} runs. The probability is {result.bounds[1]:.3e} with them "
-            f"counted as failures, and {result.bounds[0]:.3e} without",
+            f"g gave NaN in {int(result.undefined)} runs. The probability is {result.bounds[1]:.3e} with "
+            f"them counted as failures, and {result.bounds[0]:.3e} without",
             AssumptionWarning,
             stacklevel=4,
         )

@@ -1,10 +1,13 @@
 """The state of active learning between two batches: the runs, the fit to them, and what follows from it."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from jax import Array
 from scipy.special import log_ndtr, logsumexp
+from threadpoolctl import ThreadpoolController
 
 from jaxrel.core.special import Z_95
 from jaxrel.surrogates import selection
@@ -14,6 +17,8 @@ from jaxrel.surrogates.selection import Normals
 from jaxrel.surrogates.surrogate import Fit, Fitter, input_scales
 from jaxrel.variables.vector import RandomVector
 
+P = ParamSpec("P")
+T = TypeVar("T")
 RAREST = 1e-20  # a probability below it is not told from zero
 _LEAST_FIRST_RUNS = 12
 _MEAN_ABSOLUTE = (2 / np.pi) ** 0.5  # of a standard normal: the misclassified probability over its error
@@ -21,7 +26,9 @@ _RECENT = 6  # runs whose surprises widen the standard deviation
 _MOST_WIDENING = 3.0
 _FEW_RUNS = 25  # with so many it is doubled; a gradient counts as one more
 _ROUGH = 0.3  # the error from which on the probability tells how far out to probe
-_SETTLED = 4  # runs since the fits have met the target, with the one after which they first did
+_SETTLED = (
+    4  # runs on the surface since the fits have met the target, with the one after which they first did
+)
 _TWIN_OFFSET = 0.05  # standard deviations from a failed run to the one that tells whether it was an accident
 _BISECTIONS = 8  # failed runs spent on the edge of a region in which the solver fails, and two for each input
 _SPARE = 0.8  # of the share of runs that may fail, beyond which none is spent so
@@ -29,7 +36,24 @@ _LEAST_CORRELATION = 0.25  # among the errors along the surface, whatever the pr
 _MOST_ADOPTED = 300  # of a journal's runs; half as many are taken if it has more than the budget
 _PATIENCE = 30  # runs, and four for each input, in which the error must fall
 _PROGRESS = 0.8  # to this share of itself
+_DRAWS = 2  # of samples, for each fit
+_FINAL_DRAWS = 10, 100  # the least and the most for the answer
+_SAMPLING_SHARE = 0.25  # of the target, which the answer's sampling error aims at
 _HUGE_MARGIN = 1e6
+
+
+def _on_one_thread(method: Callable[P, T]) -> Callable[P, T]:
+    """On matrices this small BLAS's threads take several times longer, and the solver needs the cores."""
+
+    @functools.wraps(method)
+    def limited(*arguments: P.args, **named: P.kwargs) -> T:
+        with _libraries().limit(limits=1, user_api="blas"):
+            return method(*arguments, **named)
+
+    return limited
+
+
+_libraries = functools.cache(ThreadpoolController)
 
 
 class Verdict(NamedTuple):
@@ -64,6 +88,8 @@ class Learner:
         self.gradients = np.zeros((0, inputs))
         self.surprises: list[float] = []
         self.settled = 0
+        self.elsewhere = 0  # points of the last batch that were not chosen to test the surface
+        self.tested_error = 0.0  # that of the first fit that met the target
         self.has_adopted = False
         self.errors: list[float] = []  # the surrogate's, after each run
         self.fit: Fit | None = None
@@ -74,6 +100,7 @@ class Learner:
         count = _LEAST_FIRST_RUNS // 2 if with_gradients else max(_LEAST_FIRST_RUNS, inputs + 4)
         return selection.first_design(self.sampler.typical.u, -(-count // batch) * batch)
 
+    @_on_one_thread
     def add(self, u: Normals, values: Inputs, g: np.ndarray, gradients: Inputs) -> None:
         """Take these runs, and fit anew."""
         known = np.isfinite(g)
@@ -93,14 +120,17 @@ class Learner:
             self.values[known], self.g[known].clip(-largest, largest), self.gradients[known]
         )
         self.sampler.follow(self.margin)
-        verdict = self.judge(draws=2)
+        verdict = self.judge(_DRAWS)
         met = verdict.surrogate_error <= self.target or verdict.upper < RAREST
-        self.settled = (self.settled + len(g) if self.settled else 1) if met else 0
+        self.settled = (self.settled + len(g) - self.elsewhere if self.settled else 1) if met else 0
+        if self.settled <= 1:
+            self.tested_error = verdict.surrogate_error
         self.errors += [verdict.surrogate_error] * len(g)
 
     def adopt(self, values: Inputs, g: np.ndarray, budget: int) -> None:
         """Take runs of other analyses. If they are too many, take some near g = 0 and some far apart."""
         self.has_adopted = True
+        self.elsewhere = 0
         room = budget - len(self.g)
         if len(g) > room:
             count = max(min(room, _MOST_ADOPTED) // 4, 1)
@@ -148,7 +178,7 @@ class Learner:
 
     @property
     def widening(self) -> float:
-        """Of the standard deviation: by the surprise, and since few runs leave the hyperparameters in doubt."""
+        """Of the standard deviation: by the surprise, and as few runs leave the lengths in doubt."""
         sloped = np.isfinite(self.gradients).all(1).sum()
         return max(self.surprise, 1) * (1 + (_FEW_RUNS / (len(self.g) + sloped)) ** 2)
 
@@ -181,6 +211,7 @@ class Learner:
         margin, unknown = self._margins(values)
         return np.where(unknown, -_HUGE_MARGIN, margin)
 
+    @_on_one_thread
     def judge(self, draws: int) -> Verdict:
         """Sample the surrogate afresh, for the probability and its errors."""
         assert self.fit is not None
@@ -215,6 +246,22 @@ class Learner:
         )
         return self.verdict
 
+    def conclude(self) -> None:
+        """The last verdict: from more samples, and with no smaller error than runs have borne out."""
+        assert self.verdict is not None
+        excess = (self.verdict.sampling_error / (_SAMPLING_SHARE * self.target)) ** 2
+        verdict = self.judge(int(np.clip(excess * _DRAWS, *_FINAL_DRAWS)))
+        tested = max(min(self.tested_error, self.target), verdict.surrogate_error)
+        more = Z_95 * np.sqrt(tested**2 - verdict.surrogate_error**2)
+        least = verdict.least
+        most = verdict.probability
+        self.verdict = verdict._replace(
+            lower=max(least - np.hypot(least - verdict.lower, more * least), 0),
+            upper=min(most + np.hypot(verdict.upper - most, more * most), 1),
+            surrogate_error=tested,
+        )
+
+    @_on_one_thread
     def _doubtful(self, batch: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Samples that may be misclassified, their weights, and the covariance among them."""
         assert self.fit is not None
@@ -242,7 +289,7 @@ class Learner:
         return selection.reached(points[1:] - points[0], self.scale(self.values) - points[0])
 
     def _about_failed_runs(self) -> Normals:
-        """A run beside each lone failed one; or else at the likeliest point that only a failed run condemns."""
+        """A run beside each lone failed one; or at the likeliest point that only such a run condemns."""
         assert self.verdict is not None
         if self.weight @ self.disputed <= self.target * self.verdict.probability:
             return self.u[:0]
@@ -261,6 +308,7 @@ class Learner:
         u = self.sample.u[self.disputed]
         return u[[np.sum(u**2, axis=1).argmin()]]
 
+    @_on_one_thread
     def next_points(self, batch: int) -> Normals:
         """At most `batch` points; none when the learning is over."""
         if self.fit is None or self.verdict is None:
@@ -268,6 +316,7 @@ class Learner:
         u = self._about_failed_runs()
         if self.settled or self.verdict.surrogate_error <= _ROUGH:
             u = np.vstack([u, self.unprobed()])
+        self.elsewhere = min(len(u), batch)
         if len(u) >= batch or (self.settled >= _SETTLED and not len(u)):
             return u[:batch]
         which, weight, covariance = self._doubtful(batch)

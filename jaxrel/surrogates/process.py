@@ -1,4 +1,4 @@
-"""A Gaussian process for a limit state: a linear trend, a correlated part with a length for each input, noise.
+"""A Gaussian process for a limit state: a linear trend, a part with a length for each input, and noise.
 
 It models w asinh(g / w), which has the sign of g and tames its large values (Snelson et al. 2004). The
 lengths, the variances and w are those of highest posterior density. The work is in NumPy: it needs float64,
@@ -124,7 +124,7 @@ class GaussianProcess:
         return whitener, whitener.T @ white, max(white @ white / len(white), np.finfo(float).tiny)
 
     def cost_and_slope(self, logarithms: np.ndarray) -> tuple[float, np.ndarray]:
-        """-ln of the posterior density of the hyperparameters with the variance at its best, and its gradient."""
+        """-ln of the hyperparameters' posterior density, with the variance at its best; and its gradient."""
         hyper = Hyperparameters.from_logarithms(logarithms)
         whitener, weights, variance = self._solve(hyper)
         values = self.training.values

@@ -74,7 +74,7 @@ class Fit(NamedTuple):
 
 
 class Fitter:
-    """Fits a process for each scale and correlation, each from where it last ended, and keeps the likeliest."""
+    """Fits a process for each scale and correlation, from where it last ended, and keeps the likeliest."""
 
     def __init__(self, scales: list[InputScale]) -> None:
         self.kinds: list[tuple[InputScale, Correlation]] = list(itertools.product(scales, (gaussian, matern)))
