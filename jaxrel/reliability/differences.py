@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxrel.core.kernel import Kernel
 from jaxrel.reliability.external import External
 from jaxrel.reliability.problem import Problem
+from jaxrel.reliability.watch import raise_if_ended
 from jaxrel.variables.vector import RandomVector
 
 _FIRST_STEP = 0.01  # standard deviations; it serves five digits, and its bias in beta is of second order
@@ -62,7 +63,9 @@ class Differences:
         u = np.broadcast_to(u, (len(shifts), self.problem.dimension))
         self.runs += len(u)
         kind = jnp.result_type(float)
-        return np.asarray(_values.brief_if(True)(self.problem, u.astype(kind), shifts.astype(kind)), float)
+        values = np.asarray(_values.brief_if(True)(self.problem, u.astype(kind), shifts.astype(kind)), float)
+        raise_if_ended()
+        return values
 
     def mixing(self, u: np.ndarray) -> np.ndarray:
         x = self.problem.variables

@@ -25,7 +25,7 @@ from jaxrel.core.threads import in_threads
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.estimate import Estimate, between_counts
 from jaxrel.reliability.problem import Model, Problem
-from jaxrel.reliability.watch import is_ending, watching_solvers
+from jaxrel.reliability.watch import raise_if_ended, watching_solvers
 from jaxrel.variables import RandomVector
 
 _CHUNK = 2**15  # random numbers drawn at once
@@ -151,7 +151,8 @@ def _count_the_rest(
     devices = share(counter.mesh)
     stride = _FIRST_STRIDE * devices
     with interruptible() as stopped:
-        while done < counter.chunks and not stopped.is_set() and not is_ending():
+        while done < counter.chunks and not stopped.is_set():
+            raise_if_ended()
             start = time.monotonic()
             stop = min(done + stride, counter.chunks)
             totals += counter.totals(done, stop)

@@ -39,14 +39,14 @@ class Watch:
     def tallies(self) -> list[Tally]:
         return [tally for _, tally in self.solvers.values()]
 
-    def close(self) -> None:
-        """Stop watching, and raise what ended the analysis."""
+    def close(self, answered: bool) -> None:
+        """Stop watching, and raise what ended the analysis. An answer from no good run is none."""
         for runner, (_, tally) in self.solvers.items():
             _tallies[runner] = [other for other in _tallies[runner] if other is not tally]
             if not _tallies[runner]:
                 del _tallies[runner]
         for runner, (shapes, tally) in self.solvers.items():
-            if tally.fatal is None and 0 < tally.runs == len(tally.raised):
+            if answered and tally.fatal is None and 0 < tally.runs == len(tally.raised):
                 tally.fatal = runner.give_up(shapes, tally)
             if tally.fatal is not None:
                 raise tally.fatal
@@ -81,9 +81,13 @@ def watched_solvers() -> dict[Runner, tuple[Shapes, Tally]]:
     return {} if watch is None else watch.solvers
 
 
-def is_ending() -> bool:
-    """Whether a solver has raised what will end the analysis under way."""
-    return any(tally.fatal is not None for _, tally in watched_solvers().values())
+def raise_if_ended() -> None:
+    """Between two kernels: raise what a solver has kept, rather than go on with its NaN."""
+    for _, tally in watched_solvers().values():
+        fatal = tally.fatal
+        if fatal is not None:
+            tally.fatal = None
+            raise fatal
 
 
 def run_watched(runner: Runner, shapes: Shapes, rows: np.ndarray) -> np.ndarray:
@@ -118,7 +122,7 @@ def watching_solvers(method: Callable[P, T]) -> Callable[P, T]:
             problem = error
         finally:
             _watch.reset(token)
-            watch.close()
+            watch.close(answered=problem is None or isinstance(problem, ReliabilityError))
         failed = any(tally.failed for tally in watch.tallies)
         if problem is not None:
             if failed and isinstance(problem, ReliabilityError):
@@ -140,7 +144,9 @@ def watching_solvers(method: Callable[P, T]) -> Callable[P, T]:
 
 def _with_failures_told(result: Any, watch: Watch, throw: bool) -> Any:
     """Warn of the failed runs, or withdraw an estimate that rests on too many."""
-    rests_on_them = isinstance(result, Estimate) and bool(np.any(result.undefined_share > NEGLIGIBLE_SHARE))
+    rests_on_them = isinstance(result, Estimate) and bool(
+        np.all((result.code == Status.OK) & (result.undefined_share > NEGLIGIBLE_SHARE))
+    )
     if rests_on_them and any(tally.is_too_many(tally.failed) for tally in watch.tallies):
         numbers = {name: jnp.nan * getattr(result, name) for name in ("log_probability", "cov", "interval")}
         return replace(result, code=jnp.full_like(result.code, Status.UNDEFINED), **numbers).checked(throw)

@@ -19,6 +19,7 @@ from jaxrel.core.status import Status
 from jaxrel.reliability.estimate import NEGLIGIBLE_SHARE, Estimate
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.watch import watching_solvers
+from jaxrel.solvers.runs import Tally
 from jaxrel.surrogates.costly import CostlyModel
 from jaxrel.surrogates.learner import RAREST, Learner
 from jaxrel.surrogates.selection import Normals
@@ -29,8 +30,8 @@ _MANY_VARIABLES = 20  # beyond it a few hundred runs seldom pin down a curved su
 _MOST_VARIABLES = 100
 _MOST_NORMALS = 1000  # with the common factors; tens of thousands of samples of them are held at once
 _RUNS = 4, 1000  # the least and the most; the work of a fit grows with their cube
+_MOST_OFFSETS = 2 * 10**7  # runs squared times variables: the fits then hold about 1.5 GB
 _QUIET = 3.0  # seconds between two lines of progress
-_LEAST_RUNS = 20  # of which the failed share is taken
 _WAITING = "Stopping when the runs in progress have ended. Press Ctrl-C again to abandon them."
 
 
@@ -77,7 +78,8 @@ def active_learning(
         x: The random variables: at most 100, and best no more than 20.
         key: From `jax.random.key(seed)`.
         target_cov: The surrogate's error to reach, as a coefficient of variation of the probability.
-        max_evaluations: The most runs to use, up to 1,000. Those from a journal count too.
+        max_evaluations: The most runs to use, up to 1,000; fewer past 20 variables. Those from a
+            journal count too.
         progress: Whether to print the estimate as it goes, to standard error; or a function that gets it
             after each batch.
         throw: Whether to raise when no answer is reached, or only to return the status.
@@ -103,7 +105,7 @@ def active_learning(
     is_share = np.ndim(target_cov) == 0 and 0 < target_cov <= 1
     require(is_share, f"target_cov must be above 0 and at most 1, not {target_cov}")
     require(isinstance(progress, bool) or callable(progress), "progress must be True, False or a function")
-    _check_size(sum(map(math.prod, model.shapes.values())), x.dimension)
+    _check_size(sum(map(math.prod, model.shapes.values())), x.dimension, budget)
 
     learner = Learner(x, key, float(target_cov), model.max_failed)
     show = _printer() if progress is True else progress
@@ -116,13 +118,15 @@ def active_learning(
     return result.checked(throw)
 
 
-def _check_size(inputs: int, normals: int) -> None:
+def _check_size(inputs: int, normals: int, budget: int) -> None:
     advice = "Fix those that `form` finds unimportant, or use `form` and `importance_sampling`"
     require(
         inputs <= _MOST_VARIABLES,
         f"too many variables: active_learning takes {_MOST_VARIABLES}, not {inputs:,}. {advice}",
     )
     require(normals <= _MOST_NORMALS, f"active_learning takes {_MOST_NORMALS:,} normals, not {normals:,}")
+    most = math.isqrt(_MOST_OFFSETS // inputs)
+    require(budget <= most, f"with {inputs} variables max_evaluations must be at most {most}, not {budget}")
     if inputs > _MANY_VARIABLES:
         warnings.warn(
             f"{inputs} variables are too many for a Gaussian process, unless g is nearly linear or few "
@@ -140,9 +144,8 @@ def _learn(
         for _, tally in model.solvers.values():
             tally.stop = stopped
         try:
-            u = _after_adopting(
-                model, learner, learner.first_design(model.has_gradients, model.batch), budget
-            )
+            u = learner.first_design(model.has_gradients, model.batch)
+            u = _after_adopting(model, learner, u, budget)
             while len(u):
                 if stopped.is_set():
                     raise KeyboardInterrupt
@@ -182,9 +185,8 @@ def _after_adopting(model: CostlyModel, learner: Learner, u: Normals, budget: in
 
 def _fails_too_often(model: CostlyModel, learner: Learner) -> bool:
     failed = np.isnan(learner.g)
-    return bool(failed.all() and len(failed)) or failed.sum() > model.max_failed * max(
-        len(failed), _LEAST_RUNS
-    )
+    allowed = Tally(model.max_failed, runs=len(failed))
+    return bool(failed.all() and len(failed)) or allowed.is_too_many(failed.sum())
 
 
 def _status(model: CostlyModel, learner: Learner, converged: bool) -> Status:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxrel.core.kernel import Kernel
 from jaxrel.reliability.external import External
 from jaxrel.reliability.problem import Problem, evaluate
-from jaxrel.reliability.watch import watched_solvers
+from jaxrel.reliability.watch import raise_if_ended, watched_solvers
 from jaxrel.solvers.runs import by_name
 from jaxrel.surrogates.covariance import Inputs
 from jaxrel.variables.vector import Values
@@ -50,10 +50,7 @@ class CostlyModel:
             return self.runner.run(shapes, self._rows(values), tally), unknown
         if self.solvers:
             g = np.asarray(_values(self.problem, self._for_jax(values)), float)
-            for _, tally in self.solvers.values():
-                fatal, tally.fatal = tally.fatal, None
-                if fatal is not None:
-                    raise fatal
+            raise_if_ended()
             return g, unknown
         g, gradients = zip(*map(self._one, values), strict=True)
         return np.array(g), np.array(gradients)

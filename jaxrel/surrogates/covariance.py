@@ -60,7 +60,7 @@ def with_observations(
     return np.hstack([correlation(s), with_gradients.reshape(len(new), -1)])
 
 
-class Observed:
+class RunCorrelations:
     """The correlations among the values at `points`, followed by the gradients at `points[sloped]`."""
 
     def __init__(self, points: Inputs, sloped: np.ndarray) -> None:

@@ -10,8 +10,9 @@ from scipy.special import log_ndtr, logsumexp
 from threadpoolctl import ThreadpoolController
 
 from jaxrel.core.special import Z_95
+from jaxrel.solvers.runs import Tally
 from jaxrel.surrogates import selection
-from jaxrel.surrogates.covariance import Inputs
+from jaxrel.surrogates.covariance import Inputs, squared_distances
 from jaxrel.surrogates.population import Sampler, joined
 from jaxrel.surrogates.selection import Normals
 from jaxrel.surrogates.surrogate import Fit, Fitter, input_scales
@@ -30,8 +31,9 @@ _SETTLED = (
     4  # runs on the surface since the fits have met the target, with the one after which they first did
 )
 _TWIN_OFFSET = 0.05  # standard deviations from a failed run to the one that tells whether it was an accident
+_TWINS = 2  # such runs that must fail too if it is to be none; one more once accidents are known to happen
 _BISECTIONS = 8  # failed runs spent on the edge of a region in which the solver fails, and two for each input
-_SPARE = 0.8  # of the share of runs that may fail, beyond which none is spent so
+_SPARE = 0.8  # of the share of runs that may fail, beyond which none is risked on either
 _LEAST_CORRELATION = 0.25  # among the errors along the surface, whatever the process says
 _MOST_ADOPTED = 300  # of a journal's runs; half as many are taken if it has more than the budget
 _PATIENCE = 30  # runs, and four for each input, in which the error must fall
@@ -56,7 +58,7 @@ def _on_one_thread(method: Callable[P, T]) -> Callable[P, T]:
 _libraries = functools.cache(ThreadpoolController)
 
 
-class Verdict(NamedTuple):
+class SurrogateVerdict(NamedTuple):
     """What a fit says. The errors are coefficients of variation."""
 
     probability: float  # with the failed runs' regions as failures
@@ -93,7 +95,7 @@ class Learner:
         self.has_adopted = False
         self.errors: list[float] = []  # the surrogate's, after each run
         self.fit: Fit | None = None
-        self.verdict: Verdict | None = None
+        self.verdict: SurrogateVerdict | None = None
 
     def first_design(self, with_gradients: bool, batch: int) -> Normals:
         inputs = self.values.shape[1]
@@ -186,7 +188,9 @@ class Learner:
         """For each failed run and each run, whether the second is another one right beside the first."""
         failed = np.flatnonzero(np.isnan(self.g))
         points = self.scale(self.values)
-        beside = selection.squared_distances(points[failed], points) < (4 * _TWIN_OFFSET) ** 2
+        # Far out in a heavy tail, a standard normal's step is a long one in the variable.
+        reach = 4 * _TWIN_OFFSET * np.maximum(np.linalg.norm(points[failed], axis=1) / 4, 1)
+        beside = squared_distances(points[failed], points) < reach[:, None] ** 2
         beside[np.arange(len(failed)), failed] = False
         return beside
 
@@ -212,14 +216,14 @@ class Learner:
         return np.where(unknown, -_HUGE_MARGIN, margin)
 
     @_on_one_thread
-    def judge(self, draws: int) -> Verdict:
+    def judge(self, draws: int) -> SurrogateVerdict:
         """Sample the surrogate afresh, for the probability and its errors."""
         assert self.fit is not None
         samples = [self.sampler.draw() for _ in range(draws)]
         own, unknown = map(np.concatenate, zip(*(self._margins(one.values) for one in samples), strict=True))
         self.sample = joined(samples)
         self.margins = margin = np.where(unknown, -_HUGE_MARGIN, own)
-        self.disputed = unknown & (own > 0)
+        self.disputed = unknown & (own > 0)  # safe by the process, but nearest to a failed run
         log_weight = self.sample.log_weight - np.log(len(margin))
         self.weight = weight = np.exp(log_weight)
         failed = margin <= 0
@@ -236,7 +240,7 @@ class Learner:
         lower = weight @ ((margin <= -reach) & ~unknown)
         # A region that is unlikely to fail, but large, shows in the mean and not in the quantile.
         upper = max(weight @ (margin <= reach), probability + reach * misclassified)
-        self.verdict = Verdict(
+        self.verdict = SurrogateVerdict(
             probability=probability / total,
             least=least / total,
             lower=max(least - np.hypot(least - lower, Z_95 * sampling_error * least), 0) / total,
@@ -289,21 +293,23 @@ class Learner:
         return selection.reached(points[1:] - points[0], self.scale(self.values) - points[0])
 
     def _about_failed_runs(self) -> Normals:
-        """A run beside each lone failed one; or at the likeliest point that only such a run condemns."""
+        """A run beside each failed one that may be an accident; or at the likeliest disputed point."""
         assert self.verdict is not None
-        if self.weight @ self.disputed <= self.target * self.verdict.probability:
-            return self.u[:0]
         failed = np.isnan(self.g)
+        matters = self.weight @ self.disputed > self.target * self.verdict.probability
+        if not matters or Tally(_SPARE * self.max_failed, runs=len(failed)).is_too_many(failed.sum() + 1):
+            return self.u[:0]
         twins = self._twins()
         accidents = (twins & ~failed).any(1)
-        confirmed = twins.any(1) & ~accidents
-        lone = self.u[failed][~twins.any(1)]
+        confirmed = ~accidents & (twins.sum(1) >= _TWINS + accidents.any())
+        is_first = ~np.tril(twins[:, failed]).any(1)
+        lone = self.u[failed][is_first & ~accidents & ~confirmed]
         lone = lone[np.isfinite(lone).all(1)]
         if len(lone) and (accidents.any() or not confirmed.any()):
             direction = self.sampler.typical.u[len(self.g)]
+            lone = lone if accidents.any() else lone[:1]  # until it is known that runs fail by accident
             return lone + _TWIN_OFFSET * direction / np.linalg.norm(direction)
-        affordable = min(_BISECTIONS + 2 * self.values.shape[1], _SPARE * self.max_failed * len(failed))
-        if np.sum(~accidents) >= affordable:
+        if self.settled < _SETTLED or np.sum(~accidents) >= _BISECTIONS + 2 * self.values.shape[1]:
             return self.u[:0]
         u = self.sample.u[self.disputed]
         return u[[np.sum(u**2, axis=1).argmin()]]

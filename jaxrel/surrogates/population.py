@@ -29,7 +29,7 @@ _LEAST_PLAUSIBLE = 0.005  # the share of the samples that is taken for such if f
 Margin = Callable[[Inputs], np.ndarray]  # the surrogate's mean over its standard deviation
 
 
-class Sample(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Points in standard normals and in the variables' values, with ln of their importance weights."""
 
     u: Float[np.ndarray, "points dimension"]
@@ -37,8 +37,8 @@ class Sample(NamedTuple):
     log_weight: np.ndarray
 
 
-def joined(samples: list[Sample]) -> Sample:
-    return Sample(*map(np.concatenate, zip(*samples, strict=True)))
+def joined(samples: list[WeightedPoints]) -> WeightedPoints:
+    return WeightedPoints(*map(np.concatenate, zip(*samples, strict=True)))
 
 
 def random_values(x: RandomVector, u: Array) -> Array:
@@ -93,11 +93,11 @@ class Sampler:
         padded[: len(u)] = u
         return np.asarray(_values.brief_if(True)(self.x, padded), float)[: len(u)]
 
-    def draw(self, mixture: Mixture | None = None) -> Sample:
+    def draw(self, mixture: Mixture | None = None) -> WeightedPoints:
         self.draws += 1
         drawn = _draw.brief_if(True)(mixture or self.mixture, self.key, np.asarray(self.draws, "int32"))
         u, log_weight = (np.asarray(part, float) for part in drawn)
-        return Sample(u, self.values_at(u), log_weight)
+        return WeightedPoints(u, self.values_at(u), log_weight)
 
     def follow(self, margin: Margin) -> None:
         """Place the mixture where failure is plausible, and fit it to the chance of failure.

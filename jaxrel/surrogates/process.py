@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 from jaxrel.surrogates.covariance import (
     Correlation,
     Inputs,
-    Observed,
+    RunCorrelations,
     squared_distances,
     trend_basis,
     with_observations,
@@ -78,7 +78,7 @@ class GaussianProcess:
         self.training = training
         self.correlation = correlation
         self.sloped = training.sloped
-        self._observed = Observed(training.points, self.sloped)
+        self._observed = RunCorrelations(training.points, self.sloped)
         self._basis = trend_basis(training.points, len(self.sloped))
         self._trend = self._basis @ self._basis.T
         inputs = training.points.shape[1]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from jaxrel.surrogates.covariance import Observed, gaussian, matern, with_observations
+from jaxrel.surrogates.covariance import RunCorrelations, gaussian, matern, with_observations
 from jaxrel.surrogates.process import GaussianProcess, Training
 from jaxrel.surrogates.surrogate import Fit, InputScale, Surrogate
 
@@ -32,7 +32,7 @@ def test_the_covariance_of_gradients_is_the_difference_of_that_of_values(correla
     points = training(0).points
     rates = np.array([0.5, 1.0, 2.0])
     sloped = np.array([1, 4])
-    matrix = Observed(points, sloped).matrix(correlation, rates)
+    matrix = RunCorrelations(points, sloped).matrix(correlation, rates)
     np.testing.assert_allclose(
         matrix[:14], with_observations(correlation, rates, points, points, sloped), atol=1e-12
     )
