@@ -64,7 +64,7 @@ def peer_cells(python, name, problem, setting, seeds):
     try:
         found = [of_peer(python, "learn", name, setting, seed) for seed in range(seeds)]
     except subprocess.CalledProcessError as error:
-        return ["over 45 s" if error.returncode < 0 else "raised", "", ""]
+        return ["over 15 s" if error.returncode < 0 else "raised", "", ""]
     runs, probability, seconds = np.array([list(one.values()) for one in found]).T
     error = np.median(np.abs(probability / problem.probability - 1))
     return [f"{np.median(runs):.0f}", f"{error:.0%}", f"{np.median(seconds):.1f}"]

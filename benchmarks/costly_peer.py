@@ -21,7 +21,7 @@ SETTINGS = {
         "stopping_criterion": learning.BetaBounds(consecutive=2, target_cov=0.3),
     },
 }
-MOST_SECONDS = 45  # of the processor, for one analysis
+MOST_SECONDS = 15  # of the processor, for one analysis
 
 
 def problem(name, digits=None):

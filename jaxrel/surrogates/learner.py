@@ -195,13 +195,13 @@ class Learner:
         return beside
 
     def in_failed_region(self, values: Inputs) -> np.ndarray:
-        """Whether the nearest run failed. One with a good run right beside it stands for no region."""
-        failed = np.isnan(self.g)
-        if not failed.any():
+        """Whether runs may fail there. A failed one with a good one right beside it stands for no region."""
+        good = ~np.isnan(self.g)
+        runs = self.scale(self.values)
+        failed = runs[~good][~(self._twins() & good).any(1)]
+        if not len(failed):
             return np.zeros(len(values), bool)
-        counts = np.ones(len(failed), bool)
-        counts[failed] = ~(self._twins() & ~failed).any(1)
-        return selection.nearest_is(failed[counts], self.scale(self.values[counts]), self.scale(values))
+        return selection.about_failed_runs(failed, runs[good], self.scale(values))
 
     def _margins(self, values: Inputs) -> tuple[np.ndarray, np.ndarray]:
         """The mean over the standard deviation, and whether the point lies where runs fail."""
@@ -223,7 +223,7 @@ class Learner:
         own, unknown = map(np.concatenate, zip(*(self._margins(one.values) for one in samples), strict=True))
         self.sample = joined(samples)
         self.margins = margin = np.where(unknown, -_HUGE_MARGIN, own)
-        self.disputed = unknown & (own > 0)  # safe by the process, but nearest to a failed run
+        self.disputed = unknown & (own > 0)  # safe by the process, but where runs may fail
         log_weight = self.sample.log_weight - np.log(len(margin))
         self.weight = weight = np.exp(log_weight)
         failed = margin <= 0
@@ -293,7 +293,7 @@ class Learner:
         return selection.reached(points[1:] - points[0], self.scale(self.values) - points[0])
 
     def _about_failed_runs(self) -> Normals:
-        """A run beside each failed one that may be an accident; or at the likeliest disputed point."""
+        """A run beside each failed one that may be an accident; or half-way through the disputed points."""
         assert self.verdict is not None
         failed = np.isnan(self.g)
         matters = self.weight @ self.disputed > self.target * self.verdict.probability
@@ -312,7 +312,9 @@ class Learner:
         if self.settled < _SETTLED or np.sum(~accidents) >= _BISECTIONS + 2 * self.values.shape[1]:
             return self.u[:0]
         u = self.sample.u[self.disputed]
-        return u[[np.sum(u**2, axis=1).argmin()]]
+        order = np.argsort(np.sum(u**2, axis=1))
+        total = np.cumsum(self.weight[self.disputed][order])
+        return u[order[[np.searchsorted(total, total[-1] / 2)]]]
 
     @_on_one_thread
     def next_points(self, batch: int) -> Normals:

@@ -84,6 +84,9 @@ def reached(targets: Inputs, runs: Inputs) -> np.ndarray:
     return (targets @ runs.T).max(1) >= _REACHED * np.sum(targets**2, axis=1)
 
 
-def nearest_is(marked: np.ndarray, runs: Inputs, points: Inputs) -> np.ndarray:
-    """Whether the run nearest to each point is a `marked` one."""
-    return marked[squared_distances(points, runs).argmin(1)]
+def about_failed_runs(failed: Inputs, good: Inputs, points: Inputs) -> np.ndarray:
+    """Whether each point is nearest to a failed run, or beyond all good runs in the direction of one."""
+    nearest = squared_distances(points, failed).min(1) < squared_distances(points, good).min(1)
+    known = (failed @ good.T).max(1)
+    beyond = (points @ failed.T > known) & (known < np.sum(failed**2, axis=1))
+    return nearest | beyond.any(1)
