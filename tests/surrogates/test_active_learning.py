@@ -137,8 +137,10 @@ def test_a_region_in_which_runs_fail_gives_bounds(key):
     g = rel.external(solver, batched=False)
     with pytest.warns(rel.AssumptionWarning, match="no equilibrium.*counted as failures"):
         result = rel.active_learning(g, PAIR, key=key)
-    assert result.bounds[0] == pytest.approx(norm.sf(2.5), rel=3 * float(result.cov) + 0.01)
-    assert result.interval[0] < norm.sf(2.5) and 2 * norm.sf(2.5) < result.interval[1] < 8 * norm.sf(2.5)
+    # The region is only outlined, so the bounds lie outside the two exact answers, but not far.
+    without = norm.sf(2.5) * norm.cdf(2.5)
+    with_them = without + norm.sf(2.5)
+    assert without / 2 < result.interval[0] < without and with_them < result.interval[1] < 2 * with_them
 
 
 def test_runs_that_fail_by_accident_cost_no_accuracy(key):
