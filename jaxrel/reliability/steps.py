@@ -17,7 +17,9 @@ from jaxrel.core.errors import AssumptionWarning, is_traced
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status
+from jaxrel.reliability.differences import Differences
 from jaxrel.reliability.problem import Problem
+from jaxrel.reliability.solver_search import Linearised, own_direction
 
 _BEYOND_BETA = 0.7  # a step further out than beta and this adds under a tenth to the probability
 _SHARES = np.array([0.1, 0.35, 0.65, 1.0])  # of that reach, at which each direction is probed
@@ -43,14 +45,38 @@ def warn_of_steps(
     alone, mixed = np.split(matters.reshape(2, -1).any(0), [len(flat)])
     names = [name for name, one in zip(flat, alone, strict=True) if one] or flat * bool(mixed.any())
     if names:
-        warnings.warn(
-            f"FORM leaves out {', '.join(map(repr, names))}: g has no slope there at the design point, but "
-            "changes further away, through a step or another mode of failure. The probability may be far "
-            "off: use failure_probability",
-            AssumptionWarning,
-            stacklevel=3,
-        )
+        _warn(names)
     return problem.gradient_cost + len(directions) * len(_SHARES)
+
+
+def warn_of_solver_steps(g: Differences, at: Linearised) -> None:
+    """The same for a solver, at the far ends alone. Two runs that move them all mostly clear them."""
+    flat = np.flatnonzero(own_direction(g, at) == 0)
+    each = np.eye(g.inputs)[flat]
+
+    def matter(directions: np.ndarray) -> np.ndarray:
+        changes = g(at.u, (abs(at.beta) + _BEYOND_BETA) * np.vstack([directions, -directions])) - at.value
+        return ~(np.abs(changes) * max(abs(at.beta), 1) <= _NOTABLE * at.slope).reshape(2, -1).all(0)
+
+    if not len(flat) or not matter(each.sum(0, keepdims=True))[0]:
+        return
+    if len(flat) > 1:
+        *alone, together = matter(np.vstack([each, each.sum(0) / len(flat) ** 0.5]))
+        flat = flat if together and not any(alone) else flat[alone]
+    layout = g.problem.variables.layout
+    owners = [name for name in sorted(layout) for _ in range(layout[name].start, layout[name].stop)]
+    if len(flat):
+        _warn(list(dict.fromkeys(owners[number] for number in flat)))
+
+
+def _warn(names: list[str]) -> None:
+    warnings.warn(
+        f"FORM leaves out {', '.join(map(repr, names))}: g has no slope there at the design point, but "
+        "changes further away, through a step or another mode of failure. The probability may be far "
+        "off: use failure_probability, or active_learning for a costly model",
+        AssumptionWarning,
+        stacklevel=5,
+    )
 
 
 def _directions(count: int) -> Float[np.ndarray, "directions variables"]:
