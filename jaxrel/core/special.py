@@ -154,6 +154,11 @@ def log_cdf_of_hazard(log_hazard: Array) -> Array:
     return jnp.where(far, log_hazard, log1mexp(-jnp.exp(jnp.clip(log_hazard, -40, 80))))
 
 
+def log_density_of_log_hazard(log_hazard: Array) -> Array:
+    """ln of the density of the logarithm of a unit exponential variable."""
+    return jnp.where(log_hazard == jnp.inf, -jnp.inf, log_hazard - jnp.exp(log_hazard))
+
+
 @jax.jit
 def normal_of_hazard(log_hazard: Array) -> Array:
     """The inverse of `log_hazard_of_normal`."""

@@ -14,6 +14,7 @@ from jaxrel.core.roots import bisect
 from jaxrel.core.special import (
     as_float,
     log_cdf_of_hazard,
+    log_density_of_log_hazard,
     log_hazard_of_normal,
     log_normal_cdf,
     normal_cdf,
@@ -160,6 +161,9 @@ class Gumbel(Marginal):
     def log_sf(self, x: ArrayLike) -> Array:
         return log_cdf_of_hazard((self.mode - as_float(x)) / self.scale)
 
+    def log_pdf(self, x: ArrayLike) -> Array:
+        return log_density_of_log_hazard((self.mode - as_float(x)) / self.scale) - jnp.log(self.scale)
+
     @property
     def mean(self) -> Array:
         return self.mode + np.euler_gamma * self.scale
@@ -214,6 +218,11 @@ class Uniform(Marginal):
         width = self.high - self.low
         return normal_from_tails(safe_log((x - self.low) / width), safe_log((self.high - x) / width))
 
+    def log_pdf(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        density = jnp.where(jnp.isnan(x), x, -jnp.log(self.high - self.low))
+        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, density)
+
     @property
     def mean(self) -> Array:
         return (self.low + self.high) / 2
@@ -243,6 +252,10 @@ class Exponential(Marginal):
 
     def to_normal(self, x: ArrayLike) -> Array:
         return normal_of_hazard(safe_log(as_float(x) / self.scale))
+
+    def log_pdf(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        return jnp.where(x < 0, -jnp.inf, -x / self.scale - jnp.log(self.scale))
 
     @property
     def mean(self) -> Array:
@@ -313,6 +326,12 @@ class Weibull(Marginal):
         x = as_float(x)
         log_hazard = self.exponent * jnp.log(jnp.where(x <= 0, 1, x / self.scale))
         return jnp.where(x <= 0, -jnp.inf, normal_of_hazard(log_hazard))
+
+    def log_pdf(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        log_ratio = jnp.log(jnp.where(x <= 0, 1, x / self.scale))
+        density = log_density_of_log_hazard(self.exponent * log_ratio) + jnp.log(self.exponent / self.scale)
+        return jnp.where(x <= 0, -jnp.inf, density - log_ratio)
 
     @property
     def mean(self) -> Array:

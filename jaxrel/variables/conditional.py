@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.functions import UserFunction
-from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.marginal import Marginal, has_atoms, is_discrete
 
 Law = Callable[[dict[str, Array]], Marginal]
 
@@ -25,6 +25,7 @@ class Conditional(Marginal):
 
     law: Law = eqx.field(static=True)
     known_shape: tuple[int, ...] = eqx.field(static=True, default=())
+    _kinds: tuple[bool, bool] = eqx.field(static=True, default=(False, False))  # has atoms; is discrete
     calls_user: ClassVar[bool] = True  # a static field hides the function from a walk over the leaves
 
     def __check_init__(self) -> None:
@@ -33,6 +34,14 @@ class Conditional(Marginal):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.known_shape
+
+    @property
+    def _atoms(self) -> bool:  # type: ignore[override]
+        return self._kinds[0]
+
+    @property
+    def _discrete(self) -> bool:  # type: ignore[override]
+        return self._kinds[1]
 
     def given(self, name: str, earlier: Mapping[str, Array]) -> Marginal:
         """The variable's distribution.
@@ -70,7 +79,8 @@ class Conditional(Marginal):
         earlier = {
             other: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for other, shape in shapes.items()
         }
-        return Conditional(self.law, jax.eval_shape(lambda v: self.given(name, v), earlier).shape)
+        marginal = jax.eval_shape(lambda v: self.given(name, v), earlier)
+        return Conditional(self.law, marginal.shape, (has_atoms(marginal), is_discrete(marginal)))
 
     def from_normal(self, u: ArrayLike) -> Array:
         self._refuse()

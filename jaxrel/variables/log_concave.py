@@ -123,12 +123,9 @@ def _gamma_log_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]
     (u, a) = primals
     (du, da) = tangents
     y = _gamma_log_ratio(u, a)
-    r = 1 / a
-    stirling = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680))) - jnp.log(a) / 2
-    constant = jnp.where(a > 12, stirling, gammaln(a) + a - a * jnp.log(a) - LOG_SQRT_2PI)
     change = jnp.zeros_like(y)
     if not isinstance(du, SymbolicZero):  # the ratio of the two densities
-        change += jnp.exp(constant - u * u / 2 - _gamma_log_density(y, a)) * du
+        change += jnp.exp(log_gamma_excess(a) - u * u / 2 - _gamma_log_density(y, a)) * du
     if not isinstance(da, SymbolicZero):
         change += jax.jvp(lambda a: _gamma_solved(u, a), (a,), (da,))[1]
     return y, change
@@ -139,14 +136,16 @@ _gamma_log_ratio.defjvp(_gamma_log_ratio_jvp, symbolic_zeros=True)
 
 @jax.jit
 @jnp.vectorize
-def _gamma_normal(x: Array, a: Array) -> Array:
+def gamma_normal(x: Array, a: Array) -> Array:
+    """The standard normal at the quantile of x, for a gamma variable of shape a and scale 1."""
     u = _normal_map(_gamma_log_density, a)(jnp.log(jnp.where((x <= 0) | jnp.isinf(x), 1, x / a)))
     return jnp.where(x <= 0, -jnp.inf, jnp.where(jnp.isinf(x), x, u))
 
 
 @jax.jit
 @jnp.vectorize
-def _beta_logit(u: Array, a: Array, b: Array) -> Array:
+def beta_logit(u: Array, a: Array, b: Array) -> Array:
+    """The logit of a beta variable at the quantile of u."""
     shifted = u - (b - a) / (3 * jnp.sqrt((a + 0.03) * (b + 0.03) * (a + b)))
     (up_a, down_a) = _reach(shifted, a)
     (up_b, down_b) = _reach(shifted, b)
@@ -161,6 +160,26 @@ def _beta_normal(below: Array, above: Array, a: Array, b: Array) -> Array:
     y = jnp.log(jnp.where(outside, 1, below * b)) - jnp.log(jnp.where(outside, 1, above * a))
     u = _normal_map(_beta_log_density, a, b)(y)
     return jnp.where(below <= 0, -jnp.inf, jnp.where(above <= 0, jnp.inf, u))
+
+
+@jax.jit
+@jnp.vectorize
+def symmetric_beta_normal(logit: Array, a: Array) -> Array:
+    """The inverse of `beta_logit(u, a, a)`."""
+    u = _normal_map(_beta_log_density, a, a)(jnp.where(jnp.isinf(logit), 0, logit))
+    return jnp.where(jnp.isinf(logit), logit, u)
+
+
+def log_gamma_excess(a: Array) -> Array:
+    """ln Gamma(a) + a - a ln a - ln sqrt(2 pi); by Stirling's series where the terms would cancel."""
+    r = 1 / a
+    stirling = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680))) - jnp.log(a) / 2
+    return jnp.where(a > 12, stirling, gammaln(a) + a - a * jnp.log(a) - LOG_SQRT_2PI)
+
+
+def gamma_log_pdf(x: Array, a: Array) -> Array:
+    """ln of the density at a positive x, for the shape a and scale 1."""
+    return _gamma_log_density(jnp.log(x / a), a) - jnp.log(x) - log_gamma_excess(a) - LOG_SQRT_2PI
 
 
 class Gamma(Marginal):
@@ -202,7 +221,13 @@ class Gamma(Marginal):
         return self.mean * jnp.exp(_gamma_log_ratio(as_float(u), self.concentration))
 
     def to_normal(self, x: ArrayLike) -> Array:
-        return _gamma_normal(as_float(x) / self.scale, self.concentration)
+        return gamma_normal(as_float(x) / self.scale, self.concentration)
+
+    def log_pdf(self, x: ArrayLike) -> Array:
+        x = as_float(x) / self.scale
+        outside = (x <= 0) | jnp.isinf(x)
+        density = gamma_log_pdf(jnp.where(outside, 1, x), self.concentration) - jnp.log(self.scale)
+        return jnp.where(outside, -jnp.inf, density)
 
     @property
     def mean(self) -> Array:
@@ -263,13 +288,25 @@ class Beta(Marginal):
         require(jnp.minimum(self.alpha, self.beta) >= 0.0099, "Beta: a shape below 0.01 is not supported")
 
     def from_normal(self, u: ArrayLike) -> Array:
-        logit = _beta_logit(as_float(u), self.alpha, self.beta)
+        logit = beta_logit(as_float(u), self.alpha, self.beta)
         inset = (self.high - self.low) * jax.nn.sigmoid(jnp.where(logit > 0, -logit, logit))
         return jnp.where(logit > 0, self.high - inset, self.low + inset)
 
     def to_normal(self, x: ArrayLike) -> Array:
         x = as_float(x)
         return _beta_normal(x - self.low, self.high - x, self.alpha, self.beta)
+
+    def log_pdf(self, x: ArrayLike) -> Array:
+        x = as_float(x)
+        a = self.alpha
+        b = self.beta
+        outside = (x <= self.low) | (x >= self.high)
+        log_below = jnp.log(jnp.where(outside, 1, x - self.low))
+        log_above = jnp.log(jnp.where(outside, 1, self.high - x))
+        of_logit = _beta_log_density(log_below - log_above - jnp.log(a / b), a, b)
+        total = log_gamma_excess(a) + log_gamma_excess(b) - log_gamma_excess(a + b) + LOG_SQRT_2PI
+        stretch = jnp.log(self.high - self.low) - log_below - log_above
+        return jnp.where(outside, -jnp.inf, of_logit - total + stretch)
 
     @property
     def mean(self) -> Array:

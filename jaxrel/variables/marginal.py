@@ -1,7 +1,7 @@
 """What every marginal distribution offers."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,9 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(64)
 # Hand JAX copies: it remembers a NumPy array in the float type that first read it.
 HERMITE_NODES = _NODES
 HERMITE_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+# Evenly spaced normals, for a map with kinks, steps or heavy tails, on which Gauss's rule fails.
+_FINE_NODES = np.linspace(-12, 12, 4096)
+_FINE_WEIGHTS = np.exp(-(_FINE_NODES**2) / 2) / np.exp(-(_FINE_NODES**2) / 2).sum()
 
 
 class Marginal(eqx.Module):
@@ -25,6 +28,10 @@ class Marginal(eqx.Module):
 
     A subclass gives `from_normal` and `to_normal`. The rest follows from them.
     """
+
+    _rough: ClassVar[bool] = False  # whether the map may have kinks, steps or heavy tails
+    _atoms: ClassVar[bool] = False  # whether some single value has a probability
+    _discrete: ClassVar[bool] = False  # whether all of them have
 
     @abc.abstractmethod
     def from_normal(self, u: ArrayLike) -> Array:
@@ -54,11 +61,11 @@ class Marginal(eqx.Module):
 
     @property
     def mean(self) -> Array:
-        return jnp.tensordot(HERMITE_WEIGHTS.copy(), self._at_nodes(), 1)
+        return jnp.tensordot(quadrature(self)[1], self._at_nodes(), 1)
 
     @property
     def std(self) -> Array:
-        return jnp.sqrt(jnp.tensordot(HERMITE_WEIGHTS.copy(), (self._at_nodes() - self.mean) ** 2, 1))
+        return jnp.sqrt(jnp.tensordot(quadrature(self)[1], (self._at_nodes() - self.mean) ** 2, 1))
 
     def log_cdf(self, x: ArrayLike) -> Array:
         """The lower tail.
@@ -121,8 +128,63 @@ class Marginal(eqx.Module):
         return self.from_normal(standard_normal(key, (count, *self.shape)))
 
     def _at_nodes(self) -> Array:
-        """The values at the Gauss-Hermite nodes, which run along the first axis."""
-        return self.from_normal(HERMITE_NODES.reshape(-1, *[1] * len(self.shape)))
+        """The values at the nodes of its `quadrature`, which run along the first axis."""
+        return self.from_normal(quadrature(self)[0].reshape(-1, *[1] * len(self.shape)))
+
+
+def _parts(marginal: Marginal) -> list[Marginal]:
+    """The marginal, and all those that it is made of."""
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, Marginal) and node is not marginal
+
+    inner = filter(is_part, jax.tree.leaves(marginal, is_leaf=is_part))
+    return [marginal, *(part for one in inner for part in _parts(one))]
+
+
+def is_rough(marginal: Marginal) -> bool:
+    """Whether its map from a standard normal may have kinks, steps or heavy tails."""
+    return any(part._rough for part in _parts(marginal))
+
+
+def has_atoms(marginal: Marginal) -> bool:
+    """Whether some single value may have a probability."""
+    return any(part._atoms for part in _parts(marginal))
+
+
+def is_discrete(marginal: Marginal) -> bool:
+    """Whether it takes only separate values."""
+    return any(part._discrete for part in _parts(marginal))
+
+
+def just_below(marginal: Marginal, x: Array) -> Array:
+    """Where to read the marginal's tails for P(X < x) and P(X >= x). Without atoms that is x itself."""
+    if not has_atoms(marginal):
+        return x
+    limits = jnp.finfo(x.dtype)
+    return jnp.where(jnp.isinf(x), x, x - jnp.maximum(limits.eps * jnp.abs(x), limits.tiny))
+
+
+def quadrature(marginal: Marginal) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normals and their weights, for the marginal's moments."""
+    nodes, weights = (_FINE_NODES, _FINE_WEIGHTS) if is_rough(marginal) else (HERMITE_NODES, HERMITE_WEIGHTS)
+    return nodes.copy(), weights.copy()
+
+
+def require_broadcast(marginal: Marginal) -> None:
+    """Refuse parameters whose shapes do not go together."""
+    try:
+        marginal.shape  # noqa: B018
+    except ValueError:
+        raise InputError(f"{type(marginal).__name__}: the shapes of its parameters differ") from None
+
+
+def within(owner: object, name: str, value: Any, low: float, high: float) -> Array:
+    """A parameter from `low` to `high`. If it is traced it cannot be refused, and is NaN outside."""
+    array = _checked(owner, name, value, False)
+    inside = (array >= low) & (array <= high)
+    require(inside, f"{type(owner).__name__}: {name} must be from {low:g} to {high:g}")
+    return jnp.where(inside, array, jnp.nan) if is_traced(array) else as_float(array)
 
 
 def parameter(owner: object, name: str, value: Any, *, positive: bool = False) -> Array:

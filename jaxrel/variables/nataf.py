@@ -13,35 +13,49 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxrel.core.errors import require
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float
-from jaxrel.variables.marginal import HERMITE_NODES, HERMITE_WEIGHTS, Marginal
+from jaxrel.variables.marginal import Marginal, is_rough, quadrature
 
 _TERMS = 40
 _FEW_PAIRS = 1000  # whose correlations are solved for in less time than optimising the code would take
+_MOST_LOST = 2e-3  # of a variance, by the series' end; a correlation is then off by at most as much
 
 
-def _projection() -> np.ndarray:
+def _projection(marginal: Marginal) -> np.ndarray:
     # Built afresh: JAX remembers a NumPy array in the float type that first read it.
+    nodes, weights = quadrature(marginal)
     norms = np.sqrt(np.cumprod(np.arange(1.0, _TERMS + 1)))
-    return (
-        np.polynomial.hermite_e.hermevander(HERMITE_NODES, _TERMS)[:, 1:] / norms * HERMITE_WEIGHTS[:, None]
-    )
+    return np.polynomial.hermite_e.hermevander(nodes, _TERMS)[:, 1:] / norms * weights[:, None]
 
 
 def hermite_coefficients(marginal: Marginal) -> Float[Array, "*shape terms"]:
     """The coefficients of the standardised marginal in the orthonormal Hermite polynomials."""
-    return _coefficients.brief_if(math.prod(marginal.shape) ** 2 <= _FEW_PAIRS)(marginal)
+    coefficients, complete = _coefficients.brief_if(math.prod(marginal.shape) ** 2 <= _FEW_PAIRS)(marginal)
+    require(
+        complete,
+        f"the correlation of this {type(marginal).__name__} cannot be solved for: it has steps, or its tail "
+        "is too heavy. Give normal_correlation in place of correlation",
+    )
+    return coefficients
 
 
 @Kernel
-def _coefficients(marginal: Marginal) -> Float[Array, "*shape terms"]:
+def _coefficients(marginal: Marginal) -> tuple[Float[Array, "*shape terms"], Array | bool]:
+    """Also whether the series holds all of the variance; if not, the coefficients are NaN."""
     at_nodes = marginal._at_nodes()
     values = jnp.moveaxis(at_nodes - at_nodes[len(at_nodes) // 2], 0, -1)
-    coefficients = (values / jnp.abs(values).max(-1, keepdims=True)) @ _projection()
+    largest = jnp.abs(values).max(-1, keepdims=True)
+    coefficients = (values / largest) @ _projection(marginal)
+    complete: Array | bool = True
+    if is_rough(marginal):
+        held = jnp.sum((coefficients * largest / marginal.std[..., None]) ** 2, axis=-1)
+        complete = jnp.all(jnp.abs(held - 1) < _MOST_LOST)
+        coefficients *= jnp.where(complete, 1, jnp.nan)
     coefficients /= jax.lax.stop_gradient(coefficients[..., :1])
-    return coefficients / jnp.linalg.norm(coefficients, axis=-1, keepdims=True)
+    return coefficients / jnp.linalg.norm(coefficients, axis=-1, keepdims=True), complete
 
 
 def physical_correlation(first: Array, second: Array, normal: Array) -> Array:

@@ -1,12 +1,22 @@
 """A variable that is mostly one value, such as no load or no defect."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
-from jaxrel.core.special import as_float, log1mexp, log_normal_cdf, normal_quantile, safe_log
-from jaxrel.variables.marginal import HERMITE_NODES, HERMITE_WEIGHTS, Marginal, parameter
+from jaxrel.core.special import (
+    as_float,
+    log1mexp,
+    log_add,
+    log_normal_cdf,
+    normal_from_tails,
+    normal_quantile,
+    safe_log,
+)
+from jaxrel.variables.marginal import Marginal, parameter, quadrature, require_broadcast, within
 from jaxrel.variables.tabulated import as_marginal
 
 _JUST_BEYOND = -1e-30  # ln of a share of the occasions that stands for all of them
@@ -29,13 +39,15 @@ class Occasional(Marginal):
     chance: Array
     otherwise: Array
     parent: Marginal
+    _rough: ClassVar[bool] = True
+    _atoms: ClassVar[bool] = True
 
     def __init__(self, parent: Marginal, *, chance: ArrayLike, otherwise: ArrayLike = 0.0) -> None:
         self.parent = as_marginal(parent, "Occasional")
         require(isinstance(self.parent, Marginal), "Occasional: parent must be a distribution")
-        self.chance = parameter(self, "chance", chance)
-        require((self.chance >= 0) & (self.chance <= 1), "Occasional: chance must be from 0 to 1")
+        self.chance = within(self, "chance", chance, 0, 1)
         self.otherwise = parameter(self, "otherwise", otherwise)
+        require_broadcast(self)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,20 +55,24 @@ class Occasional(Marginal):
 
     def from_normal(self, u: ArrayLike) -> Array:
         log_share = log_normal_cdf(-as_float(u)) - safe_log(self.chance)
-        occurs = log_share < 0
+        occurs = ~(log_share >= 0)  # so that NaN stays NaN
         value = self.parent.from_normal(
             -normal_quantile(jnp.where(occurs, log_share.clip(max=_JUST_BEYOND), -1))
         )
         return jnp.where(occurs, jnp.maximum(value, self.otherwise), self.otherwise + 0 * as_float(u))
 
     def to_normal(self, x: ArrayLike) -> Array:
-        return -normal_quantile(self.log_sf(x))
+        return normal_from_tails(self.log_cdf(x), self.log_sf(x))
 
     def log_sf(self, x: ArrayLike) -> Array:
         return jnp.where(as_float(x) < self.otherwise, 0, safe_log(self.chance) + self.parent.log_sf(x))
 
     def log_cdf(self, x: ArrayLike) -> Array:
-        return log1mexp(self.log_sf(x))
+        log_sf = self.log_sf(x)
+        small = log_add(safe_log(1 - self.chance), safe_log(self.chance) + self.parent.log_cdf(x))
+        return jnp.where(
+            as_float(x) < self.otherwise, -jnp.inf, jnp.where(log_sf < -1, log1mexp(log_sf), small)
+        )
 
     def log_pdf(self, x: ArrayLike) -> Array:
         """At `otherwise` it is ln of that value's probability, as a likelihood needs."""
@@ -65,9 +81,11 @@ class Occasional(Marginal):
         return jnp.where(x == self.otherwise, self.log_cdf(x), density)
 
     def _moment_of_excess(self, order: int) -> Array:
-        normals = HERMITE_NODES.reshape(-1, *[1] * len(self.shape))
+        nodes, weights = quadrature(self)
+        normals = nodes.reshape(-1, *[1] * len(self.shape))
         excess = (self.parent.from_normal(normals) - self.otherwise).clip(0)
-        return self.chance * jnp.tensordot(HERMITE_WEIGHTS.copy(), excess**order, 1)
+        exists = ~((self.parent.mean if order == 1 else self.parent.std) == jnp.inf)
+        return jnp.where(exists, self.chance * jnp.tensordot(weights, excess**order, 1), jnp.inf)
 
     @property
     def mean(self) -> Array:
@@ -75,4 +93,5 @@ class Occasional(Marginal):
 
     @property
     def std(self) -> Array:
-        return jnp.sqrt(self._moment_of_excess(2) - self._moment_of_excess(1) ** 2)
+        second = self._moment_of_excess(2)
+        return jnp.where(second == jnp.inf, second, jnp.sqrt(second - self._moment_of_excess(1) ** 2))

@@ -1,5 +1,6 @@
 """Dependence given pair by pair or as a matrix: one triangular factor over the variables involved."""
 
+import abc
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.core.errors import InputError, is_traced, require
+from jaxrel.core.errors import InputError, is_traced, require, unknown
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, numpy_unless_traced
 from jaxrel.variables.marginal import Marginal
@@ -31,25 +32,59 @@ class Pair(eqx.Module):
     physical: bool
 
 
+class Copula(eqx.Module):
+    """Dependence, as a map from independent standard normals to dependent ones (Rosenblatt 1952)."""
+
+    @abc.abstractmethod
+    def __call__(self, u: Float[Array, " elements"]) -> Float[Array, " elements"]:
+        """The dependent normals of the variables' elements, which are laid end to end."""
+
+    def require_fit(self, where: str, shapes: Sequence[tuple[int, ...]]) -> None:
+        """Refuse variables that the copula cannot join.
+
+        Args:
+            where: The start of the message.
+            shapes: Those of the variables.
+        """
+
+
+class NormalCopula(Copula):
+    factor: Float[Array, "elements elements"]
+
+    def __call__(self, u: Array) -> Array:
+        return jnp.matmul(self.factor, u, precision="highest")
+
+
 class Paired(eqx.Module):
     """Mixes the normals of the named variables, laid end to end."""
 
-    factor: Float[Array, "paired paired"]
+    copula: Copula
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, normals: Mapping[str, Array]) -> dict[str, Array]:
         parts = [normals[name] for name in self.names]
-        mixed = jnp.matmul(
-            self.factor, jnp.concatenate([part.ravel() for part in parts]), precision="highest"
-        )
+        mixed = self.copula(jnp.concatenate([part.ravel() for part in parts]))
         pieces = jnp.split(mixed, np.cumsum([part.size for part in parts])[:-1])
         return {
             name: piece.reshape(normals[name].shape) for name, piece in zip(self.names, pieces, strict=True)
         }
 
 
+class PairedSets(eqx.Module):
+    """Several sets of dependent variables, which have none in common."""
+
+    sets: tuple[Paired, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for one in self.sets for name in one.names)
+
+    def __call__(self, normals: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: normal for one in self.sets for name, normal in one(normals).items()}
+
+
 @Kernel
-def _semidefinite_cholesky(matrix: Array) -> Array:
+def semidefinite_cholesky(matrix: Array) -> Array:
     """Cholesky's factor, with a zero column where a variable is decided by those before it."""
     size = len(matrix)
     tolerance = 8 * size * jnp.finfo(matrix.dtype).eps
@@ -178,7 +213,7 @@ def _require_room(count: int) -> None:
 
 
 def _factored(matrix: Array, owners: np.ndarray) -> Paired:
-    factor = _semidefinite_cholesky.brief_if(len(owners) <= _FEW_PAIRED)(as_float(matrix))
+    factor = semidefinite_cholesky.brief_if(len(owners) <= _FEW_PAIRED)(as_float(matrix))
     if not is_traced(factor) and np.isnan(factor).any():
         values, vectors = np.linalg.eigh(np.asarray(matrix, float))
         involved = dict.fromkeys(owners[np.abs(vectors[:, 0]) > 1e-3].tolist())
@@ -186,4 +221,18 @@ def _factored(matrix: Array, owners: np.ndarray) -> Paired:
             f"the correlations of {', '.join(map(repr, involved))} cannot exist together: in normal space "
             f"their matrix is not positive semi-definite (an eigenvalue is {values[0]:.3g})"
         )
-    return Paired(factor, tuple(dict.fromkeys(owners.tolist())))
+    return Paired(NormalCopula(factor), tuple(dict.fromkeys(owners.tolist())))
+
+
+def by_copula(key: Any, copula: Any, marginals: Mapping[str, Marginal]) -> Paired:
+    """The variables that `key` names, joined by the copula."""
+    names = key if isinstance(key, tuple) else (key,)
+    where = f"copula of {key!r}"
+    require(
+        isinstance(copula, Copula), f"{where}: give one such as ClaytonCopula(tau=0.5), not {copula!r:.60}"
+    )
+    for name in names:
+        require(name in marginals, f"{where}: {unknown('random variable', name, marginals)}")
+    _require_room(len(_owners(names, marginals)))
+    copula.require_fit(where, [marginals[name].shape for name in names])
+    return Paired(copula, names)

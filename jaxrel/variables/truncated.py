@@ -7,14 +7,14 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float, log_normal_cdf, log_normal_mass, normal_from_tails
-from jaxrel.variables.marginal import Marginal
+from jaxrel.variables.marginal import Marginal, has_atoms, just_below
 from jaxrel.variables.tabulated import as_marginal
 
 _FAR = 1e4  # a standard normal that stands for a missing bound; infinity would spoil gradients
 
 
 class Truncated(Marginal):
-    """A distribution, given that it lies between two limits.
+    """A distribution, given that it lies between two limits. A discrete one keeps the limits themselves.
 
     Args:
         parent: The distribution before the cut.
@@ -52,7 +52,7 @@ class Truncated(Marginal):
         return jnp.clip(jnp.where(jnp.isinf(x), x, u), -_FAR, _FAR)
 
     def _ends(self) -> tuple[Array, Array]:
-        return self._parent_normal(self.low), self._parent_normal(self.high)
+        return self._parent_normal(just_below(self.parent, self.low)), self._parent_normal(self.high)
 
     def from_normal(self, u: ArrayLike) -> Array:
         u = as_float(u)
@@ -72,7 +72,8 @@ class Truncated(Marginal):
         inner = self._parent_normal(x)
         log_mass = log_normal_mass(low, high)
         u = normal_from_tails(log_normal_mass(low, inner) - log_mass, log_normal_mass(inner, high) - log_mass)
-        return jnp.where(x <= self.low, -jnp.inf, jnp.where(x >= self.high, jnp.inf, u))
+        below = x < self.low if has_atoms(self.parent) else x <= self.low
+        return jnp.where(below, -jnp.inf, jnp.where(x >= self.high, jnp.inf, u))
 
     def log_pdf(self, x: ArrayLike) -> Array:
         x = as_float(x)

@@ -1,7 +1,8 @@
 """Named random variables as a function of independent standard normals."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,14 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.errors import InputError, first_few, require, unknown
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.variables.conditional import Conditional
 from jaxrel.variables.factors import Factors, Groups, shared_factors
 from jaxrel.variables.field import field_factors, has_field
-from jaxrel.variables.marginal import Marginal, parameter
-from jaxrel.variables.pairs import Pair, Paired, pair_all, pair_up
+from jaxrel.variables.marginal import Marginal, is_discrete, parameter
+from jaxrel.variables.pairs import Copula, Pair, Paired, PairedSets, by_copula, pair_all, pair_up
 from jaxrel.variables.tabulated import as_marginal
 
 Values = dict[str, Array]
@@ -28,13 +29,13 @@ Correlation = Mapping[Any, Any]
 class RandomVector(eqx.Module):
     """Random variables by name, with their dependence.
 
-    Either kind of correlation maps
+    Each kind of correlation maps
 
     - a pair of names to a number;
     - the name of an array to a number: its elements are equi-correlated through one common factor;
     - the name of an array to `Groups` or a `Field`, to a list of those and numbers as layers, or to a matrix.
 
-    Either may also be one matrix over all the random variables, in their order and without the constants. An
+    Each may also be one matrix over all the random variables, in their order and without the constants. An
     array counts with each of its elements. A pandas table is matched by its labels.
 
     Args:
@@ -42,6 +43,8 @@ class RandomVector(eqx.Module):
             frozen SciPy distribution works too.
         correlation: That of the variables themselves.
         normal_correlation: That of their standard normals; for lognormals, of their logarithms.
+        rank_correlation: Spearman's, with a normal copula.
+        copula: From a tuple of names, or the name of an array, to a copula such as `ClaytonCopula`.
 
     Raises:
         InputError: If a variable is wrong, or the correlations cannot hold together.
@@ -50,7 +53,7 @@ class RandomVector(eqx.Module):
     marginals: dict[str, Marginal]
     constants: Values
     factors: dict[str, Factors]
-    paired: Paired | None
+    paired: PairedSets | None
     names: tuple[str, ...] = eqx.field(static=True)  # as given: JAX sorts a dict's keys
 
     def __init__(
@@ -59,6 +62,8 @@ class RandomVector(eqx.Module):
         correlation: Correlation | ArrayLike | None = None,
         *,
         normal_correlation: Correlation | ArrayLike | None = None,
+        rank_correlation: Correlation | ArrayLike | None = None,
+        copula: Mapping[Any, Copula] | None = None,
     ) -> None:
         require(isinstance(variables, Mapping), "RandomVector takes a dict from names to distributions")
         require(all(isinstance(name, str) for name in variables), "RandomVector: names must be strings")
@@ -75,7 +80,13 @@ class RandomVector(eqx.Module):
             if isinstance(marginal := self.marginals.get(name), Conditional):
                 self.marginals[name] = marginal.shaped(name, shapes)
             shapes[name] = (self.constants if marginal is None else self.marginals)[name].shape
-        self.factors, self.paired = _dependence(self.marginals, correlation, normal_correlation)
+        kinds = [(correlation, True), (normal_correlation, False)]
+        if rank_correlation is not None:
+            from jaxrel.variables.ranks import normal_of_ranks
+
+            kinds.append((normal_of_ranks(rank_correlation, self.marginals), False))
+        self.factors, paired = _dependence(self.marginals, kinds)
+        self.paired = _with_copulas(paired, {} if copula is None else copula, self.marginals, self.factors)
 
     @property
     def layout(self) -> dict[str, slice]:
@@ -192,7 +203,7 @@ def _end_to_end(sizes: Mapping[str, int], start: int) -> dict[str, slice]:
     return parts
 
 
-def _layers(value: Any) -> list[Groups] | None:
+def as_layers(value: Any) -> list[Groups] | None:
     """`value` as layers of common factors, or None when it is a matrix."""
     if isinstance(value, list | tuple) and any(isinstance(layer, Groups) for layer in value):
         return [layer if isinstance(layer, Groups) else Groups(None, layer) for layer in value]
@@ -202,13 +213,13 @@ def _layers(value: Any) -> list[Groups] | None:
 
 
 def _dependence(
-    marginals: Mapping[str, Marginal], correlation: Any, normal_correlation: Any
+    marginals: Mapping[str, Marginal], kinds: Sequence[tuple[Any, bool]]
 ) -> tuple[dict[str, Factors], Paired | None]:
+    """From each kind of correlation as it was given, with whether it is that of the physical variables."""
     factors = {}
     pairs = []
     seen = set()
-    both = (correlation, True), (normal_correlation, False)
-    present = [(given, physical) for given, physical in both if given is not None]
+    present = [(given, physical) for given, physical in kinds if given is not None]
     for given, physical in present:
         if not isinstance(given, Mapping):
             require(len(present) == 1, "a whole matrix holds every correlation: give no other beside it")
@@ -223,7 +234,7 @@ def _dependence(
             seen.add(frozenset(names))
             if len(names) == 1 and has_field(value):
                 factors[key] = field_factors(key, marginals[key], value, physical=physical)
-            elif len(names) == 1 and (layers := _layers(value)):
+            elif len(names) == 1 and (layers := as_layers(value)):
                 factors[key] = shared_factors(key, marginals[key], layers, physical=physical)
             else:
                 pairs.append(Pair(names[0], names[-1], as_float(value), physical))
@@ -233,3 +244,39 @@ def _dependence(
             name not in factors, f"{name!r} has common factors and is in a pair: give it a matrix instead"
         )
     return factors, paired
+
+
+def _with_copulas(
+    paired: Paired | None, copulas: Any, marginals: Mapping[str, Marginal], factors: Mapping[str, Factors]
+) -> PairedSets | None:
+    require(
+        isinstance(copulas, Mapping), "copula must be a dict such as {('r', 's'): ClaytonCopula(tau=0.5)}"
+    )
+    sets = [paired] if paired else []
+    sets += [by_copula(key, copula, marginals) for key, copula in copulas.items()]
+    names = [*factors, *(name for one in sets for name in one.names)]
+    for name in names if copulas else ():
+        require(names.count(name) == 1, f"{name!r} is in a copula, so it can have no other dependence")
+    return PairedSets(tuple(sets)) if sets else None
+
+
+def require_continuous(x: RandomVector) -> None:
+    """Refuse discrete variables, on behalf of the methods that rest on a design point."""
+    names = [repr(name) for name, marginal in x.marginals.items() if is_discrete(marginal)]
+    require(
+        not names,
+        f"FORM cannot take the discrete {first_few(names)}: g has no slope in such a variable. Use "
+        "failure_probability; or give each value as a constant, and add the probabilities with their chances",
+    )
+
+
+def normal_moments(x: RandomVector, u: Float[Array, "dimension samples"], weight: Array) -> Array:
+    """The sums of weight^(1, 2) times z^(0 to 4), for the normal z of each element of each variable."""
+    normals = u if x.paired is None and not x.factors else jax.vmap(partial(_flat_normals, x), 1, 1)(u)
+    powers = jnp.stack([jnp.ones_like(normals), normals, normals**2, normals**3, normals**4])
+    return jnp.matmul(powers, jnp.stack([weight, weight**2], axis=1), precision="highest")
+
+
+def _flat_normals(x: RandomVector, u: Array) -> Array:
+    normals = x.normals(u)
+    return jnp.concatenate([normals[name].ravel() for name in x.layout])

@@ -36,7 +36,11 @@ def test_the_physical_correlation_is_the_one_asked_for(other):
 def test_gradients_pass_through_the_solved_correlation():
     def normal(cov, correlation):
         law = rel.Lognormal(mean=1, cov=cov)
-        return rel.RandomVector({"a": law, "b": law}, {("a", "b"): correlation}).paired.factor[1, 0]
+        return (
+            rel.RandomVector({"a": law, "b": law}, {("a", "b"): correlation})
+            .paired.sets[0]
+            .copula.factor[1, 0]
+        )
 
     exact = lambda cov, correlation: jnp.log1p(correlation * cov**2) / jnp.log1p(cov**2)
     got = jax.jit(jax.grad(normal, (0, 1)))(0.5, 0.4)

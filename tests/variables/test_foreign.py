@@ -66,7 +66,7 @@ def test_a_scipy_distribution_far_into_both_tails(law):
 def test_it_can_be_correlated():
     law = stats.lognorm(np.log(2) ** 0.5)
     x = rel.RandomVector({"a": law, "b": law}, {("a", "b"): 0.5})
-    assert x.paired.factor[1, 0] == pytest.approx(np.log2(1.5))
+    assert x.paired.sets[0].copula.factor[1, 0] == pytest.approx(np.log2(1.5))
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,22 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
+from jaxrel.distributions import (
+    GEV,
+    Bernoulli,
+    Categorical,
+    GeneralisedPareto,
+    Largest,
+    Mirrored,
+    MixtureOf,
+    Poisson,
+    Shifted,
+    Student,
+    Triangular,
+)
 from jaxrel.files.case.schema import Context, Section, at, parse, split_kind, with_keys
 from jaxrel.standards import named
 from jaxrel.structures import Load
@@ -29,9 +41,13 @@ from jaxrel.variables.vector import RandomVector, Values
 
 DISTRIBUTIONS: dict[str, type[Marginal]] = {
     kind.__name__.lower(): kind
-    for kind in (Normal, Lognormal, Gumbel, Uniform, Exponential, Gamma, Weibull, Beta, Occasional)
-}
-_DISTRIBUTION_KEYS = {"parent"}  # parameters that are distributions themselves
+    for kind in (
+        *(Normal, Lognormal, Gumbel, Uniform, Exponential, Gamma, Weibull, Beta, GEV, Student, Triangular),
+        *(Occasional, Shifted, Mirrored, Largest, Bernoulli, Poisson, Categorical),
+    )
+} | {"generalised-pareto": GeneralisedPareto, "mixture": MixtureOf}
+_DISTRIBUTION_KEYS = {"parent", "parts"}  # parameters that are distributions themselves
+_LIST_KEYS = {"parts", "weights", "values", "probabilities"}  # with an entry for each part or category
 _BOUNDS = {"minimum": "low", "maximum": "high"}
 
 
@@ -83,6 +99,14 @@ def by_name(name: str, kind: type, noun: str) -> Any:
     return value
 
 
+def _parameter(key: str, value: Any, context: Context | None) -> Any:
+    read = variable if key in _DISTRIBUTION_KEYS else numbers
+    if key not in _LIST_KEYS:
+        return read(value, context)
+    require(isinstance(value, list), f"this must be a list, not {value!r:.60}")
+    return [read(entry, context) for entry in value]
+
+
 def variable(value: Any, context: Context | None = None) -> Any:
     """A distribution, the name of one, or a constant."""
     if isinstance(value, str) and "/" in value:
@@ -92,7 +116,7 @@ def variable(value: Any, context: Context | None = None) -> Any:
     kind, given = _split(value, *(("correlation", "normal_correlation") if context else ()))
     for key in given:
         with at(key):
-            given[key] = (variable if key in _DISTRIBUTION_KEYS else numbers)(given[key], context)
+            given[key] = _parameter(key, given[key], context)
     sizes = {v.shape for v in given.values() if getattr(v, "shape", ())}
     require(len(sizes) <= 1, "its lists of parameters differ in length")
     return _make(kind, given)
@@ -102,7 +126,7 @@ class _UncertainDistribution(eqx.Module):
     """A distribution, some of whose parameters are read from the load's variables."""
 
     kind: type[Marginal] = eqx.field(static=True)
-    fixed: dict[str, Array]
+    fixed: dict[str, Any]
 
     def __call__(self, v: Values) -> Marginal:
         return _make(self.kind, self.fixed | {key: value for key, value in v.items() if key != "permanent"})
@@ -114,13 +138,21 @@ def load(table: Any) -> Load:
         return Load(numbers(table, None))
     kind, given = _split({key: value for key, value in table.items() if key != "permanent"}, "permanent")
     given |= {key: table[key] for key in {"permanent"} & set(table)}
+    # These belong to the yearly distribution. Any other distribution is a parameter that is uncertain.
+    inner = _DISTRIBUTION_KEYS | _LIST_KEYS
     for key in given:
         with at(key):
-            given[key] = variable(given[key])
+            given[key] = _parameter(key, given[key], None) if key in inner else variable(given[key])
     time_invariant = {
-        key: value for key, value in given.items() if isinstance(value, Marginal) or key == "permanent"
+        key: value
+        for key, value in given.items()
+        if (isinstance(value, Marginal) and key not in inner) or key == "permanent"
     }
-    fixed = {key: as_float(value) for key, value in given.items() if key not in time_invariant}
+    fixed = {
+        key: value if key in inner else as_float(value)
+        for key, value in given.items()
+        if key not in time_invariant
+    }
     variables = RandomVector(time_invariant) if time_invariant else None
     annual = _UncertainDistribution(kind, fixed)
     typical = annual({key: v.quantile(0.5) for key, v in time_invariant.items() if isinstance(v, Marginal)})
