@@ -1,0 +1,94 @@
+"""Loads that change in time, after Ferry Borges and Castanheta (1971), and Turkstra's (1970) rule."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxrel.core.errors import is_traced, require
+from jaxrel.distributions import Largest
+from jaxrel.distributions.derived import as_parent
+from jaxrel.variables import Marginal
+
+
+class Pulses(eqx.Module):
+    """A load that is constant for a while, and is then drawn afresh. An `Occasional` one is often absent.
+
+    Args:
+        distribution: That of one pulse; or, with `largest_in`, that of the largest in that time.
+        duration: That of a pulse, in any unit of time.
+        largest_in: The time of which `distribution` is the largest value, such as a year.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
+
+    distribution: Marginal
+    duration: float = eqx.field(static=True)
+    largest_in: float = eqx.field(static=True)
+
+    def __init__(self, distribution: Marginal, *, duration: float, largest_in: float | None = None) -> None:
+        self.distribution = as_parent(self, distribution)
+        self.duration = span("Pulses: duration", duration)
+        self.largest_in = self.duration if largest_in is None else span("Pulses: largest_in", largest_in)
+
+    def largest(self, period: float) -> Marginal:
+        """The distribution of the largest value in a period. A period within one pulse gives that pulse's.
+
+        Args:
+            period: In the unit of `duration`; 0 gives the value at a point in time.
+
+        Returns:
+            The distribution.
+
+        Raises:
+            InputError: If the period is negative.
+        """
+        period = span("Pulses: period", period or self.duration)
+        return Largest(
+            self.distribution, count=max(period, self.duration) / max(self.largest_in, self.duration)
+        )
+
+
+def span(where: str, time: Any) -> float:
+    """A length of time."""
+    plain = not is_traced(time) and np.ndim(time) == 0 and np.asarray(time).dtype.kind in "fiu"
+    require(plain and 0 < time < np.inf, f"{where} must be a plain positive number, not {time!r:.60}")
+    return float(time)
+
+
+def require_loads(where: str, loads: Any) -> None:
+    """Refuse anything but `Pulses` by name."""
+    named = isinstance(loads, Mapping) and len(loads) > 0
+    require(
+        named and all(isinstance(load, Pulses) for load in loads.values()),
+        f"{where} takes a dict from names to Pulses",
+    )
+
+
+def turkstra(loads: Mapping[str, Pulses], *, period: float) -> dict[str, dict[str, Marginal]]:
+    """Turkstra's cases: one load has its largest value, and each other its largest during that pulse.
+
+    The least index of the cases stands for the combination. That errs on the unsafe side, since the sum may
+    be largest when no single load is: `combined_load` gives the exact distribution.
+
+    Args:
+        loads: Independent loads, by name.
+        period: The reference period, in the unit of their durations.
+
+    Returns:
+        By the name of the leading load, the distributions of all loads by name.
+
+    Raises:
+        InputError: If an argument is wrong.
+    """
+    require_loads("turkstra", loads)
+    period = span("turkstra: period", period)
+    cases = {}
+    for leading, lead in loads.items():
+        during = min(period, lead.duration)
+        cases[leading] = {
+            name: load.largest(period if name == leading else during) for name, load in loads.items()
+        }
+    return cases
