@@ -34,11 +34,13 @@ class AutomaticEstimate(Estimate):
         strategy: 0 for Monte Carlo, 1 for importance sampling, 2 when subset simulation added a part.
         subset_share: That part, as a share of the probability.
         exploration: The evaluations that went into finding failure regions and choosing the method.
+        failure_moments: Sums over the failed samples, for `failure_importance`.
     """
 
     strategy: Array
     subset_share: Array
     exploration: Array
+    failure_moments: Array | None = None
 
     def __repr__(self) -> str:
         text = super().__repr__()
@@ -142,5 +144,6 @@ def _failure_probability(
         strategy=state.strategy,
         subset_share=estimate.subset_share,
         exploration=state.exploration,
+        failure_moments=state.moments,
     )
     return without_gradient(result, problem.probe())

@@ -30,7 +30,7 @@ from jaxrel.reliability.search import (
     with_derivatives,
 )
 from jaxrel.reliability.steps import warn_of_steps
-from jaxrel.variables.vector import RandomVector, Values
+from jaxrel.variables.vector import RandomVector, Values, require_continuous
 
 MAX_STEPS = 200
 _BRIEF_WORK = 2000  # of a model: its search is then over before Python has made the call
@@ -136,7 +136,9 @@ def form(
 
 def problem_in_default_precision(g: Model, x: RandomVector) -> Problem:
     """The problem, with the numbers that it holds in the float type that is now the default."""
-    return Problem(*in_default_precision((g, x)))
+    problem = Problem(*in_default_precision((g, x)))
+    require_continuous(problem.variables)
+    return problem
 
 
 def with_more_evaluations(result: Form, count: int) -> Form:

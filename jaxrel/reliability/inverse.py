@@ -29,7 +29,7 @@ from jaxrel.reliability.search import (
     tangent,
 )
 from jaxrel.reliability.steps import warn_of_steps
-from jaxrel.variables.vector import RandomVector
+from jaxrel.variables.vector import RandomVector, require_continuous
 
 _MOST_TRIES = 60  # designs; enough to halve a step down to rounding
 
@@ -117,6 +117,7 @@ def _inverse_form(build: ParametricProblem, target: Array, start: Array, toleran
         state, kept = carry
         design = state.design + state.step
         problem = build(design)
+        require_continuous(problem.variables)
         # The origin is tied to the loop, or XLA may lift that evaluation out of it and out of the count.
         side = jax.lax.stop_gradient(jnp.sign(problem(0 * kept.at.u)))
         found = search(problem, default_start(problem.dimension), side, tolerance, MAX_STEPS)

@@ -36,6 +36,7 @@ from jaxrel.reliability.exploration import (
 from jaxrel.reliability.mixture import Mixture, refit
 from jaxrel.reliability.problem import Problem
 from jaxrel.reliability.weights import LARGEST_LOG_WEIGHT
+from jaxrel.variables.vector import normal_moments
 
 BATCH = 2048  # samples; enough to fit a mixture, and few enough not to overshoot an easy target by much
 SAMPLES_HELD = 4 * BATCH  # at once, with those of the subset simulations
@@ -64,6 +65,7 @@ class Progress(NamedTuple):
     least_samples: Array
     weights: RunningSums  # of the mixture's samples: whole, capped, beyond the cap, and where g is NaN
     parts: RunningSums  # of the subset simulations, as in `Audit`
+    moments: Array  # of the failed samples' normals, as `normal_moments` gives them
     estimate: RunningEstimate
     evaluations: Array
     exploration: Array  # the evaluations before the final stage
@@ -120,6 +122,7 @@ def _start(problem: Problem, key: Array, target: Array, budget: Array) -> Progre
         least_samples=_LEAST_PLAIN_SAMPLES / as_float(target) ** 2,
         weights=no_sums(4),
         parts=no_sums(2 * len(runs.log_mass)),
+        moments=jnp.zeros((5, max(part.stop for part in problem.variables.layout.values()), 2)),
         estimate=RunningEstimate(zero, zero, zero, zero, zero, jnp.asarray(True), jnp.asarray(False)),
         evaluations=none,
         exploration=none,
@@ -180,6 +183,7 @@ def _one_round(
         round=state.round + 1,
         runs=runs,
         weights=either(counts, weights, state.weights),
+        moments=state.moments + normal_moments(problem.variables, u, jnp.where(counts, weight, 0)),
         evaluations=state.evaluations + batch + has_new_runs * runs.evaluations.sum(dtype="int32"),
         undefined=state.undefined + new_undefined,
     )

@@ -18,6 +18,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status
 from jaxrel.reliability.problem import Problem
+from jaxrel.variables.vector import require_continuous
 
 _BEYOND_BETA = 0.7  # a step further out than beta and this adds under a tenth to the probability
 _SHARES = np.array([0.1, 0.35, 0.65, 1.0])  # of that reach, at which each direction is probed
@@ -32,6 +33,7 @@ def warn_of_steps(
 
     With `problem_at` there are several design points, each of the problem that it gives for their number.
     """
+    require_continuous(problem.variables)
     if is_traced(form.code, form.beta):
         return 0
     found = np.asarray(form.code) == Status.OK

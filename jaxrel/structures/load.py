@@ -11,6 +11,7 @@ from jaxrel.core.errors import require
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.special import as_float
 from jaxrel.variables import Marginal
+from jaxrel.variables.marginal import just_below
 from jaxrel.variables.vector import RandomVector, Values
 
 
@@ -66,7 +67,11 @@ class Load(eqx.Module):
         """
         spare = capacity - v.get("permanent", 0)
         annual = self.distribution(v)
-        return annual.log_sf(spare) if isinstance(annual, Marginal) else log_reached(annual, spare)
+        return (
+            annual.log_sf(just_below(annual, as_float(spare)))
+            if isinstance(annual, Marginal)
+            else log_reached(annual, spare)
+        )
 
 
 def log_reached(load: Array, capacity: Array) -> Array:
