@@ -7,16 +7,20 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jaxrel import codes as codes
     from jaxrel import examples as examples
     from jaxrel import networks as networks
     from jaxrel import planning as planning
     from jaxrel import standards as standards
     from jaxrel.core import *  # noqa: F403
     from jaxrel.deterioration import *  # noqa: F403
+    from jaxrel.distributions import *  # noqa: F403
     from jaxrel.files import *  # noqa: F403
+    from jaxrel.fitting import *  # noqa: F403
     from jaxrel.lifetime import *  # noqa: F403
     from jaxrel.observations import *  # noqa: F403
     from jaxrel.reliability import *  # noqa: F403
+    from jaxrel.sensitivity import *  # noqa: F403
     from jaxrel.structures import *  # noqa: F403
     from jaxrel.variables import *  # noqa: F403
 
@@ -31,7 +35,20 @@ _MERGED = (
     "lifetime",
     "files",
 )
-_APART = "examples", "networks", "planning", "standards"
+# These are merged too. Their names are listed, so that the search for another name does not import them.
+_ON_DEMAND = {
+    "distributions": (
+        *("GEV", "GeneralisedPareto", "Student", "Triangular", "Shifted", "Mirrored", "Largest", "MixtureOf"),
+        *("Bernoulli", "Poisson", "Categorical"),
+        *("StudentCopula", "ClaytonCopula", "GumbelCopula", "FrankCopula"),
+    ),
+    "fitting": (
+        *("fit", "compare_fits", "fit_sn_curve", "fit_detection_curve"),
+        *("Fit", "FitComparison", "SNFit", "DetectionFit"),
+    ),
+    "sensitivity": ("sobol_indices", "SobolIndices", "failure_importance", "FailureImportance"),
+}
+_APART = "codes", "examples", "networks", "planning", "standards"
 
 
 def _package(name: str) -> Any:
@@ -39,13 +56,17 @@ def _package(name: str) -> Any:
 
 
 def __getattr__(name: str) -> Any:
-    if name in (*_APART, *_MERGED):
+    if name in (*_APART, *_MERGED, *_ON_DEMAND):
         return _package(name)
     if name == "__version__":
         return _package("core.version").VERSION
     if name == "__all__":
-        return [*(public for package in _MERGED for public in _package(package).__all__), *_APART]
-    for package in () if name.startswith("_") else map(_package, _MERGED):
+        return [
+            *(public for package in (*_MERGED, *_ON_DEMAND) for public in _package(package).__all__),
+            *_APART,
+        ]
+    homes = [package for package, names in _ON_DEMAND.items() if name in names] or _MERGED
+    for package in () if name.startswith("_") else map(_package, homes):
         if name in package.__all__:
             return globals().setdefault(name, getattr(package, name))
     raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")

@@ -13,7 +13,7 @@ from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.posterior import prior_states, system_of
 from jaxrel.reliability import Estimate, Form, Posterior
 from jaxrel.reliability.subset import SubsetEstimate
-from jaxrel.report import curves
+from jaxrel.report import curves, fits, studies
 from jaxrel.report.figures import BLUE, GREY, RED, Picture, name_rows, new
 from jaxrel.variables import RandomVector
 
@@ -35,6 +35,8 @@ def _plot(result: Any, *arguments: Any, **options: Any) -> Picture:
 
 _plot.register(curves.assessment)
 _plot.register(curves.plan)
+for drawing in (*fits.PLOTS, *studies.PLOTS):
+    _plot.register(drawing)
 
 
 def flat(values: dict[str, Any]) -> dict[str, float]:

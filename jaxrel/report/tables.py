@@ -15,6 +15,7 @@ from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.posterior import system_of
 from jaxrel.planning import Plan
 from jaxrel.reliability import Estimate, Form, Posterior
+from jaxrel.report import fits, studies
 from jaxrel.report.findings import calibration_columns
 from jaxrel.report.plots import flat
 
@@ -78,6 +79,8 @@ def _states(result: States) -> dict[str, Any]:
 
 
 columns.register(calibration_columns)
+for tabulation in (*fits.COLUMNS, *studies.COLUMNS):
+    columns.register(tabulation)
 
 
 @columns.register

@@ -22,6 +22,10 @@ PACKAGES = [
     "standards",
     "networks",
     "examples",
+    "distributions",
+    "fitting",
+    "sensitivity",
+    "codes",
 ]
 
 
