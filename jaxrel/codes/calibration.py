@@ -1,20 +1,14 @@
-"""Partial factors that bring many design situations near one reliability index (Faber and Sørensen 2003).
-
-One kernel finds the design points of all situations, and with them each index's derivatives in the factors:
-the change of g at the design point over its slope, since the point's own movement is of second order.
-"""
+"""Partial factors that bring many design situations near one reliability index (Faber and Sørensen 2003)."""
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel.codes.analysis import CodeAnalyser, CodeAnalysis
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import (
     AssumptionWarning,
@@ -25,26 +19,15 @@ from jaxrel.core.errors import (
     require,
     unknown,
 )
-from jaxrel.core.fingerprint import Fingerprint, fingerprint
-from jaxrel.core.functions import UserFunction
-from jaxrel.core.kernel import Kernel
 from jaxrel.core.status import Status
-from jaxrel.core.trees import in_default_precision
-from jaxrel.reliability.form import MAX_STEPS
-from jaxrel.reliability.problem import Problem
-from jaxrel.reliability.search import default_start, default_tolerance, search
-from jaxrel.variables import RandomVector
-from jaxrel.variables.vector import Values, require_continuous
+from jaxrel.variables.vector import Values
 
 MAX_SITUATIONS = 10**6
-_CHUNK = 256  # situations; they all search until the slowest of them has ended
-_BRIEF_WORK = 2e6  # of all situations' models: optimising their code would take longer than it saves
 _MOST_ANALYSES = 200  # of all situations
 _SETTLED = 1e-9  # relative change of the factors, or of the sum of squares
 _CONFOUNDED = 1e-6  # singular value of the derivatives, each of unit length, below which factors trade off
 _INVOLVED = 1e-3  # part of a factor in such a trade
-_PROBE = 3.0  # standard normals, by which variables without a slope are moved
-_NOTABLE_SHIFT = 0.03  # of an index by that move
+_SHORT_OF_BEST = 0.02  # change of the indices that the derivatives may still call for at the end
 
 
 class CodeCalibration(Shown):
@@ -82,121 +65,6 @@ class CodeCalibration(Shown):
             f"Calibration over {len(self.beta):,} situations: {factors}; beta {self.beta.min():.3f} to "
             f"{self.beta.max():.3f}, misfit {self.misfit:.3g} (at the start {before:.3g})"
         )
-
-
-class _Code(eqx.Module):
-    """The user's function, as an argument of a kernel."""
-
-    function: UserFunction
-    names: tuple[str, ...] = eqx.field(static=True)
-    fingerprint: Fingerprint | None = None
-
-    def cases(self, factors: Array, situation: Values) -> list[Problem]:
-        try:
-            given = self.function(dict(zip(self.names, factors, strict=True)), dict(situation))
-        except KeyError as error:
-            known = [*self.names, *situation]
-            raise InputError(
-                f"the problem asks for an {unknown('factor or column', error.args[0], known)}"
-            ) from error
-        pairs = given if isinstance(given, list) else [given]
-        require(
-            len(pairs) > 0
-            and all(
-                isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], RandomVector)
-                for pair in pairs
-            ),
-            "the problem must return a limit state and a RandomVector, as (g, x), or a list of such pairs",
-        )
-        for _, x in pairs:
-            require_continuous(x)
-        return [Problem(g, in_default_precision(x)) for g, x in pairs]
-
-
-class _Analysis(NamedTuple):
-    """Of each case: the index, its derivatives, the status, and whether FORM misses a variable."""
-
-    beta: Any
-    slopes: Any
-    code: Any
-    misses: Any
-
-
-def _analysed(code: _Code, factors: Array, situation: Values) -> _Analysis:
-    problems = code.cases(factors, situation)
-    found = [
-        search(problem, default_start(problem.dimension), problem.side(), default_tolerance(), MAX_STEPS)
-        for problem in problems
-    ]
-
-    def at_design_points(factors: Array) -> Array:
-        return jnp.stack(
-            [problem(one.at.u) for problem, one in zip(code.cases(factors, situation), found, strict=True)]
-        )
-
-    def misses(problem: Problem, at: Any) -> Array:
-        moves = jnp.where(at.alpha == 0, _PROBE, 0) * np.array([[1], [-1]])
-        return jnp.any(jnp.abs(jax.vmap(problem)(at.u + moves) - at.value) > _NOTABLE_SHIFT * at.slope)
-
-    return _Analysis(
-        jnp.stack([one.at.beta for one in found]),
-        jax.jacfwd(at_design_points)(factors) / jnp.stack([one.at.slope for one in found])[:, None],
-        jnp.stack([one.code for one in found]),
-        jnp.stack([misses(problem, one.at) for problem, one in zip(problems, found, strict=True)]),
-    )
-
-
-@Kernel
-def _analyse_all(code: _Code, factors: Array, chunks: Values) -> _Analysis:
-    return jax.lax.map(jax.vmap(lambda situation: _analysed(code, factors, situation)), chunks)
-
-
-class _Analyser:
-    """Analyses all situations for given factors, and keeps the last result."""
-
-    def __init__(self, problem: Any, names: tuple[str, ...], situations: dict[str, np.ndarray]) -> None:
-        self.count = len(next(iter(situations.values())))
-        chunks = -(-self.count // _CHUNK)
-        # Equal chunks, filled up with repeats, so that the function is compiled once.
-        places = np.arange(chunks * -(-self.count // chunks)).reshape(chunks, -1) % self.count
-        self.chunks = {name: column[places] for name, column in situations.items()}
-        code = _Code(UserFunction(problem, "problem"), names)
-        one = {name: column[0, 0, ...] for name, column in self.chunks.items()}
-        digest = fingerprint(_at_medians, code, np.ones(len(names)), one)
-        require(
-            not digest.reads_tracers,
-            "calibrate searches on the host, so it cannot run under jit, vmap or grad",
-        )
-        require(
-            not digest.host_inputs,
-            "calibrate needs a limit state that JAX can differentiate, not an external one",
-        )
-        self.code = _Code(code.function, names, digest)
-        self.kernel = _analyse_all.brief_if(self.count * digest.work <= _BRIEF_WORK)
-        self.analyses = 0
-        self.last: tuple[bytes, Any] = b"", None
-
-    def __call__(self, factors: np.ndarray) -> _Analysis:
-        if self.last[0] != factors.tobytes():
-            found = jax.device_get(self.kernel(self.code, factors.copy(), self.chunks))
-            self.last = (
-                factors.tobytes(),
-                _Analysis(*(part.reshape(-1, *part.shape[2:])[: self.count] for part in found)),
-            )
-            self.analyses += 1
-        return self.last[1]
-
-    def beta(self, factors: np.ndarray) -> np.ndarray:
-        found = self(factors)
-        return np.where(found.code == Status.OK, found.beta, np.nan).min(1)
-
-    def slopes(self, factors: np.ndarray) -> np.ndarray:
-        found = self(factors)
-        return found.slopes[np.arange(self.count), found.beta.argmin(1)]
-
-
-def _at_medians(code: _Code, factors: Array, situation: Values) -> list[Array]:
-    return [problem.probe() for problem in code.cases(factors, situation)]
 
 
 def calibrate(
@@ -245,7 +113,7 @@ def calibrate(
     require(np.all(shares >= 0) and shares.sum() > 0, "calibrate: weights must not be negative, nor all zero")
     roots = np.sqrt(shares / shares.sum())
     with jax.enable_x64(True):
-        analyser = _Analyser(problem, names, columns)
+        analyser = CodeAnalyser(problem, names, columns)
         _require_design_points(analyser(start), columns)
         initial = analyser.beta(start)
         found = least_squares(
@@ -260,6 +128,7 @@ def calibrate(
             max_nfev=_MOST_ANALYSES,
         )
         last = analyser(found.x)
+        missed = analyser.misses(found.x)
     result = CodeCalibration(
         dict(zip(names, found.x.tolist(), strict=True)),
         last.beta.min(1),
@@ -274,7 +143,7 @@ def calibrate(
         raise ReliabilityError(
             f"the factors did not settle in {_MOST_ANALYSES} steps: give bounds, or fix some", result
         )
-    for doubt in _doubts(last, found, names):
+    for doubt in _doubts(missed, found, names):
         warnings.warn(f"calibrate: {doubt}", AssumptionWarning, stacklevel=2)
     return result
 
@@ -325,7 +194,7 @@ def _columns(situations: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _require_design_points(found: _Analysis, columns: dict[str, np.ndarray]) -> None:
+def _require_design_points(found: CodeAnalysis, columns: dict[str, np.ndarray]) -> None:
     failed = np.argwhere(found.code != Status.OK)
     if len(failed):
         row, case = failed[0]
@@ -340,9 +209,9 @@ def _require_design_points(found: _Analysis, columns: dict[str, np.ndarray]) -> 
     )
 
 
-def _doubts(last: _Analysis, found: Any, names: tuple[str, ...]) -> list[str]:
+def _doubts(missed: np.ndarray, found: Any, names: tuple[str, ...]) -> list[str]:
     doubts = []
-    if (missed := last.misses.any(1)).any():
+    if missed.any():
         doubts.append(
             f"in {missed.sum():,} situations, the first of them number {missed.argmax()}, FORM leaves "
             "out a variable "
@@ -359,5 +228,11 @@ def _doubts(last: _Analysis, found: Any, names: tuple[str, ...]) -> list[str]:
         doubts.append(
             f"the situations do not fix {involved}: other values give the same indices. Fix one, or "
             "add situations"
+        )
+    left = scaled @ np.linalg.lstsq(scaled, found.fun, rcond=_CONFOUNDED)[0]
+    if np.linalg.norm(left) > _SHORT_OF_BEST:
+        doubts.append(
+            "the search stopped at a kink, or where FORM begins to fail, so better factors may "
+            "exist: try other first guesses"
         )
     return doubts

@@ -172,7 +172,7 @@ def combined_load(
     for name in slower:
         during = Largest(total, count=_pulses_in(durations[name], duration))
         kind = LoadSumWithAtom if has_atoms(total) and has_atoms(loads[name].distribution) else LoadSum
-        total = kind(*_sum_of(during, _Scaled(loads[name].largest(0), factors[name])))
+        total = kind(*_sum_of.brief_if(True)(during, _Scaled(loads[name].largest(0), factors[name])))
         duration = durations[name]
     return Largest(total, count=_pulses_in(period, duration))
 

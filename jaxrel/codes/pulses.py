@@ -70,8 +70,8 @@ def require_loads(where: str, loads: Any) -> None:
 def turkstra(loads: Mapping[str, Pulses], *, period: float) -> dict[str, dict[str, Marginal]]:
     """Turkstra's cases: one load has its largest value, and each other its largest during that pulse.
 
-    The least index of the cases stands for the combination. That errs on the unsafe side, since the sum may
-    be largest when no single load is: `combined_load` gives the exact distribution.
+    The least index of the cases stands for the combination. For two loads that errs on the unsafe side, since
+    the sum may be largest when neither is. With more it may err either way: `combined_load` is exact.
 
     Args:
         loads: Independent loads, by name.

@@ -23,8 +23,8 @@ from jaxrel.core.special import (
 )
 from jaxrel.variables.marginal import Marginal, parameter, quadrature, require_broadcast
 
-_NEAR_ZERO = 0.05  # below it a quotient and its derivatives cancel, and a series takes over
-_TERMS = 12  # of that series: the next is below float64's rounding
+_NEAR_ZERO = 0.02  # below it a quotient and its derivatives cancel, and a series takes over
+_TERMS = 9  # of that series: the next is below float64's rounding
 _MILD_SHAPE = 0.2  # below it the moments' closed forms cancel, and quadrature is exact
 
 

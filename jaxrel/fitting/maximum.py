@@ -79,8 +79,8 @@ def _by_newton(model: StatisticalModel, c: np.ndarray, where: str) -> Maximum | 
         curvatures, axes = np.linalg.eigh(-hessian / unit / unit[:, None])
         # With their sizes alone, the step also leads uphill where the likelihood is not concave.
         covariance = (axes / np.abs(curvatures).clip(_FLATTEST)) @ axes.T / unit / unit[:, None]
-        step = covariance @ slope
-        length = slope @ step
+        step = (c + covariance @ slope) - c  # what the floats can hold of it
+        length = np.abs(curvatures) @ (axes.T @ (step * unit)) ** 2
         if length < _SETTLED:
             fixed = curvatures[0] > _FLATTEST and length < _QUADRATIC * length_before
             return Maximum(c + step, covariance) if fixed else None

@@ -23,6 +23,7 @@ from jaxrel.core.sobol import sobol_words
 from jaxrel.core.special import as_float
 from jaxrel.fitting.maximum import Maximum, size_of
 from jaxrel.fitting.model import Geometry, StatisticalModel
+from jaxrel.variables.quantile_table import cubic
 from jaxrel.variables.vector import Values
 
 _POINTS = 4096
@@ -33,8 +34,8 @@ _MOST_ROUNDS = 6
 _NEGLIGIBLE = 0.01  # a correction of the map, in standard deviations
 _LEAST_SHAPE = 0.5  # of the spread's gamma variable: one degree of freedom
 _LEAST_VARIANCE = 0.01  # that one round may leave, should few points carry all the weight
-_REACH = 10.0  # standard normals, within which the series for that variable holds
-_DEGREE = 40  # of the series: it is then good to 1e-5
+_REACH = 12.0  # standard normals, over which that variable is tabulated
+_STEP = 0.125  # between the knots: the table is then good to 1e-5
 _MANY_NUMBERS = 2**12  # in the data: the likelihood at all points then takes seconds
 _PROBES = 64  # points at which the map is tried first, for so many data
 _MOST_MISS = 0.1  # of the log-density there; it moves the end of an interval by about as many standard errors
@@ -85,20 +86,16 @@ class ErrorMap(eqx.Module):
 
 
 def _log_gamma_at(u: Any, shape: float) -> Any:
-    """ln of a gamma variable at the quantile of u. A series for this one shape is far faster than `Gamma`."""
-
-    def exact(x: Any) -> Any:
-        tail = special.ndtr(-_REACH * np.abs(x))
-        return np.log(
-            np.where(x < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)) / shape
-        )
-
-    first, *others = np.polynomial.chebyshev.chebinterpolate(exact, _DEGREE).tolist()
-    x = (u / _REACH).clip(-1, 1)
-    last = before = 0.0
-    for term in reversed(others):  # Clenshaw's recurrence
-        last, before = term + 2 * x * last - before, last
-    return math.log(shape) + (first + x * last - before)
+    """ln of a gamma variable at the quantile of u. A table for this one shape is far faster than `Gamma`."""
+    xp = np if isinstance(u, np.ndarray) else jnp
+    knots = np.arange(-_REACH, _REACH + _STEP, _STEP)
+    tail = special.ndtr(-np.abs(knots))
+    values = np.log(np.where(knots < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)))
+    steps = np.gradient(values, edge_order=2)
+    place = (u.clip(-_REACH, _REACH) + _REACH) / _STEP
+    cell = place.astype(int).clip(0, len(knots) - 2)
+    rows = xp.asarray(np.stack([values[:-1], values[1:], steps[:-1], steps[1:]], axis=-1))[cell]
+    return cubic(place - cell, *xp.moveaxis(rows, -1, 0))
 
 
 class Uncertainty(NamedTuple):

@@ -33,7 +33,8 @@ class FailureImportance(Result, Shown):
     """How much each variable matters to a failure probability, by name.
 
     Attributes:
-        importance: Shares that add up to 1. For a linear limit state they are FORM's.
+        importance: Shares that add up to 1. For a linear limit state they are FORM's. Noise may make an
+            idle variable's slightly negative.
         interval: The lower and the upper end of each share's 95 % interval, along a last axis.
         shift: The mean of the variable's standard normal, given failure: positive for a load.
         spread: Its standard deviation, given failure.
@@ -51,7 +52,7 @@ class FailureImportance(Result, Shown):
             return f"Importance for failure: {self.status}. {self.status.message}"
         shares = sorted(by_element(self.importance).items(), key=lambda item: -item[1])
         return "Importance for failure: " + ", ".join(
-            f"{name} {share:.0%}" for name, share in shares[:_SHOWN]
+            f"{name} {max(0, share):.0%}" for name, share in shares[:_SHOWN]
         )
 
 
