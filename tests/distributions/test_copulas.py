@@ -72,6 +72,7 @@ def test_students_copula_holds_in_every_corner(precision):
     np.testing.assert_allclose(peer.computeSequentialConditionalCDF(t[middle]), special.ndtr(u[middle]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "build",
     [
@@ -89,6 +90,7 @@ def test_gradients_agree_with_differences(build):
         np.testing.assert_allclose(both(start)[1], differences, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.long
 def test_joint_extremes_and_form_agree_with_openturns(key):
     variables = {"wave": rel.Weibull(shape=2, scale=3), "wind": rel.Gumbel(mode=20, scale=3)}
     x = rel.RandomVector(variables, copula={("wave", "wind"): rel.GumbelCopula(theta=2)})

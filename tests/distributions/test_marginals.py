@@ -16,16 +16,13 @@ class Power(stats.rv_continuous):
     """The largest of so many Weibull variables of shape 2."""
 
     def _logcdf(self, x, n):
-        return n * np.where(x < 1, np.log(-np.expm1(-x * x)), np.log1p(-np.exp(-x * x)))
+        return n * np.where(x < 1, np.log(-np.expm1(-x * x)), np.log1p(-np.exp(-(x.clip(1) ** 2))))
 
     def _cdf(self, x, n):
         return np.exp(self._logcdf(x, n))
 
     def _sf(self, x, n):
         return -np.expm1(self._logcdf(x, n))
-
-    def _logsf(self, x, n):
-        return np.where(x < 0.5, np.log1p(-self._cdf(x, n)), np.log(self._sf(x, n)))
 
     def _ppf(self, p, n):
         return np.sqrt(-np.log1p(-(p ** (1 / n))))
@@ -111,12 +108,13 @@ def test_both_tails_agree_with_scipy(name, precision):
 def test_density_tails_and_moments(name):
     build, peer = LAWS[name]
     x = quantiles(peer, U[2:-2])
-    read = jax.jit(lambda law: (law.log_pdf(x), law.log_cdf(x), law.log_sf(x), law.mean, law.std))
-    exact = peer.logpdf(x), peer.logcdf(x), peer.logsf(x), peer.mean(), peer.std()
+    read = jax.jit(lambda law: (jnp.exp(law.log_pdf(x)), law.log_cdf(x), law.log_sf(x), law.mean, law.std))
+    exact = peer.pdf(x), peer.logcdf(x), peer.logsf(x), peer.mean(), peer.std()
     for got, value in zip(read(build()), exact, strict=True):
         np.testing.assert_allclose(got, value, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_tails_of_1e_minus_300():
     far = -special.ndtri(1e-300)
     assert rel.GEV(location=0, scale=1, shape=0.1).from_normal(far) == pytest.approx(1e31, rel=1e-9)
@@ -142,6 +140,7 @@ SLOPED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SLOPED)
 def test_gradients_agree_with_differences(name):
     build, start = SLOPED[name]

@@ -67,6 +67,14 @@ def test_a_yearly_load_may_be_made_of_others(tmp_path):
         read(tmp_path, text + f'[load]\ndistribution = "mixture"\nparts = [{NORMAL}]\nweights = 1\n')
 
 
+@pytest.mark.long
+def test_a_discrete_variable_of_a_case_is_assessed_as_its_chances_say(tmp_path, key):
+    rate = 'distribution = "categorical", values = [0.1, 0.7, 2], probabilities = [0.97, 0.02, 0.01]'
+    result = rel.assess(read(tmp_path, CASE.format(rate=rate)).system, [], key=key).cumulative
+    exact = 1 - np.array([0.99, 0.97]) ** 2  # of two in series, in the years 2 and 5
+    assert np.all(np.abs(result.log_probability[1::3] - np.log(exact)) < 4 * result.cov[1::3])
+
+
 def test_the_names_that_load_on_demand_are_the_packages_own():
     for package, names in rel._ON_DEMAND.items():
         assert sorted(names) == sorted(importlib.import_module(f"jaxrel.{package}").__all__)

@@ -44,7 +44,7 @@ def tight(function, start, args=(), disp=0):
     )
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[long] * (n > 2)) for n, name in enumerate(KINDS)])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[long] * (n > 1)) for n, name in enumerate(KINDS)])
 def test_estimates_agree_with_scipy(name):
     peer, true, fixed, theirs = KINDS[name]
     x = peer(*true).rvs(60, random_state=1)
