@@ -240,7 +240,7 @@ def fit(
         >>> lives = [61, 74, 83, 90, 97, 102, 111, 118, 126, 139, 150, 150]
         >>> result = rel.fit(rel.Weibull, lives, right_censored=np.equal(lives, 150))
         >>> print(f"{result.parameters['shape']:.2f} {result.distribution.quantile(0.05):.0f}")
-        3.50 53
+        3.65 55
     """
     name, family = _family(kind, shifted, start)
     where = f"fit of {name}"

@@ -128,7 +128,9 @@ def _importance(
     of_mean = 4 * (mean**2 - noise).clip(0) * noise + 2 * noise**2
     errors = jnp.select([wider, narrower], [variance_of(0, 1), variance_of(-2 * mean, 1)], of_mean)
     share = score / score.sum()
-    half = Z_95 * jnp.sqrt((1 - share) ** 2 * errors + share**2 * (errors.sum() - errors)) / score.sum()
+    # The failed samples lie along a surface, so one score rises as the others fall, and their errors add.
+    others = jnp.sqrt((errors.sum() - errors).clip(0))
+    half = Z_95 * (jnp.abs(1 - share) * jnp.sqrt(errors) + jnp.abs(share) * others) / score.sum()
 
     def by_name(rows: Array) -> Values:
         rows = if_ok(code, rows)
