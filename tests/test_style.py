@@ -24,10 +24,12 @@ ENTRY_POINTS = [
     rel.calibrate_cracks,
     rel.external,
     rel.failure_probability,
+    rel.fit,
     rel.form,
     rel.monte_carlo,
     rel.networks.Model,
     rel.read_case,
+    rel.sobol_indices,
     rel.subset_simulation,
 ]
 
