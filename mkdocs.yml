@@ -26,7 +26,11 @@ nav:
       - guide/girder.md
       - guide/choosing.md
       - guide/limit-states.md
+      - guide/solvers.md
       - guide/systems.md
+      - guide/fitting.md
+      - guide/sensitivity.md
+      - guide/codes.md
       - guide/from-other-tools.md
       - guide/networks.md
       - guide/enhanced-networks.md
@@ -59,6 +63,8 @@ nav:
       - benchmarks/validation.md
       - benchmarks/speed.md
       - benchmarks/limit-states.md
+      - benchmarks/solvers.md
+      - benchmarks/data-and-codes.md
       - benchmarks/assessment.md
       - benchmarks/deterioration.md
       - benchmarks/networks.md

@@ -41,7 +41,7 @@ from jaxrel.reliability.solver_search import (
 )
 from jaxrel.reliability.steps import warn_of_solver_steps, warn_of_steps
 from jaxrel.reliability.watch import watching_solvers
-from jaxrel.variables.vector import RandomVector, Values
+from jaxrel.variables.vector import RandomVector, Values, require_continuous
 
 MAX_STEPS = 200
 _BRIEF_WORK = 2000  # of a model: its search is then over before Python has made the call
@@ -152,7 +152,9 @@ def form(
 
 def problem_in_default_precision(g: Model, x: RandomVector) -> Problem:
     """The problem, with the numbers that it holds in the float type that is now the default."""
-    return Problem(*in_default_precision((g, x)))
+    problem = Problem(*in_default_precision((g, x)))
+    require_continuous(problem.variables)
+    return problem
 
 
 def with_more_evaluations(result: Form, count: int) -> Form:

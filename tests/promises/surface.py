@@ -24,6 +24,10 @@ PACKAGES = [
     "standards",
     "networks",
     "examples",
+    "distributions",
+    "fitting",
+    "sensitivity",
+    "codes",
 ]
 
 
