@@ -81,11 +81,11 @@ def campaigns(case: Case, plan: Plan) -> Rows:
 def costs(case: Case, plan: Plan) -> Rows:
     parts = "campaigns", "inspections", "repairs", "risk"
     verdict = {None: [], True: ["kept"], False: ["broken"]}
-    return ("", "cost", "95 % interval", *parts, *["target"] * (case.target_beta is not None)), [
+    return ("", "cost", "+/- (95 %)", *parts, *["target"] * (case.target_beta is not None)), [
         (
             name,
             amount(cost.mean, _COST_DIGITS),
-            f"{amount(cost.lower, _COST_DIGITS)} to {amount(cost.upper, _COST_DIGITS)}",
+            amount(cost.upper - cost.mean, 2),
             *(amount(getattr(cost, part)) for part in parts),
             *verdict[keeps_target(case, cost)],
         )

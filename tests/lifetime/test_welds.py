@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
+from jaxrel.planning.schedules.candidates import freedom_of
 from tests.lifetime.oracle import assert_agrees, weighted_mean
 
 YEARS, SAMPLES, CHANCE = 10, 150_000, 0.02
@@ -84,6 +85,17 @@ def test_against_plain_monte_carlo(engine, key):
         system(defects), RECORD, key=key, engine=engine, smooth=True, target_cov=0.1, budget=budget
     )
     assert_agrees(result, simulated(defects))
+
+
+def test_a_thickness_gauge_does_not_size_a_crack(key):
+    welds = system()
+    gauged = rel.System(
+        welds.components, welds.structure, years=YEARS, methods={"ut": rel.ThicknessGauge(std=0.3)}
+    )
+    with pytest.raises(rel.InputError, match="reads what is left of a wall, and '1' has a crack"):
+        rel.assess(gauged, [(3, 1, "ut", "measured", 19.5)], key=key)
+    costs = rel.planning.Costs(campaign=1, inspection={"ut": 1}, repair=1, failure=1)
+    assert not freedom_of(gauged, costs, 0, None, (), ()).reachable.any()
 
 
 def test_a_grid_refuses_gross_defects(key):

@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.deterioration.mixed import MixedLaws
+from jaxrel.lifetime.model.components import declared
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import Detection, LoadGauge, Measurement, Method, Observation
+from jaxrel.observations import Detection, LoadGauge, Measurement, Method, Observation, ThicknessGauge
 from jaxrel.observations.measurement import takes_limits
 from jaxrel.observations.observation import CENSORED, RESULTS, WITH_VALUE
 
@@ -107,8 +108,8 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
             return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
         whole = isinstance(method, LoadGauge) or method.whole_structure
         shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
-        if variable := sees_another_law(system, row.method, row.component):
-            return f"{subject} measures {variable!r}, which the law of {row.component!r} does not have"
+        if row.component is not None and (why := why_unseen(system, row.method, row.component)):
+            return f"{subject} {why}"
         if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
             return "a load was measured, but the annual load is a fixed number"
     if whole != (row.component is None):
@@ -125,13 +126,21 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
     return None
 
 
-def sees_another_law(system: System, method: str, component: Any) -> str | None:
-    """A variable that the method looks at, which only the law of other components has; if there is one."""
-    law = system.components.law
-    if not isinstance(law, MixedLaws) or component is None:
+def why_unseen(system: System, name: str, component: Any) -> str | None:
+    """Why the method of this `name` cannot inspect a component under its law, if it cannot."""
+    method = system.methods[name]
+    components = system.components
+    law = components.law
+    if not isinstance(law, MixedLaws) and not isinstance(method, ThicknessGauge):
         return None
-    by_law = law.visible_names()
-    foreign = set().union(*by_law) - by_law[law.of_component[system.components.names.index(component)]]
-    parts = system.methods[method], getattr(system.methods[method], "detection", None)
-    seen = (part.variable for part in parts if isinstance(part, Measurement | Detection))
-    return next((variable for variable in seen if variable in foreign), None)
+    number = components.names.index(component)
+    if isinstance(law, MixedLaws):
+        by_law = law.visible_names()
+        foreign = set().union(*by_law) - by_law[law.of_component[number]]
+        for part in method, getattr(method, "detection", None):
+            if isinstance(part, Measurement | Detection) and part.variable in foreign:
+                return f"measures {part.variable!r}, which the law of {component!r} does not have"
+    # A surface crack has a thickness too, and the gauge would size it.
+    if isinstance(method, ThicknessGauge) and "initial_depth" in declared(components, number):
+        return f"reads what is left of a wall, and {component!r} has a crack: give it a method that sizes"
+    return None

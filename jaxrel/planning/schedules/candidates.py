@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.errors import InputError, require, require_count, unknown
-from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
-from jaxrel.lifetime.model.checks import sees_another_law
+from jaxrel.lifetime.model.checks import why_unseen
 from jaxrel.planning.costs import Cost, Costs
 
 Unreachable = Sequence[str | int] | Mapping[str, Sequence[str | int]]
@@ -89,10 +88,9 @@ def freedom_of(
         require_count("a closed year of the life", year, 1, system.years)
     # A campaign at the very end would change nothing.
     open_years = np.setdiff1d(np.arange(now + 1, system.years), list(closed_years)) - (now + 1)
-    reachable = np.ones((len(names), len(costs.methods)), bool)
-    if isinstance(system.components.law, MixedLaws):
-        for number, method in enumerate(costs.methods):
-            reachable[:, number] = [not sees_another_law(system, method, name) for name in names]
+    reachable = np.array(
+        [[not why_unseen(system, method, name) for method in costs.methods] for name in names]
+    )
     place = {name: number for number, name in enumerate(names)}
     by_method = unreachable if isinstance(unreachable, Mapping) else dict.fromkeys(costs.methods, unreachable)
     for method, listed in by_method.items():
