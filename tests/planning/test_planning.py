@@ -11,6 +11,8 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel import planning
+from jaxrel.planning.policies.structure import failure_table, mean_of
+from jaxrel.planning.simulation.simulator import Simulator
 from tests.planning import exact
 
 YEARS = [2, 4]
@@ -226,3 +228,19 @@ def test_a_random_process_under_a_continuous_capacity(key):
         abs(jax.grad(lambda c: mean(c).mean)(jnp.array(0.5)) - (renewed - left))
         < 0.03 * left + cost.upper - cost.lower
     )
+
+
+def test_a_policys_view_of_many_members_is_exact_for_two_losses(key):
+    weights = np.linspace(1, 2, 16)
+    cracks = rel.Components(16, exact._damage, {"rate": rel.Exponential(mean=0.1), "critical_damage": 1})
+    load = stats.gumbel_r(10, 1)
+    methods = exact.system().methods
+    system = rel.System(
+        cracks, lambda lost: 22 - lost @ weights, rel.Gumbel(mode=10, scale=1), years=3, methods=methods
+    )
+    drawn = planning.futures(system, key=key, samples=64)
+    table = failure_table(drawn, Simulator(drawn, exact.costs()))
+    failed = np.zeros(16)
+    failed[[3, 11]] = 0.2, 0.5
+    by_state = load.sf(22 - np.array([0, weights[3], weights[11], weights[3] + weights[11]]))
+    assert mean_of(system, table, jnp.asarray(failed)) == pytest.approx(by_state @ [0.4, 0.1, 0.4, 0.1])

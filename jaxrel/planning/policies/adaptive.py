@@ -1,6 +1,7 @@
 """An adaptive policy for a system: trained on its chain of beliefs, and costed on its own futures."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,13 +20,13 @@ from jaxrel.observations import Condition
 from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.policies.beliefs import Beliefs, Chain
 from jaxrel.planning.policies.binning import binned
-from jaxrel.planning.policies.policy import INSPECT, LEAVE, RENEW, Policy
-from jaxrel.planning.policies.structure import MAX_MEMBERS, failure_table, mean_of
+from jaxrel.planning.policies.policy import INSPECT, LEAVE, RENEW, Policy, blank_policy
+from jaxrel.planning.policies.structure import MAX_MEMBERS, failure_table, is_by_pairs, mean_of
 from jaxrel.planning.policies.training import train_policy
 from jaxrel.planning.simulation.expectation import expected
 from jaxrel.planning.simulation.futures import futures
 from jaxrel.planning.simulation.outlook import first_thresholds
-from jaxrel.planning.simulation.rules import Rule
+from jaxrel.planning.simulation.rules import Rule, Schedule
 from jaxrel.planning.simulation.simulator import Simulator, check_costs, check_outcomes
 
 _DWELL = 3  # years for which a state is taken to have lasted, when training asks whether it fell already
@@ -102,7 +103,9 @@ def adaptive_plan(
     simulator = Simulator(drawn, costs)
     threshold = as_float(first_thresholds(drawn, costs))
     chain, start, edges = binned(drawn, simulator, threshold, keys[1])
-    episode = _Episode(simulator, chain, start, failure_table(drawn, simulator))
+    episode = _Episode(simulator, chain, start, failure_table(drawn, simulator), as_float(1))
+    if is_by_pairs(system):
+        episode = _with_true_risk(episode, drawn, keys[1])
     policy = train_policy(
         episode,
         chain,
@@ -161,6 +164,7 @@ class _Episode(eqx.Module):
     chain: Chain
     start: Beliefs
     chances: Array
+    risk_factor: Array
 
     def mean(self, table: Array, failed: Array) -> Array:
         return mean_of(self.simulator.model.system, table, failed)
@@ -193,10 +197,27 @@ class _Episode(eqx.Module):
         risk = jnp.sum(factor * (self.mean(self.chances, after) - self.mean(fallen, before)).clip(0), axis=1)
         stands = jnp.exp(risk - jnp.cumsum(risk))
         return (
-            (stands * (spent + costs.failure * risk)) @ simulator.discount(simulator.years),
+            (stands * (spent + costs.failure * self.risk_factor * risk))
+            @ simulator.discount(simulator.years),
             beliefs[:-1],
             ages[:-1],
         )
+
+
+def _with_true_risk(episode: _Episode, drawn: Futures, key: Array) -> _Episode:
+    """Pairs and one common factor understate the risk. So it is scaled to the true one of doing nothing."""
+    simulator = episode.simulator
+    nothing = Schedule(simulator.years[-1:], np.zeros((1, simulator.count, len(simulator.methods))))
+    true = expected(drawn, nothing, simulator.costs, key).risk
+    years = simulator.model.system.years
+    idle = blank_policy(episode.chain, episode.start.factor, years, as_float(1), jnp.ones(simulator.count))
+    believed = _episode_cost(episode, idle, key)
+    return replace(episode, risk_factor=jnp.where(believed > 0, true / believed, 1).clip(1))
+
+
+@Kernel
+def _episode_cost(episode: _Episode, policy: Policy, key: Array) -> Array:
+    return episode(policy, key)[0]
 
 
 @Kernel

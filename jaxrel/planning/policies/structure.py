@@ -18,7 +18,8 @@ _STATES = 64  # of each run, over which the time-invariant variables are average
 _STATES_FOR_PAIRS = 2
 
 
-def _by_pairs(system: System) -> bool:
+def is_by_pairs(system: System) -> bool:
+    """Whether the table holds only single losses and pairs."""
     return not depends_on_count(system) and len(system.member_components) > _MOST_ENUMERATED
 
 
@@ -27,10 +28,10 @@ def failure_table(drawn: Futures, simulator: Simulator) -> Float[Array, " states
     """To fail in a year: by the number of lost members, by their set, or by two of them or none."""
     system = drawn.model.system
     members = len(system.member_components)
-    few = drawn.part(0, min(drawn.weight.shape[1], _STATES_FOR_PAIRS if _by_pairs(system) else _STATES))
+    few = drawn.part(0, min(drawn.weight.shape[1], _STATES_FOR_PAIRS if is_by_pairs(system) else _STATES))
     if depends_on_count(system):
         states = np.arange(members + 1)[:, None] > np.arange(members)
-    elif _by_pairs(system):
+    elif is_by_pairs(system):
         one = np.eye(members + 1, members, -1, dtype=bool)
         states = (one[:, None] | one).reshape(-1, members)
     else:
@@ -54,7 +55,7 @@ def mean_of(
     if depends_on_count(system):  # by the generating function of the count, at the roots of unity
         roots = np.exp(2j * np.pi * np.arange(len(table)) / len(table))
         return (jnp.prod(1 + lost[..., None] * (roots - 1), -2) @ jnp.fft.fft(table)).real / len(table)
-    if _by_pairs(system):
+    if is_by_pairs(system):
         square = table.reshape(len(parts) + 1, -1)
         single = square[0, 1:] - square[0, 0]
         pairs = (square[1:, 1:] - single - single[:, None] - square[0, 0]).clip(0)
