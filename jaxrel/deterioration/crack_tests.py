@@ -15,8 +15,8 @@ from jaxrel.deterioration.drifting import DriftingParis, Geometry
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.numerical_paris import NumericalParis
 from jaxrel.deterioration.specimens import (
+    CurvePopulation,
     CycleIntegral,
-    Population,
     Readings,
     fit_population,
     likeliest_curves,
@@ -48,7 +48,7 @@ class CrackGrowthFit:
     law: Law
     variables: dict[str, Any]
     std: float
-    _population: Population = field(repr=False)
+    _population: CurvePopulation = field(repr=False)
 
     def life(
         self,

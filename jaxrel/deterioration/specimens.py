@@ -38,7 +38,7 @@ class Readings(NamedTuple):
     used: Bool[np.ndarray, "specimens readings"]
 
 
-class Population(NamedTuple):
+class CurvePopulation(NamedTuple):
     """The curve of a further specimen, which is normal."""
 
     log_knots: Float[np.ndarray, " knots"]
@@ -47,7 +47,7 @@ class Population(NamedTuple):
     std: float  # of a reading
 
 
-class _Linearised(NamedTuple):
+class _Regression(NamedTuple):
     """For each specimen: the sums of a linear regression of its readings on its curve, less a reference."""
 
     gram: Float[np.ndarray, "specimens knots knots"]
@@ -83,16 +83,16 @@ class CycleIntegral:
 
 def linearised(
     integral: CycleIntegral, readings: Readings, curves: np.ndarray, reference: np.ndarray
-) -> _Linearised:
+) -> _Regression:
     miss, rate = integral.misses(curves, readings.cycles)
     by_knot = np.einsum("src,srck->srk", integral.by_cell(curves), integral.inside)
     design = readings.used[..., None] * rate[..., None] * by_knot
     target = readings.used * miss + np.einsum("srk,sk->sr", design, curves - reference)
-    return _Linearised(design.mT @ design, np.einsum("srk,sr->sk", design, target), np.sum(target**2, axis=1))
+    return _Regression(design.mT @ design, np.einsum("srk,sr->sk", design, target), np.sum(target**2, axis=1))
 
 
 def likeliest_curves(
-    integral: CycleIntegral, readings: Readings, population: Population, curves: np.ndarray
+    integral: CycleIntegral, readings: Readings, population: CurvePopulation, curves: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each specimen's posterior mode from these first `curves`, and the precision there."""
     prior = np.linalg.inv(population.covariance)
@@ -119,7 +119,7 @@ def _covariances(log_knots: np.ndarray, parameters: np.ndarray) -> tuple[np.ndar
 
 
 def _marginal(
-    sums: _Linearised, count: int, own: np.ndarray, of_mean: np.ndarray, std: float
+    sums: _Regression, count: int, own: np.ndarray, of_mean: np.ndarray, std: float
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Twice the negative log-likelihood of `count` readings, with all curves and their mean integrated out.
 
@@ -140,7 +140,7 @@ def _marginal(
 
 def fit_population(
     readings: Readings, log_knots: np.ndarray, line: np.ndarray, first: np.ndarray
-) -> Population:
+) -> CurvePopulation:
     """`line` holds 1 and ln dK at the knots, as columns. `first` is a rough curve of that form."""
     from scipy.optimize import minimize  # slow to import
 
@@ -151,11 +151,11 @@ def fit_population(
     basis = np.linalg.qr(line)[0]
     of_line = _LINE_VARIANCE * basis @ basis.T
 
-    def posterior(parameters: np.ndarray, sums: _Linearised) -> tuple[float, np.ndarray, np.ndarray]:
+    def posterior(parameters: np.ndarray, sums: _Regression) -> tuple[float, np.ndarray, np.ndarray]:
         own, common = _covariances(log_knots, parameters)
         return _marginal(sums, int(readings.used.sum()), own, common + of_line, np.exp(parameters[-1]))
 
-    def objective(parameters: np.ndarray, sums: _Linearised) -> float:
+    def objective(parameters: np.ndarray, sums: _Regression) -> float:
         return posterior(parameters, sums)[0] + np.sum(((parameters - start) / _PRIOR_LOG_STD) ** 2)
 
     parameters = start
@@ -165,7 +165,7 @@ def fit_population(
         (np.log(_LEAST_ERROR * typical), np.log(typical))
     ]
     for _ in range(_ROUNDS):
-        population = Population(
+        population = CurvePopulation(
             log_knots, mean, _covariances(log_knots, parameters)[0], np.exp(parameters[-1])
         )
         curves = likeliest_curves(integral, readings, population, curves)[0]
@@ -177,4 +177,4 @@ def fit_population(
         mean = mean + change
     # The variance of Student's t stands for what so few specimens leave unknown of the spreads.
     widened = (specimens - 1) / (specimens - 3) * (_covariances(log_knots, parameters)[0] + of_mean)
-    return Population(log_knots, mean, widened, float(np.exp(parameters[-1])))
+    return CurvePopulation(log_knots, mean, widened, float(np.exp(parameters[-1])))

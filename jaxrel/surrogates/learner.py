@@ -15,7 +15,7 @@ from jaxrel.surrogates import selection
 from jaxrel.surrogates.covariance import Inputs, squared_distances
 from jaxrel.surrogates.population import Sampler, joined
 from jaxrel.surrogates.selection import Normals
-from jaxrel.surrogates.surrogate import Fit, Fitter, input_scales
+from jaxrel.surrogates.surrogate import Fitter, ProcessFit, input_scales
 from jaxrel.variables.vector import RandomVector
 
 P = ParamSpec("P")
@@ -94,7 +94,7 @@ class Learner:
         self.tested_error = 0.0  # that of the first fit that met the target
         self.has_adopted = False
         self.errors: list[float] = []  # the surrogate's, after each run
-        self.fit: Fit | None = None
+        self.fit: ProcessFit | None = None
         self.verdict: SurrogateVerdict | None = None
 
     def first_design(self, with_gradients: bool, batch: int) -> Normals:

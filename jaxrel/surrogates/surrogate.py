@@ -54,7 +54,7 @@ def input_scales(typical: Inputs, extreme: Inputs) -> list[InputScale]:
     return scales
 
 
-class Fit(NamedTuple):
+class ProcessFit(NamedTuple):
     """A process on scaled inputs, for g in this `unit`. `rougher` is Matern's, if the process is not."""
 
     scale: InputScale
@@ -82,7 +82,7 @@ class Fitter:
         self.unit = 0.0
         self.fits = 0
 
-    def fit(self, values: Inputs, g: np.ndarray, gradients: Inputs) -> Fit:
+    def fit(self, values: Inputs, g: np.ndarray, gradients: Inputs) -> ProcessFit:
         # The first run is usually at the medians. Far from them g may be larger by many orders.
         typical = float(np.median(np.abs(g)) or np.abs(g).max())
         self.unit = self.unit or float(np.clip(abs(g[0]), _LEAST_UNIT * typical, typical))
@@ -100,7 +100,7 @@ class Fitter:
             self.starts[number] = process.logarithms
             # The gradients' density depends on the scale in which they are measured.
             stretch = scale.gradients(values[process.sloped], np.ones_like(gradients[process.sloped]))
-            fits.append((process.cost - np.log(stretch).sum(), Fit(scale, unit, process)))
+            fits.append((process.cost - np.log(stretch).sum(), ProcessFit(scale, unit, process)))
         best = min(fits, key=lambda pair: pair[0])[1]
         rougher = next(
             f.process for _, f in fits if f.scale is best.scale and f.process.correlation is matern
@@ -138,7 +138,7 @@ class Surrogate:
     """The mean of a fit, as a JAX function of one sample's values by name."""
 
     def __init__(
-        self, fit: Fit, shapes: dict[str, tuple[int, ...]], constants: dict[str, np.ndarray]
+        self, fit: ProcessFit, shapes: dict[str, tuple[int, ...]], constants: dict[str, np.ndarray]
     ) -> None:
         self.fit = fit
         self.shapes = shapes

@@ -66,6 +66,7 @@ def test_a_plan_is_saved_and_opened_whole(plan, tmp_path):
         planning.Plan.load(path)
 
 
+@pytest.mark.long
 def test_closed_years_unreachable_components_and_full_campaigns(plan):
     closed = plan.schedule.years.tolist()
     restricted = plan_with(closed_years=closed, unreachable=[2])

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 
 from jaxrel.surrogates.covariance import RunCorrelations, gaussian, matern, with_observations
 from jaxrel.surrogates.process import GaussianProcess, Training
-from jaxrel.surrogates.surrogate import Fit, InputScale, Surrogate
+from jaxrel.surrogates.surrogate import InputScale, ProcessFit, Surrogate
 
 pytestmark = pytest.mark.parametrize("correlation", [gaussian, matern])
 
@@ -46,7 +46,7 @@ def test_the_covariance_of_gradients_is_the_difference_of_that_of_values(correla
 def test_the_surrogate_passes_through_the_runs_with_their_gradients(correlation, precision):
     points, values, gradients = data = training(5)
     process = GaussianProcess(data, correlation, None)
-    fit = Fit(InputScale(np.zeros(3, bool), np.zeros(3), np.ones(3)), 1.0, process)
+    fit = ProcessFit(InputScale(np.zeros(3, bool), np.zeros(3), np.ones(3)), 1.0, process)
     surrogate = Surrogate(fit, {"x": (3,)}, {})
     found, slopes = jax.jit(jax.vmap(jax.value_and_grad(surrogate)))({"x": points.astype(precision)})
     assert found.dtype == precision

@@ -24,7 +24,7 @@ from jaxrel.planning.policies.policy import INSPECT, LEAVE, RENEW, Policy, blank
 from jaxrel.planning.policies.structure import MAX_MEMBERS, failure_table, is_by_pairs, mean_of
 from jaxrel.planning.policies.training import train_policy
 from jaxrel.planning.simulation.expectation import expected
-from jaxrel.planning.simulation.futures import futures
+from jaxrel.planning.simulation.futures import Futures, futures
 from jaxrel.planning.simulation.outlook import first_thresholds
 from jaxrel.planning.simulation.rules import Rule, Schedule
 from jaxrel.planning.simulation.simulator import Simulator, check_costs, check_outcomes

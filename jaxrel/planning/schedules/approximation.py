@@ -31,7 +31,7 @@ _BARRIER_POWER = 12.0
 _MOST_RELIEF = 0.7  # in ln probability, of one year against the worst
 
 
-class Outcome(NamedTuple):
+class Forecast(NamedTuple):
     """Of one draft, on the tables."""
 
     cost: float
@@ -85,7 +85,7 @@ class Approximation:
         self._margins: dict[tuple[Any, ...], np.ndarray] = {}
         self._usual_margin = np.zeros(self.years + 1)
         self._summaries: dict[tuple[Any, ...], _CourseSummary] = {}
-        self._outcomes: dict[tuple[Any, ...], Outcome] = {}  # under the present curves
+        self._outcomes: dict[tuple[Any, ...], Forecast] = {}  # under the present curves
         lives_key, self._table_key = jax.random.split(key)
         self._lives = weighted_lives(resolved, costs, lives_key)
         self._by_repair: dict[str | None, LifeTables] = {}
@@ -164,16 +164,16 @@ class Approximation:
         repairs = np.reshape(course.repairs, (-1, self.count)) @ self._repair_price(draft)
         return _CourseSummary(self.exposures(course.look_ahead()), repairs)
 
-    def _by_year(self, draft: Draft, summary: _CourseSummary) -> tuple[Outcome, np.ndarray, np.ndarray]:
+    def _by_year(self, draft: Draft, summary: _CourseSummary) -> tuple[Forecast, np.ndarray, np.ndarray]:
         """The outcome; and by year, the chance to stand after it and the cost that it adds."""
         hazard, probability = self.probabilities(summary.exposures)
         stands = np.cumprod(1 - hazard)
         spent = stands[draft.years] * (self.bills(draft) + summary.repairs * self.discount[draft.years])
         yearly = float(self.prices.failure) * self.discount * hazard * np.append(1, stands[:-1])
         yearly[draft.years] += spent
-        return Outcome(float(yearly.sum()), float(spent.sum()), probability), stands, yearly
+        return Forecast(float(yearly.sum()), float(spent.sum()), probability), stands, yearly
 
-    def outcome(self, draft: Draft, course: Course | None = None) -> Outcome:
+    def outcome(self, draft: Draft, course: Course | None = None) -> Forecast:
         """`course` is the draft's own, if the caller has it."""
         name = draft.name
         if name not in self._summaries:
@@ -182,7 +182,7 @@ class Approximation:
             self._outcomes[name] = self._by_year(draft, self._summaries[name])[0]
         return self._outcomes[name]
 
-    def log_excess(self, draft: Draft, outcome: Outcome | None = None) -> np.ndarray:
+    def log_excess(self, draft: Draft, outcome: Forecast | None = None) -> np.ndarray:
         """As `true_excess` is expected to be."""
         outcome = outcome or self.outcome(draft)
         margin = self._margins.get(_family(draft), self._usual_margin)

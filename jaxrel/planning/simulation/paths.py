@@ -35,7 +35,7 @@ class PlayedFutures(NamedTuple):
     undefined: Float[Array, " futures"]  # NaN where the model gave NaN, and otherwise 0
 
 
-class _Progress(NamedTuple):
+class _BetweenCampaigns(NamedTuple):
     """The futures between two campaigns."""
 
     lives: SimulatedLives  # those in place
@@ -70,7 +70,7 @@ def play(
         return jnp.broadcast_to(leaf, (len(rule.years) + 1, *leaf.shape))
 
     no_year = year_range(jnp.ones((count, size)), jnp.zeros(()), system.years)
-    progress = _Progress(
+    progress = _BetweenCampaigns(
         lives=lives,
         series=jax.tree.map(for_each_visit, lives) if system.structure.continuous else None,
         visits=Campaigns(
@@ -110,8 +110,8 @@ def _campaign(
     key: Array,
     tilt: PathTilt | None,
     number: Array,
-    before: _Progress,
-) -> _Progress:
+    before: _BetweenCampaigns,
+) -> _BetweenCampaigns:
     """Inspect, and begin a new life wherever the rule repairs."""
     index = simulator.index
     random, count, size = batch.residuals.shape
@@ -149,7 +149,7 @@ def _campaign(
     visited, inspected = workload(chances)
     done = Campaigns(jnp.where(visited > 0, visited, renewed.any(0)), inspected, renewed, normals)
     this_year = year_range(year[None, None], year[None, None], simulator.model.system.years)
-    return _Progress(
+    return _BetweenCampaigns(
         lives=lives,
         series=before.series
         and jax.tree.map(lambda every, one: every.at[number + 1].set(one), before.series, lives),
