@@ -90,13 +90,15 @@ def test_a_bad_key_or_name_exits_with_2(jaxrel, tmp_path):
 
 
 @pytest.mark.long
-def test_a_plan_keeps_the_cases_target(jaxrel, tmp_path):
+def test_a_plan_keeps_the_cases_target_from_its_first_campaign(jaxrel, tmp_path):
     code, out, _ = jaxrel("plan", "zayas-low", "--out", "plan.json", "--report", "plan.html")
     found = json.loads((tmp_path / "plan.json").read_text())
     assert code == 0 and set(found["baselines"]) == {"none", "periodic", "threshold", "due"}
-    assert found["keeps_target"] and not found["baselines"]["none"]["keeps_target"]
-    assert found["baselines"][found["rival"]]["keeps_target"] and found["saving"]["upper"] >= 0
-    assert "The plan keeps the target of 3.7" in out and "broken" in out
+    # The first year is past the target already, and no campaign comes before its end.
+    assert not found["keeps_target"] and "BREAKS the target of 3.7" in out and "Inspect now" in out
+    for cost in found["cost"], found["baselines"][found["rival"]]:
+        assert max(cost["annual"]["probability"][1:]) <= 1.078e-4 < cost["annual"]["probability"][0]
+    assert not found["baselines"]["none"]["keeps_target"] and found["saving"]["upper"] >= 0
     assert all(
         row.keys() == {"year", "component", "method"} and 40 < row["year"] < 50 for row in found["plan"]
     )
