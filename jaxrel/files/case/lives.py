@@ -1,12 +1,14 @@
 """A `[deterioration]` table that starts from S-N lives."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxrel.core.errors import AssumptionWarning, require
-from jaxrel.deterioration import Paris, SNCurve, SurfaceCrack
+from jaxrel.deterioration import Law, Paris, SNCurve, SurfaceCrack
 from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.schema import Context, Section, at, parse, spelt
 from jaxrel.files.case.variables import Column, numbers
@@ -15,7 +17,12 @@ from jaxrel.lifetime.calibration.cracks import LOG10_K_STD, MINER_COV
 from jaxrel.standards import named
 from jaxrel.standards.values import DETAILS, ENVIRONMENTS
 
-_GROWTH = {"paris": Paris, "surface-crack": SurfaceCrack}
+# So few steps err by a few per cent in the life. The fit is made with the same steps, and takes that up.
+_CALIBRATED_STEPS = 12
+_GROWTH: dict[str, Callable[[], Law]] = {
+    "paris": Paris,
+    "surface-crack": partial(SurfaceCrack, steps=_CALIBRATED_STEPS),
+}
 _MEASURES_OF_LIFE = "life", "damage", "design_factor"
 
 
