@@ -82,6 +82,7 @@ def test_closed_years_unreachable_components_and_full_campaigns(plan):
 def test_a_budget_is_kept(plan):
     budget = 0.7 * float(plan.cost.spending)
     tight = plan_with(budget=budget)
+    assert plan_with(budget=0).inspections == []
     assert tight.cost.spending <= budget and truth_of(plan)[0] < truth_of(tight)[0] < exact.every_plan()[0, 0]
 
 

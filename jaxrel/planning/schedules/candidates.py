@@ -12,6 +12,7 @@ from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import why_unseen
 from jaxrel.planning.costs import Cost, Costs
 
+_NO_MONEY = 1e-100  # stands for a budget of zero
 Unreachable = Sequence[str | int] | Mapping[str, Sequence[str | int]]
 
 
@@ -64,10 +65,8 @@ class Limits(NamedTuple):
 
     def log_excess(self, probability: np.ndarray, spending: float) -> Float[np.ndarray, " years+1"]:
         """ln of each year's probability over its limit, and last of the spending over the budget."""
-        tiny = np.finfo(float).tiny
-        return np.log(
-            np.append(probability / self.max_probability, spending / (self.budget + tiny)).clip(tiny)
-        )
+        shares = np.append(probability / self.max_probability, spending / max(self.budget, _NO_MONEY))
+        return np.log(shares.clip(np.finfo(float).tiny))
 
     def excess_of(self, cost: Cost) -> Float[np.ndarray, " years+1"]:
         """The `log_excess` of an estimate."""
