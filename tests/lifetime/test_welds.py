@@ -63,11 +63,12 @@ def simulated(defects):
     weight = missed[0] * (1 - missed[1])
     year = np.arange(1, YEARS + 1)[:, None]
     lost = np.array([life[0] <= year, np.where(year <= 5, life[1], 5 + ground) <= year, life[2] <= year])
-    return {
+    found = {
         "evidence": (weight.mean(), weight.std() / SAMPLES**0.5),
-        "annual": weighted_mean(lost.sum(0) > 1, weight),
         "all_components": weighted_mean(lost, weight),
     }
+    # Without defects, two welds are lost in no sample or a handful, which gives no standard error.
+    return found | {"annual": weighted_mean(lost.sum(0) > 1, weight)} if defects else found
 
 
 @pytest.mark.parametrize(
