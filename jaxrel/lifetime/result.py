@@ -19,6 +19,11 @@ from jaxrel.core.storage import FilePath, saved_json, write_json
 
 FORMAT = 1
 MEASURES = "annual", "hazard", "cumulative"  # that a target can be on
+INDEX_NAMES = {
+    "annual": "annual reliability index",
+    "hazard": "reliability index of the hazard",
+    "cumulative": "cumulative reliability index",
+}
 EVENTS = "none", "found", "repaired"  # a measurement counts as found, and survival as none
 _LOGS = "log_probability", "log_lower", "log_upper", "cov"
 

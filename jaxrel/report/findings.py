@@ -15,17 +15,12 @@ from jaxrel.files import Case
 from jaxrel.files.case.reader import reading_doubts, readings, source_of
 from jaxrel.lifetime import Assessment, CrackCalibration, assess
 from jaxrel.lifetime.model.record import last_year
-from jaxrel.lifetime.result import index_of, probability_of
+from jaxrel.lifetime.result import INDEX_NAMES, index_of, probability_of
 from jaxrel.planning import Costs
 from jaxrel.report.wording import Rows, amount, counted, span, when, year_cell
 from jaxrel.variables import Marginal
 
 MEASURES = {"annual": "annual probability", "hazard": "hazard", "cumulative": "cumulative probability"}
-_INDEX = {
-    "annual": "annual reliability index",
-    "hazard": "reliability index of the hazard",
-    "cumulative": "cumulative reliability index",
-}
 _YEARS_SHOWN = 10
 
 
@@ -38,7 +33,7 @@ class Verdict(NamedTuple):
 def verdict(case: Case, result: Assessment) -> Verdict:
     """It looks forward from the end of the record."""
     now = last_year(case.observations)
-    index = _INDEX[case.target_on]
+    index = INDEX_NAMES[case.target_on]
     target = case.target_beta
     chances = {
         name: np.array(values[now:]) for name, values in getattr(result, case.target_on).to_dict().items()

@@ -85,7 +85,7 @@ class SharedPart(eqx.Module):
     matrix: np.ndarray
 
 
-def as_layers(value: Any) -> Any:
+def matrix_as_layer(value: Any) -> Any:
     """A correlation matrix as a layer that common factors can hold. Anything else stays as it is."""
     layered = isinstance(value, list | tuple) and any(isinstance(layer, Groups | Field) for layer in value)
     if layered or isinstance(value, Groups | Field):

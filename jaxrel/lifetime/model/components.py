@@ -21,7 +21,7 @@ from jaxrel.deterioration.mixed import WHICH_LAW, MixedLaws
 from jaxrel.deterioration.process import Process
 from jaxrel.lifetime.model.ties import Tie, ties_of, without_pairs
 from jaxrel.variables import Marginal, Occasional
-from jaxrel.variables.field import as_layers
+from jaxrel.variables.field import matrix_as_layer
 from jaxrel.variables.spread import spread_over
 from jaxrel.variables.vector import Correlation, RandomVector, Values
 
@@ -78,7 +78,7 @@ class Components(eqx.Module):
 
         spread = {name: spread_over(name, v, 1 if alike(name) else count) for name, v in variables.items()}
         among = [
-            {name: as_layers(value) for name, value in without_pairs(given).items()}
+            {name: matrix_as_layer(value) for name, value in without_pairs(given).items()}
             for given in (correlation, normal_correlation)
         ]
         self.variables = RandomVector(spread, among[0], normal_correlation=among[1])

@@ -16,7 +16,7 @@ from jaxrel.core.ratio import ratio
 from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import all_checked
-from jaxrel.lifetime.result import MEASURES, index_of, probability_of
+from jaxrel.lifetime.result import INDEX_NAMES, MEASURES, index_of, probability_of
 from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.schedules.approximation import Approximation, merit
 from jaxrel.planning.schedules.baselines import RuleSearch
@@ -34,11 +34,6 @@ Search = Callable[[list[Draft]], Draft]  # from its results so far, to the next
 RULES = "periodic", "threshold", "due"
 _CALIBRATIONS = 7  # the most of each search, or twice that while it has found nothing within the limits
 _WORTH_A_TRIAL = 0.003  # a share of the cost
-_INDEX = {
-    "annual": "annual reliability index",
-    "hazard": "reliability index of the hazard",
-    "cumulative": "cumulative reliability index",
-}
 
 
 def plan(
@@ -132,7 +127,7 @@ def _first_calibration(model: Approximation) -> Draft:
 def _give_up_what_is_out_of_reach(model: Approximation, typical: Draft, now: int) -> str | None:
     """Frees the limits of the years in which no plan can keep the target, and says so."""
     limits = model.limits
-    start = f"No plan keeps the {_INDEX[limits.target_on]} at {index_of(limits.max_probability[0]):g}"
+    start = f"No plan keeps the {INDEX_NAMES[limits.target_on]} at {index_of(limits.max_probability[0]):g}"
     if limits.max_probability[0] < (unseen := float(model.resolved.futures.unseen)):
         free = np.ones(model.years, bool)
         resolved = f"the futures resolve only {index_of(unseen):.1f}"
@@ -278,8 +273,8 @@ def _complaint(cost: Cost, limits: Limits, log_excess: np.ndarray, now: int) -> 
             limits.budget < math.inf
         )
         return (
-            f"No plan was found that keeps the {_INDEX[limits.target_on]} at {target}: under the best, it "
-            f"falls to {reached:.2f} in year {now + 1 + worst}. Lower the target, or allow more."
+            f"No plan was found that keeps the {INDEX_NAMES[limits.target_on]} at {target}: under the best, "
+            f"it falls to {reached:.2f} in year {now + 1 + worst}. Lower the target, or allow more."
         )
     if log_excess[-1] > 0:
         return f"The best plan found spends {cost.spending:.4g}, over the budget of {limits.budget:g}."

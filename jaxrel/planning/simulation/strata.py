@@ -29,7 +29,7 @@ from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import lay_out
 from jaxrel.lifetime.model.system import dimension, log_exceedance
 from jaxrel.lifetime.posterior import posterior_job
-from jaxrel.observations import LoadGauge, Method
+from jaxrel.observations import Method
 from jaxrel.planning.simulation.futures import Futures, futures, joined_runs, present_year
 from jaxrel.planning.simulation.years import lost_years
 
@@ -89,9 +89,8 @@ def resolved_futures(
     excess = (alone - chances[0]).clip(0)
     importance = as_float(np.maximum(excess / max(excess.max(), SMALL), _LEAST_IMPORTANCE))
     of_whole = [row for row in rows if row.component is None]
-    if system.structure.continuous or any(
-        _looks_at_all(system.methods.get(row.method or "")) for row in of_whole
-    ):
+    is_monitored = any(isinstance(system.methods.get(row.method or ""), Method) for row in of_whole)
+    if system.structure.continuous or is_monitored:
         none = jnp.zeros((0, len(alone)))
         drawn = (futures(system, rows, key=key, now=now, samples=POINTS * count) for key in keys)
         return [ResolvedFutures(each, None, none, none, as_float(alone), importance) for each in drawn]
@@ -130,7 +129,9 @@ def resolved_futures(
                 axis, direction, new_direction = _directions.brief_if(model.dimension <= _FEW_NORMALS)(
                     local, sample, log_weight, run_key, now
                 )
-            run = _thinned(local, sample, log_weight, new_direction, importance, measured, run_key, now, size)
+            run = _thinned_by_severity(
+                local, sample, log_weight, new_direction, importance, measured, run_key, now, size
+            )
             runs.append((*run, jnp.zeros(size)))
             strata.append(_strata(local, run[0], axis, now))
             drawn_in_all += len(log_weight)
@@ -138,10 +139,6 @@ def resolved_futures(
         stacked = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts, axis=-2)), *strata)
         found.append(ResolvedFutures(joined, stacked, direction, new_direction, as_float(alone), importance))
     return found
-
-
-def _looks_at_all(method: Method | LoadGauge | None) -> bool:
-    return isinstance(method, Method)
 
 
 def _by_component(model: LifetimeModel, by_life: Array) -> Array:
@@ -209,7 +206,7 @@ def _directions(
 
 
 @Kernel
-def _thinned(
+def _thinned_by_severity(
     model: LifetimeModel,
     sample: Sample,
     log_weight: Array,
