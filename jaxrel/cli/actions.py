@@ -13,7 +13,7 @@ import jax
 from rich.console import Console
 from rich.progress import Progress
 
-from jaxrel import planning
+from jaxrel import catalogue, planning
 from jaxrel.cli.cache import keep_compiled_kernels
 from jaxrel.cli.check import account
 from jaxrel.cli.hosts import join_hosts
@@ -22,7 +22,6 @@ from jaxrel.cli.summary import print_assessment, print_plan
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
 from jaxrel.core.storage import write_whole
 from jaxrel.core.version import VERSION
-from jaxrel.examples import cases
 from jaxrel.files import Case, read_case
 from jaxrel.files.case.reader import reading_doubts
 from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
@@ -46,6 +45,8 @@ def prepared() -> Iterator[None]:
 
 
 def init(example: str, folder: Path) -> None:
+    from jaxrel.examples import cases  # with the example networks, which are slow to import
+
     written = cases.copy(example, folder)
     print(*(f"wrote {path}" for path in written), f"Next: jaxrel run {written[0]}", sep="\n")
 
@@ -222,8 +223,8 @@ def serve(case: str, observations: Path | None, *, port: int, seed: int, browser
 def _load(case: str, observations: Path | None) -> Case:
     """The doubts about its tables stay with the case, and each command shows them in its own way."""
     with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
-        if case in cases.names() and not Path(case).is_file():
-            return cases.load(case, observations=observations)
+        if case in catalogue.paths() and not Path(case).is_file():
+            return read_case(catalogue.paths()[case], observations=observations)
         if not Path(case).exists() and not Path(case).suffix:
-            raise InputError(f"no such file, and {unknown('example', case, cases.names())}")
+            raise InputError(f"no such file, and {unknown('example', case, catalogue.titles())}")
         return read_case(case, observations=observations)

@@ -1,4 +1,4 @@
-"""JAX's persistent cache of compiled kernels, kept sound and within a size."""
+"""The folder of compiled kernels, JAX's entries and our own, kept sound and within a size."""
 
 import contextlib
 import os
@@ -7,7 +7,11 @@ from pathlib import Path
 
 import jax
 
+from jaxrel.core import executables
+from jaxrel.core.kernel import Kernel
+
 MAX_BYTES = 2**30
+_ENTRIES = "-cache", executables.SUFFIX  # how their names end
 _STAMP = "checked"  # a file whose time is that of the last check
 _CLOCK_SLACK = 2.0  # seconds; some file systems keep times no more finely
 
@@ -16,14 +20,14 @@ def keep_compiled_kernels() -> None:
     """Use the cache in the user's cache folder, unless they have set one, whose size is then their own."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     with contextlib.suppress(OSError, RuntimeError):  # a cache is never needed
-        if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-            remove_damaged(Path(chosen))
-            return
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxrel")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+        chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxrel"))
+        if not chosen:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            shrink(folder, MAX_BYTES)
+        Kernel.store = executables.Store(folder)
         remove_damaged(folder)
-        shrink(folder, MAX_BYTES)
 
 
 def remove_damaged(folder: Path) -> None:
@@ -47,7 +51,7 @@ def remove_damaged(folder: Path) -> None:
 
 def shrink(folder: Path, most: int) -> None:
     """Remove the entries that were used longest ago, until the rest have at most `most` bytes."""
-    entries = [(entry, entry.stat()) for entry in folder.glob("*-cache")]
+    entries = [(entry, entry.stat()) for entry in folder.iterdir() if entry.name.endswith(_ENTRIES)]
     entries.sort(key=lambda item: -max(item[1].st_atime, item[1].st_mtime))
     total = 0
     for entry, status in entries:

@@ -1,11 +1,17 @@
 """The commands and their options. JAX takes seconds to import, so only a command that needs it loads it."""
 
+import gc
+import importlib
+import sys
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any
 
 import typer
 
 from jaxrel.catalogue import titles
+
+_ACTIONS = "jaxrel.cli.actions"
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -177,10 +183,19 @@ def serve(
 
 
 def _perform(action: str, *arguments: Any, **options: Any) -> None:
-    from jaxrel.cli import actions
-
+    actions = _actions()
     with actions.prepared():
         getattr(actions, action)(*arguments, **options)
+
+
+def _actions() -> ModuleType:
+    """Modules live as long as the process, so the garbage collector is spared every look at them."""
+    if _ACTIONS not in sys.modules:
+        gc.disable()
+        importlib.import_module(_ACTIONS)
+        gc.freeze()
+        gc.enable()
+    return sys.modules[_ACTIONS]
 
 
 def main() -> None:

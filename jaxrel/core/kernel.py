@@ -13,30 +13,22 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax
-from jax.extend.core import Jaxpr, get_opaque_trace_state, subjaxprs
+from jax.extend.core import get_opaque_trace_state
+
+from jaxrel.core.programs import waits_on_the_pool
+
+if TYPE_CHECKING:
+    from jaxrel.core.executables import Store
 
 T = TypeVar("T")
 _OPTIMISED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _UNOPTIMISED: dict[str, Any] = _OPTIMISED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 0,
-}
-_LAPACK = {
-    "cholesky",
-    "eig",
-    "eigh",
-    "geqrf",
-    "geqp3",
-    "householder_product",
-    "lu",
-    "qr",
-    "schur",
-    "svd",
-    "triangular_solve",
 }
 _TURN = threading.Lock()
 
@@ -56,6 +48,8 @@ class _TakeTurns(Exception):
 class Kernel(Generic[T]):
     """A decorator like `equinox.filter_jit`: arrays are traced, and other arguments are part of the key."""
 
+    store: ClassVar["Store | None"] = None  # the command line sets one
+
     def __init__(self, function: Callable[..., T]) -> None:
         functools.update_wrapper(self, function)
         self.nested = eqx.filter_jit(function)
@@ -65,6 +59,10 @@ class Kernel(Generic[T]):
     def __call__(self, *arguments: Any, **named: Any) -> T:
         return self.brief_if(False)(*arguments, **named)
 
+    def __reduce__(self) -> str:
+        """It is pickled by its name, as a function is."""
+        return self.__qualname__  # type: ignore[attr-defined]
+
     def brief_if(self, brief: bool) -> Callable[..., T]:
         """The kernel; without optimisation of its machine code if its work is `brief`.
 
@@ -72,39 +70,44 @@ class Kernel(Generic[T]):
         """
         if not is_eager() or jax.default_backend() != "cpu":
             return self.nested
-        brief = bool(brief)
-        if brief not in self._outermost:
-            self._outermost.setdefault(brief, self._with_options(_UNOPTIMISED if brief else _OPTIMISED))
-        return functools.partial(self._run, self._outermost[brief])
+        return functools.partial(self._run if self.store is None else self._run_stored, bool(brief))
 
-    def _with_options(self, options: dict[str, Any]) -> Callable[..., T]:
+    def _with_options(self, options: dict[str, Any] | None) -> Callable[..., T]:
         """The kernel under one more `jit`, which looks at each new trace."""
 
         @functools.wraps(self.nested.__wrapped__)  # type: ignore[attr-defined]
         def inspected(*arguments: Any, **named: Any) -> T:
             graph = eqx.filter_make_jaxpr(self.nested)(*arguments, **named)[0]
-            if not self.takes_turns and _waits_on_the_pool(graph.jaxpr):
+            if not self.takes_turns and waits_on_the_pool(graph.jaxpr):
                 self.takes_turns = True
                 raise _TakeTurns
             return self.nested(*arguments, **named)  # JAX has kept its trace
 
-        return eqx.filter_jit(inspected, compiler_options=options if _options_apply() else None)  # type: ignore[call-overload]
+        return eqx.filter_jit(inspected, compiler_options=options)  # type: ignore[call-overload]
 
-    def _run(self, compiled: Callable[..., T], *arguments: Any, **named: Any) -> T:
+    def _run(self, brief: bool, /, *arguments: Any, **named: Any) -> T:
         """Equinox returns when the kernel has ended, so the lock covers all of it."""
+        if brief not in self._outermost:
+            self._outermost.setdefault(brief, self._with_options(_options(brief)))
+        compiled = self._outermost[brief]
         if not self.takes_turns:
             with contextlib.suppress(_TakeTurns):
                 return compiled(*arguments, **named)
         with _TURN:
             return compiled(*arguments, **named)
 
+    def _run_stored(self, brief: bool, /, *arguments: Any, **named: Any) -> T:
+        """From the store, if it can keep this kernel."""
+        assert self.store is not None
+        executable = self.store.executable(self, _options(brief), (arguments, named))
+        if executable is None:
+            return self._run(brief, *arguments, **named)
+        with _TURN if executable.takes_turns else contextlib.nullcontext():
+            return executable(*arguments, **named)
 
-def _waits_on_the_pool(graph: Jaxpr) -> bool:
-    for operation in graph.eqns:
-        name = operation.primitive.name
-        if name == "fft" or (name in _LAPACK and len(operation.invars[0].aval.shape) > 2):  # type: ignore[attr-defined]
-            return True
-    return any(map(_waits_on_the_pool, subjaxprs(graph)))
+
+def _options(brief: bool) -> dict[str, Any] | None:
+    return (_UNOPTIMISED if brief else _OPTIMISED) if _options_apply() else None
 
 
 @functools.cache

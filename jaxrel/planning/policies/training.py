@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -197,6 +196,8 @@ class _Trainer:
         return weights[0]
 
     def descend(self, weights: np.ndarray, calls: int, report: Callable[[float], None]) -> np.ndarray:
+        import optax  # it is slow to import, and every command imports this module
+
         for stage, width in enumerate(_WIDTHS):
             axes = self.axes(weights, len(FEATURES) if stage < _PLAIN else SIZE)
             optimiser = optax.adam(optax.cosine_decay_schedule(0.4 * width, _STEPS, 0.2), b1=0.7, b2=0.95)
