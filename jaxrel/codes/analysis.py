@@ -21,7 +21,7 @@ from jaxrel.core.errors import (
 )
 from jaxrel.core.fingerprint import Fingerprint, fingerprint
 from jaxrel.core.functions import UserFunction
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.status import Status
 from jaxrel.core.trees import in_default_precision
 from jaxrel.reliability.form import MAX_STEPS
@@ -104,7 +104,7 @@ def _analyse(code: _Code, factors: Array, situations: Values) -> CodeAnalysis:
     return jax.vmap(one)(situations)
 
 
-@Kernel
+@BriefKernel
 def _misses(code: _Code, factors: Array, situations: Values, tangents: list[Tangent]) -> Array:
     """Whether g changes notably when the variables without a slope at the design point are moved."""
 
@@ -157,7 +157,7 @@ class CodeAnalyser:
         if all(np.all(at.alpha != 0) for at in tangents):
             return np.zeros(self.count, bool)
         by_chunk = [jax.tree.map(itemgetter(rows), tangents) for rows in self.places]
-        probe = partial(_misses.brief_if(True), self.code, factors.copy())
+        probe = partial(_misses, self.code, factors.copy())
         return self._joined(list(map(probe, self.chunks, by_chunk)))
 
     def beta(self, factors: np.ndarray) -> np.ndarray:

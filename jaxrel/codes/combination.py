@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxrel.codes.pulses import Pulses, require_loads, span
 from jaxrel.core.errors import AssumptionWarning, require, unknown
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf, log_sum, normal_from_tails
 from jaxrel.distributions import Largest
@@ -95,7 +95,7 @@ class _Scaled(Marginal):
         return jnp.sign(self.factor) * self.load.to_normal(as_float(x) / self.factor)
 
 
-@Kernel
+@BriefKernel
 def _sum_of(first: Marginal, second: Marginal) -> tuple[Array, Array]:
     """The normals and the values of the table of the two variables' sum."""
     reach = _ALONG + _ACROSS
@@ -172,7 +172,7 @@ def combined_load(
     for name in slower:
         during = Largest(total, count=_pulses_in(durations[name], duration))
         kind = LoadSumWithAtom if has_atoms(total) and has_atoms(loads[name].distribution) else LoadSum
-        total = kind(*_sum_of.brief_if(True)(during, _Scaled(loads[name].largest(0), factors[name])))
+        total = kind(*_sum_of(during, _Scaled(loads[name].largest(0), factors[name])))
         duration = durations[name]
     return Largest(total, count=_pulses_in(period, duration))
 

@@ -2,8 +2,8 @@
 
 JAX's own cache finds a kernel by its lowered program, and tracing and lowering take most of a short run. Here
 an *entry* is found by all that decides a trace: jaxrel's source, the libraries, JAX's settings, the arrays'
-shapes, and a pickle of every other argument. A pickle names a function and does not hold its code, so a kernel
-that is handed a user's code is never kept.
+shapes, and a pickle of every other argument. A pickle names a function and does not hold its code, so a
+kernel that is handed a user's code is never kept.
 
 An entry names a file of *machine code*, which is found by the lowered program. So a case with other names for
 its components is traced anew, but not compiled.
@@ -45,7 +45,7 @@ _CANNOT_PICKLE = pickle.PicklingError, AttributeError, TypeError, ValueError, No
 Options = dict[str, Any] | None  # XLA's
 
 
-class _Frame(NamedTuple):
+class _Skeleton(NamedTuple):
     """A pytree without its arrays."""
 
     structure: Any
@@ -58,10 +58,10 @@ class _Frame(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _split(tree: Any) -> tuple[list[Any], _Frame]:
+def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(... if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return list(filter(eqx.is_array, leaves)), _Frame(structure, others)
+    return list(filter(eqx.is_array, leaves)), _Skeleton(structure, others)
 
 
 class _Entry(NamedTuple):
@@ -98,9 +98,16 @@ class Store:
         """The `kernel` for the arguments and the named ones of this `call`; None if it cannot be kept."""
         if jax.device_count() > 1:  # where the arrays lie would belong in the key
             return None
-        arrays, frame = _split(call)
-        others = tuple(type(leaf).__name__ for leaf in frame.others)  # 1, 1.0 and True are equal
-        key = kernel, repr(options), frame, _kinds(map(jax.typeof, arrays)), others, jnp.result_type(float).name
+        arrays, skeleton = _split(call)
+        others = tuple(type(leaf).__name__ for leaf in skeleton.others)  # 1, 1.0 and True are equal
+        key = (
+            kernel,
+            repr(options),
+            skeleton,
+            _kinds(map(jax.typeof, arrays)),
+            others,
+            jnp.result_type(float).name,
+        )
         with self._locks.setdefault(key, threading.Lock()):  # two threads would each compile it
             if key not in self._loaded:
                 try:
@@ -118,20 +125,22 @@ class Store:
         if code is None:
             return None
         if entry.calls_lapack:
-            jax.jit(jnp.linalg.cholesky).lower(np.eye(2))  # JAX links LAPACK when it first lowers a call of it
+            jax.jit(jnp.linalg.cholesky).lower(
+                np.eye(2)
+            )  # JAX links LAPACK when it first lowers a call of it
         return Executable(serialize_executable.deserialize_and_load(*code), entry)
 
     def _trace(
         self, name: str, function: Callable[..., Any], options: Options, call: tuple[Any, Any]
     ) -> Executable | None:
-        """Make the entry of this `name`. None if the function calls back into Python, which no file can hold."""
-        arrays, frame = _split(call)
+        """Make the entry of this `name`. None if the function calls back into Python: no file holds that."""
+        arrays, skeleton = _split(call)
         results = []
 
         def of_arrays(*arrays: Any) -> list[Any]:
-            arguments, named = frame.around(list(arrays))
-            result, result_frame = _split(function(*arguments, **named))
-            results.append(result_frame.around([...] * len(result)))
+            arguments, named = skeleton.around(list(arrays))
+            result, result_skeleton = _split(function(*arguments, **named))
+            results.append(result_skeleton.around([...] * len(result)))
             return result
 
         of_arrays.__name__ = f"stored_{function.__name__}"
@@ -221,7 +230,7 @@ def _machine() -> bytes:
     """A digest of the libraries, their settings and the processor."""
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     facts = (
-        [sys.version, jax.__version__, jaxlib.__version__, eqx.__version__, np.__version__],  # type: ignore[attr-defined]
+        [sys.version, jax.__version__, jaxlib.__version__, eqx.__version__, np.__version__],
         sorted(settings.items()),
         os.environ.get("XLA_FLAGS"),
         os.cpu_count(),

@@ -106,6 +106,13 @@ class Kernel(Generic[T]):
             return executable(*arguments, **named)
 
 
+class BriefKernel(Kernel[T]):
+    """A kernel whose work is always brief, such as the bookkeeping between two replicates."""
+
+    def __call__(self, *arguments: Any, **named: Any) -> T:
+        return self.brief_if(True)(*arguments, **named)
+
+
 def _options(brief: bool) -> dict[str, Any] | None:
     return (_UNOPTIMISED if brief else _OPTIMISED) if _options_apply() else None
 

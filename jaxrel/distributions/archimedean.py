@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import is_traced, require
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect, with_implicit_gradient
 from jaxrel.core.special import (
     log1mexp,
@@ -145,7 +145,7 @@ class GumbelCopula(Archimedean):
         return -normal_of_hazard(log_x + _log_expm1(log_r + jnp.log(self.theta)) / self.theta)
 
 
-@Kernel
+@BriefKernel
 def _frank_theta(tau: Array) -> Array:
     """From tau = 4 / theta^2 times the integral of (t / 2) coth(t / 2) - 1 up to theta."""
     nodes, weights = np.polynomial.legendre.leggauss(_LEGENDRE_NODES)
@@ -176,7 +176,7 @@ class FrankCopula(Archimedean):
     def __init__(self, *, theta: ArrayLike | None = None, tau: ArrayLike | None = None) -> None:
         given = self._one_of(theta, tau, -_MOST_TAU)
         given = _valid(self, given, given != 0, "at 0 the variables are independent: leave the copula out")
-        self.theta = given if tau is None else _frank_theta.brief_if(True)(given)
+        self.theta = given if tau is None else _frank_theta(given)
         self.survival = False
 
     def _second(self, first: Array, noise: Array) -> Array:

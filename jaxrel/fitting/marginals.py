@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxrel.core.errors import AssumptionWarning, require, require_count
 from jaxrel.core.fingerprint import Fingerprint, fingerprint
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf, log_sum
 from jaxrel.distributions import GeneralisedPareto, Shifted
@@ -144,12 +144,12 @@ class Fit(Fitted):
         return self._described(f"{self.name} from {data}")
 
 
-@Kernel
+@BriefKernel
 def _quantiles(model: MarginalModel, points: Values, u: Array, of_value: bool) -> Array:
     return (model.of_value if of_value else model.distribution)(points).from_normal(u[..., None])
 
 
-@Kernel
+@BriefKernel
 def _predicted(model: MarginalModel, points: Values, log_weights: Array, u: Array) -> Array:
     """The quantile of the mixture over the points, which is found from the nearer tail."""
     laws = model.distribution(points)
@@ -168,7 +168,7 @@ def _predicted(model: MarginalModel, points: Values, log_weights: Array, u: Arra
     return middle + width * jnp.sinh(bisect(miss, *ends))
 
 
-@Kernel
+@BriefKernel
 def _tails(marginal: Marginal, x: Array) -> Array:
     return jnp.exp(marginal.log_cdf(jnp.stack([just_below(marginal, x), x])))
 
@@ -177,7 +177,7 @@ def quantile_bound(fitted: Fit, u: Any, confidence: Any, *, of_value: bool = Fal
     """What the quantile at the standard normal `u` stays below, with this confidence."""
     with jax.enable_x64(True):
         model, points = afresh((fitted._model, fitted._uncertainty.points))
-        values = _quantiles.brief_if(True)(model, points, np.array(u, float), of_value)
+        values = _quantiles(model, points, np.array(u, float), of_value)
     return fitted._uncertainty.quantile(values, confidence)
 
 
@@ -185,16 +185,14 @@ def predictive_quantile(fitted: Fit, u: Any) -> np.ndarray:
     """The quantile at the standard normal `u` of a new value, with the uncertainty of the parameters."""
     with jax.enable_x64(True):
         model, points = afresh((fitted._model, fitted._uncertainty.points))
-        return np.asarray(
-            _predicted.brief_if(True)(model, points, np.log(fitted._uncertainty.weights), np.array(u, float))
-        )
+        return np.asarray(_predicted(model, points, np.log(fitted._uncertainty.weights), np.array(u, float)))
 
 
 def fitted_values(fitted: Fit, u: np.ndarray) -> np.ndarray:
     """The quantiles of one value or peak at the estimates."""
     with jax.enable_x64(True):
         estimates = {name: np.array([value]) for name, value in fitted.parameters.items()}
-        return np.asarray(_quantiles.brief_if(True)(afresh(fitted._model), estimates, u.copy(), True))[..., 0]
+        return np.asarray(_quantiles(afresh(fitted._model), estimates, u.copy(), True))[..., 0]
 
 
 def plotted_data(fitted: Fit) -> Measured:
@@ -336,7 +334,7 @@ def _distance(model: MarginalModel, parameters: dict[str, float], data: Measured
     x, *empirical = data.empirical()
     filled = np.resize(x, len(model.tallied["log_pdf"][0]))  # so that the kernel serves other data too
     with jax.enable_x64(True):
-        fitted = np.asarray(_tails.brief_if(True)(model.of_excess(parameters), filled))[:, : len(x)]
+        fitted = np.asarray(_tails(model.of_excess(parameters), filled))[:, : len(x)]
     distance = float(np.abs(fitted - empirical).max())
     # Rounded values are tied, which alone leaves half a step on either side.
     beyond_ties = np.abs((fitted - empirical).mean(0)).max()

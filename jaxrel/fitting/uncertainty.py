@@ -18,7 +18,7 @@ from jax import Array
 from jaxtyping import Float
 from scipy import special
 
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.sobol import sobol_words
 from jaxrel.core.special import as_float
 from jaxrel.fitting.maximum import Maximum, size_of
@@ -134,7 +134,7 @@ def _evaluated(
     return jax.vmap(one)(points)
 
 
-@Kernel
+@BriefKernel
 def _parameters(model: StatisticalModel, points: Float[Array, "points parameters"]) -> Values:
     return jax.vmap(model.parameters)(points)
 
@@ -179,7 +179,7 @@ def posterior(model: StatisticalModel, found: Maximum) -> Uncertainty:
     log_proposal = np.log(uniform * (1 - uniform)).sum(1)
     log_normal_weights = special.log_softmax(-(u**2).sum(1) / 2 - log_proposal)
     if size_of(model) > _MANY_NUMBERS and _is_normal(model, error, u):
-        points = jax.device_get(_parameters.brief_if(True)(model, error(u)))
+        points = jax.device_get(_parameters(model, error(u)))
         return Uncertainty(error, points, np.exp(log_normal_weights), 0.0)
     for _ in range(_MOST_ROUNDS):
         log_density, points = _log_posterior(model, error, u)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxrel.core.devices import Devices, key_for, mesh_of
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.interruption import interruptible
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
@@ -167,7 +167,7 @@ def _solve(engine: Engine, job: Job) -> Answer:
     return _join(answers[::-1], part_of_year)
 
 
-@Kernel
+@BriefKernel
 def _join(answers: list[Answer], part_of_year: Array) -> Answer:
     """Each year from the answer that is for it."""
     code = jnp.stack([answer.code for answer in answers]).max()
@@ -182,7 +182,7 @@ def _join(answers: list[Answer], part_of_year: Array) -> Answer:
     )
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@BriefKernel
 def _evidence(so_far: Band, years: tuple[int, ...], smooth: bool) -> tuple[Band, Band | None]:
     """That of the whole record, and in a filter that of each of the `years` given those before."""
     if not years:  # certain, though an engine's weights only average to one

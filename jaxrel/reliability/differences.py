@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.reliability.external import External
 from jaxrel.reliability.problem import Problem
 from jaxrel.reliability.watch import raise_if_ended
@@ -26,7 +26,7 @@ _SHORTENING = 100
 _NOISE_OFFSETS = np.array([0.61, 1.37, 2.29, 3.03])  # in steps; uneven, or rounding could look smooth
 
 
-@Kernel
+@BriefKernel
 def _values(problem: Problem, u: Array, shifts: Array) -> Array:
     """g at each `u`, with the variables' own normals shifted."""
 
@@ -37,7 +37,7 @@ def _values(problem: Problem, u: Array, shifts: Array) -> Array:
     return jax.vmap(one)(u, shifts)
 
 
-@Kernel
+@BriefKernel
 def _mixing(x: RandomVector, u: Array) -> Array:
     """The derivatives of the variables' own normals in the independent ones."""
     return jax.jacfwd(lambda u: ravel_pytree(x.normals(u))[0])(u)
@@ -63,7 +63,7 @@ class Differences:
         u = np.broadcast_to(u, (len(shifts), self.problem.dimension))
         self.runs += len(u)
         kind = jnp.result_type(float)
-        values = np.asarray(_values.brief_if(True)(self.problem, u.astype(kind), shifts.astype(kind)), float)
+        values = np.asarray(_values(self.problem, u.astype(kind), shifts.astype(kind)), float)
         raise_if_ended()
         return values
 
@@ -71,7 +71,7 @@ class Differences:
         x = self.problem.variables
         if not x.factors and x.paired is None:  # the own normals are in the order of the sorted names
             return np.vstack([np.eye(x.dimension)[x.layout[name]] for name in sorted(x.layout)])
-        return np.asarray(_mixing.brief_if(True)(x, u.astype(jnp.result_type(float))), float)
+        return np.asarray(_mixing(x, u.astype(jnp.result_type(float))), float)
 
     def at(self, u: np.ndarray) -> float:
         return float(self(u[None])[0])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import is_traced
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import normal_quantile
 from jaxrel.core.status import Result, Status
@@ -16,7 +16,7 @@ from jaxrel.core.status import Result, Status
 NEGLIGIBLE_SHARE = 1e-3  # of the probability, for the probability of NaN
 
 
-@Kernel
+@BriefKernel
 def _index(log_probability: Array) -> Array:
     return -normal_quantile(log_probability)
 
@@ -72,7 +72,7 @@ class Estimate(SampledResult, Shown):
     @property
     def beta(self) -> Array:
         """The generalised reliability index."""
-        return _index.brief_if(True)(self.log_probability)
+        return _index(self.log_probability)
 
     def __repr__(self) -> str:
         if not isinstance(self.code, Array) or not isinstance(self.status, Status):

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
-from jaxrel.core.kernel import Kernel, is_eager
+from jaxrel.core.kernel import BriefKernel, Kernel, is_eager
 from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
 from jaxrel.core.status import Result, Status
@@ -196,10 +196,10 @@ def _solver_result(g: Differences, at: Linearised, status: Status) -> Form:
     kind = jnp.result_type(float)
     with np.errstate(all="ignore"):  # a search that failed may have no slope
         numbers = [np.asarray(part, kind) for part in (at.beta, at.alpha, own_direction(g, at))]
-    return _solver_answer.brief_if(True)(g.problem.variables, np.array([status, g.runs], "int32"), *numbers)
+    return _solver_answer(g.problem.variables, np.array([status, g.runs], "int32"), *numbers)
 
 
-@Kernel
+@BriefKernel
 def _solver_answer(x: RandomVector, counts: Array, beta: Array, alpha: Array, direction: Array) -> Form:
     by_name = ravel_pytree(x.normals(alpha))[1]
     return _answer(x, counts[0], beta, alpha, by_name(direction), counts[1])

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxrel.core.display import Shown
 from jaxrel.core.errors import AccuracyWarning, is_traced, require
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.special import Z_95
 from jaxrel.core.status import Result, Status, if_ok
 from jaxrel.reliability.automatic import AutomaticEstimate
@@ -81,7 +81,7 @@ def failure_importance(result: AutomaticEstimate, x: RandomVector) -> FailureImp
     layout = tuple((name, part.start, x.marginals[name].shape) for name, part in x.layout.items())
     elements = sum(math.prod(shape) for _, _, shape in layout)
     require(jnp.shape(moments)[1] == elements, "failure_importance: the result is of other variables")  # type: ignore[arg-type]
-    found, noticed = _importance.brief_if(True)(moments, result.code, layout)
+    found, noticed = _importance(moments, result.code, layout)
     if is_traced(found) or found.status != Status.OK:
         return found
     require(
@@ -100,7 +100,7 @@ def failure_importance(result: AutomaticEstimate, x: RandomVector) -> FailureImp
     return found
 
 
-@Kernel
+@BriefKernel
 def _importance(
     moments: Array, code: Array, layout: tuple[tuple[str, int, tuple[int, ...]], ...]
 ) -> tuple[FailureImportance, Array]:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import log_ndtr
 
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
 from jaxrel.reliability.mixture import FARTHEST_SQUARED, Mixture, around, pick_apart, refit, spread_for
@@ -47,25 +47,25 @@ def random_values(x: RandomVector, u: Array) -> Array:
     return jnp.concatenate([values[name].ravel() for name in x.layout])
 
 
-@Kernel
+@BriefKernel
 def _values(x: RandomVector, u: Array) -> Array:
     return jax.vmap(random_values, (None, 0))(x, u)
 
 
-@Kernel
+@BriefKernel
 def _draw(mixture: Mixture, key: Array, number: Array) -> tuple[Array, Array]:
     u = mixture.draw(jax.random.fold_in(fast_key(key), number), DRAW)
     return u.T, mixture.log_weight(u)
 
 
-@Kernel
+@BriefKernel
 def _placed(u: Array, plausible: Array) -> Mixture:
     centres, used = pick_apart(u.T, plausible, _CENTRES)
     nearest = jnp.minimum(jnp.sum(centres[0] ** 2), FARTHEST_SQUARED)
     return around(centres, as_float(used), spread_for(nearest, u.shape[1]))
 
 
-_refitted = Kernel(refit)
+_refitted = BriefKernel(refit)
 
 
 class Sampler:
@@ -91,11 +91,11 @@ class Sampler:
         """At most `DRAW` points; they are padded to that."""
         padded = np.zeros((DRAW, u.shape[1]), self.float)
         padded[: len(u)] = u
-        return np.asarray(_values.brief_if(True)(self.x, padded), float)[: len(u)]
+        return np.asarray(_values(self.x, padded), float)[: len(u)]
 
     def draw(self, mixture: Mixture | None = None) -> WeightedPoints:
         self.draws += 1
-        drawn = _draw.brief_if(True)(mixture or self.mixture, self.key, np.asarray(self.draws, "int32"))
+        drawn = _draw(mixture or self.mixture, self.key, np.asarray(self.draws, "int32"))
         u, log_weight = (np.asarray(part, float) for part in drawn)
         return WeightedPoints(u, self.values_at(u), log_weight)
 
@@ -107,8 +107,8 @@ class Sampler:
         seen = joined([self.draw(), self.draw(self.about_the_origin(_WIDEST))])
         margins = margin(seen.values)
         plausible = margins <= max(_PLAUSIBLE, np.quantile(margins, _LEAST_PLAUSIBLE, method="lower"))
-        self.mixture = _placed.brief_if(True)(seen.u.astype(self.float), plausible)
+        self.mixture = _placed(seen.u.astype(self.float), plausible)
         sample = self.draw()
         log_target = sample.log_weight + log_ndtr(-margin(sample.values))
         log_target = np.maximum(log_target - log_target.max(), -80).astype(self.float)
-        self.mixture = _refitted.brief_if(True)(self.mixture, sample.u.T.astype(self.float), log_target)
+        self.mixture = _refitted(self.mixture, sample.u.T.astype(self.float), log_target)

@@ -23,9 +23,10 @@ def test_an_entry_that_was_cut_short_is_removed(tmp_path):
 
 
 def test_the_entries_used_longest_ago_make_room(tmp_path):
-    for name, (read, written) in {"a": (900, 100), "b": (200, 200), "c": (300, 300)}.items():
-        (tmp_path / f"{name}-cache").write_bytes(bytes(100))
-        os.utime(tmp_path / f"{name}-cache", (read, written))
+    times = {"a-cache": (900, 100), "b-kernel": (200, 200), "c-cache": (300, 300)}
+    for name, (read, written) in times.items():
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (read, written))
     cache.shrink(tmp_path, 250)
     assert {path.name for path in tmp_path.iterdir()} == {"a-cache", "c-cache"}
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrel.core.devices import local, on_each, widening
 from jaxrel.core.errors import is_traced
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.special import Z_95, as_float, student_95
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
@@ -82,13 +82,13 @@ def _as_one_batch(kernel: Callable[..., Replicate], arguments: Any, numbers: Any
     return [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(len(numbers))]
 
 
-@Kernel
+@BriefKernel
 def begin(like: Integrals, tuning: Any, code: Array) -> Run:
     """A run without replicates, whose integrals will be about as large as those `like` it."""
     return Run(Pool.empty(like), tuning, code.astype("int32"), as_float(0))
 
 
-@Kernel
+@BriefKernel
 def add(estimator: Estimator, run: Run, new: Replicate) -> Run:
     """`run` with one more replicate pooled, and its tuning refitted."""
     code = jnp.maximum(run.code, new.code).astype("int32")
@@ -135,7 +135,7 @@ def until_accurate(
     return run
 
 
-@Kernel
+@BriefKernel
 def _progress(estimator: Estimator, run: Run, years: Any, accuracy: Accuracy, most: Any) -> Array:
     """The share of the work that is done."""
     size = run.pool.size

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.roots import narrow
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.importance import criticality
@@ -32,7 +32,7 @@ def thresholds_to_try(futures: Futures, costs: Costs) -> list[np.ndarray]:
     if all(isinstance(futures.model.method(name), YesOrNo) for name in costs.methods):
         return [np.zeros(1) for _ in costs.methods]
     levels, measures = jax.device_get(
-        _reading_quantiles.brief_if(True)(futures.part(0, min(futures.weight.shape[1], 32)), costs)
+        _reading_quantiles(futures.part(0, min(futures.weight.shape[1], 32)), costs)
     )
     return [row.astype(float) if does else np.zeros(1) for row, does in zip(levels, measures, strict=True)]
 
@@ -42,7 +42,7 @@ def first_thresholds(futures: Futures, costs: Costs) -> np.ndarray:
     return np.array([levels[min(_MEDIAN, len(levels) - 1)] for levels in thresholds_to_try(futures, costs)])
 
 
-@Kernel
+@BriefKernel
 def _reading_quantiles(futures: Futures, costs: Costs) -> tuple[Float[Array, "methods levels"], Array]:
     """And whether each method measures: it does if its chance to report depends on the threshold."""
     simulator = Simulator(futures, costs)

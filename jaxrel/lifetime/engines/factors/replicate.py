@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.special import HUGE, SMALL, as_float, log1mexp, safe_log
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines.driver import Replicate, Run
@@ -80,7 +80,7 @@ class ReplicateStatistics(NamedTuple):
     log_whole: Float[Array, " years"]  # ln of the likelihood of the evidence of the whole structure
 
 
-@Kernel
+@BriefKernel
 def first_tuning(problem: FactorProblem) -> Tuning:
     """Wide proposals, for the first replicate."""
     time_invariant = time_invariant_dimension(problem.model.system)

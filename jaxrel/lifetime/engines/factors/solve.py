@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import is_traced
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.status import Status
 from jaxrel.core.trees import frozen
@@ -148,7 +148,7 @@ def _solve_traced(job: Job, problem: FactorProblem) -> Answer:
     return Answer(_bands(run.pool, problem, last.statistics.log_whole), run.code)
 
 
-@Kernel
+@BriefKernel
 def _bands(pool: Pool, problem: FactorProblem, log_whole: Array) -> Bands:
     """With room for what the paths may have missed."""
     model = problem.model

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import is_traced
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.lattice import lattice_words
 from jaxrel.core.sobol import normal_of_word, reflection_onto
 from jaxrel.core.trees import frozen
@@ -245,7 +245,7 @@ def histogram_source(
     )
 
 
-@Kernel
+@BriefKernel
 def _directions(
     components: Components, axis: Array, directed: tuple[int, ...], inner: tuple[int, ...]
 ) -> Directions:
