@@ -1,6 +1,6 @@
 """The rules of thumb that a plan must beat. Each may choose its method, its threshold and its kind of repair.
 
-- `periodic` visits the most important components at a fixed interval.
+- `periodic` visits the most important components at a fixed interval, from a first year of its choice.
 - `threshold` visits them in the year before the structure's probability would pass a level.
 - `due` visits each component before its own part of the risk would pass a level. A campaign also takes those
   that would fall due within some more years.
@@ -32,6 +32,7 @@ class RuleSettings(NamedTuple):
     method: int
     threshold: int
     repair: int
+    first: int  # the year of the first campaign; only `periodic` chooses it
 
 
 def _ranking(model: Approximation) -> Int[np.ndarray, " components"]:
@@ -59,7 +60,7 @@ class RuleSearch:
 
     def __init__(self, approximation: Approximation, rule: str) -> None:
         self.model = model = approximation
-        self.make: Callable[[Any, Any, int, Draft, Draft | None], Draft] = getattr(self, f"_{rule}")
+        self.make: Callable[[RuleSettings, Draft, Draft | None], Draft] = getattr(self, f"_{rule}")
         idle = self._parts(model.course(model.empty()).look_ahead())
         self.order = _ranking(model)
         counts = np.unique(np.geomspace(1, model.freedom.most, 100).round().astype(int))
@@ -74,9 +75,10 @@ class RuleSearch:
         }[rule]
         timing = len(self.timings) // 5 if rule == "periodic" else 3 * len(self.timings) // 4
         extent = len(self.extents) // 5 if rule == "due" else len(self.extents) - 1
+        self.firsts = max(model.years - 1, 1) if rule == "periodic" else 1
         self._drafts: dict[RuleSettings, Draft] = {}
         self._tried: list[RuleSettings] = []
-        self.settings = RuleSettings(timing, extent, 0, len(model.thresholds[0]) // 2, 0)
+        self.settings = RuleSettings(timing, extent, 0, len(model.thresholds[0]) // 2, 0, 0)
 
     def _parts(self, means: np.ndarray) -> np.ndarray:
         """By year, each component's part of the probability."""
@@ -99,7 +101,11 @@ class RuleSearch:
         return self._draft(self.settings)
 
     def _descend(self, settings: RuleSettings, *, coarse: bool) -> RuleSettings:
-        sizes = {"threshold": len(self.model.thresholds[settings.method]), "extent": len(self.extents)}
+        sizes = {
+            "first": self.firsts,
+            "threshold": len(self.model.thresholds[settings.method]),
+            "extent": len(self.extents),
+        }
         for sweep in range(_SWEEPS):
             before = settings
             settings = self._along(settings, "timing", len(self.timings), coarse and sweep == 0)
@@ -160,9 +166,7 @@ class RuleSearch:
             threshold = list(empty.threshold)
             threshold[settings.method] = float(model.thresholds[settings.method][settings.threshold])
             start = empty._replace(threshold=tuple(threshold), repair=model.repairs[settings.repair])
-            draft = self.make(
-                self.timings[settings.timing], self.extents[settings.extent], settings.method, start, rival
-            )
+            draft = self.make(settings, start, rival)
             if rival is not None and model.too_dear(draft, rival):
                 return draft
             self._drafts[settings] = draft
@@ -175,18 +179,22 @@ class RuleSearch:
         chances[order[freedom.reachable[order, method]][: min(count, freedom.most)], method] = 1
         return chances
 
-    def _periodic(self, interval: int, count: int, method: int, start: Draft, rival: Draft | None) -> Draft:
+    def _periodic(self, settings: RuleSettings, start: Draft, rival: Draft | None) -> Draft:
         model = self.model
+        interval = self.timings[settings.timing]
+        count = self.extents[settings.extent]
         wanted = [
-            model.freedom.latest_open(year, -1) for year in range(interval - 1, model.years - 1, interval)
+            model.freedom.latest_open(year, -1) for year in range(settings.first, model.years - 1, interval)
         ]
         years = np.unique([year for year in wanted if year is not None]).astype(int)
-        chances = np.tile(self._campaign(self.order, count, method), (len(years), 1, 1))
+        chances = np.tile(self._campaign(self.order, count, settings.method), (len(years), 1, 1))
         return start._replace(years=years, chances=chances).without_empty()
 
-    def _threshold(self, share: float, count: int, method: int, start: Draft, rival: Draft | None) -> Draft:
-        """The level is a `share` of the target, or with none of the most that the probability reaches."""
+    def _threshold(self, settings: RuleSettings, start: Draft, rival: Draft | None) -> Draft:
+        """The level is a share of the target, or with none of the most that the probability reaches."""
         model = self.model
+        share = self.timings[settings.timing]
+        chances = self._campaign(self.order, self.extents[settings.extent], settings.method)
         highest = model.outcome(model.empty()).probability.max()
         level = share * np.minimum(model.limits.max_probability, highest)
         level = np.where(
@@ -200,16 +208,15 @@ class RuleSearch:
             # A cumulative target would be used up before the first campaign, so it is shared among the years.
             missed = (hazard * model.years if model.limits.target_on == "cumulative" else measure) > level
             missed[: done + 1] = False
-            return (
-                (int(missed.argmax()) - 1, self._campaign(self.order, count, method))
-                if missed.any()
-                else None
-            )
+            return (int(missed.argmax()) - 1, chances) if missed.any() else None
 
         return self._followed(start, campaign, rival)
 
-    def _due(self, level: float, window: int, method: int, start: Draft, rival: Draft | None) -> Draft:
+    def _due(self, settings: RuleSettings, start: Draft, rival: Draft | None) -> Draft:
         model = self.model
+        level = self.timings[settings.timing]
+        window = self.extents[settings.extent]
+        method = settings.method
 
         def campaign(means: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
             part = self._parts(means) * model.freedom.reachable[:, method]
