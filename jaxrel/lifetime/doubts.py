@@ -58,6 +58,17 @@ def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
     ]
 
 
+def structure_doubts(system: System) -> list[str]:
+    """The doubts about the structure, for a result that cannot say how much each of them matters."""
+    found = list(_idle_components(system))
+    if isinstance(system.structure, CapacityTable) and system.structure.has_unlisted_states:
+        found.append(
+            "the risk includes states that the capacity table does not list; "
+            f"{_RULES[system.structure.unlisted]}. An assessment gives their share"
+        )
+    return found
+
+
 def _dates(given: Sequence[Observation]) -> Iterator[str]:
     """The model has whole years, so it can honour the order of dates but not the time between them."""
     stage = stages(given)

@@ -50,7 +50,7 @@ def test_the_search_finds_the_brute_force_optimum(plan):
     assert near(plan.cost, value) and agrees(plan.cost.annual, annual)
     for name, schedule in plan.baseline_schedules.items():
         assert near(plan.baselines[name], exact.exact(schedule.years.tolist(), schedule.inspections)[0]), name
-    assert len(set(np.diff([0, *plan.baseline_schedules["periodic"].years.tolist()]))) == 1
+    assert len(set(np.diff(plan.baseline_schedules["periodic"].years).tolist())) <= 1
 
 
 def test_a_plan_is_saved_and_opened_whole(plan, tmp_path):
@@ -113,6 +113,11 @@ def test_one_weld_keeps_its_target_by_quadrature_with_the_best_of_all_plans(key)
     ]
     costs = [cost for cost, hazard in map(weld.follow, plans) if hazard.max() <= 1e-4]
     assert value == min(costs)
+    calendars = [range(first, 30, interval) for first in range(16, 21) for interval in range(1, 8)]
+    costs = [
+        cost for cost, hazard in (weld.follow(list(years)) for years in calendars) if hazard.max() <= 1e-4
+    ]
+    assert weld.follow(found.baseline_schedules["periodic"].years.tolist())[0] == min(costs)
 
 
 @pytest.mark.long
@@ -188,6 +193,22 @@ def test_a_users_own_measurement_gets_the_thresholds_of_a_built_in_one(key):
 def test_bad_limits_are_named(limits, complaint):
     with pytest.raises(rel.InputError, match=complaint):
         plan_with(**limits)
+
+
+@pytest.mark.filterwarnings("error::jaxrel.AssumptionWarning")
+@pytest.mark.parametrize(
+    ("capacities", "members", "doubt"),
+    [
+        ({(): 6, "a": 3, "b": 4}, {"a": [1], "b": [2]}, "does not list; each was given the largest"),
+        ({(): 6, "a": 3}, {"a": [1]}, "in no member.*: 2"),
+    ],
+)
+def test_a_plan_says_what_it_assumes_of_the_structure(capacities, members, doubt, key):
+    whole = exact.system()
+    table = rel.CapacityTable(capacities, members=members)
+    system = rel.System(whole.components, table, whole.load, years=whole.years, methods=whole.methods)
+    with pytest.raises(rel.AssumptionWarning, match=doubt):
+        planning.plan(system, exact.costs(), key=key)
 
 
 def test_a_case_gives_its_limits_in_calendar_years_and_by_column(tmp_path):

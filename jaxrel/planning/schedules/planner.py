@@ -15,6 +15,7 @@ from jaxrel.core.noise import fast_key
 from jaxrel.core.ratio import ratio
 from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
+from jaxrel.lifetime.doubts import structure_doubts
 from jaxrel.lifetime.model.checks import all_checked
 from jaxrel.lifetime.result import INDEX_NAMES, MEASURES, index_of, probability_of
 from jaxrel.planning.costs import Cost, Costs
@@ -87,8 +88,7 @@ def plan(
     rows = all_checked(system, observations)
     now = present_year(system, rows, now)
     freedom = freedom_of(system, costs, now, max_inspections, closed_years, unreachable)
-    if isinstance(system.components.law, MixedLaws) and not isinstance(unreachable, Mapping):
-        doubt = "a method that sees damage may be planned under every law; say by method what it cannot reach"
+    for doubt in _assumptions(system, unreachable):
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
     most = np.full(system.years - now, np.inf if min_beta is None else probability_of(min_beta))
     limits = Limits(target_on, most, math.inf if budget is None else float(budget))
@@ -113,6 +113,16 @@ def plan(
     if result.complaint and throw:
         raise ReliabilityError(result.complaint, result)
     return result
+
+
+def _assumptions(system: System, unreachable: Unreachable) -> list[str]:
+    """Those that can move the plan, as sentences. The futures warn of the record's."""
+    found = structure_doubts(system)
+    if isinstance(system.components.law, MixedLaws) and not isinstance(unreachable, Mapping):
+        found.append(
+            "a method that sees damage may be planned under every law; say by method what it cannot reach"
+        )
+    return found
 
 
 def _first_calibration(model: Approximation) -> Draft:
