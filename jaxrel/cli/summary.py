@@ -11,6 +11,7 @@ from jaxrel.report import findings, plans, ranking
 from jaxrel.report.wording import Rows
 
 _PARTS_SHOWN = 5
+_UNBOUNDED = 10**6  # characters in a line
 
 
 def _show(*parts: str | Rows | None) -> None:
@@ -27,6 +28,9 @@ def _show(*parts: str | Rows | None) -> None:
             )
         for row in part[1]:
             table.add_row(*row)
+        # Less space between the columns is better than a word or a number that is cut in two.
+        natural = console.measure(table, options=console.options.update_width(_UNBOUNDED))
+        table.collapse_padding = natural.maximum > console.width
         console.print(table)
 
 
@@ -38,7 +42,7 @@ def print_assessment(case: Case, result: Assessment) -> None:
         findings.tables_read(case),
         *map(repr, case.calibrations),
         findings.method(case, result),
-        findings.survived(case),
+        findings.years_left_out(case, result),
         findings.by_year(case, result),
         findings.verdict(case, result).text,
         ranking.due_dates(case, result, ranked),

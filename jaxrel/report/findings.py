@@ -1,5 +1,6 @@
 """What an assessment comes to, in the words and rows that the terminal, the report and the app share."""
 
+import itertools
 import math
 import os
 import warnings
@@ -234,14 +235,14 @@ def _chance(probability: float) -> str:
 
 
 def by_year(case: Case, result: Assessment) -> Rows:
-    """About ten years, and the first below the target. Those that the structure has survived are left out.
+    """About ten years, and the first below the target. Those in which the structure stood are left out.
 
     `beta` is that of the measure which the target is on.
     """
     years = case.system.years
     annual = result.annual.to_dict()
     cumulative, hazard = (band.to_dict()["probability"] for band in (result.cumulative, result.hazard))
-    stood = max((row.year for row in case.observations if row.result == "survived"), default=0)
+    stood = _stood_until(case, result)
     step = max(1, round((years - stood) / _YEARS_SHOWN))
     shown = {stood + 1, years, *range(0, years, step), verdict(case, result).first_year or years}
     judged = getattr(result, case.target_on).to_dict()["probability"]
@@ -258,9 +259,33 @@ def by_year(case: Case, result: Assessment) -> Rows:
     ]
 
 
+def _last_survived(case: Case) -> int:
+    return max((row.year for row in case.observations if row.result == "survived"), default=0)
+
+
+def _stood_until(case: Case, result: Assessment) -> int:
+    """The last year of the record up to which the structure stood, by a row or in every sample.
+
+    With hindsight, a crack that is measured at less than its critical depth cannot have failed before.
+    """
+    recorded = result.cumulative.to_dict()["probability"][: last_year(case.observations)]
+    without_failure = len(list(itertools.takewhile(lambda chance: chance == 0, recorded)))
+    return max(_last_survived(case), without_failure)
+
+
 def survived(case: Case) -> str:
-    stood = max((row.year for row in case.observations if row.result == "survived"), default=0)
+    stood = _last_survived(case)
     return f"The structure is known to have survived to the end of {when(case, stood)}." if stood else ""
+
+
+def years_left_out(case: Case, result: Assessment) -> str:
+    """Why the table by year begins late, if it does."""
+    stood = _stood_until(case, result)
+    if stood == _last_survived(case):
+        return survived(case)
+    bound = result.cumulative.to_dict()["upper"][stood - 1]
+    below = f", which puts that probability below {bound:.2e}" if bound else ""
+    return f"{survived(case)} No sample fails by the end of {when(case, stood)}{below}.".strip()
 
 
 def prior_of(

@@ -141,7 +141,7 @@ def _life(case: Case, result: Assessment, prior: Assessment | None) -> Iterator[
         result, case.target_on, prior=prior, target_beta=case.target_beta, commissioned=case.commissioned
     )
     yield image(figure, "Failure probability by year")
-    yield paragraph(findings.survived(case))
+    yield paragraph(findings.years_left_out(case, result))
     yield table(*findings.by_year(case, result))
     yield paragraph(
         f"“beta” is the reliability index of the {findings.MEASURES[case.target_on]}. "

@@ -99,4 +99,6 @@ def saving(plan: Plan) -> str:
     if plan.min_beta is not None and plan.rival is not None:
         kept = plan.baselines[plan.rival].keeps(plan.min_beta, plan.target_on)
         which += f" that keeps an index of {plan.min_beta:g}" if kept else ", though none keeps the target"
+    if lower == upper == 0:
+        return f"It costs the same as '{plan.rival}', {which}."
     return f"It saves {mean:.1%} (95 %: {lower:.1%} to {upper:.1%}) on '{plan.rival}', {which}."

@@ -1,6 +1,7 @@
 """The command line, run in this process so that it shares compiled kernels."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -94,6 +95,7 @@ def test_a_plan_keeps_the_cases_target_from_its_first_campaign(jaxrel, tmp_path)
     code, out, _ = jaxrel("plan", "zayas-low", "--out", "plan.json", "--report", "plan.html")
     found = json.loads((tmp_path / "plan.json").read_text())
     assert code == 0 and set(found["baselines"]) == {"none", "periodic", "threshold", "due"}
+    assert re.search(r"campaigns +inspections +repairs", out)  # no heading is cut in two
     # The first year is past the target already, and no campaign comes before its end.
     assert not found["keeps_target"] and "BREAKS the target of 3.7" in out and "Inspect now" in out
     for cost in found["cost"], found["baselines"][found["rival"]]:

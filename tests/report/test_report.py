@@ -126,6 +126,16 @@ def test_the_report_s_dates_and_money_are_the_result_s(folder):
         )
 
 
+@pytest.mark.long
+def test_years_that_hindsight_shows_to_have_stood_are_not_rows_of_zeros(key):
+    """The weld's crack was measured at a tenth of its critical depth in year 15."""
+    case = rel.examples.load("weld")
+    result = rel.assess(case.system, case.observations, key=key, smooth=True, target_cov=0.2)
+    rows = findings.by_year(case, result)[1]
+    assert rows[0][0] == "16 (2021)" and all(float(row[1]) > 0 for row in rows)
+    assert findings.years_left_out(case, result).startswith("No sample fails by the end of year 15 (2020)")
+
+
 def test_every_part_that_is_due_is_counted_once(folder):
     case = rel.read_case(folder / "mine.toml")
     result = replace(rel.Assessment.load(folder / "result.json"), _due=np.array([12, *[-1] * 6]))
