@@ -113,6 +113,7 @@ class RuleSearch:
                 settings = self._along(settings, name, size, coarse and sweep == 0)
                 settings = self._traded(settings, name, size, "timing", len(self.timings))
             settings = self._traded(settings, "timing", len(self.timings), "extent", len(self.extents))
+            settings = self._traded(settings, "first", self.firsts, "extent", len(self.extents))
             if settings == before:
                 break
         return settings

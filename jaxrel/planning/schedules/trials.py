@@ -27,6 +27,7 @@ class Trials:
         self.key = key
         self.tick = tick
         self._known: dict[tuple[Any, ...], Simulated] = {}
+        self._costs: dict[tuple[Any, ...], Cost] = {}
         self._refined: set[tuple[Any, ...]] = set()
 
     def has_tried(self, draft: Draft) -> bool:
@@ -45,6 +46,7 @@ class Trials:
             plays = [self.simulated(draft), *(self._played(draft, number) for number in range(1, _PLAYS))]
             totals, weight = jax.tree.map(lambda *parts: sum(parts) / _PLAYS, *(one[:2] for one in plays))
             self._known[draft.name] = plays[0]._replace(totals=totals, weight=weight)
+            self._costs.pop(draft.name, None)
 
     def _played(self, draft: Draft, number: int) -> Simulated:
         self.tick()
@@ -66,9 +68,9 @@ class Trials:
 
     def cost(self, draft: Draft) -> Cost:
         """In NumPy."""
-        found = self.simulated(draft)
-        return jax.device_get(
-            summary.brief_if(True)(
-                found.totals, found.weight, self.costs.failure, self.resolved.futures.unseen
-            )
-        )
+        if draft.name not in self._costs:
+            found = self.simulated(draft)
+            unseen = self.resolved.futures.unseen
+            cost = summary.brief_if(True)(found.totals, found.weight, self.costs.failure, unseen)
+            self._costs[draft.name] = jax.device_get(cost)
+        return self._costs[draft.name]
