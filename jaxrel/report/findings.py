@@ -23,6 +23,7 @@ from jaxrel.variables import Marginal
 
 MEASURES = {"annual": "annual probability", "hazard": "hazard", "cumulative": "cumulative probability"}
 _YEARS_SHOWN = 10
+_ROUGH_COV = 0.1  # the sampling engine's intervals were seen to hold at 8 %, and not at 30 %
 
 
 class Verdict(NamedTuple):
@@ -140,7 +141,10 @@ def accuracy(result: Assessment) -> str:
     least = 0 if result.log_negligible is None else math.exp(result.log_negligible)
     where = f", among probabilities from {least:.0e} up" if least else ""
     reached = f"a coefficient of variation of at most {worst:.2%}"
-    return f"Numerical accuracy{where}: {reached} ({target:.2%} was asked for)."
+    said = f"Numerical accuracy{where}: {reached} ({target:.2%} was asked for)."
+    if result.engine == "sampling" and worst > _ROUGH_COV:
+        return f"{said} This engine's replicates are skewed, so at that accuracy intervals may be too short."
+    return said
 
 
 def _density(log: float) -> str:

@@ -71,7 +71,8 @@ class Header:
 
     def __init__(self, where: str, cells: Sequence[str], kind: Kind) -> None:
         lacking = ", ".join(kind.missing(cells))
-        require(not lacking, f"{where}: the header lacks {lacking}; it must name {', '.join(kind.required)}")
+        needed = ", ".join(kind.required)
+        require(not lacking, f"{where}: the header lacks {lacking}; the columns that it needs are: {needed}")
         require(len(cells) <= MAX_COLUMNS, f"{where}: more than the limit of {MAX_COLUMNS:,} columns")
         self.where = where
         self.kind = kind
