@@ -1,6 +1,7 @@
 import contextlib
 import io
 import os
+import signal
 import sys
 
 import jax
@@ -50,6 +51,14 @@ def command():
         return end.value.code, out.getvalue(), errors.getvalue()
 
     return call
+
+
+@pytest.fixture
+def ctrl_c():
+    """Ctrl-C as in a terminal: a process that was started in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -173,10 +173,7 @@ def test_counts_stay_exact_past_32_bits(key):
     assert (high * _WORD + low).tolist() == [4099 * 2**20 + 7, 0, 0]
 
 
-def test_ctrl_c_gives_the_estimate_so_far(key, request):
-    # A shell's background job starts with the signal ignored.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+def test_ctrl_c_gives_the_estimate_so_far(key, ctrl_c):
     x, shares = rel.RandomVector({"u": rel.Normal(mean=0, std=1)}), []
     interrupt = lambda share: (shares.append(share), len(shares) == 2 and signal.raise_signal(signal.SIGINT))
     with pytest.warns(rel.AccuracyWarning, match="interrupted after"):

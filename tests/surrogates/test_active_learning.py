@@ -113,7 +113,7 @@ def test_the_budget_gives_the_estimate_so_far(key):
 
 
 @pytest.mark.parametrize("presses", [1, 2])
-def test_ctrl_c_gives_the_estimate_so_far(presses, key, tmp_path):
+def test_ctrl_c_gives_the_estimate_so_far(presses, key, tmp_path, ctrl_c):
     runs = []
 
     def solver(v):
