@@ -189,7 +189,10 @@ def _perform(action: str, *arguments: Any, **options: Any) -> None:
 
 
 def _actions() -> ModuleType:
-    """Modules live as long as the process, so the garbage collector is spared every look at them."""
+    """The module that does the commands' work, imported with the garbage collector off to save time.
+
+    What the imports create lives as long as the process, so it is also hidden from later collections.
+    """
     if _ACTIONS not in sys.modules:
         gc.disable()
         importlib.import_module(_ACTIONS)

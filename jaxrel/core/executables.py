@@ -65,11 +65,11 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
 
 
 class _Entry(NamedTuple):
-    """What a trace showed."""
+    """What is needed to run a kernel without tracing it again."""
 
     machine_code: str  # the name of its file
     result: Any  # with `...` for each array: Equinox's modules survive a pickle, and their structures do not
-    takes_turns: bool  # see `kernel`
+    takes_turns: bool  # whether it must not run beside another such kernel; `core.kernel` says why
     calls_lapack: bool
 
 
@@ -99,13 +99,13 @@ class Store:
         if jax.device_count() > 1:  # where the arrays lie would belong in the key
             return None
         arrays, skeleton = _split(call)
-        others = tuple(type(leaf).__name__ for leaf in skeleton.others)  # 1, 1.0 and True are equal
+        leaf_types = tuple(type(leaf).__name__ for leaf in skeleton.others)  # 1, 1.0 and True are equal
         key = (
             kernel,
             repr(options),
             skeleton,
-            _kinds(map(jax.typeof, arrays)),
-            others,
+            _array_types(map(jax.typeof, arrays)),
+            leaf_types,
             jnp.result_type(float).name,
         )
         with self._locks.setdefault(key, threading.Lock()):  # two threads would each compile it
@@ -125,9 +125,7 @@ class Store:
         if code is None:
             return None
         if entry.calls_lapack:
-            jax.jit(jnp.linalg.cholesky).lower(
-                np.eye(2)
-            )  # JAX links LAPACK when it first lowers a call of it
+            _link_lapack()
         return Executable(serialize_executable.deserialize_and_load(*code), entry)
 
     def _trace(
@@ -149,7 +147,7 @@ class Store:
         if programs.calls_python(graph.jaxpr):
             return None
         lowered = traced.lower()
-        program = lowered.as_text(), _kinds(graph.in_avals), _kinds(graph.out_avals), options
+        program = lowered.as_text(), _array_types(graph.in_avals), _array_types(graph.out_avals), options
         entry = _Entry(
             machine_code=_name(_machine() + repr(program).encode()),
             result=results[0],
@@ -174,7 +172,7 @@ class Store:
         return compiled
 
     def _write(self, name: str, value: Any) -> None:
-        """With a digest of it in front. A folder that is full or read-only costs only time."""
+        """Pickle the `value` behind its checksum. A folder that is full or read-only costs only time."""
         content = _pickled(value)
         with contextlib.suppress(InputError):
             write_whole(self._folder / name, _digest(content) + content, overwrite=True)
@@ -189,7 +187,12 @@ class Store:
         return pickle.loads(content) if digest == _digest(content) else None
 
 
-def _kinds(arrays: Any) -> tuple[tuple[Any, ...], ...]:
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call of it, and a kernel from a file is never lowered."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+
+
+def _array_types(arrays: Any) -> tuple[tuple[Any, ...], ...]:
     return tuple((array.shape, str(array.dtype), array.weak_type) for array in arrays)
 
 

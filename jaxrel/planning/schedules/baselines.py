@@ -75,7 +75,8 @@ class RuleSearch:
         }[rule]
         timing = len(self.timings) // 5 if rule == "periodic" else 3 * len(self.timings) // 4
         extent = len(self.extents) // 5 if rule == "due" else len(self.extents) - 1
-        self.firsts = max(model.years - 1, 1) if rule == "periodic" else 1
+        # How many years the first campaign may choose among.
+        self.first_year_count = max(model.years - 1, 1) if rule == "periodic" else 1
         self._drafts: dict[RuleSettings, Draft] = {}
         self._tried: list[RuleSettings] = []
         self.settings = RuleSettings(timing, extent, 0, len(model.thresholds[0]) // 2, 0, 0)
@@ -102,7 +103,7 @@ class RuleSearch:
 
     def _descend(self, settings: RuleSettings, *, coarse: bool) -> RuleSettings:
         sizes = {
-            "first": self.firsts,
+            "first": self.first_year_count,
             "threshold": len(self.model.thresholds[settings.method]),
             "extent": len(self.extents),
         }
@@ -113,7 +114,7 @@ class RuleSearch:
                 settings = self._along(settings, name, size, coarse and sweep == 0)
                 settings = self._traded(settings, name, size, "timing", len(self.timings))
             settings = self._traded(settings, "timing", len(self.timings), "extent", len(self.extents))
-            settings = self._traded(settings, "first", self.firsts, "extent", len(self.extents))
+            settings = self._traded(settings, "first", sizes["first"], "extent", sizes["extent"])
             if settings == before:
                 break
         return settings
