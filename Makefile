@@ -18,11 +18,8 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Two at a time, and compiled as the tests are: see tests/conftest.py.
 notebooks: .venv/installed-dev
-	ls -S notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" \
-	  XLA_FLAGS="--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1" \
-	  xargs -P 2 -n 1 jupyter execute --timeout 900
+	ls -S notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -P 2 -n 1 jupyter execute --timeout 900
 
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --strict --quiet

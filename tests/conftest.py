@@ -8,12 +8,13 @@ import jax
 import pytest
 from hypothesis import settings
 
-# Tests spend most of their time compiling, which XLA's older code generator does sooner. The manual's
-# examples run with the newer one.
-os.environ["XLA_FLAGS"] = (
-    os.environ.get("XLA_FLAGS", "")
-    + " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-)
+# Tests spend most of their time compiling, which XLA's older code generator does sooner. Newer JAX has
+# dropped it, and ends the process on a flag that it does not know.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "")
+        + " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 # Tests run in float64, as the command line does; those that take `precision` run in float32 too.
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

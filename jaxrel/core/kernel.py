@@ -113,15 +113,16 @@ class BriefKernel(Kernel[T]):
         return self.brief_if(True)(*arguments, **named)
 
 
-def _options(brief: bool) -> dict[str, Any] | None:
-    return (_UNOPTIMISED if brief else _OPTIMISED) if _options_apply() else None
+def _options(brief: bool) -> dict[str, Any]:
+    wanted = _UNOPTIMISED if brief else _OPTIMISED
+    return {name: value for name, value in wanted.items() if _xla_takes(name, value)}
 
 
 @functools.cache
-def _options_apply() -> bool:
-    """XLA does not promise to keep them."""
+def _xla_takes(name: str, value: Any) -> bool:
+    """XLA does not promise to keep its options. Compiling an empty program takes a few milliseconds."""
     try:
-        jax.jit(tuple).lower().compile(_UNOPTIMISED)
+        jax.jit(tuple).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -90,10 +90,10 @@ def _replacement(equation: JaxprEqn) -> Callable[..., Array] | None:
 
 def _rewritten(value: Any) -> Any:
     """A trace, or a parameter of one of its operations, with the replacements made throughout."""
+    if isinstance(value, Jaxpr):  # first, since in newer JAX a `ClosedJaxpr` is its own `jaxpr`
+        return value.replace(eqns=list(map(_rewritten_equation, value.eqns)))
     if isinstance(value, ClosedJaxpr):
         return value.replace(jaxpr=_rewritten(value.jaxpr))
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=list(map(_rewritten_equation, value.eqns)))
     if type(value) is tuple:  # the branches of a `cond`
         return tuple(map(_rewritten, value))
     return value

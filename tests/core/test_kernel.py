@@ -16,13 +16,12 @@ def power(x, exponent):
     return jnp.sum(x**exponent)
 
 
-def test_this_xla_takes_the_options():
-    assert kernel._options_apply()
-
-
-def test_options_that_xla_has_dropped_are_left_out(monkeypatch):
-    monkeypatch.setattr(kernel, "_UNOPTIMISED", {"xla_no_such_option": 1})
-    assert not kernel._options_apply.__wrapped__()
+def test_an_option_that_xla_has_dropped_is_left_out_and_the_others_stay(monkeypatch):
+    monkeypatch.setitem(kernel._UNOPTIMISED, "xla_no_such_option", 1)
+    options = kernel._options(brief=True)
+    assert "xla_no_such_option" not in options
+    assert options["xla_backend_optimization_level"] == 0 and options["xla_cpu_prefer_vector_width"] == 512
+    assert Kernel(lambda x: x + 1).brief_if(True)(jnp.ones(())) == 2
 
 
 @pytest.mark.parametrize("brief", [False, True])
@@ -36,13 +35,14 @@ def test_a_kernel_works_alone_and_within_every_transformation(brief):
 def test_the_first_answer_compiles_few_kernels():
     program = """
 import jax, jaxrel as rel
-compiled = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, _, **about: events.append((name, about)))
 x = rel.RandomVector(
     {"r": rel.Lognormal(mean=150, cov=0.2), "s": rel.Gumbel(mean=50, std=20)}, correlation={("r", "s"): 0.3}
 )
 repr(rel.form(lambda v: v["r"] - v["s"], x))
-print(sum("backend_compile" in name for name in compiled))
+probe = {"fun_name": "jit(tuple)"}  # the empty program that tries an option of XLA
+print(sum("backend_compile" in name and about != probe for name, about in events))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert 0 < int(done.stdout) <= 12

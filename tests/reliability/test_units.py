@@ -94,8 +94,11 @@ def test_two_derivatives_of_each_power_at_any_size(function, power):
 
 
 def test_a_loss_that_cannot_be_avoided_is_said():
-    def angle(v):  # the derivative of arctan2 holds the sum of the squares
-        return 0.5 - jnp.arctan2(v["side"], v["up"]) - v["tilt"]
+    slope = jax.custom_jvp(lambda side, up: jnp.arctan2(side, up))  # its derivative overflows in the squares
+    slope.defjvps(lambda change, _, side, up: change * up / (side**2 + up**2), None)
+
+    def angle(v):
+        return 0.5 - slope(v["side"], v["up"]) - v["tilt"]
 
     with jax.enable_x64(False):
         laws = {"side": rel.Normal(mean=2e20, std=4e19), "tilt": rel.Normal(mean=0.1, std=0.04)}
