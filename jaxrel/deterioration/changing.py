@@ -63,6 +63,10 @@ class ChangingStress(Law):
     def derived(self) -> tuple[str, ...]:
         return self.law.derived
 
+    @property
+    def initial_defect(self) -> tuple[str, ...]:
+        return self.law.initial_defect
+
     def _at(self, v: Values, age: Array) -> tuple[Array, Values]:
         """The stretch that holds this age."""
         found, *later = self._stretches(v)

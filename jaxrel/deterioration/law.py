@@ -112,6 +112,11 @@ class Law(eqx.Module):
         """The names that `visible` adds to the variables."""
         return ()
 
+    @property
+    def initial_defect(self) -> tuple[str, ...]:
+        """The names that variables of the damage at age 0 may have. A repair with no name renews these."""
+        return "initial_depth", "initial_aspect", "initial_damage"
+
     def prepared(self, v: Values) -> Values:
         """The variables, with whatever a costly law can work out once for all ages.
 

@@ -83,6 +83,10 @@ class Process(Law):
         """
         return None
 
+    @property
+    def initial_defect(self) -> tuple[str, ...]:
+        return (self.initial,)
+
     def try_out(self, v: Values) -> Array:
         return self.damage_at(v, self.reserve(v) - self.wear(v, self.drive(v, as_float(0), as_float(1))))
 

@@ -54,7 +54,6 @@ def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
         *unlikely_counts(system, observations),
         *unlikely_loads(system, observations),
         *_dates(given),
-        *_bare_repairs(system, observations),
     ]
 
 
@@ -124,18 +123,6 @@ def _idle_components(system: System) -> Iterator[str]:
         yield (
             "these components are in no member, so their loss does not weaken the structure: "
             f"{first_few(idle)}"
-        )
-
-
-def _bare_repairs(system: System, observations: Sequence[Observation]) -> Iterator[str]:
-    """A sentence if a repair has no named kind, and so was taken to renew everything."""
-    bare = [row for row in observations if row.result == "repaired" and row.method not in system.repairs]
-    if bare:
-        listed = first_few([f"{row.component} in year {row.year}" for row in bare])
-        yield (
-            f"a repair of no named kind ({listed}) was taken to make the component new, with its own part of "
-            "every variable drawn afresh, stress included. If the place keeps its stress or material, that "
-            "may be far too favourable: name the repair and what it renews"
         )
 
 

@@ -28,8 +28,8 @@ class Costs(eqx.Module):
     Args:
         campaign: The cost of a year with any work.
         inspection: For each method that a plan may use, its cost for one component.
-        repair: One number, or one for each component; a plan's repairs then renew all variables. Or a dict
-            from the names of the system's repairs to such costs; a plan then makes one of those.
+        repair: One number, or one for each component; a plan's repairs then renew only the initial defect.
+            Or a dict from the names of the system's repairs to such costs; a plan then makes one of those.
         failure: The cost of the structure's failure.
         discount_rate: Yearly, such as 0.02.
 

@@ -20,6 +20,7 @@ from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.files import Case
 from jaxrel.lifetime import Assessment, Components
 from jaxrel.lifetime.model.record import last_year
+from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.result import probability_of
 from jaxrel.report.wording import Rows, counted, listed, when
 from jaxrel.structures import CapacityTable, KOutOfN
@@ -309,20 +310,30 @@ def _repairs(case: Case, laws: list[_LawInUse]) -> Text:
     done = [row.method for row in case.observations if row.result == "repaired"]
     for name, repair in system.repairs.items():
         # With several laws, a repair is taken to be for those whose variables it names.
-        own = [used for used in laws if used.variables.keys() & repair.renews] or laws
-        random = dict.fromkeys(key for used in own for key, (_, normal) in used.variables.items() if normal)
-        kept = [variable for variable in random if variable not in repair.renews]
-        yield (
-            f"{name} restarts the component's age and draws afresh: {', '.join(repair.renews) or 'nothing'}. "
-            + (f"It keeps {', '.join(kept)}, and what is known of that. " if kept else "")
-            + f"The record has {counted(done.count(name), 'such repair')}."
+        own = [used for used in laws if used.variables.keys() & repair.listed] or laws
+        made = counted(done.count(name), "such repair")
+        yield f"{name} {_renewal(own, repair.renews)} The record has {made}."
+    unnamed = sum(method not in system.repairs for method in done)
+    if unnamed or (case.costs is not None and not case.costs.repairs):
+        defect = dict.fromkeys(
+            name for used in laws for name in used.law.initial_defect if name in used.variables
         )
-    if bare := sum(method not in system.repairs for method in done):
         yield (
-            f"The record has {counted(bare, 'repair')} of no named kind. Such a repair makes the component "
-            "new, with every variable drawn afresh, stress included."
+            f"A repair with no name {_renewal(laws, tuple(defect))} "
+            f"The record has {counted(unnamed, 'such repair')}."
         )
     yield (
         "Damage that was found stays, and grows, unless the record has a repair. "
         + ("No repair renews what components have in common." if done or system.repairs else "It has none.")
+    )
+
+
+def _renewal(laws: list[_LawInUse], renews: tuple[str, ...] | str) -> str:
+    """What a repair does, as the rest of a sentence that begins with its name."""
+    if renews == ALL:
+        return "makes the component new, with its own part of every variable drawn afresh."
+    random = dict.fromkeys(key for used in laws for key, (_, normal) in used.variables.items() if normal)
+    kept = [variable for variable in random if variable not in renews]
+    return f"restarts the component's age and draws afresh: {', '.join(renews) or 'nothing'}." + (
+        f" It keeps {', '.join(kept)}, and what is known of that." if kept else ""
     )

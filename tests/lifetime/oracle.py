@@ -51,6 +51,7 @@ class Frame:
                 "alarm": rel.Monitoring(midpoint=1, slope=2, false_calls=0.1),
                 "gauge": rel.LoadGauge(),
             },
+            repairs={"renewal": rel.Repair("all")},
         )
 
     def simulate(self, record, count=600_000):

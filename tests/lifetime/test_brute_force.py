@@ -16,7 +16,7 @@ EVERYTHING = [
     (3, None, "gauge", "measured", 4.2),
     (6, 3, "probe", "measured", 3.5),
     (6, 2, "probe", "none"),
-    (6, 3, None, "repaired"),
+    (6, 3, "renewal", "repaired"),
     (6, None, None, "survived", 5.8),
     (9, 3, "diver", "none"),
     (9, None, "alarm", "found"),

@@ -75,6 +75,9 @@ type = "load-gauge"
 [repairs.grinding]
 renews = ["initial_depth"]
 
+[repairs.renewal]
+renews = "all"
+
 [repairs.coating]
 renews = ["coating_life"]
 """
@@ -86,7 +89,7 @@ INSPECTED = [
 ]
 REPAIRED = [
     *INSPECTED,
-    (3, "w1", None, "repaired"),
+    (3, "w1", "renewal", "repaired"),
     (6, "w2", "grinding", "repaired"),
     (6, "p1", "coating", "repaired"),
     (8, "w1", "diver", "found"),

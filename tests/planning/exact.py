@@ -14,7 +14,8 @@ from scipy import stats
 import jaxrel as rel
 
 YEARS, SHARE, LOG_STD = 6, 0.4, 0.7
-PRICES = {"campaign": 1.0, "repair": 1.5, "failure": 200.0, "discount_rate": 0.05}
+PRICES = {"campaign": 1.0, "repair": {"renewal": 1.5}, "failure": 200.0, "discount_rate": 0.05}
+REPAIRS = {"renewal": rel.Repair("all")}
 INSPECTION = {"eye": 0.4, "gauge": 0.7}
 CAPACITIES = {(): 6.0, ("a",): 3.0, ("b",): 4.5, ("a", "b"): 0.0}
 DEFAULTS = {"scale": 0.6, "threshold": 0.5, "log_mean": -2.2, "mode": 1.0}
@@ -37,6 +38,7 @@ def system(**given):
             "gauge": rel.Sizing(std=0.1),
             "alarm": rel.Monitoring(midpoint=0.5, slope=6, false_calls=0.02),
         },
+        repairs=REPAIRS,
     )
 
 
@@ -104,7 +106,7 @@ def exact(years, chances, seen_clear=None, **given):
     (failed_a, repairs_a, a), (failed_b, repairs_b, b) = map(_as_arrays, both)
     chance, share = by_state[failed_a[:, None] + 2 * failed_b], (a * outer) @ b.T
     stands = np.cumprod(np.concatenate([np.ones((*share.shape, 1)), 1 - chance], -1), -1)
-    spent = bills + PRICES["repair"] * (repairs_a[:, None] + repairs_b)
+    spent = bills + PRICES["repair"]["renewal"] * (repairs_a[:, None] + repairs_b)
     total = np.sum(
         share * ((PRICES["failure"] * stands[..., :-1] * chance + stands[..., 1:] * spent) @ discount)
     )

@@ -236,7 +236,12 @@ def test_a_policys_view_of_many_members_is_exact_for_two_losses(key):
     load = stats.gumbel_r(10, 1)
     methods = exact.system().methods
     system = rel.System(
-        cracks, lambda lost: 22 - lost @ weights, rel.Gumbel(mode=10, scale=1), years=3, methods=methods
+        cracks,
+        lambda lost: 22 - lost @ weights,
+        rel.Gumbel(mode=10, scale=1),
+        years=3,
+        methods=methods,
+        repairs=exact.REPAIRS,
     )
     drawn = planning.futures(system, key=key, samples=64)
     table = failure_table(drawn, Simulator(drawn, exact.costs()))

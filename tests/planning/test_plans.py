@@ -172,7 +172,12 @@ class Ruler(rel.Method):
 def test_a_users_own_measurement_gets_the_thresholds_of_a_built_in_one(key):
     system = exact.system()
     system = rel.System(
-        system.components, system.structure, system.load, years=6, methods=system.methods | {"ruler": Ruler()}
+        system.components,
+        system.structure,
+        system.load,
+        years=6,
+        methods=system.methods | {"ruler": Ruler()},
+        repairs=exact.REPAIRS,
     )
     costs = planning.Costs(inspection={"eye": 1, "gauge": 1, "ruler": 1}, **exact.PRICES)
     eye, gauge, ruler = thresholds_to_try(planning.futures(system, key=key, samples=1024), costs)
@@ -206,7 +211,9 @@ def test_bad_limits_are_named(limits, complaint):
 def test_a_plan_says_what_it_assumes_of_the_structure(capacities, members, doubt, key):
     whole = exact.system()
     table = rel.CapacityTable(capacities, members=members)
-    system = rel.System(whole.components, table, whole.load, years=whole.years, methods=whole.methods)
+    system = rel.System(
+        whole.components, table, whole.load, years=whole.years, methods=whole.methods, repairs=exact.REPAIRS
+    )
     with pytest.raises(rel.AssumptionWarning, match=doubt):
         planning.plan(system, exact.costs(), key=key)
 

@@ -1,6 +1,7 @@
 """What was released keeps working: `released/` holds files and the public surface of commit 6875532."""
 
 import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -99,12 +100,17 @@ def test_a_released_network_opens_whole():
         np.testing.assert_array_equal(network.tables[name], table)
 
 
-def test_a_released_case_keeps_its_meaning():
-    """Its bare repair renews everything, and its unlisted states are bounded."""
-    case = rel.read_case(RELEASED / "case.toml")
+def test_a_released_case_keeps_its_result_once_its_repair_is_named(tmp_path):
+    """A repair with no name renewed everything then. Its unlisted states are still bounded."""
+    assert len(rel.read_case(RELEASED / "case.toml").observations) == 3
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    with open(tmp_path / "case.toml", "a") as file:
+        file.write('\n[repairs.renewal]\nrenews = "all"\n')
+    record = (RELEASED / "record.csv").read_text("utf-8")
+    (tmp_path / "record.csv").write_text(record.replace("eye,repaired", "renewal,repaired"))
+    case = rel.read_case(tmp_path / "case.toml")
     with pytest.warns(rel.AssumptionWarning) as caught:
         now = rel.assess(case.system, case.observations, key=jax.random.key(0), target_cov=0.02)
-    assert "a repair of no named kind (b in year 6)" in str(caught[0].message)
     assert now.warnings == [str(warning.message) for warning in caught]
     then = rel.Assessment.load(RELEASED / "assessment.json")
     assert saved("assessment.json").keys() <= now.to_dict().keys()

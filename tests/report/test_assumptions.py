@@ -89,7 +89,10 @@ def test_each_law_has_its_own_variables(words):
         ("Changes of stress or load", "year 20 (2030) on, the largest load of a year is 2.2 times"),
         ("Inspections", "scale 1.5"),
         ("Repairs", "draws afresh: initial_depth. It keeps log_c, and what"),
-        ("Repairs", "1 repair of no named kind"),
+        (
+            "Repairs",
+            "no name restarts the component's age and draws afresh: initial_depth. It keeps log_c, rate",
+        ),
     ],
 )
 def test_what_the_case_says_is_said(words, heading, phrase):

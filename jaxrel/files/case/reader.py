@@ -26,10 +26,11 @@ from jaxrel.files.tables.dates import read_date
 from jaxrel.files.tables.reading import Reading, without_sheets_of_others
 from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
-from jaxrel.lifetime import Change, CrackCalibration, Repair, System
+from jaxrel.lifetime import Change, Components, CrackCalibration, Repair, System
 from jaxrel.lifetime.calibration.cracks import calibration_doubts
 from jaxrel.lifetime.model.changes import with_stress_changes
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, declared
+from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.model.system import MAX_YEARS
 from jaxrel.lifetime.result import MEASURES
 from jaxrel.observations import Observation
@@ -165,7 +166,18 @@ class _ComponentsSection(Section):
 
 
 class _RepairSection(Section):
-    renews: list[str]
+    renews: Any
+
+    def build(self, components: Components) -> Repair:
+        with at("renews"):
+            known = declared(components)
+            repair = Repair(self.renews)
+            for variable in repair.listed:
+                advice = 'for a new component write renews = "all", with no brackets'
+                require(
+                    variable in known, advice if variable == ALL else unknown("variable", variable, known)
+                )
+        return repair
 
 
 class _ChangeSection(Section):
@@ -309,13 +321,9 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | Non
     repairs = {}
     for name, table in case.repairs.items():
         with at("repairs", name):
-            repairs[name] = Repair(parse(_RepairSection, table).renews)
+            repairs[name] = parse(_RepairSection, table).build(components)
             same = Names("method", methods).find(name) is not None
             require(not same, "this names both a method and a repair: rename one")
-            with at("renews"):
-                for variable in repairs[name].renews:
-                    known = declared(components)
-                    require(variable in known, unknown("variable", variable, known))
     changes = []
     for number, table in enumerate(case.changes, 1):
         with at("changes", str(number)):

@@ -199,6 +199,12 @@ def declared(components: Components, component: int | None = None) -> dict[str, 
     return {recipe.name: recipe.normal for recipes in chosen for recipe in recipes}
 
 
+def law_of(components: Components, component: int) -> Law:
+    """The law that this component follows, where there may be several."""
+    law = components.law
+    return law.laws[law.of_component[component]] if isinstance(law, MixedLaws) else law
+
+
 def declared_random(components: Components) -> list[str]:
     """The random variables, as the user named them."""
     return [name for name, follows in declared(components).items() if follows is not None]

@@ -14,8 +14,10 @@ from jaxtyping import Bool, Float, Int
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.model.checks import stages
-from jaxrel.lifetime.model.components import declared
+from jaxrel.lifetime.model.components import declared, law_of
+from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.model.unrolled import Unrolled
 from jaxrel.observations import LoadGauge, Observation, Outcome
 from jaxrel.observations.observation import FINDINGS, NOT_FOUND
 
@@ -89,12 +91,18 @@ class Life(NamedTuple):
 
 
 def renewed_variables(system: System, repair: str | None, component: int) -> list[bool]:
-    """For each random variable, whether a repair of this name draws it afresh. Any other name renews all."""
+    """For each random variable, whether a repair of this name draws it afresh.
+
+    Under any other name, or none, a repair renews only the initial defect.
+    """
     random = system.components.random
-    if repair not in system.repairs:
+    law = law_of(system.components, component)
+    renews = system.repairs[repair].renews if repair in system.repairs else law.initial_defect
+    if renews == ALL:
         return [True] * len(random)
+    new_years = law.steps if isinstance(law, Unrolled) else ()  # of a random process, whatever else is kept
     follows = declared(system.components, component)
-    named = [follows.get(name) for name in system.repairs[repair].renews]
+    named = [follows.get(name) for name in (*renews, *new_years)]
     return [name in named or name not in follows.values() for name in random]  # its law may not use them all
 
 

@@ -78,7 +78,7 @@ class System(eqx.Module):
         for name, repair in self.repairs.items():
             require(isinstance(repair, Repair), f"repair {name!r} must be a Repair, not {repair!r}")
             require(name not in self.methods, f"{name!r} names both a method and a repair: rename one")
-            for variable in repair.renews:
+            for variable in repair.listed:
                 require(
                     variable in variables,
                     f"repair {name!r} renews an {unknown('variable', variable, variables)}",

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxrel.core.special import as_float
 from jaxrel.deterioration import Law, Process
-from jaxrel.lifetime.model.repair import Repair
 from jaxrel.lifetime.model.system import System
 from jaxrel.variables import Normal
 from jaxrel.variables.vector import Extended, Values
@@ -61,6 +60,10 @@ class Unrolled(Law):
         year = jnp.ceil(age).astype("int32").clip(1, len(self.steps))
         return v | {self.process.driver: self._drivers(v)[year - 1]}
 
+    @property
+    def initial_defect(self) -> tuple[str, ...]:
+        return self.process.initial_defect
+
     def check(self, names: Collection[str]) -> None:
         """The process has checked them."""
 
@@ -74,10 +77,8 @@ def unrolled(system: System) -> System:
     variables = Extended(
         components.variables, dict.fromkeys(steps, Normal(mean=jnp.zeros(1), std=jnp.ones(1)))
     )
-    # The years of a new life are new years, whatever else a repair keeps.
-    repairs = {name: Repair(repair.renews + steps) for name, repair in system.repairs.items()}
     return eqx.tree_at(
-        lambda system: (system.components.law, system.components.variables, system.repairs),
+        lambda system: (system.components.law, system.components.variables),
         system,
-        (Unrolled(components.law, steps), variables, repairs),
+        (Unrolled(components.law, steps), variables),
     )

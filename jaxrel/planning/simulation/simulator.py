@@ -107,11 +107,9 @@ class Simulator(eqx.Module):
     def renews(self) -> Bool[Array, "random components"]:
         """Marks the residuals that the plan's repair draws afresh."""
         system = self.model.system
-        if not self.costs.repairs:
-            return jnp.ones((len(system.components.random), self.count), bool)
         marks = [
             [renewed_variables(system, name, component) for component in range(self.count)]
-            for name in self.costs.repairs
+            for name in self.costs.repairs or [None]
         ]
         return jnp.tensordot(self.costs.in_use, np.array(marks, float), 1).T > 0
 
@@ -119,7 +117,7 @@ class Simulator(eqx.Module):
         self, before: Array, fresh: Float[Array, "random *some"], index: Any
     ) -> Float[Array, "random *some"]:
         """The residuals of new lives: `fresh` for what the plan's repair renews, and else as `before`."""
-        return jnp.where(self.renews[:, index], fresh, before) if self.costs.repairs else fresh
+        return jnp.where(self.renews[:, index], fresh, before)
 
     def prepared(self, lives: SimulatedLives, index: Any) -> SimulatedLives:
         """With all their variables, and what their law can work out for all ages."""
