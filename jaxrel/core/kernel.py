@@ -13,16 +13,13 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxrel.core.programs import waits_on_the_pool
-
-if TYPE_CHECKING:
-    from jaxrel.core.executables import Store
 
 T = TypeVar("T")
 _OPTIMISED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -48,8 +45,6 @@ class _TakeTurns(Exception):
 class Kernel(Generic[T]):
     """A decorator like `equinox.filter_jit`: arrays are traced, and other arguments are part of the key."""
 
-    store: ClassVar["Store | None"] = None  # the command line sets one
-
     def __init__(self, function: Callable[..., T]) -> None:
         functools.update_wrapper(self, function)
         self.nested = eqx.filter_jit(function)
@@ -70,9 +65,9 @@ class Kernel(Generic[T]):
         """
         if not is_eager() or jax.default_backend() != "cpu":
             return self.nested
-        return functools.partial(self._run if self.store is None else self._run_stored, bool(brief))
+        return functools.partial(self._run, bool(brief))
 
-    def _with_options(self, options: dict[str, Any] | None) -> Callable[..., T]:
+    def _with_options(self, options: dict[str, Any]) -> Callable[..., T]:
         """The kernel under one more `jit`, which looks at each new trace."""
 
         @functools.wraps(self.nested.__wrapped__)  # type: ignore[attr-defined]
@@ -95,15 +90,6 @@ class Kernel(Generic[T]):
                 return compiled(*arguments, **named)
         with _TURN:
             return compiled(*arguments, **named)
-
-    def _run_stored(self, brief: bool, /, *arguments: Any, **named: Any) -> T:
-        """From the store, if it can keep this kernel."""
-        assert self.store is not None
-        executable = self.store.executable(self, _options(brief), (arguments, named))
-        if executable is None:
-            return self._run(brief, *arguments, **named)
-        with _TURN if executable.takes_turns else contextlib.nullcontext():
-            return executable(*arguments, **named)
 
 
 class BriefKernel(Kernel[T]):

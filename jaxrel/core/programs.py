@@ -37,13 +37,3 @@ def waits_on_the_pool(graph: Jaxpr) -> bool:
         if name == "fft" or (name in _LAPACK and len(operation.invars[0].aval.shape) > 2):  # type: ignore[attr-defined]
             return True
     return False
-
-
-def calls_lapack(graph: Jaxpr) -> bool:
-    """Whether it factorises a matrix or solves equations."""
-    return any(operation.primitive.name in _LAPACK for operation in _operations(graph))
-
-
-def calls_python(graph: Jaxpr) -> bool:
-    """Whether it calls back into the interpreter."""
-    return any("callback" in operation.primitive.name for operation in _operations(graph))

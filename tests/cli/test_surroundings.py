@@ -1,29 +1,86 @@
 """The compilation cache, and the launchers of a cluster."""
 
 import os
+import subprocess
+import sys
 
 import jax
 import pytest
-from jax._src.compilation_cache import compress_executable
 
 import jaxrel as rel
 from jaxrel.cli import cache, hosts
 
 MPI_5 = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "1", "OMPI_COMM_WORLD_LOCAL_RANK": "1"}
 
+SMALL_RUN = """
+import jax, numpy as np
+from jaxrel.cli.cache import keep_compiled_kernels
+from jaxrel.core.kernel import Kernel
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.rpartition("/")[2]))
+keep_compiled_kernels()
+assert Kernel(lambda x: x.sum())(np.arange(4.0)).item() == 6
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+needs_owners = pytest.mark.skipif(os.name != "posix", reason="folders have no mode here")
 
-def test_an_entry_that_was_cut_short_is_removed(tmp_path):
-    whole = compress_executable(bytes(range(256)) * 50)
-    for name, content in {"a-cache": whole, "b-cache": whole, "c-cache": b"", "notes": b"mine"}.items():
-        (tmp_path / name).write_bytes(content)
-    cache.remove_damaged(tmp_path)
-    (tmp_path / "b-cache").write_bytes(whole[:-20])
-    cache.remove_damaged(tmp_path)
-    assert {path.name for path in tmp_path.iterdir()} == {"a-cache", "notes", "checked"}
+
+def small_run(home, **settings):
+    """In a process of its own: the kernels found in the cache, those added to it, and what it said."""
+    environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    environment |= {"XDG_CACHE_HOME": str(home)} | {name: str(value) for name, value in settings.items()}
+    line = [sys.executable, "-c", SMALL_RUN]
+    done = subprocess.run(line, env=environment, capture_output=True, text=True, check=True)
+    return *map(int, done.stdout.split()), done.stderr
+
+
+def test_a_later_run_finds_its_kernels_and_makes_anew_those_that_were_cut_short(tmp_path):
+    found, added, said = small_run(tmp_path)
+    assert (found, said) == (0, "") and added >= 2
+    folder = tmp_path / "jaxrel"
+    cache.remove_damaged(folder)
+    entry = max(folder.glob("*-cache"), key=lambda entry: entry.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:-20])
+    (folder / "empty-cache").touch()
+    assert small_run(tmp_path) == (added - 1, 1, "")
+    assert len(list(folder.glob("*-cache"))) == added
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+        {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 1000},
+        {"JAX_COMPILATION_CACHE_MAX_SIZE": 10},
+    ],
+)
+def test_the_settings_of_jax_are_obeyed(tmp_path, setting):
+    assert small_run(tmp_path, **setting)[2] == ""
+    assert not list(tmp_path.rglob("*-cache"))
+
+
+@needs_owners
+def test_a_chosen_folder_is_used_unless_others_can_write_to_it(tmp_path):
+    chosen = tmp_path / "chosen"
+    added = small_run(tmp_path, JAX_COMPILATION_CACHE_DIR=chosen)[1]
+    assert len(list(chosen.glob("*-cache"))) == added > 0 and list(tmp_path.iterdir()) == [chosen]
+    chosen.chmod(0o777)
+    found, added, said = small_run(tmp_path, JAX_COMPILATION_CACHE_DIR=chosen)
+    assert (found, added) == (0, 0) and "another user" in said
+
+
+@needs_owners
+def test_a_folder_of_another_user_or_of_a_group_is_not_private(tmp_path, monkeypatch):
+    assert cache.is_private(tmp_path)
+    tmp_path.chmod(0o770)
+    assert not cache.is_private(tmp_path)
+    tmp_path.chmod(0o755)
+    monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
+    assert not cache.is_private(tmp_path)
 
 
 def test_the_entries_used_longest_ago_make_room(tmp_path):
-    times = {"a-cache": (900, 100), "b-kernel": (200, 200), "c-cache": (300, 300)}
+    times = {"a-cache": (900, 100), "b-cache": (200, 200), "c-cache": (300, 300)}
     for name, (read, written) in times.items():
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (read, written))

@@ -8,6 +8,7 @@ import pytest
 
 from jaxrel.core import kernel
 from jaxrel.core.kernel import Kernel
+from jaxrel.core.threads import in_threads
 
 
 @Kernel
@@ -67,3 +68,28 @@ def test_only_batches_of_linear_algebra_take_turns():
         inverse = Kernel(lambda matrix: jnp.linalg.inv(matrix))
         np.testing.assert_allclose(inverse(np.broadcast_to(2 * np.eye(3), shape))[..., 0, 0], 0.5)
         assert inverse.takes_turns == expected
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (2, 3, 3)])
+def test_a_kernel_is_traced_once_for_all_its_uses(shape):
+    traces = []
+
+    @Kernel
+    def inverse(matrix):
+        traces.append(matrix)
+        return jnp.linalg.inv(matrix)
+
+    matrix = np.broadcast_to(np.eye(3), shape)
+    for use in inverse, inverse, inverse.brief_if(True), jax.jit(inverse):
+        use(matrix)
+    assert len(traces) == 1
+
+
+def test_threads_keep_the_settings_of_their_caller():
+    def product(_):
+        graph = jax.make_jaxpr(jnp.dot)(np.eye(2), np.eye(2))
+        return str(graph)
+
+    with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+        assert in_threads(product, range(2)) == [product(0)] * 2
+        assert "HIGHEST" in product(0) and "f64" not in product(0)
