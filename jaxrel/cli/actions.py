@@ -23,6 +23,7 @@ from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, R
 from jaxrel.core.storage import write_whole
 from jaxrel.core.version import VERSION
 from jaxrel.files import Case, read_case
+from jaxrel.files.case.governing import assess_case, governing
 from jaxrel.files.case.reader import reading_doubts
 from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import Assessment, assess
@@ -77,7 +78,8 @@ def _deliver(
     out: Path | None,
     as_csv: Callable[[], bytes],
 ) -> None:
-    text = json.dumps(content | {"case": case.name, "seed": seed, "version": VERSION}, allow_nan=False)
+    about = {"case": case.name, "dependence": case.dependence, "seed": seed, "version": VERSION}
+    text = json.dumps(content | about, allow_nan=False)
     if as_json:
         print(text)
     if out is not None:
@@ -116,11 +118,8 @@ def run(
     key = jax.random.key(seed)
     spread = int(devices) if devices and devices.isdecimal() else devices or ("all" if distributed else None)
     options: dict[str, Any] = {"smooth": smooth, "engine": engine, "target_cov": target_cov, "budget": budget}
-    options |= {"target_beta": loaded.target_beta, "target_on": loaded.target_on}
     with _progress("Assessing") as progress, _doubts() as caught:
-        result = assess(
-            loaded.system, loaded.observations, key=key, devices=spread, progress=progress, **options
-        )
+        loaded, result = assess_case(loaded, key=key, devices=spread, progress=progress, **options)
     if jax.process_index() > 0:
         return
     if not as_json:
@@ -168,8 +167,10 @@ def plan(
             f"{case}: a plan needs a [costs] table, with campaign, inspection, repair and failure"
         )
     options: dict[str, Any] = plans.arguments(loaded, min_beta, budget) | {"now": now, "effort": effort}
+    key = jax.random.key(seed)
+    with _progress("Assessing") as progress:
+        loaded = governing(loaded, key=key, progress=progress)
     with _progress("Planning") as progress, _doubts() as caught:
-        key = jax.random.key(seed)
         found = planning.plan(
             loaded.system, loaded.costs, loaded.observations, key=key, progress=progress, **options
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxrel.files import Case
-from jaxrel.files.case.reader import readings
+from jaxrel.files.case.reader import alternatives, readings
 from jaxrel.files.tables.reading import Reading
 from jaxrel.lifetime import CrackCalibration
 from jaxrel.lifetime.model.components import declared_random
@@ -17,6 +17,11 @@ def account(case: Case) -> Iterator[str]:
     """Its lines. No character from a file can act on the terminal."""
     lines = [*_model(case), *(line for reading in readings(case) for line in _table(reading))]
     lines += [line for calibration in case.calibrations for line in _calibration(calibration)]
+    if alternatives(case):
+        lines += [
+            "",
+            "No correlation is stated: `run` and `plan` also try independent hotspots, and take the worse.",
+        ]
     return map(_printable, lines)
 
 

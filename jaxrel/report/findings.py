@@ -113,7 +113,7 @@ def calibration_columns(calibration: CrackCalibration) -> dict[str, Any]:
     return {
         "hotspot": calibration.components.names,
         "stress_scale": calibration.stress_scale,
-        "stress_correction": calibration.stress_correction,
+        "log_c_mean": calibration.log_c_mean,
         "log_c_std": calibration.log_c_std,
         "sn_beta": calibration.sn_beta[:, -1],
         "beta": calibration.beta[:, -1],
@@ -124,7 +124,7 @@ def calibration_columns(calibration: CrackCalibration) -> dict[str, Any]:
 def calibration_rows(calibration: CrackCalibration) -> Rows:
     table = calibration_columns(calibration)
     return tuple(table), [
-        tuple(cell if isinstance(cell, str) else f"{cell:.3g}" for cell in row)
+        tuple(cell if isinstance(cell, str) else f"{cell:.4g}" for cell in row)
         for row in zip(*table.values(), strict=True)
     ]
 

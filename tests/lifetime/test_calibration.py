@@ -75,7 +75,7 @@ def test_the_stresses_and_the_sn_indices(calibration):
 def test_the_components_follow_the_sn_model(calibration):
     marginals = calibration.components.variables.marginals
     for i in range(3):
-        log_c = marginals["log_c"].mean[0], calibration.log_c_std[i]
+        log_c = marginals["log_c"].mean[i], calibration.log_c_std[i]
         assert np.broadcast_to(marginals["log_c"].std, 3)[i] == log_c[1]
         found = growth_beta(float(marginals["stress_scale"].mean[i]), log_c)
         np.testing.assert_allclose(calibration.beta[i, ::2], found, atol=0.02)
@@ -100,7 +100,7 @@ def test_a_poor_fit_is_a_warning_and_the_defaults_are_said(calibration):
     }
     with pytest.warns(rel.AssumptionWarning, match="fits the S-N model poorly at free-corrosion"):
         calibrated(variables=wide)
-    assert "scatter of 0.2 in log10 N" in repr(calibration) and "independent hotspots" in repr(calibration)
+    assert "scatter of 0.2 in log10 N" in repr(calibration) and "0.6 for the stress" in repr(calibration)
     assert list(calibration.to_pandas()["hotspot"]) == list(ZONES)
     assert len(calibration.plot().axes[0].lines) == 6
 

@@ -93,10 +93,10 @@ LAWS: dict[str, Any] = {
 }
 
 
-def components_of(given: Any, context: Context) -> Components:
+def components_by_law(given: Any, context: Context) -> list[Components]:
     """From one table, or from a list of tables that each name their components."""
     if not isinstance(given, list):
-        return parse_kind(LAWS, given, "law").build(context)
+        return [parse_kind(LAWS, given, "law").build(context)]
     require(len(given) > 0, "give at least one law")
     parts = []
     for number, table in enumerate(given, 1):
@@ -113,5 +113,8 @@ def components_of(given: Any, context: Context) -> Components:
     require(not lawless, f"these components have no law: {first_few(lawless)}")
     if len(parts) == 1:
         require(list(parts[0].names) == context.names, "a lone law must list the components in their order")
-        return parts[0]
-    return join_components(parts, order=context.names)
+    return parts
+
+
+def joined(parts: list[Components], context: Context) -> Components:
+    return parts[0] if len(parts) == 1 else join_components(parts, order=context.names)

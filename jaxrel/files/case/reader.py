@@ -6,14 +6,15 @@ import tomllib
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count, unknown
 from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
-from jaxrel.files.case.laws import components_of
+from jaxrel.files.case.laws import components_by_law, joined
 from jaxrel.files.case.loads import load_of
 from jaxrel.files.case.methods import method_of
 from jaxrel.files.case.planning import CostsSection, PlanningSection
@@ -27,7 +28,7 @@ from jaxrel.files.tables.reading import Reading, without_sheets_of_others
 from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
 from jaxrel.lifetime import Change, Components, CrackCalibration, Repair, System
-from jaxrel.lifetime.calibration.cracks import calibration_doubts
+from jaxrel.lifetime.calibration.cracks import calibration_doubts, without_default_correlation
 from jaxrel.lifetime.model.changes import with_stress_changes
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, declared
 from jaxrel.lifetime.model.repair import ALL
@@ -49,6 +50,13 @@ _SLIPS = {
 }
 
 
+class _Variant(NamedTuple):
+    """One way to read a case that leaves the dependence among its hotspots open."""
+
+    system: System
+    calibrations: tuple[CrackCalibration, ...]
+
+
 @dataclass(frozen=True)
 class Case:
     """A case file's content.
@@ -63,6 +71,8 @@ class Case:
         commissioned: The date on which year 1 begins.
         units: The model's unit of each quantity.
         plan_limits: What `[planning]` says, as arguments of `planning.plan`.
+        calibrations: One for each law that starts from S-N lives.
+        dependence: Which model of it `assess_case` took and why, if the case left that open.
     """
 
     name: str
@@ -79,11 +89,18 @@ class Case:
     target_on: str = "annual"
     _readings: tuple[Reading, ...] = field(repr=False, default=())
     plan_limits: dict[str, Any] = field(default_factory=dict)
+    calibrations: tuple[CrackCalibration, ...] = field(repr=False, default=())
+    dependence: str | None = None
+    _variants: dict[str, _Variant] = field(repr=False, default_factory=dict)
 
-    @property
-    def calibrations(self) -> tuple[CrackCalibration, ...]:
-        """One for each law that starts from S-N lives."""
-        return tuple(self._context.calibrations)
+
+def alternatives(case: Case) -> dict[str, Case]:
+    """The case with correlated and with independent hotspots, if it leaves that open; otherwise nothing."""
+    if not any(case.system is variant.system for variant in case._variants.values()):
+        return {}
+    return {
+        name: replace(case, **variant._asdict(), dependence=None) for name, variant in case._variants.items()
+    }
 
 
 def source_of(case: Case) -> Source:
@@ -114,7 +131,9 @@ def reading_doubts(case: Case) -> list[str]:
 def with_record(case: Case, observations: list[Observation], reading: Reading | None = None) -> Case:
     """The case with another record, and with the account of the table that gave it, if one did."""
     others = [own for own in case._readings if own.kind != RECORD.rows]
-    return replace(case, observations=observations, _readings=(*others, *filter(None, [reading])))
+    return replace(
+        case, observations=observations, dependence=None, _readings=(*others, *filter(None, [reading]))
+    )
 
 
 def read_record(case: Case, source: Source) -> tuple[list[Observation], Reading]:
@@ -243,7 +262,7 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         with at("observations"):
             record_file, choices = table_file(case.observations or "", of_results=True)
         context = Context(open_table, case.units, re.findall(r"\w+", text), choices)
-        system, drawing = _system(case, context)
+        system, variants, drawing = _system(case, context)
         with at("commissioned"):
             commissioned = _date(case.commissioned)
         with at("target_on"):
@@ -273,6 +292,8 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         _context=context,
         target_on=target_on,
         plan_limits=limits,
+        calibrations=tuple(context.calibrations),
+        _variants=variants,
         _readings=tuple(
             filter(None, [context.table.reading() if context.table else None, context.capacities])
         ),
@@ -305,13 +326,14 @@ def _date(value: Any) -> datetime.date | None:
     return date
 
 
-def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | None]:
+def _system(case: _CaseSection, context: Context) -> tuple[System, dict[str, _Variant], Drawing | None]:
     with at("years"):
         context.years = require_count("it", case.years, 1, MAX_YEARS)
     with at("components"):
         parse(_ComponentsSection, case.components).fill(context)
     with at("deterioration"):
-        components = components_of(case.deterioration, context)
+        parts = components_by_law(case.deterioration, context)
+        components = joined(parts, context)
     with at("load"):
         load = load_of(case.load, case.load_combination)
     methods = {}
@@ -334,10 +356,24 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, Drawing | Non
         structure = section.build(context)
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
-        system = System(
-            components, structure, load, years=case.years, methods=methods, repairs=repairs, changes=changes
+        system_of = partial(
+            System,
+            structure=structure,
+            load=load,
+            years=case.years,
+            methods=methods,
+            repairs=repairs,
+            changes=changes,
         )
+        system = system_of(components)
     with at("drawing"):
-        return system, section.drawing(system) if case.drawing is None else of_bars(
-            system, **dict(parse(Sketch, case.drawing))
-        )
+        sketch = None if case.drawing is None else parse(Sketch, case.drawing)
+        drawing = section.drawing(system) if sketch is None else of_bars(system, **dict(sketch))
+    variants = {}
+    independent = tuple(map(without_default_correlation, context.calibrations))
+    if any(new is not old for new, old in zip(independent, context.calibrations, strict=True)):
+        by_names = {calibration.components.names: calibration.components for calibration in independent}
+        uncorrelated = joined([by_names.get(part.names, part) for part in parts], context)
+        variants["correlated"] = _Variant(system, tuple(context.calibrations))
+        variants["independent"] = _Variant(system_of(uncorrelated), independent)
+    return system, variants, drawing

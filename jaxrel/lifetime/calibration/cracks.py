@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,12 @@ from jaxrel.variables.vector import Correlation
 POOR_FIT = 0.15  # in the index; at an index of 3.7 that is a factor of 1.8 in the probability
 LOG10_K_STD = 0.2
 MINER_COV = 0.3
+# Among hotspots, where none is stated: they share the analysis of the loads, and much of their steel.
+DEFAULT_CORRELATION = {"stress_factor": 0.6, "log_c": 0.5}
+DEFAULT_CORRELATION_IN_WORDS = "correlations of {stress_factor} for the stress and {log_c} for ln C".format(
+    **DEFAULT_CORRELATION
+)
+_INDEPENDENT = "independent hotspots"
 _SHARES_OF_LIFE = np.linspace(0.25, 1, 7)  # at which the indices are compared
 _LEAST_SHAPE = 0.3  # of the Weibull spectrum, for which its moments are accurate
 _ANY_KNEE = 1e7  # cycles, for a curve with one slope
@@ -42,8 +49,8 @@ class CrackCalibration(Shown):
     Attributes:
         components: The hotspots under the law, ready for a `System`.
         stress_scale: For each, the Weibull scale of the ranges that gives its S-N life.
-        stress_correction: The factor on that with which the crack grows. All share one mean of ln C.
-        log_c_std: The standard deviation of ln C.
+        log_c_mean: The mean of ln C, in N and mm.
+        log_c_std: Its standard deviation.
         years: The times at which the models were compared.
         sn_beta: By hotspot and time, the S-N model's index of failure by then.
         beta: The same for crack growth.
@@ -52,7 +59,7 @@ class CrackCalibration(Shown):
 
     components: Components
     stress_scale: Float[np.ndarray, " hotspots"]
-    stress_correction: Float[np.ndarray, " hotspots"]
+    log_c_mean: Float[np.ndarray, " hotspots"]
     log_c_std: Float[np.ndarray, " hotspots"]
     years: Float[np.ndarray, " times"]
     sn_beta: Float[np.ndarray, "hotspots times"]
@@ -107,7 +114,9 @@ def calibrate_cracks(
             and `exponent` (a number; 3). The stress factor becomes part of the components' `stress_scale`.
             A `defect_factor` is added after the fit, since an S-N curve knows no gross defects. A surface
             crack also takes `initial_aspect` (the JCSS's), `bending_share`, `attachment_length` and `width`.
-        correlation: Among the hotspots, of those variables and of `log_c`; as for `Components`.
+        correlation: Among the hotspots, of those variables and of `log_c`; as for `Components`. If neither
+            it nor the next is given, it is 0.6 for `stress_factor` and 0.5 for `log_c`. With `{}` the
+            hotspots are independent.
         normal_correlation: The same, for the variables' standard normals.
         log10_k_std: The scatter of log10 N. The design curve lies twice that below the mean.
         miner_cov: That of Miner's sum at failure, which is lognormal with mean 1.
@@ -128,6 +137,8 @@ def calibrate_cracks(
     count = names if isinstance(names, int) else len(names)
     require_count("the number of hotspots", count, 1, MAX_COMPONENTS)
     times = require_count("years", years, 1, MAX_YEARS) * _SHARES_OF_LIFE
+    unstated = count > 1 and correlation is None and normal_correlation is None
+    correlation = dict(DEFAULT_CORRELATION) if unstated else correlation
     dependence = [_dependence(given) for given in (correlation, normal_correlation)]
     spectrum = {"cycles_per_year": cycles_per_year, "stress_shape": stress_shape}
     sn = _sn_model(count, life, curve, spectrum, log10_k_std, miner_cov)
@@ -149,15 +160,16 @@ def calibrate_cracks(
 
     exponent = np.asarray(cracks["exponent"], float)
     log_c = _UNIT_LOG_C + fitted.log_rate - exponent * np.log(fitted.stress_scale)
-    correction = np.exp((log_c - np.median(log_c)) / exponent)
-    cracks["stress_scale"] = _scaled(cracks["stress_scale"], fitted.stress_scale * correction)
-    cracks["log_c"] = Normal(mean=np.median(log_c), std=_one_if_alike(fitted.log_c_std))
+    cracks["stress_scale"] = _scaled(cracks["stress_scale"], fitted.stress_scale)
+    cracks["log_c"] = Normal(mean=_one_if_alike(log_c), std=_one_if_alike(fitted.log_c_std))
     assumed += [f"a scatter of {log10_k_std:g} in log10 N", f"a cov of {miner_cov:g} in Miner's sum"]
-    assumed += ["independent hotspots"] * (count > 1 and not any(dependence))
+    assumed += [DEFAULT_CORRELATION_IN_WORDS] * unstated + [_INDEPENDENT] * (
+        count > 1 and not any(dependence)
+    )
     calibration = CrackCalibration(
         components=Components(names, law, cracks | spectrum, dependence[0], normal_correlation=dependence[1]),
         stress_scale=fitted.stress_scale,
-        stress_correction=correction,
+        log_c_mean=log_c,
         log_c_std=fitted.log_c_std,
         years=times,
         sn_beta=fitted.sn_beta,
@@ -167,6 +179,24 @@ def calibrate_cracks(
     for doubt in calibration_doubts(calibration):
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
     return calibration
+
+
+def without_default_correlation(calibration: CrackCalibration) -> CrackCalibration:
+    """With independent hotspots, if their correlation was only assumed. The fit does not depend on it."""
+    if DEFAULT_CORRELATION_IN_WORDS not in calibration.assumptions:
+        return calibration
+    old = calibration.components
+    given = old.variables.marginals | old.variables.constants
+    variables = {
+        name: jax.tree.map(lambda leaf: _one_if_alike(np.asarray(leaf)), given[name])
+        for name in old.variables.names
+    }
+    assumed = [
+        _INDEPENDENT if one == DEFAULT_CORRELATION_IN_WORDS else one for one in calibration.assumptions
+    ]
+    return replace(
+        calibration, components=Components(old.names, old.law, variables), assumptions=tuple(assumed)
+    )
 
 
 def calibration_doubts(calibration: CrackCalibration) -> list[str]:
