@@ -19,7 +19,7 @@ from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath
 from jaxrel.reliability.watch import meet, run_watched
 from jaxrel.solvers.journal import Journal
-from jaxrel.solvers.program import Program
+from jaxrel.solvers.program import Program, version_of
 from jaxrel.solvers.runner import Runner
 from jaxrel.solvers.runs import FailedRun, Shapes, by_name, described, plain_inputs
 from jaxrel.variables.vector import Values
@@ -115,13 +115,15 @@ def external(
     executor: Executor | None = None,
     journal: FilePath | None = None,
     name: str | None = None,
+    version: str | None = None,
     timeout: float | None = None,
     max_failed: float = 0.5,
 ) -> External:
     """Wrap a limit state or log-likelihood that is written in NumPy, or that runs another program.
 
     A run that raises, times out or gives NaN is recorded, and never counts as safe. If the first three runs
-    raise, or more than `max_failed` of them do, the method stops and raises the first exception.
+    raise, or more than `max_failed` of them do, the method stops and raises the first exception. A broken
+    executor, a full disk or a killed program is no failed run: the method stops at once.
 
     Args:
         function: It gets a dict of float64 NumPy arrays with the samples along their first axis, and returns
@@ -133,6 +135,8 @@ def external(
             or one of submitit's.
         journal: A folder in which each run is kept as it ends, up to a million. No run in it is made again.
         name: Of the model. A journal with another name, or other variables, is refused.
+        version: Of the model; a journal serves only the runs of the same version. By default it is a digest
+            of the template, the command and the Python code, so that an edit is noticed.
         timeout: The seconds after which a call counts as failed. Only a `Program` is also killed then.
         max_failed: The share of an analysis's runs that may fail.
 
@@ -154,6 +158,10 @@ def external(
     require(function is not None or journal is not None, "external takes a function, or None with a journal")
     require(step is None or step > 0, f"step must be positive, not {step}")
     require(name is None or isinstance(name, str), f"name must be text, not {name!r}")
+    require(
+        version is None or (isinstance(version, str) and version != ""),
+        f"version must be text, not {version!r}",
+    )
     is_time = isinstance(timeout, numbers.Real) and 0 < timeout < np.inf
     require(timeout is None or is_time, f"timeout must be a positive number of seconds, not {timeout!r}")
     is_share = isinstance(max_failed, numbers.Real) and 0 <= max_failed <= 1
@@ -162,6 +170,8 @@ def external(
     require(executor is None or hasattr(executor, "submit"), f"executor has no submit method: {executor!r}")
     if workers is None:
         workers = 1 if executor is None else _WORKERS_OF_AN_EXECUTOR
+    if version is None and function is not None and journal is not None:
+        version = version_of(function)
     runner = Runner(
         function=function,
         batched=batched and not isinstance(function, Program),
@@ -169,7 +179,7 @@ def external(
         executor=executor,
         timeout=timeout,
         max_failed=max_failed,
-        journal=None if journal is None else Journal(journal, name),
+        journal=None if journal is None else Journal(journal, name, version, timeout),
     )
     return External(runner, step)
 

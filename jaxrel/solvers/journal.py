@@ -1,18 +1,22 @@
 """Every finished run of a model, on disk at once.
 
 The folder holds `journal.jsonl`: a line that names the model and its variables, and then a line of JSON for
-each run. Lines are only ever added, so a kill can tear the last one and harm no other.
+each run. Lines are only ever added, so a kill can tear the last one and harm no other. A run's line has
+the version of the model that made it. Lines without one, as jaxrel 0.1 wrote them, are of the first version
+that a line of the kind "version" names.
 """
 
 import json
 import os
+import re
 import threading
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrel.core.errors import InputError, first_few, require
+from jaxrel.core.errors import AssumptionWarning, InputError, first_few, require
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.solvers.runs import Shapes, plain_inputs
 
@@ -20,6 +24,12 @@ _KIND = "journal of runs"
 _ASKED = "list of runs to make"
 _FORMAT = 1
 MOST_RUNS = 10**6  # they are all held in memory
+# In a line without a version these errors are, or may be, the machine's: the run is made again.
+_LOST_RUN = re.compile(
+    r"[\w.]*(Broken\w*(Pool|Executor)|KilledWorker|Cancelled|CommClosed|ClosedClient|JobError)"
+    r"|RuntimeError: (cannot schedule new futures|IOLoop is closed)|Exception: Tried sending message"
+    r"|OSError: \[Errno|.*died with <Signals.SIG(KILL|TERM|HUP|INT)"
+)
 
 
 def _key(row: np.ndarray) -> bytes:
@@ -31,9 +41,14 @@ def _listed(shapes: Shapes) -> str:
 
 
 class Journal:
-    """The runs in a `folder`, of the model with this `name`."""
+    """The runs in a `folder`, of the model with this `name` and `version`.
 
-    def __init__(self, folder: FilePath, name: str | None) -> None:
+    Without a version it has the runs of all. A run that timed out is left out if `timeout` is longer now.
+    """
+
+    def __init__(
+        self, folder: FilePath, name: str | None, version: str | None, timeout: float | None
+    ) -> None:
         require(isinstance(folder, str | os.PathLike), f"journal must be a folder's path, not {folder!r}")
         self.folder = Path(folder).absolute()
         require(
@@ -41,6 +56,10 @@ class Journal:
         )
         self.path = self.folder / "journal.jsonl"
         self.name = name
+        self.version = version
+        self.timeout = timeout
+        self._versions: list[str] = []  # in the order in which the file names them
+        self._has_runs_of_others = False
         self.shapes: Shapes | None = None
         self.values: dict[bytes, float] = {}  # NaN for a run that failed
         self.errors: dict[bytes, str] = {}
@@ -54,6 +73,8 @@ class Journal:
             size = self.path.stat().st_size if self.path.exists() else 0
             if size < self._bytes_read:  # the user has deleted it, to start afresh
                 self.shapes = None
+                self._versions.clear()
+                self._has_runs_of_others = False
                 self.values.clear()
                 self.errors.clear()
                 self._bytes_read = 0
@@ -84,6 +105,8 @@ class Journal:
         try:
             if self.shapes is None:
                 self._read_header(entry)
+            elif entry.get("kind") == "version":
+                self._read_version(entry["version"])
             elif "kind" not in entry:
                 self._read_run(self.shapes, entry)
         except InputError:
@@ -101,11 +124,27 @@ class Journal:
         )
         self.shapes = {name: tuple(shape) for name, shape in entry["variables"].items()}
 
+    def _read_version(self, version: str) -> None:
+        if not self._versions and self.version not in (None, version):
+            self._has_runs_of_others |= bool(self.values)
+            self.values.clear()
+            self.errors.clear()
+        self._versions.append(version)
+
+    def _is_to_be_made_again(self, entry: dict[str, Any]) -> bool:
+        has_longer = "timeout" in entry and (self.timeout or np.inf) > entry["timeout"]
+        was_lost = "version" not in entry and _LOST_RUN.match(str(entry.get("error")))
+        return bool(entry.get("retry") or has_longer or was_lost)
+
     def _read_run(self, shapes: Shapes, entry: dict[str, Any]) -> None:
+        version = entry.get("version", self._versions[0] if self._versions else None)
+        if None not in (version, self.version) and version != self.version:
+            self._has_runs_of_others = True
+            return
         parts = [np.asarray(entry["inputs"][name], float).reshape(shapes[name]).ravel() for name in shapes]
         key = _key(np.concatenate(parts))
         self.errors.pop(key, None)
-        if entry.get("retry"):
+        if self._is_to_be_made_again(entry):
             self.values.pop(key, None)
         elif "error" in entry:
             self.values[key] = np.nan
@@ -129,6 +168,16 @@ class Journal:
             header = {"kind": _KIND, "format": _FORMAT, "name": self.name, "variables": shapes}
             self._append([header] if self.shapes is None else [])
             self.check(shapes)
+            if self.version is None or self.version in self._versions:
+                return
+            if self._has_runs_of_others:
+                warnings.warn(
+                    f"{self.folder}: the model has been edited, so the journal's runs are set aside and made "
+                    f"again. If the edit changes no result, give external version={self._versions[-1]!r}",
+                    AssumptionWarning,
+                    stacklevel=2,
+                )
+            self._append([{"kind": "version", "version": self.version}])
 
     def _append(self, entries: list[dict[str, Any]]) -> None:
         text = "".join(json.dumps(entry) + "\n" for entry in entries).encode()
@@ -150,15 +199,20 @@ class Journal:
     def error_of(self, row: np.ndarray) -> str:
         return self.errors.get(_key(row), "")
 
-    def record(self, shapes: Shapes, rows: np.ndarray, values: np.ndarray, error: str) -> None:
-        """Add these runs. Those whose value is NaN get the `error`."""
-        outcomes = [{"error": error} if np.isnan(value) else {"value": float(value)} for value in values]
-        pairs = zip(rows, outcomes, strict=True)
-        self._append([{"inputs": plain_inputs(shapes, row), **outcome} for row, outcome in pairs])
+    def record(
+        self, shapes: Shapes, rows: np.ndarray, values: np.ndarray, error: str, *, late: bool = False
+    ) -> None:
+        """Add these runs. Those whose value is NaN get the `error`, and the timeout if they were `late`."""
+        failure = {"error": error} | ({"timeout": float(self.timeout)} if late and self.timeout else {})
+        outcomes = [failure if np.isnan(value) else {"value": float(value)} for value in values]
+        self._append([self._line(shapes, row) | outcome for row, outcome in zip(rows, outcomes, strict=True)])
 
     def retry(self, shapes: Shapes, rows: list[np.ndarray]) -> None:
         """Mark failed runs as to be made again."""
-        self._append([{"inputs": plain_inputs(shapes, row), "retry": True} for row in rows])
+        self._append([self._line(shapes, row) | {"retry": True} for row in rows])
+
+    def _line(self, shapes: Shapes, row: np.ndarray) -> dict[str, Any]:
+        return {"inputs": plain_inputs(shapes, row)} | ({"version": self.version} if self.version else {})
 
     def runs(self) -> tuple[np.ndarray, np.ndarray]:
         """The inputs and the values of all runs."""

@@ -1,28 +1,29 @@
 """A program that reads an input file, run once for each sample in a folder of its own."""
 
-import atexit
 import contextlib
 import json
 import os
-import re
 import shutil
-import signal
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.errors import first_few, require
 from jaxrel.core.storage import MAX_BYTES, FilePath, read_bytes
-from jaxrel.solvers.runs import Shapes
+from jaxrel.solvers.guard import guarded, kill_with_children
+from jaxrel.solvers.runs import MachineFault
+from jaxrel.solvers.template import PLACEHOLDER, Template, is_text
+from jaxrel.solvers.version import digest
 
-_PLACEHOLDER = re.compile(rb"\{\{ *([^\W\d][\w.-]*) *(?:\[(\d+(?: *, *\d+)*)\])?(?::([^{}\n]*?))? *\}\}")
-_DEFAULT_FORMAT = ".12e"  # at most 20 characters, which is all that many solvers read of a field
 _OUTPUT = "output.log"
 _SHOWN_OUTPUT = 500  # characters from its end, in an error
+_AGE = 10  # seconds by which a copied file is dated back, so that a coarse clock still shows a rewrite
+_KILLED = -1, -2, -9, -15  # the exit codes after SIGHUP, SIGINT, SIGKILL and SIGTERM, which come from outside
 _running: dict[subprocess.Popen, "Program"] = {}
 
 
@@ -31,12 +32,12 @@ class Program:
 
     Each run gets a new folder, with the template filled in, its inputs in `inputs.json`, and whatever the
     command prints in `output.log`. No shell is involved. A run fails if the command's exit code is not zero,
-    or if `read` raises.
+    or if `read` raises. A result that was left in the template is not taken for the run's own.
 
     Args:
         template: The input file, or a folder of them, of at most 200 MB. In it `{{load}}` stands for a
             variable, `{{load[2]}}` for an element of an array, and `{{load:10.4f}}` gives Python's format.
-            The default is `.12e`.
+            The default is `.12e`. A format that drops digits which matter gets more, within its width.
         command: The program and its arguments, as a list. It runs in the run's folder.
         read: `read(folder, values)` gives g from that folder, a `Path`, and the run's values by name.
         folder: Where the runs' folders are made. They are never deleted.
@@ -60,115 +61,143 @@ class Program:
         self._command = [os.path.abspath(program) if program else os.fspath(command[0])]
         self._command += [os.fspath(word) for word in command[1:]]
         require(
-            not any(_PLACEHOLDER.search(os.fsencode(word)) for word in self._command),
+            not any(PLACEHOLDER.search(os.fsencode(word)) for word in self._command),
             "values go into the template, and never into the command",
         )
         self._read = read
         self._folder = Path(folder).resolve()
-        self._files = _template_files(Path(template), self._folder)
+        holds_runs = self._folder.is_relative_to(Path(template).resolve())
+        require(not holds_runs, f"{template}: it must not hold the runs' folder")
+        self._template = Template(Path(template))
+        files = self._template.files
         require(
-            any(_is_text(content) and _PLACEHOLDER.search(content) for content, _ in self._files.values()),
-            f"{template}: it names no variable; write one as {{{{name}}}}",
+            Path(_OUTPUT) not in files, f"{template}: the name {_OUTPUT} is taken by the command's output"
         )
+        self._digest = digest(
+            *((name.as_posix().encode(), content) for name, content in files.items()),
+            *map(os.fsencode, command),
+            *map(_script, self._command),
+        )
+        self._reads_the_template = bool(self._template.fixed)  # until `read` is seen to need more
 
     def __call__(self, values: Mapping[str, Any], timeout: float | None = None) -> float:
         """Make one run with these `values`, and kill it after `timeout` seconds."""
-        filled = self._filled(values)
-        self._folder.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="run-", dir=self._folder))
-        inputs = {name: np.asarray(value).tolist() for name, value in values.items()}
-        (folder / "inputs.json").write_text(json.dumps(inputs))
-        for name, content in filled.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
-            (folder / name).chmod(self._files[name][1] | 0o600)
+        filled = self._template.filled(values)
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix="run-", dir=self._folder))
+            copied = self._prepare(folder, values, filled)
+        except OSError as error:
+            raise MachineFault(f"a run's folder cannot be written in {self._folder}: {error}") from error
         try:
             self._execute(folder, timeout)
-            return self._read(folder, dict(values))
+            untouched = {name for name in self._template.fixed if _changed_at(folder / name) == copied[name]}
+            return self._result(folder, values, untouched)
         except Exception as error:
             error.add_note(f"The run is in {folder}. Its output ends: {_end_of(folder / _OUTPUT)!r}")
             raise
 
-    def _filled(self, values: Mapping[str, Any]) -> dict[Path, bytes]:
-        def fill(name: Path, content: bytes) -> bytes:
-            return _PLACEHOLDER.sub(lambda found: _written(name, found, values), content)
-
-        return {name: fill(name, text) if _is_text(text) else text for name, (text, _) in self._files.items()}
+    def _prepare(self, folder: Path, values: Mapping[str, Any], files: dict[Path, bytes]) -> dict[Path, Any]:
+        """Write a run's files. It returns the time that each is dated with."""
+        inputs = {name: np.asarray(value).tolist() for name, value in values.items()}
+        (folder / "inputs.json").write_text(json.dumps(inputs))
+        date = time.time() - _AGE
+        for name, content in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+            (folder / name).chmod(self._template.permissions[name] | 0o600)
+            os.utime(folder / name, (date, date))
+        (folder / _OUTPUT).touch()
+        return {name: _changed_at(folder / name) for name in files}
 
     def _execute(self, folder: Path, timeout: float | None) -> None:
-        with (folder / _OUTPUT).open("wb") as output:
-            # In a session of its own, so that Ctrl-C lets it finish, and a kill takes its children too.
-            process = subprocess.Popen(
-                self._command,
-                cwd=folder,
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
-        _running[process] = self
-        try:
+        with contextlib.ExitStack() as stack:
+            try:
+                output = stack.enter_context((folder / _OUTPUT).open("wb"))
+                streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": subprocess.STDOUT}
+                process = stack.enter_context(guarded(self._command, cwd=folder, **streams))
+            except OSError as error:
+                raise MachineFault(f"{self._command[0]} cannot be started: {error}") from error
+            _running[process] = self
+            stack.callback(_running.pop, process)
             code = process.wait(timeout)
-        finally:
-            _kill(process)
-            del _running[process]
+        if code in _KILLED:
+            raise MachineFault(f"{self._command[0]} was killed from outside, by signal {-code}")
         if code:
             raise subprocess.CalledProcessError(code, self._command)
 
+    def _result(self, folder: Path, values: Mapping[str, Any], untouched: set[Path]) -> float:
+        """What `read` gives, without the results of an earlier run that came with the template.
 
-def check_template(program: Program, shapes: Shapes) -> None:
-    """Refuse a template that asks for what these variables do not have."""
-    program._filled({name: np.zeros(shape) for name, shape in shapes.items()})
+        A file of the template is such a result if the command has rewritten it in some run. Until it has
+        rewritten one, the sign is that `read` gives the same value before the command as after it.
+        """
+        results = self._known_results(self._template.fixed - untouched, folder)
+        if results:
+            return self._read_without(untouched & results, folder, values)
+        value = self._read(folder, dict(values))
+        if self._reads_the_template and np.array_equal(value, self._before_the_command(values)):
+            return self._read_without(untouched, folder, values)
+        return value
+
+    def _known_results(self, changed: set[Path], folder: Path) -> set[Path]:
+        """The template's files that any run has rewritten. The list is on disk, for other workers too."""
+        path = self._folder / f"rewritten-{self._digest}.jsonl"
+        lines = set(path.read_text().splitlines()) if path.exists() else set()
+        line_of = {name: json.dumps(name.as_posix()) for name in self._template.fixed}
+        rewritten = {name for name in changed if (folder / name).exists()}
+        if new := [line_of[name] for name in rewritten if line_of[name] not in lines]:
+            with path.open("a") as file:
+                file.write("\n".join(new) + "\n")
+        return rewritten | {name for name, line in line_of.items() if line in lines}
+
+    def _before_the_command(self, values: Mapping[str, Any]) -> float:
+        """What `read` makes of the filled template alone. Mostly it raises, and is then not asked again."""
+        with tempfile.TemporaryDirectory(dir=self._folder, ignore_cleanup_errors=True) as folder:
+            self._prepare(Path(folder), values, self._template.filled(values))
+            try:
+                return self._read(Path(folder), dict(values))
+            except Exception:
+                self._reads_the_template = False
+                return np.nan
+
+    def _read_without(self, old: set[Path], folder: Path, values: Mapping[str, Any]) -> float:
+        for name in old:
+            (folder / name).unlink(missing_ok=True)
+        try:
+            return self._read(folder, dict(values))
+        except Exception as error:
+            if old:
+                names = first_few(sorted(map(str, old)))
+                error.add_note(f"The command did not write {names}, which was already in the template.")
+            raise
 
 
-@atexit.register
-def abandon(program: Program | None = None) -> None:
-    """Kill the runs in progress of this `program`, or of all."""
+def template_of(program: Program) -> Template:
+    return program._template
+
+
+def version_of(model: Callable[..., Any]) -> str:
+    """What tells a program or a function from an edited one."""
+    return digest(model._digest, model._read) if isinstance(model, Program) else digest(model)
+
+
+def abandon(program: Program) -> None:
+    """Kill the runs in progress of this `program`."""
     for process, owner in list(_running.items()):
-        if program in (None, owner):
-            _kill(process)
+        if owner is program and process.poll() is None:
+            kill_with_children(process.pid)
 
 
-def _kill(process: subprocess.Popen) -> None:
-    if process.poll() is not None:
-        return
-    with contextlib.suppress(ProcessLookupError):
-        if hasattr(os, "killpg"):
-            os.killpg(process.pid, signal.SIGKILL)
-        else:
-            process.kill()
-    process.wait()
+def _script(word: str) -> bytes:
+    """The text of the file outside the template that a word of the command names, if it names one."""
+    is_file = os.path.isabs(word) and os.path.isfile(word) and os.access(word, os.R_OK)
+    content = read_bytes(word) if is_file and os.path.getsize(word) <= MAX_BYTES else b""
+    return content if is_text(content) else b""
 
 
-def _template_files(template: Path, runs: Path) -> dict[Path, tuple[bytes, int]]:
-    """The content and the permissions of each file, by its path within a run's folder."""
-    paths = {Path(template.name): template}
-    if template.is_dir():
-        require(not runs.is_relative_to(template.resolve()), f"{template}: it must not hold the runs' folder")
-        paths = {path.relative_to(template): path for path in sorted(template.rglob("*")) if path.is_file()}
-        size = sum(path.stat().st_size for path in paths.values())
-        require(size <= MAX_BYTES, f"{template}: larger than the limit of {MAX_BYTES >> 20} MB")
-    require(Path(_OUTPUT) not in paths, f"{template}: the name {_OUTPUT} is taken by the command's output")
-    return {name: (read_bytes(path), path.stat().st_mode & 0o777) for name, path in paths.items()}
-
-
-def _is_text(content: bytes) -> bool:
-    return b"\0" not in content
-
-
-def _written(file: Path, found: re.Match[bytes], values: Mapping[str, Any]) -> bytes:
-    """The number that a placeholder stands for."""
-    name, index, style = (part.decode("latin-1") for part in found.groups(b""))
-    place = f"{file}: {found[0].decode('latin-1')}"
-    require(name in values, f"{place}: {unknown('variable', name, values)}")
-    value = np.asarray(values[name], float)
-    position = tuple(int(number) for number in index.split(",") if number)
-    fits = len(position) == value.ndim and all(np.less(position, value.shape))
-    require(fits, f"{place}: {name!r} has shape {value.shape}; name one number of it, counting from 0")
-    try:
-        return format(float(value[position]), style or _DEFAULT_FORMAT).encode()
-    except ValueError as error:
-        raise InputError(f"{place}: {style!r} is no format for a number, as .6e or 10.4f are") from error
+def _changed_at(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
 
 
 def _end_of(path: Path) -> str:

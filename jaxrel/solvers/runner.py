@@ -1,6 +1,11 @@
 """Makes the runs that a method asks for: from the journal if it has them, and the rest side by side."""
 
+import copy
+import pickle
+import subprocess
 import threading
+import traceback
+import uuid
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,15 +15,25 @@ import numpy as np
 
 from jaxrel.core.errors import InputError, require
 from jaxrel.solvers.journal import MOST_RUNS, Journal
-from jaxrel.solvers.program import Program, abandon, check_template
-from jaxrel.solvers.runs import FailedRun, RunsNeeded, Shapes, Tally, by_name, described, plain_inputs
+from jaxrel.solvers.program import Program, abandon, template_of
+from jaxrel.solvers.runs import (
+    FailedRun,
+    MachineFault,
+    RunsNeeded,
+    Shapes,
+    Tally,
+    by_name,
+    described,
+    is_fault_of_the_machine,
+    plain_inputs,
+)
 
 _MOST_FAILURES_KEPT = 1000  # in memory; a journal has them all
 _WAKE = 0.1  # seconds between looks for Ctrl-C, which does not end a wait on every system
 
 
 def call(function: Any, batched: bool, timeout: float | None, batch: dict[str, np.ndarray]) -> np.ndarray:
-    """The user's function on a batch, which is of one sample unless it is `batched`. Executors get this."""
+    """The user's function on a batch, which is of one sample unless it is `batched`."""
     count = len(next(iter(batch.values())))
     given = batch if batched else {name: values[0] for name, values in batch.items()}
     if isinstance(function, Program):
@@ -36,22 +51,62 @@ def call(function: Any, batched: bool, timeout: float | None, batch: dict[str, n
     return answers.astype(float).ravel()
 
 
+@dataclass
+class _Raised:
+    """A model's exception as an executor's result. Whatever an executor raises is then its own fault."""
+
+    error: Exception
+    trace: str = ""  # where it was raised, if that was in another process
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error = self.error
+        try:
+            copy.copy(error)  # rebuilds it as unpickling would
+            pickle.dumps((error.args, vars(error)))
+        except Exception:
+            error = RuntimeError(described(error))
+        return _Raised, (error, self.trace or "".join(traceback.format_exception(self.error)))
+
+
+def outcome(ticket: str, *task: Any) -> np.ndarray | _Raised:
+    """`call` for an executor. The `ticket` is new each time, or Dask would answer from its memory."""
+    try:
+        return call(*task)
+    except Exception as error:
+        return _Raised(error)
+
+
+def _call_on(executor: Any, *task: Any) -> np.ndarray:
+    try:
+        found = executor.submit(outcome, uuid.uuid4().hex, *task).result()
+    except Exception as error:
+        raise MachineFault(
+            f"the executor ({type(executor).__name__}) did not finish a run: {described(error):.500}\n"
+            "If the model itself crashes its process, run it as a Program"
+        ) from error
+    if not isinstance(found, _Raised):
+        return found
+    if found.trace:
+        raise found.error from RuntimeError(f"on the worker:\n{found.trace}")
+    raise found.error
+
+
 def _within(timeout: float, function: Callable[[Any], Any], argument: Any) -> Any:
     """Python cannot kill a thread, so a call that is late is left behind."""
-    outcome: dict[str, Any] = {}
+    ended: dict[str, Any] = {}
 
     def work() -> None:
         try:
-            outcome["value"] = function(argument)
+            ended["value"] = function(argument)
         except BaseException as error:
-            outcome["error"] = error
+            ended["error"] = error
 
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
     thread.join(timeout)
-    if "value" not in outcome:
-        raise outcome.get("error", TimeoutError(f"the run took longer than {timeout:g} s"))
-    return outcome["value"]
+    if "value" not in ended:
+        raise ended.get("error", TimeoutError(f"the run took longer than {timeout:g} s"))
+    return ended["value"]
 
 
 @dataclass(eq=False)
@@ -72,7 +127,7 @@ class Runner:
         if self.journal is not None:
             self.journal.check(shapes)
         if isinstance(self.function, Program):
-            check_template(self.function, shapes)
+            template_of(self.function).filled({name: np.zeros(shape) for name, shape in shapes.items()})
 
     def run(self, shapes: Shapes, rows: np.ndarray, tally: Tally) -> np.ndarray:
         """The model at each row; NaN where a run fails. It raises what ends the analysis."""
@@ -96,6 +151,8 @@ class Runner:
                     "results to its tell(), and make this call again"
                 )
         if len(wanted):
+            if isinstance(self.function, Program):
+                template_of(self.function).note_spread(by_name(shapes, rows))
             request.make(wanted)
         return request.values
 
@@ -174,12 +231,18 @@ class _Request:
         runner = self.runner
         task = runner.function, runner.batched, runner.timeout, by_name(self.shapes, self.rows[which])
         try:
-            values = call(*task) if runner.executor is None else runner.executor.submit(call, *task).result()
+            values = call(*task) if runner.executor is None else _call_on(runner.executor, *task)
         except InputError:
             raise
         except Exception as error:
             if self.tally.stop.is_set():  # the Ctrl-C may have killed it
                 return
+            if is_fault_of_the_machine(error):
+                error.add_note(
+                    "That says nothing of the structure, so the analysis stopped. Mend it and call again"
+                    + ": the journal has the finished runs" * (runner.journal is not None)
+                )
+                raise
             if len(which) > 1 and not isinstance(error, TimeoutError) and self.tally.max_failed > 0:
                 # Halve the batch until the samples at fault are known.
                 with self.lock:
@@ -195,7 +258,8 @@ class _Request:
         runner = self.runner
         text = described(error)
         if runner.journal is not None:
-            runner.journal.record(self.shapes, self.rows[which], values, text)
+            is_late = isinstance(error, TimeoutError | subprocess.TimeoutExpired)
+            runner.journal.record(self.shapes, self.rows[which], values, text, late=is_late)
         with self.lock:
             self.values[which] = values
             self.finished += len(which)

@@ -1,16 +1,21 @@
 """The inputs of runs as rows of numbers, and what is kept of the runs that fail."""
 
+import errno
 import math
 import threading
 import traceback
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from jaxrel.core.errors import ReliabilityError
 
 Shapes = dict[str, tuple[int, ...]]  # of the variables, in the order in which a row holds them
 _FIRST_RUNS = 3  # if so many fail from the start, the fault is the model's and not its inputs'
 _LEAST_RUNS = 20  # of which a share is taken: of fewer, chance alone would often pass it
 _LONGEST_ERROR = 2000  # characters that are kept
+_SHORTAGES = errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EIO, errno.ESTALE
 
 
 def by_name(shapes: Shapes, rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -42,6 +47,16 @@ class FailedRun:
 
     inputs: dict[str, float | list]
     error: str
+
+
+class MachineFault(ReliabilityError):
+    """A run could not be made, for a cause that says nothing of the structure. It ends the analysis."""
+
+
+def is_fault_of_the_machine(error: BaseException) -> bool:
+    """Whether a model's exception tells of a lost worker, a full disk or the like."""
+    is_shortage = isinstance(error, OSError) and error.errno in _SHORTAGES
+    return is_shortage or isinstance(error, MachineFault | BrokenExecutor)
 
 
 class RunsNeeded(Exception):

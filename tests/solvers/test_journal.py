@@ -1,14 +1,19 @@
 """No finished run is lost or made twice, and no journal serves another model."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
+import threading
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxrel as rel
+from jaxrel.solvers.runs import Tally
 
 NORMAL = rel.Normal(mean=0, std=1)
 X = rel.RandomVector({"a": NORMAL, "b": NORMAL, "level": 3.0})
@@ -145,3 +150,60 @@ def test_by_hand(method, tmp_path, key):
     direct = analyse(rel.external(curved, workers=6))
     assert (result.beta, result.evaluations) == (direct.beta, direct.evaluations)
     assert len(solver().ask()["a"]) == 0
+
+
+def run_at(g, rows):
+    """The solver's values at these rows of a and b."""
+    return g.runner.run({"a": (), "b": ()}, np.array(rows, float), Tally(max_failed=1))
+
+
+def test_a_released_journal_opens_and_its_lost_runs_are_made_again(tmp_path):
+    """It is of commit bc1328a, whose pool broke for the last three of twelve runs."""
+    shutil.copytree(Path(__file__).parent / "released", tmp_path, dirs_exist_ok=True)
+    before = (tmp_path / "journal.jsonl").read_text()
+    lines = [json.loads(line) for line in before.splitlines()[1:]]
+    rows = [(line["inputs"]["a"], line["inputs"]["b"]) for line in lines]
+    expected = [line.get("value", np.nan) for line in lines[:9]] + [1 - a for a, _ in rows[9:]]
+    for made in (rows[9:], []):
+        g, runs = counted(tmp_path, lambda v: 1 - v["a"], name="beam")
+        np.testing.assert_array_equal(run_at(g, rows), expected)
+        assert runs == made and all("no equilibrium" in run.error for run in g.failures)
+    assert (tmp_path / "journal.jsonl").read_text().startswith(before)
+    with pytest.warns(rel.AssumptionWarning, match="edited"):
+        assert run_at(counted(tmp_path, lambda v: 7.0, name="beam")[0], rows[:1]) == 7
+
+
+def test_an_edited_function_gets_its_own_runs_and_the_old_ones_are_kept(tmp_path):
+    def model(level):
+        return lambda v: level - v["a"]
+
+    assert run_at(counted(tmp_path, model(3))[0], [[1, 0]]) == 2
+    for edited, value in ((model(5), 4), (lambda v: 3 + v["a"], 4), (partial(lambda k, v: k, 9), 9)):
+        with pytest.warns(rel.AssumptionWarning, match="has been edited") as caught:
+            assert run_at(counted(tmp_path, edited)[0], [[1, 0]]) == value
+    g, runs = counted(tmp_path, model(3))
+    assert run_at(g, [[1, 0]]) == 2 and not runs
+    g, runs = counted(tmp_path, model(0), version=str(caught[0].message).split("'")[-2])
+    assert run_at(g, [[1, 0]]) == 4 and not runs
+
+
+def test_a_counter_in_the_model_is_no_edit(tmp_path):
+    calls = 0
+
+    def model(v):
+        nonlocal calls
+        calls += 1
+        return v["a"]
+
+    for _ in range(2):
+        run_at(rel.external(model, journal=tmp_path), [[1, 0]])
+    assert calls == 1
+
+
+def test_a_run_that_timed_out_is_made_again_with_more_time(tmp_path):
+    ready = threading.Event()
+    for timeout, count, value in ((0.01, 1, np.nan), (0.01, 0, np.nan), (60, 1, 1.0)):
+        g, runs = counted(tmp_path, lambda v: float(ready.wait(60)), timeout=timeout)
+        np.testing.assert_array_equal(run_at(g, [[1, 0]]), [value])
+        assert len(runs) <= count
+        ready.set()

@@ -1,8 +1,10 @@
 """Workers, executors, and the runs that fail."""
 
+import errno
+import pickle
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -202,3 +204,70 @@ def test_wrong_options_are_refused(options, message):
 def test_an_answer_that_is_no_number_is_refused(answer):
     with pytest.raises(rel.InputError, match="the external model must give"):
         rel.form(rel.external(lambda v: answer, batched=False), X)
+
+
+class Cluster:
+    """Like submitit's, it pickles results and wraps errors; like Dask's, it remembers equal calls."""
+
+    def __init__(self, lost_after=np.inf):
+        self.lost_after = lost_after
+        self.memory = {}
+
+    def submit(self, function, *arguments):
+        if len(self.memory) >= self.lost_after:
+            raise ConnectionError("the scheduler is gone")
+        if (name := repr(arguments)) not in self.memory:
+            self.memory[name] = future = Future()
+            try:
+                future.set_result(pickle.loads(pickle.dumps(function(*arguments))))
+            except Exception as error:
+                future.set_exception(RuntimeError(f"the job failed: {error}"))
+        return self.memory[name]
+
+
+class NoEquilibrium(Exception):
+    def __init__(self, step, residual):  # unpickling calls this with the message alone
+        super().__init__(f"residual {residual} in step {step}")
+
+
+def test_a_lost_cluster_stops_the_analysis_and_the_next_call_ends_it(key, tmp_path):
+    def analyse(cluster):
+        g = rel.external(margin, batched=False, executor=cluster, workers=1, journal=tmp_path)
+        return rel.monte_carlo(g, X, key=key, samples=100)
+
+    with pytest.raises(rel.ReliabilityError, match=r"executor \(Cluster\).*scheduler is gone"):
+        analyse(Cluster(lost_after=70))
+    second = Cluster()
+    assert analyse(second).probability == rel.monte_carlo(margin, X, key=key, samples=100).probability
+    assert len(second.memory) == 30
+
+
+def test_an_executor_gives_the_models_own_errors_and_forgets_them():
+    errors = [Diverged("no licence")]
+
+    def model(v):
+        if errors:
+            raise errors[0]
+        return margin(v)
+
+    g = rel.external(model, batched=False, executor=Cluster(), workers=1)
+    with pytest.raises(Diverged, match="no licence"):
+        rel.form(g, X)
+    errors[0] = rel.InputError("a wrong deck")
+    with pytest.raises(rel.InputError, match="a wrong deck"):
+        rel.form(g, X)
+    errors[0] = NoEquilibrium(3, 0.5)
+    with pytest.raises(RuntimeError, match=r"(?s)residual 0\.5 in step 3.*This one had the inputs"):
+        rel.form(g, X)
+    errors.clear()
+    assert rel.form(g, X).beta == pytest.approx(1.5)
+
+
+def test_a_full_disk_is_no_collapse(key):
+    def model(v):
+        if v["b"] > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return margin(v)
+
+    with pytest.raises(OSError, match="says nothing of the structure"):
+        rel.monte_carlo(rel.external(model, batched=False), X, key=key, samples=100)
