@@ -19,9 +19,17 @@ MAX_MEMBERS = 2000
 MAX_TABULATED = 22  # up to so many members, every state gets an entry: 32 MB at most
 MAX_COMBINED = 100_000  # beyond that, the listed combinations times the members of the longest
 RULES = "bound", "product"
+LARGEST_RISE = 0.1  # of the intact capacity: up to this, a rise with damage is taken for a pushover's noise
 _LOG_ZERO = -1e4  # stands for the logarithm of no capacity, and can be added up
 
 Listed = dict[tuple[int, ...], float]  # the capacity of each listed state, by its lost members' numbers
+
+
+class RisingCapacity(InputError):
+    """The state with the `lost` members is listed as far stronger than that with `fewer` of them."""
+
+    lost: frozenset[str]
+    fewer: frozenset[str]
 
 
 class _Sparse(NamedTuple):
@@ -43,7 +51,8 @@ class CapacityTable(Structure):
 
     Args:
         capacities: The load that is carried, in the load's unit, by tuple of lost members; `()` is the
-            intact state.
+            intact state. A loss adds no capacity: a state that is listed above one with only some of its
+            losses gets that state's capacity.
         members: The components of each member, for up to 2,000 members.
         unlisted: The capacity of a state that is left out. With `"bound"` it is the largest listed for a
             state with those losses and more, or else zero; that is conservative, because losing a member
@@ -52,7 +61,8 @@ class CapacityTable(Structure):
             and needs every single loss.
 
     Raises:
-        InputError: If a state is listed twice, a capacity is negative, or a needed state is missing.
+        InputError: If a state is listed twice, a capacity is negative, a needed state is missing, or further
+            losses raise a capacity by more than a tenth of the intact one.
     """
 
     # Bit i of the index is set when member i is lost. None with more than 22 members.
@@ -71,7 +81,7 @@ class CapacityTable(Structure):
             f"a capacity table may have {MAX_MEMBERS:,} members, not {len(names):,}",
         )
         require(unlisted in RULES, f"capacity table: {unknown('rule for unlisted states', unlisted, RULES)}")
-        listed = _checked(capacities, names)
+        listed = _without_rises(_checked(capacities, names), names)
         if unlisted == "product":
             _require_single_losses(listed, names)
         self.unlisted = unlisted
@@ -117,6 +127,45 @@ def _checked(capacities: Mapping[Any, float], names: Sequence[str]) -> Listed:
         listed[state] = float(capacity)
     require(() in listed, "capacity table: the intact state is missing")
     return listed
+
+
+def _without_rises(listed: Listed, names: Sequence[str]) -> Listed:
+    """Each state with the least capacity of the listed states within it, itself included."""
+    least = _least_of_all(listed, len(names)) if len(names) <= MAX_TABULATED else _least_of_listed(listed)
+    for state, capacity in listed.items():
+        if capacity - least[state] > LARGEST_RISE * listed[()]:
+            fewer = min((other for other in listed if set(other) < set(state)), key=listed.__getitem__)
+            lost, some = ([names[i] for i in each] for each in (state, fewer))
+            error = RisingCapacity(
+                f"the capacity rises with damage: it is {capacity:g} with {' + '.join(lost)} lost, but "
+                f"{listed[fewer]:g} " + (f"with only {' + '.join(some)} lost" if some else "when intact")
+            )
+            error.lost, error.fewer = frozenset(lost), frozenset(some)
+            raise error
+    return least
+
+
+def _least_of_all(listed: Listed, count: int) -> Listed:
+    """One pass for each member carries the least capacity on to the states that have lost it too."""
+    index = [sum(1 << i for i in state) for state in listed]
+    least = np.full(2**count, np.inf)
+    least[index] = list(listed.values())
+    for i in range(count):
+        halves = least.reshape(-1, 2, 1 << i)
+        np.minimum(halves[:, 1], halves[:, 0], out=halves[:, 1])
+    return dict(zip(listed, least[index].tolist(), strict=True))
+
+
+def _least_of_listed(listed: Listed) -> Listed:
+    """Of a state's subsets, only those are visited with which a listed state begins."""
+    beginnings = {state[:size] for state in listed for size in range(len(state) + 1)}
+    least = {}
+    for state in listed:
+        within: list[tuple[int, ...]] = [()]
+        for member in state:
+            within += [longer for part in within if (longer := (*part, member)) in beginnings]
+        least[state] = min(listed.get(part, np.inf) for part in within)
+    return least
 
 
 def _require_single_losses(listed: Listed, names: Sequence[str]) -> None:

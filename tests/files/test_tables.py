@@ -21,7 +21,7 @@ from jaxrel.files.exports.rows import observations_as_csv
 from jaxrel.files.tables.cells import number_and_unit
 from jaxrel.files.tables.header import Choices
 from jaxrel.files.tables.records import parse_observations
-from jaxrel.files.tables.text import Source
+from jaxrel.files.tables.text import Source, decode
 
 CASE = """format = 1
 years = 30
@@ -173,11 +173,32 @@ def test_a_number_in_any_locale(value, marks):
     assert number_and_unit(f"{text} kN", None) == (round(value, 2), "kN")
 
 
-@pytest.mark.parametrize(("page", "name"), [("cp1250", "Łącznik"), ("cp1251", "Шов"), ("cp932", "溶接")])
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [
+        ("cp1250", "Łącznik"),
+        ("cp1251", "Шов"),
+        ("cp932", "溶接"),
+        ("cp936", "焊缝"),
+        ("cp950", "焊縫"),
+        ("cp850", "Ø12"),
+        ("mac-roman", "côté"),
+    ],
+)
 def test_a_code_page_is_told_by_the_names_in_the_case(page, name):
     form = lambda rows: as_text(rows).replace("Schweißnaht Süd", name).replace("Süd", "2").encode(page)
     case = read(form, CASE.replace("Schweißnaht Süd", name).replace("Süd", "2"))
     assert case.system.components.names[1] == case.observations[1].component == name
+
+
+@given(
+    st.text("aB1 -üéØ°µ½£\u2013\u201c", min_size=1, max_size=8).map("A{}1".format),
+    st.sampled_from(["", "MZ\n", "# coding: latin-1\n", "\x0b\n"]),
+    st.sampled_from(["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]),
+)
+def test_a_short_text_comes_back_from_any_encoding(name, title, encoding):
+    text = f"{title}name,stress\n{name},20\n"
+    assert decode(Source("t.csv", text.encode(encoding))) == text
 
 
 @pytest.mark.parametrize(

@@ -30,21 +30,35 @@ def test_every_state_follows_the_rule(rule, count, seed):
     random = np.random.default_rng(seed)
     active = random.choice(count, 7, replace=False).tolist()
     states = [frozenset(s) for size in range(8) for s in itertools.combinations(active, size)]
-    listed = {states[i]: random.uniform(0, 80) for i in random.choice(len(states), 14)}
+    # Each loss takes 5 off, and the noise lets some capacities rise.
+    listed = {states[i]: 90 - 5 * len(states[i]) + random.uniform(0, 9) for i in random.choice(128, 40)}
     if rule == "product":
-        listed |= {frozenset([m]): random.uniform(50, 101) for m in range(count)}
-        listed[frozenset(active[:1])] = 0.0
+        listed |= {frozenset([m]): random.uniform(85, 104) for m in range(count)}
+        listed = {state: 0.0 if active[0] in state else value for state, value in listed.items()}
     listed[frozenset()] = 100.0
+    listed[frozenset(active[1:2])] = 103.0
     members = {str(m): [m] for m in range(count)}
     table = rel.CapacityTable(
         {tuple(state): value for state, value in listed.items()}, members=members, unlisted=rule
     )
+    given = listed
+    listed = {state: min(given[fewer] for fewer in given if fewer <= state) for state in given}
+    assert listed != given
     lost = np.array([[m in state for m in range(count)] for state in states])
     capacity = jax.vmap(lambda state: table.capacity(state, {}))(lost)
     np.testing.assert_allclose(
         capacity, [by_definition(listed, state, rule) for state in states], rtol=1e-5, atol=1e-30
     )
     assert jax.vmap(table.is_unlisted)(lost).tolist() == [state not in listed for state in states]
+
+
+@pytest.mark.parametrize("count", [4, 40])
+def test_a_capacity_that_rises_with_damage_is_refused(count):
+    members = {f"M{m}": [m] for m in range(count)}
+    with pytest.raises(rel.InputError, match="380 with M2 lost, but 100 when intact"):
+        rel.CapacityTable({(): 100, "M2": 380}, members=members)
+    with pytest.raises(rel.InputError, match=r"60 with M0 \+ M1 \+ M2 \+ M3 lost, but 40 with only M1 \+ M3"):
+        rel.CapacityTable({(): 100, ("M3", "M1"): 40, ("M0", "M1", "M2", "M3"): 60}, members=members)
 
 
 def test_a_table_that_cannot_be_is_refused():

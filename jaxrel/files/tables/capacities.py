@@ -8,11 +8,11 @@ from jaxrel.files.tables.cells import Names, is_number, number_and_unit
 from jaxrel.files.tables.header import UNIT_TITLES, Choices, Kind
 from jaxrel.files.tables.layout import Row
 from jaxrel.files.tables.reading import Reading
-from jaxrel.files.tables.table import Table, Unread, within
+from jaxrel.files.tables.table import REPEATED, Table, Unread, within
 from jaxrel.files.tables.text import Source, gist
 from jaxrel.structures import CapacityTable
 from jaxrel.structures.structure import Members
-from jaxrel.structures.table import MAX_MEMBERS
+from jaxrel.structures.table import MAX_MEMBERS, RisingCapacity
 
 MAX_STATES = 2**20
 _CAPACITIES = Kind(
@@ -21,8 +21,14 @@ _CAPACITIES = Kind(
     optional={"lost": ("lost",), "unit": UNIT_TITLES},
     most_rows=MAX_STATES,
     one_quantity=True,
+    list_column="lost",
 )
 _INTACT = "", "-", "intact", "none"
+# Between the members of a state. Names may hold some of these, so the plainest are tried first.
+_JOINTS = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (r"\s+\+\s+", r"\+", r",?\s+and\s+|[+,;&\n]", r",?\s+and\s+|[+,;&\n/|]", r"\s+")
+]
 _MORE_LOSSES = re.compile(r"\b(lost|removed|failed)\b")
 _FLAGS = {"0": False, "1": True, "false": False, "true": True, "intact": False, "lost": True}
 
@@ -39,29 +45,35 @@ def read_capacities(
     narrow = table.headers[0].find("lost") is not None and Names("member", names).find("lost") is None
     lost_in = _narrow_reader(table, names) if narrow else _wide_reader(table, names)
     seen: dict[frozenset[str], str] = {}
-    capacities = {}
+    capacities: dict[frozenset[str], float] = {}
+    understood = []
     for row in table.rows:
         lost = lost_in(row)
-        if (state := frozenset(lost)) in seen:
-            raise InputError(f"{row.where}: this state is also in {seen[state]}")
-        seen[state] = row.where
-        capacities[lost] = table.number(row, "capacity", "load", units)
-        if capacities[lost] < 0:
+        state = frozenset(lost)
+        capacity = table.number(row, "capacity", "load", units)
+        if capacity < 0:
             raise InputError(f"{row.where}: the capacity must not be negative")
+        if state not in seen:
+            seen[state] = row.where
+            capacities[state] = capacity
+            understood.append((row.where, " + ".join(lost) or "intact", capacity))
+        elif capacity == capacities[state]:
+            table.pass_over(row, REPEATED)
+        else:
+            raise InputError(f"{row.where}: this state is also in {seen[state]}, with another capacity")
     intact = "with 'intact' under lost" if narrow else "with 0 for every member"
-    require(() in capacities, f"{source.name}: the intact state, {intact}, is missing")
-    understood = [
-        (seen[frozenset(lost)], " + ".join(lost) or "intact", load) for lost, load in capacities.items()
-    ]
+    require(frozenset() in capacities, f"{source.name}: the intact state, {intact}, is missing")
     reading = table.reading(("place", "lost", "capacity"), understood, _may_matter)
     try:
         return CapacityTable(capacities, members=members, unlisted=unlisted), reading
+    except RisingCapacity as error:
+        raise InputError(f"{seen[error.lost]}: {error} (see also {seen[error.fewer]})") from error
     except InputError as error:
         raise InputError(f"{source.name}: {error}") from error
 
 
 def _narrow_reader(table: Table, names: list[str]) -> Callable[[Row], tuple[str, ...]]:
-    """From a row to its lost members, which its cell `lost` joins by +."""
+    """From a row to its lost members, which its cell `lost` joins by +, a comma, & or the like."""
     known = Names("member", names)
 
     def lost_in(row: Row) -> tuple[str, ...]:
@@ -70,11 +82,11 @@ def _narrow_reader(table: Table, names: list[str]) -> Callable[[Row], tuple[str,
             return (whole,)
         if gist(text) in _INTACT:
             return ()
-        # Where a name holds a + itself, those between the names have spaces around them.
-        spaced = re.split(r"\s+\+\s+", text)
-        parts = spaced if all(known.find(part) is not None for part in spaced) else text.split("+")
+        splits = ([part.strip() for part in joint.split(text)] for joint in _JOINTS)
+        sound = (parts for parts in splits if all(known.find(part) is not None for part in parts))
+        parts = next(sound, None) or _JOINTS[2].split(text)
         with within(row):
-            require(all(part.strip() for part in parts), f"a member is missing beside a + in {text!r}")
+            require(all(part.strip() for part in parts), f"a member is missing in the list {text!r}")
             lost = tuple(known(part.strip()) for part in parts)
             require(len(set(lost)) == len(lost), f"{text!r} names a member twice")
         return lost

@@ -17,6 +17,7 @@ _INCH = 0.0254
 _FOOT = 0.3048
 _POUND = 4.4482216152605
 _KIP = 1000 * _POUND
+_TONNE = 9806.65  # its weight under standard gravity
 # Each in SI units, under all its spellings.
 _SPELLINGS: dict[str, dict[str, float]] = {
     "length": {
@@ -28,11 +29,20 @@ _SPELLINGS: dict[str, dict[str, float]] = {
         'in inch inches " \u201d \u2032\u2032': _INCH,
         "ft foot feet": _FOOT,
     },
-    "force": {"n": 1, "kn": 1e3, "mn": 1e6, "lbf lb lbs": _POUND, "kip kips klbf": _KIP},
+    "force": {
+        "n": 1,
+        "kn": 1e3,
+        "mn": 1e6,
+        "kg kgf": _TONNE / 1000,
+        "t te tf tonne tonnes": _TONNE,
+        "lbf lb lbs": _POUND,
+        "kip kips klbf": _KIP,
+    },
     "force per length": {
         "n/m": 1,
         "kn/m n/mm": 1e3,
         "mn/m": 1e6,
+        "t/m te/m tf/m tonnes/m": _TONNE,
         "lbf/ft lb/ft plf": _POUND / _FOOT,
         "kip/ft kips/ft klf": _KIP / _FOOT,
     },
@@ -56,6 +66,9 @@ _UNITS = {
     for spellings, size in sizes.items()
     for unit in spellings.split()
 }
+_GUARDED = re.compile(r"'[=+\-@\d]")
+_WHOLE_NUMBER = re.compile(r"(\d+)[.,]0{1,2}")
+_PLAIN_NUMBER = re.compile(r"\d{1,15}(\.(\d{1,2}|\d{4,15}))?", re.ASCII)  # as most are, and in no doubt
 _INCH_FRACTION = re.compile(r"(?:(\d{1,6})[ -])?(\d{1,3})/(2|4|8|16|32|64)(?!\d)\s*(.*)")
 
 
@@ -70,7 +83,17 @@ class Exact(str):
 
 
 class Unusable(str):
-    """A workbook's cell that has an error, or a formula without a saved value."""
+    """A workbook's cell that is refused if it is needed, for a `cause` that follows the word "which"."""
+
+    cause = ""
+    struck = False  # through
+
+    @classmethod
+    def because(cls, text: str, cause: str, *, struck: bool = False) -> "Unusable":
+        cell = cls(text)
+        cell.cause = cause
+        cell.struck = struck
+        return cell
 
 
 def is_blank(text: str) -> bool:
@@ -102,6 +125,8 @@ def number_and_unit(text: str, usual_mark: str | None) -> tuple[float, str]:
     """`usual_mark` is the decimal mark of the cell's column, if that is known."""
     if isinstance(text, Exact):
         return float(text), text.unit
+    if _PLAIN_NUMBER.fullmatch(text):
+        return float(text), ""
     if (inches := _INCH_FRACTION.fullmatch(text)) and _UNITS.get(gist(inches[4])) == _UNITS["in"]:
         return int(inches[1] or 0) + int(inches[2]) / int(inches[3]), inches[4]
     found = _parts(text)
@@ -153,7 +178,9 @@ def converted(value: float, unit: str, wanted: str | None, quantity: str) -> flo
 
 def plain_name(text: str) -> str:
     """Without what a spreadsheet adds: `15.0` is `15`, and `'=a` is `=a`."""
-    return re.sub(r"^(\d+)[.,]0{1,2}$", r"\1", re.sub(r"^'(?=[=+\-@\d])", "", text))
+    name = text[1:] if _GUARDED.match(text) else str(text)
+    whole = _WHOLE_NUMBER.fullmatch(name)
+    return whole[1] if whole else name
 
 
 class Names:

@@ -1,7 +1,9 @@
 """The table of components: their names, and the columns that a case refers to."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 from jaxrel.core.errors import InputError, require
@@ -22,6 +24,12 @@ _COMPONENTS = Kind(
 )
 _SUMMARIES = ("total", "totals", "grand total", "subtotal", "sum", "mean", "average")
 _LIKE_A_FOOTNOTE = re.compile(r".*:\s.*|[*\u2020].*|\(?\d\)\s.*|(\S+\s+){4,}\S+", re.DOTALL)
+# Marks that tell no two labels apart: those beside a letter, and the zeros that begin a number after one.
+_PADDING = re.compile(r"(?<=[^\W\d])[ .]*0*(?=\d)|(?<=\w)[ .]+(?=[^\W\d])")
+_LETTER_FOR_ZERO = re.compile(r"(?<=\d)o\b|(?<=\b[^\W\d])o(?=\d)")
+_LONG_WORD = re.compile(r"[^\W\d]{4,}")
+_ALIKE = 0.8  # difflib's ratio of two words, of which one may be mistyped
+_MOST_WORDS = 200  # of labels, that are compared in pairs
 
 
 class ComponentTable:
@@ -31,6 +39,7 @@ class ComponentTable:
         self._table = Table(source, _COMPONENTS, choices, words, RECORD.with_own_names(record.columns))
         self.names = self._names(source)
         self._understood: dict[str, list[Any]] = {}
+        self._labels: dict[str, list[str | None]] = {}
 
     def _names(self, source: Source) -> list[str]:
         rows = self._table.rows
@@ -68,12 +77,40 @@ class ComponentTable:
 
         An empty cell, or a placeholder such as `-`, is None.
         """
+        if column in self._labels:
+            return self._labels[column]
         spellings: dict[str, str] = {}
         cells = (self._table.text(row, column) for row in self._table.rows)
         texts = [plain_name(getattr(cell, "shown", "") or cell) for cell in cells]
         labels = [None if is_blank(text) else spellings.setdefault(Names.key(text), text) for text in texts]
-        self._understood[column] = labels
+        if not self._table.ignores(column):
+            self._look_for_slips(column, labels)
+        self._understood[column] = self._labels[column] = labels
         return labels
+
+    def _look_for_slips(self, column: str, labels: list[str | None]) -> None:
+        """A mistyped label would make a group of its own, such as a new and redundant member."""
+        counts = Counter(filter(None, labels))
+
+        def slip(label: str, meant: str) -> str:
+            return (
+                f"{self._table.rows[labels.index(label)].where}: {column} {label!r} is likely a slip for "
+                f"{meant!r}. Spell them alike, or list {column!r} under ignore in the case if they do differ"
+            )
+
+        usual: dict[str, str] = {}
+        for label, _ in counts.most_common():
+            meant = usual.setdefault(_PADDING.sub("", _LETTER_FOR_ZERO.sub("0", Names.key(label))), label)
+            if meant != label:
+                raise InputError(slip(label, meant))
+        by_key = {Names.key(label): label for label in counts}
+        words = Counter(word for label in counts.elements() for word in _LONG_WORD.findall(Names.key(label)))
+        common = [word for word, count in words.items() if count > 1][:_MOST_WORDS]
+        for word in [word for word, count in words.items() if count == 1][:_MOST_WORDS]:
+            for close in get_close_matches(word, common, 1, _ALIKE):
+                key = next(key for key in by_key if word in _LONG_WORD.findall(key))
+                if (other := by_key.get(key.replace(word, close))) is not None:
+                    self._table.doubts[column, word] = slip(by_key[key], other)
 
     def groups(self, column: str) -> dict[str, list[str]]:
         """The components with each label."""

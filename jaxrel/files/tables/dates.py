@@ -36,14 +36,17 @@ def day_first(cells: Iterable[str]) -> bool | None:
     return shown.pop() if len(shown) == 1 else None
 
 
-def read_date(text: str, first: bool | None) -> datetime.date | None:
-    """None if it is not written like one. `first` says whether the day comes first, if that is known."""
+def read_date(text: str, first: bool | None, day_of_month: int = 15) -> datetime.date | None:
+    """None if it is not written like one. `first` says whether the day comes first, if that is known.
+
+    A month alone stands for its `day_of_month`.
+    """
     plain = _TIME.sub("", text).strip()
     numbers = [int(n) for n in re.findall(r"\d{1,9}", plain)]
     words = re.findall(r"[a-z]{3,}", plain.lower())
     months = [n for word in words for n, month in enumerate(_MONTHS, 1) if month.startswith(word)]
     if re.fullmatch(r"\d{4}([/.-])\d{1,2}\1\d{1,2}|\d{4}[/-]\d{2}", plain):
-        year, month, day = [*numbers, 15][:3]
+        year, month, day = [*numbers, day_of_month][:3]
     elif re.fullmatch(r"(19|20)\d{6}", plain):
         year = int(plain[:4])
         month = int(plain[4:6])
@@ -59,7 +62,7 @@ def read_date(text: str, first: bool | None) -> datetime.date | None:
     elif len(months) == 1 and len(numbers) in (1, 2) and max(numbers) >= 1000:
         year = max(numbers)
         month = months[0]
-        day = min(numbers) if len(numbers) == 2 else 15
+        day = min(numbers) if len(numbers) == 2 else day_of_month
     else:
         dated = months or re.fullmatch(r"\d+([/.-])\d+\1\d+", plain)
         require(not dated, f"the date {text!r} needs a year of four digits: write it as YYYY-MM-DD")

@@ -18,7 +18,8 @@ class Choices(NamedTuple):
     sheets: Sequence[str] = ()
     columns: Mapping[str, str] = {}  # the table's own name for a column of jaxrel's
     results: Mapping[str, str] = {}  # the result that a word of the table's own means
-    ignore: Sequence[str] = ()  # columns that are left out without a warning
+    ignore: Sequence[str] = ()  # columns about which no doubt is raised
+    by_dates: bool = False  # whether a date overrules the year of the life beside it
 
 
 class Kind(NamedTuple):
@@ -30,6 +31,7 @@ class Kind(NamedTuple):
     most_rows: int
     one_quantity: bool = False  # whether a lone column of units can only belong to one column of numbers
     several_sheets: bool = False
+    list_column: str = ""  # whose cells may list names, with commas between them
 
     def with_own_names(self, columns: Mapping[str, str]) -> "Kind":
         known = [*self.required, *self.optional]

@@ -11,8 +11,9 @@ from jaxrel.files.tables.dates import read_date
 from jaxrel.files.tables.header import Header, Kind, title_and_unit
 from jaxrel.files.tables.sheets import Line, Sheet, text_sheet
 from jaxrel.files.tables.text import Source
-from jaxrel.files.tables.workbook import is_workbook, workbook_sheets
 
+_WORKBOOK = b"PK\x03\x04"  # the first bytes of the file
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _NEARLY = 0.7  # of the required columns: a sheet with so many is meant as the table
 _RULED = re.compile(r"[-=_\u2013\u2014 ]+")
 _NUMBERED = re.compile(r"# \S*\d\S*")  # such as "# 12", which is a name and no note
@@ -21,6 +22,7 @@ NOTE = "note"
 RULED = "ruled line"
 UNITS = "row of units"
 CONTINUED = "row within merged cells"
+STRUCK = "struck-through row"
 
 
 class Row(NamedTuple):
@@ -48,9 +50,13 @@ def choose_sheets(
 
     A sheet that has the header of a `rival` kind of table is not taken for this one, if another will do.
     """
-    if not is_workbook(source):
+    old = source.content.startswith(_OLD_WORKBOOK)
+    require(not old, f"{source.name}: it is an old or a protected Excel file; save it as plain xlsx or CSV")
+    if not source.content.startswith(_WORKBOOK):
         require(not named, f"{source.name}: the case names a sheet, but this is no workbook")
         return [text_sheet(source, kind.fit, kind.most_rows, known)], []
+    from jaxrel.files.tables.workbook import workbook_sheets  # openpyxl is slow to import
+
     sheets = {
         sheet.title: _dated(sheet, kind) for sheet in workbook_sheets(source, kind.most_rows) if sheet.top
     }
@@ -140,10 +146,13 @@ def rows_of(sheet: Sheet, kind: Kind) -> Iterator[Header | Row | Passed]:
             yield Passed(where, UNITS, own)
         elif line.merged and _only_continues(cells, line, header):
             yield Passed(where, CONTINUED, _own_cells(cells, line))
+        elif not sheet.mark and _is_struck(cells, line, header):
+            yield Passed(where, STRUCK, cells)
         else:
-            # Only with commas between cells can a decimal comma push the rest of a row aside.
-            stray = sheet.mark == "," and any(cells[header.width :])
-            require(not stray, f"{where}: a cell stands under no column; is there a decimal comma?")
+            # Only with commas between cells can a comma within one push the rest of a row aside.
+            if sheet.mark == "," and any(cells[header.width :]):
+                cells = _with_list_joined(where, cells, header)
+                line = line._replace(cells=cells)
             heading = False
             yield Row(where, cells, header, sheet, line, after_gap, set())
 
@@ -207,6 +216,26 @@ def _rule_for(cells: Sequence[str]) -> str | None:
     if len(filled) == 1 and cells[0].startswith("# ") and not _NUMBERED.fullmatch(cells[0]):
         return NOTE
     return RULED if all(map(_RULED.fullmatch, filled)) else None
+
+
+def _is_struck(cells: Sequence[str], line: Line, header: Header) -> bool:
+    """Whether all that says what the row is about is struck through."""
+    own = _own_cells(cells, line)
+    filled = [own[place] for place in header.required_places if own[place]]
+    return bool(filled) and all(isinstance(cell, Unusable) and cell.struck for cell in filled)
+
+
+def _with_list_joined(where: str, cells: list[str], header: Header) -> list[str]:
+    """A row with too many cells is sound only if they are names in a list that lacks its quotes."""
+    last = max(place for place, cell in enumerate(cells) if cell)
+    start = header.find(header.kind.list_column) if header.kind.list_column else None
+    if start is not None:
+        end = start + last + 2 - header.width
+        if all(cell and not is_number(cell) for cell in cells[start + 1 : end]):
+            return [*cells[:start], ", ".join(cells[start:end]), *cells[end:]]
+    raise InputError(
+        f"{where}: a cell stands under no column; is there a decimal comma, or a comma in unquoted text?"
+    )
 
 
 def _own_cells(cells: Sequence[str], line: Line) -> list[str]:

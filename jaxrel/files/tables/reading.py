@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxrel.core.errors import first_few
 from jaxrel.files.tables.layout import Passed
+from jaxrel.files.tables.text import Source
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Reading:
     sheets: list[str]
     other_sheets: list[str]
     doubts: list[str] = field(default_factory=list)
+    source: Source | None = field(default=None, repr=False)
 
     def in_a_line(self) -> str:
         left = [

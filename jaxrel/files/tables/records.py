@@ -5,11 +5,11 @@ import datetime
 import re
 import warnings
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property
 
 from jaxrel.core.errors import AssumptionWarning, InputError, first_few, require, unknown
 from jaxrel.core.storage import FilePath
-from jaxrel.files.tables.cells import Names, is_blank, is_number, plain_name
+from jaxrel.files.tables.cells import Names, is_blank, is_number, plain_name, same_unit
 from jaxrel.files.tables.dates import (
     FIRST_CALENDAR_YEAR,
     FIRST_SERIAL,
@@ -20,15 +20,16 @@ from jaxrel.files.tables.dates import (
 )
 from jaxrel.files.tables.header import UNIT_TITLES, Choices, Kind
 from jaxrel.files.tables.layout import Row
+from jaxrel.files.tables.progress import FUTURE, STATUS_TITLES, Progress
 from jaxrel.files.tables.reading import Reading
-from jaxrel.files.tables.table import Table, Unread, within
+from jaxrel.files.tables.results import NOT_INSPECTED, PLANNED, WORDS, Results, says_planned
+from jaxrel.files.tables.table import REPEATED, Table, Unread, within
 from jaxrel.files.tables.text import Source
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import MAX_OBSERVATIONS
-from jaxrel.observations import Measurement, Observation, Sensors
+from jaxrel.observations import Measurement, Observation, Sensors, Sizing
 from jaxrel.observations.observation import CENSORED, WITH_VALUE
 
-NOT_INSPECTED = "not inspected"
 RECORD = Kind(
     rows="observations",
     required={
@@ -43,32 +44,20 @@ RECORD = Kind(
         "proof load": ("proof load", "test load"),
         "date": ("date", "inspection date"),
         "unit": UNIT_TITLES,
+        "status": STATUS_TITLES,
     },
     most_rows=MAX_OBSERVATIONS,
     one_quantity=True,
     several_sheets=True,
 )
-_WORDS = {
-    "none": "nd, n.d, n/d, no, nil, nothing, nothing found, none found, not found, not detected, "
-    "undetected, "
-    "no detection, no indication, no indications, no recordable indication, nri, nad, no crack, no cracks, "
-    "no crack found, no crack detected, no defect, no defects, "
-    "no finding, no findings, negative, clear, no alarm",
-    "found": "yes, detected, detection, indication, indicated, crack, cracked, crack found, crack detected, "
-    "defect, defect found, positive, alarm",
-    "measured": "measurement, sized",
-    "below": "under, less than",
-    "above": "over, more than",
-    "repaired": "repair, replaced, renewed",
-    "survived": "stood, standing",
-    NOT_INSPECTED: "not accessible, inaccessible, no access, not reached, not done, not performed, "
-    "not tested, not examined, unable to inspect, cancelled, canceled, skipped, postponed, deferred",
-}
-_RESULTS = {word: result for result, words in _WORDS.items() for word in (result, *words.split(", "))}
+_RULES = {NOT_INSPECTED: "row not inspected", PLANNED: "planned row", FUTURE: f"row {FUTURE}"}
+_FINDINGS = "found", "measured", *CENSORED
+_COUNTER = re.compile(r"|no|nr|number|row|line|item|index|id|s/n|seq")  # a title of running numbers
 _LIMIT = re.compile(
     r"(?:(<=?|\u2264|less than|under|below)|>=?|\u2265|more than|over|above)\s*(?=[\d.,+-])", re.I
 )
 _IDENTIFIER = re.compile(r"\b(no|nr|number|id|ref|reference|report|page|row|item|index|photo|inspector)\b|^$")
+_REPAIR_DONE = re.compile(r"repaired|replaced|renewed|ground( out)?|re ?welded")
 _ACTION = re.compile(r"repair|\baction|grind|ground|replace|renew|reweld")
 
 
@@ -81,7 +70,8 @@ def read_observations(
 ) -> list[Observation]:
     """The rows of a table with the columns year, component, method, result and value.
 
-    Whatever was left out and may matter is raised as an `AssumptionWarning`.
+    Rows that are planned, dated in the future or struck through are left out, and identical rows are read
+    once. That, and whatever else was left out and may matter, is raised as an `AssumptionWarning`.
 
     Args:
         path: A CSV, TSV or xlsx file.
@@ -111,17 +101,17 @@ def parse_observations(
     reader = _RecordReader(source, system, commissioned, units, choices)
     table = reader.table
     read = [(row, observation) for row in table.rows if (observation := reader.observation(row))]
-    if len(table.headers) > 1:
-        _refuse_copies(read)
-    if missed := [row.where for row in table.passed if row.rule == f"row {NOT_INSPECTED}"]:
+    read = _without_copies(table, read)
+    table.say_passed(_RULES[PLANNED], "only planned, and left out")
+    table.say_passed(_RULES[FUTURE], f"{FUTURE}, and left out")
+    if missed := [row.where for row in table.passed if row.rule == _RULES[NOT_INSPECTED]]:
         table.doubts[NOT_INSPECTED] = (
             f"no information comes from {len(missed):,} of the rows, whose component was not accessible or "
             f"not inspected: {first_few(missed, '; ')}"
         )
-    nothing_found = {row.where for row, observation in read if observation.result == "none"}
     columns = "place", "year", "date", "component", "method", "result", "value"
     understood = [(o.source, o.year, o.date, o.component, o.method, o.result, o.value) for _, o in read]
-    reading = table.reading(columns, understood, partial(_may_matter, nothing_found=nothing_found))
+    reading = table.reading(columns, understood, _OtherColumns(read, reader.results).may_matter)
     return [observation for _, observation in read], reading
 
 
@@ -141,28 +131,35 @@ class _RecordReader:
         self.units = units
         self.components = Names("component", system.components.names if system else ())
         self.methods = Names("method", [*system.methods, *system.repairs] if system else ())
-        self.results = dict(_RESULTS)
-        for word, result in choices.results.items():
-            require(Names.key(result) in _RESULTS, f"results: {unknown('result', result, _WORDS)}")
-            self.results[Names.key(word)] = _RESULTS[Names.key(result)]
+        self.repairs = Names("repair", system.repairs if system else ())
+        self.results = Results(choices.results)
+        self.by_dates = choices.by_dates
         self.table = table = Table(source, RECORD, choices, [*self.components.known, *self.methods.known])
         self.day_first = day_first({table.peek(row, name) for row in table.rows for name in ("year", "date")})
+        self.progress = Progress(table, self.results, self.day_first)
         self._times: dict[tuple[object, str], tuple[int, datetime.date | None]] = {}
 
     def observation(self, row: Row) -> Observation | None:
         """None for a row that gives no information."""
         table = self.table
-        texts = [table.text(row, column) for column in ("component", "method", "result")]
+        said = table.text(row, "result")
+        result = "measured" if _LIMIT.match(said) else self.results.find(said)
+        repair = self.repairs.find(said) if result in (None, "repaired") else None
+        undone = result if result in (NOT_INSPECTED, PLANNED) else None
+        if undone and is_number(table.peek(row, "value")):
+            raise InputError(f"{row.where}: it says {said!r}, but has a value")
+        if undone := undone or self.progress.why_not_done(row, finding=result in _FINDINGS):
+            table.pass_over(row, _RULES[undone])
+            return None
+        texts = [table.text(row, column) for column in ("component", "method")]
         with within(row):
             component = self._name(texts[0], self.components)
-            result = "measured" if _LIMIT.match(texts[2]) else self.results.get(Names.key(texts[2]))
-            if result is None:
-                raise InputError(unknown("result", texts[2], _WORDS))
-            if result == NOT_INSPECTED:
-                require(not is_number(table.peek(row, "value")), f"it says {texts[2]!r}, but has a value")
-                table.pass_over(row, f"row {NOT_INSPECTED}")
-                return None
             method = self._name(texts[1], self.methods)
+            if repair is not None:  # the result is the name of one of the case's repairs
+                result = "repaired"
+                method = method if method in self.repairs.known else repair
+            if result is None:
+                raise InputError(unknown("result", said, WORDS))
         year, date = self._time(row)
         result, value = self._value(row, component, method, result)
         return Observation(year, component, method, result, value, source=row.where, date=date)
@@ -178,9 +175,23 @@ class _RecordReader:
         if key not in self._times:
             self._times[key] = self._year_and_date(row)
         year, date = self._times[key]
-        if date is None and row.header.find("date") not in (None, row.header.find("year")):
-            date = self._date_beside(row, year)
+        if date is None and self.progress.has_dates(row.header):
+            date = self._date_beside(row)
+            if date is not None and self.commissioned is not None:
+                with within(row):
+                    year = self._year_beside(row, year, date, self.commissioned)
         return year, date
+
+    def _year_beside(self, row: Row, year: int, date: datetime.date, start: datetime.date) -> int:
+        if self.by_dates:
+            return year_of_life(date, start)
+        column = row.header.name_of(row.header.place("date"))
+        require(
+            abs(date.year - start.year - year) <= 1,
+            f"the date {date} is not in year {year} of the life, which began on {start}: correct one of "
+            f"them, or list {column!r} under ignore in the case",
+        )
+        return year
 
     def _year_and_date(self, row: Row) -> tuple[int, datetime.date | None]:
         text = self.table.text(row, "year")
@@ -197,7 +208,7 @@ class _RecordReader:
             year = int(number)
             return (year if year < FIRST_CALENDAR_YEAR else year_of_life(year, self.commissioned)), None
 
-    def _date_beside(self, row: Row, year: int) -> datetime.date | None:
+    def _date_beside(self, row: Row) -> datetime.date | None:
         """From a column beside that of the years. What is no plain date there is left out."""
         text = self.table.peek(row, "date")
         date = None
@@ -206,18 +217,16 @@ class _RecordReader:
         date = date or (serial_date(int(text), row.sheet.from_1904) if text.isdecimal() else None)
         if date is not None:
             self.table.text(row, "date")
-            if self.commissioned and abs(date.year - self.commissioned.year - year) > 1:
-                doubt = f"{row.where}: the date {date} is not in year {year} of the life; the year was taken"
-                self.table.doubts.setdefault("date", doubt)
         return date
 
     def _value(
         self, row: Row, component: str | None, method: str | None, result: str
     ) -> tuple[str, float | tuple[float, ...] | None]:
-        """The value, and the result, which a value such as `<1 mm` changes."""
+        """The value, and the result, which a size or a limit such as `<1 mm` may change."""
         table = self.table
         gauge = self.system.methods.get(method or "") if self.system else None
-        spare = "proof load" if result == "survived" else "size" if result in WITH_VALUE else "value"
+        sized = result in WITH_VALUE or (result == "found" and isinstance(gauge, Sizing) and self._has_sizes)
+        spare = "proof load" if result == "survived" else "size" if sized else "value"
         places = "value", spare, *["result"] * bool(_LIMIT.match(table.peek(row, "result")))
         column = next((column for column in places if not is_blank(table.peek(row, column))), None)
         if row.header.find("value") is not None and is_blank(table.peek(row, "value")):
@@ -225,6 +234,10 @@ class _RecordReader:
         if column is None or (result not in WITH_VALUE and row.header.find(column) in row.line.merged):
             return result, None
         text = table.peek(row, column)
+        if result == "found" and self.system and not isinstance(gauge, Measurement | Sensors):
+            return self._found_without_size(row, method)
+        if result == "found" and not self.system and not _LIMIT.match(text):
+            return self._found_without_size(row, method)
         if result != "survived" and (limit := _LIMIT.match(text)):
             side = CENSORED[limit[1] is None]
             if result == "none" and side == "below" and "none" in getattr(gauge, "results", ("none",)):
@@ -237,34 +250,107 @@ class _RecordReader:
             readings = re.split(r"\s*[;|]\s*|\s+(?=[\d.+-])", text)
             return result, tuple(table.number(row, column, method or "", self.units, one) for one in readings)
         quantity = gauge.variable if isinstance(gauge, Measurement) else "damage" if component else "load"
-        return result, table.number(row, column, quantity, self.units, text)
+        if result == "none" and is_number(text) and not re.search("[1-9]", text):
+            table.text(row, column)
+            return result, None
+        value = table.number(row, column, quantity, self.units, text)
+        if result == "found":
+            return ("measured", value) if value else (result, None)
+        return result, value
+
+    @cached_property
+    def _has_sizes(self) -> bool:
+        """Whether a column such as `depth` is the cracks'. The water's is in metres, or in every row."""
+        for row in self.table.rows:
+            if (place := row.header.find("size")) is not None and re.search("[1-9]", row.cells[place]):
+                coarse = any(same_unit(row.header.units[place], unit) for unit in ("m", "ft"))
+                if coarse or self.results.find(self.table.peek(row, "result")) == "none":
+                    return False
+        return True
+
+    def _found_without_size(self, row: Row, method: str | None) -> tuple[str, None]:
+        """The size is left out: without its error it says nothing, and only a method that sizes has one."""
+        self.table.doubts.setdefault(
+            ("size", method),
+            f"{row.where}: {self.table.text(row, 'value')} was left out, and the row read as 'found', since "
+            f"{method!r} is not known to size cracks. For a size to count, give it with a method that does",
+        )
+        return "found", None
 
 
-def _refuse_copies(read: list[tuple[Row, Observation]]) -> None:
-    """A sheet that sums up the others would have each of their rows count twice."""
-    seen: dict[object, Row] = {}
+def _without_copies(table: Table, read: list[tuple[Row, Observation]]) -> list[tuple[Row, Observation]]:
+    """A row that was pasted twice is read once. Any other cell, but a running number, tells two apart."""
+    first_rows: dict[object, Row] = {}
+    seen = set()
+    kept = []
     for row, observation in read:
-        first = seen.setdefault((observation, observation.date), row)
-        if first.sheet.title != row.sheet.title:
+        first = first_rows.setdefault((observation, observation.date), row)
+        if first.sheet.title != row.sheet.title:  # which may be an older version of the other
             raise InputError(
                 f"{row.where}: this row is also in {first.where}. If one sheet repeats others, name those to "
                 'read in the case: observations = { file = "...", sheets = ["...", "..."] }'
             )
-
-
-def _may_matter(title: str, cells: Unread, nothing_found: set[str]) -> str | None:
-    """Why a column that was left out may hold findings. `nothing_found` are the places of the rows `none`."""
-    for row, cell in cells:
-        meaning = _RESULTS.get(Names.key(cell))
-        if (_ACTION.search(title) and not is_blank(cell) and meaning != "none") or meaning == "repaired":
-            return f"it may tell of a repair, which needs a row of its own ({row.where}: {cell!r})"
-    sizes = [(row, cell) for row, cell in cells if is_number(cell) and re.search("[1-9]", cell)]
-    # What most rows without a finding have too, such as a water depth, is no size of a finding.
-    general = 2 * sum(row.where in nothing_found for row, _ in sizes) > len(nothing_found) > 0
-    if sizes and not general and not _IDENTIFIER.search(title):
-        row, cell = sizes[0]
-        return (
-            f"it holds numbers ({row.where}: {cell!r}). A size counts only with the result 'measured' and a "
-            "method that measures it"
+        others = frozenset(
+            Names.key(cell)
+            for place, (title, cell) in enumerate(zip(row.header.titles, row.cells, strict=False))
+            if cell and place not in row.read and not _COUNTER.fullmatch(Names.key(title))
         )
-    return None
+        if (key := (first.where, others)) in seen:
+            table.pass_over(row, REPEATED)
+        else:
+            seen.add(key)
+            kept.append((row, observation))
+    return kept
+
+
+class _OtherColumns:
+    """Looks for findings and repairs in the columns that were left out."""
+
+    def __init__(self, read: list[tuple[Row, Observation]], results: Results) -> None:
+        self.results = results
+        self.observations = {row.where: observation for row, observation in read}
+        self.last_repairs: dict[object, int] = {}  # the year, by component
+        for _, row in read:
+            if row.result == "repaired":
+                self.last_repairs[row.component] = max(row.year, self.last_repairs.get(row.component, 0))
+
+    def may_matter(self, title: str, cells: Unread) -> str | None:
+        return self._repair(title, cells) or self._plan(cells) or self._size(title, cells)
+
+    def _repair(self, title: str, cells: Unread) -> str | None:
+        """Without its repair, a later inspection that finds nothing would speak well of the old crack."""
+        reason = None
+        for row, cell in cells:
+            observation = self.observations[row.where]
+            if observation.year <= self.last_repairs.get(observation.component, -1):
+                continue
+            meaning = self.results.find(cell)
+            ticked = _REPAIR_DONE.match(title) and Names.key(cell) in ("yes", "y", "x", "true")
+            if (ticked or _REPAIR_DONE.fullmatch(Names.key(cell))) and observation.result in _FINDINGS:
+                raise InputError(
+                    f"{row.where}: {title} {cell!r} tells of a repair. Give that a row of its own, with the "
+                    f"result 'repaired', or list {title!r} under ignore in the case"
+                )
+            if (_ACTION.search(title) and not is_blank(cell) and meaning != "none") or meaning == "repaired":
+                where = f"{row.where}: {cell!r}"
+                reason = reason or f"it may tell of a repair, which needs a row of its own ({where})"
+        return reason
+
+    def _plan(self, cells: Unread) -> str | None:
+        for row, cell in cells:
+            if self.observations[row.where].result not in _FINDINGS and says_planned(cell):
+                return f"it may say that the work is only planned ({row.where}: {cell!r})"
+        return None
+
+    def _size(self, title: str, cells: Unread) -> str | None:
+        nothing_found = {where for where, row in self.observations.items() if row.result == "none"}
+        sizes = [(row, cell) for row, cell in cells if is_number(cell) and re.search("[1-9]", cell)]
+        # What most rows without a finding have too, such as a water depth, is no size of a finding.
+        general = 2 * sum(row.where in nothing_found for row, _ in sizes) > len(nothing_found) > 0
+        if sizes and not general and not _IDENTIFIER.search(title):
+            row, cell = sizes[0]
+            return (
+                f"it holds numbers ({row.where}: {cell!r}). A size counts only under 'value' or 'size', and "
+                "with a method that measures it"
+            )
+        return None

@@ -1,6 +1,5 @@
 """A user's file as text: the one place that decodes."""
 
-import codecs
 import functools
 import re
 import unicodedata
@@ -8,17 +7,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxrel.core.errors import InputError, require
+from jaxrel.core.errors import require
 from jaxrel.core.storage import FilePath, read_bytes
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Western Europe first: it stands where nothing in the file speaks for another.
-_PAGES = (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 1258, 874, 932, 936, 949, 950, 850, "mac-roman")
+_UNICODE = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
+# Western Europe first: it stands where no name of the case speaks for another.
+_CODE_PAGES = (
+    *(f"cp{number}" for number in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 1258, 874, 932, 949, 850)),
+    *("gb18030", "big5hkscs", "mac-roman"),
+)
+_NAMES_TRIED = 200
+_BYTES_SEARCHED = 2**18
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad\x1a"))
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 
@@ -35,26 +34,28 @@ class Source(NamedTuple):
 
 
 def decode(source: Source, known: Iterable[str] = ()) -> str:
-    """With `\\n` for every line end. A code page is told by the `known` names that it makes appear."""
+    """With `\\n` for every line end. It is Unicode, or in the code page that spells the `known` names."""
+    import chardet
+
     data = source.content
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    zeros = [data[side:2000:2].count(0) / len(data[:2000] or b" ") for side in (0, 1)]
-    if encoding is None and max(zeros) > 0.15 > 10 * min(zeros):
-        encoding = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding or data.startswith(codecs.BOM_UTF8):
-            raise InputError(f"{source.name}: it is cut short or damaged at byte {error.start}") from error
-        names = [gist(name) for name in known if not name.isascii()][:200]
-        pages = (page if isinstance(page, str) else f"cp{page}" for page in _PAGES)
-
-        def found(page: str) -> int:
-            return sum(map(gist(data[: 2**18].decode(page, "replace")).__contains__, names))
-
-        text = data.decode(max(pages, key=found), "replace")
+    page = _page_that_spells(known, data)
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=[*_UNICODE, page], no_match_encoding=page
+    )
+    text = data.decode(found["encoding"] or page, "replace")  # it names none for text with control codes
     require("\0" not in text, f"{source.name}: it is no text; save it as CSV in UTF-8, or as xlsx")
     return unicodedata.normalize("NFC", re.sub("\r+\n?", "\n", text).translate(_INVISIBLE))
+
+
+def _page_that_spells(known: Iterable[str], data: bytes) -> str:
+    """A table has too few letters to tell code pages apart by statistics, but it repeats the case's names."""
+    names = [gist(name) for name in known if not name.isascii()][:_NAMES_TRIED]
+
+    def spelt(page: str) -> int:
+        text = gist(data[:_BYTES_SEARCHED].decode(page, "replace"))
+        return sum(name in text for name in names)
+
+    return max(_CODE_PAGES, key=spelt) if names else _CODE_PAGES[0]
 
 
 def looks_garbled(name: str) -> bool:

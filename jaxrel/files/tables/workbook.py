@@ -1,248 +1,204 @@
-"""The cells of an xlsx workbook (ECMA-376), as a person sees them.
-
-The sheets are parsed here: openpyxl's fast mode knows no merged cells, and would have to read each sheet
-twice to tell a formula without a saved value from an empty cell.
-"""
+"""The cells of an xlsx workbook as a person sees them. openpyxl streams the sheets that are needed."""
 
 import contextlib
+import datetime
 import io
 import itertools
-import posixpath
 import re
+import warnings
 import zipfile
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache, partial
-from typing import IO, NamedTuple
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from functools import cached_property, partial
+from typing import Any
+
+from openpyxl.cell.rich_text import CellRichText
+from openpyxl.reader.excel import ExcelReader
+from openpyxl.styles.stylesheet import apply_stylesheet
+from openpyxl.utils import range_boundaries
+from openpyxl.utils.datetime import MAC_EPOCH, to_excel
+from openpyxl.utils.escape import unescape
+from openpyxl.worksheet.formula import ArrayFormula
 
 from jaxrel.core.errors import InputError, require
 from jaxrel.core.storage import MAX_BYTES
-from jaxrel.files.tables.cells import Exact, Unusable, is_unit
+from jaxrel.files.tables.cells import Unusable
 from jaxrel.files.tables.dates import serial_date
+from jaxrel.files.tables.formats import as_shown
 from jaxrel.files.tables.sheets import MAX_COLUMNS, TITLE_ROWS, Line, Sheet, too_long
 from jaxrel.files.tables.text import Source
 
-_ROW_END = re.compile(rb"</(?:\w+:)?row>")
-_VALUE_END = re.compile(rb"</(?:\w+:)?(?:v|is)>")
-_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})["']""")
-_LITERAL = re.compile(r'"([^"]*)"|\\(.)')  # in a number's format
-_ESCAPE = re.compile(r"_x([0-9A-F]{4})_")  # of a character in a text
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    ElementTree.ParseError,
-    LookupError,
-    ValueError,
-    EOFError,
-    RuntimeError,
-)
-
-
-class _Format(NamedTuple):
-    """What a cell's format adds to its number."""
-
-    date: bool = False
-    unit: str = ""
-    digits: int = 0  # that it shows at least, before the point
-    decimals: int = 0
-
-
-class _Book(NamedTuple):
-    source: Source
-    archive: zipfile.ZipFile
-    texts: list[str]
-    formats: list[_Format]
-    from_1904: bool
-
-
-def is_workbook(source: Source) -> bool:
-    old = source.content.startswith(b"\xd0\xcf\x11\xe0")
-    require(not old, f"{source.name}: it is an old or a protected Excel file; save it as plain xlsx or CSV")
-    return source.content.startswith(b"PK\x03\x04")
-
-
-@contextlib.contextmanager
-def _undamaged(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        raise InputError(f"{source.name}: it is no whole xlsx workbook ({error})") from error
+# Two facts that openpyxl does not hand over: a stream has no merged ranges, and `fullCalcOnLoad` reads
+# as true where a workbook leaves it out.
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)["']""")
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)["']""")
+# Excel's "Strict Open XML" has other namespaces than those that openpyxl knows.
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument|drawingml)/")
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
+_DAY_DECIMALS = 8  # openpyxl rounds a number with a date's format to the millisecond
 
 
 def workbook_sheets(source: Source, most_rows: int) -> list[Sheet]:
     """Its sheets of cells, hidden ones too. Only their first rows are parsed so far."""
-    with _undamaged(source):
-        archive = zipfile.ZipFile(io.BytesIO(source.content))
-        size = sum(part.file_size for part in archive.infolist())
-        require(size <= MAX_BYTES, f"{source.name}: unpacked, it passes the limit of {MAX_BYTES >> 20} MB")
-        names = archive.namelist()
-        require("content.xml" not in names, f"{source.name}: it is an ODS file; save it as xlsx or CSV")
-        main = dict(_related(archive, "").values())["officeDocument"]
-        require(main.endswith(".xml"), f"{source.name}: it is a binary workbook; save it as xlsx or CSV")
-        root = ElementTree.fromstring(archive.read(main))
-        parts = _related(archive, main)
-        path_of = dict(parts.values())
-        from_1904 = any(part.get("date1904") in ("1", "true") for part in root.iterfind("{*}workbookPr"))
-        texts = _texts(archive.read(path_of["sharedStrings"])) if "sharedStrings" in path_of else []
-        formats = _formats(archive.read(path_of["styles"])) if "styles" in path_of else []
-        book = _Book(source, archive, texts, formats or [_Format()], from_1904)
-        sheets = []
-        for sheet in root.iterfind("{*}sheets/{*}sheet"):
-            kind, path = parts[{key.rpartition("}")[2]: value for key, value in sheet.items()}["id"]]
-            if kind == "worksheet":
-                title = sheet.get("name", "")
-                with archive.open(path) as stream:
-                    top = list(itertools.islice(_lines(book, stream), TITLE_ROWS))
-                place = f"{source.name}, sheet {title!r}, row"
-                sheets.append(
-                    Sheet(title, place, "", top, partial(_all_lines, book, path, most_rows), from_1904)
-                )
-    return sheets
+    with _reading(source):
+        book = _Book(source)
+        return [
+            Sheet(
+                title=sheet.title,
+                place=f"{source.name}, sheet {sheet.title!r}, row",
+                mark="",
+                top=list(itertools.islice(book.lines(sheet.title), TITLE_ROWS)),
+                lines=partial(book.all_lines, sheet.title, most_rows),
+                from_1904=book.from_1904,
+            )
+            for sheet in book.formulas.wb.worksheets
+        ]
 
 
-def _related(archive: zipfile.ZipFile, part: str) -> dict[str, tuple[str, str]]:
-    """The kind and the path of each part that this one refers to, by its id."""
-    folder, name = posixpath.split(part)
-    listed = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
-    return {
-        item.attrib["Id"]: (
-            item.attrib["Type"].rpartition("/")[2],
-            posixpath.normpath(posixpath.join(folder, item.attrib["Target"])).lstrip("/"),
+@contextlib.contextmanager
+def _reading(source: Source) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of what it could not write back
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no error of its own for a damaged part
+        raise InputError(
+            f"{source.name}: it is no whole xlsx workbook ({error}); save it again, as xlsx or CSV"
+        ) from error
+
+
+def _checked_content(source: Source) -> bytes:
+    archive = zipfile.ZipFile(io.BytesIO(source.content))
+    size = sum(part.file_size for part in archive.infolist())
+    require(size <= MAX_BYTES, f"{source.name}: unpacked, it passes the limit of {MAX_BYTES >> 20} MB")
+    names = archive.namelist()
+    require("content.xml" not in names, f"{source.name}: it is an ODS file; save it as xlsx or CSV")
+    require("xl/workbook.bin" not in names, f"{source.name}: it is a binary workbook; save it as xlsx or CSV")
+    if not _STRICT.search(archive.read("_rels/.rels")):
+        return source.content
+    with zipfile.ZipFile(renamed := io.BytesIO(), "w") as copy:
+        for name in names:
+            copy.writestr(name, _STRICT.sub(_TRANSITIONAL, archive.read(name)))
+    return renamed.getvalue()
+
+
+class _Book:
+    """openpyxl gives either the formulas or their saved values, so the latter are read where needed."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.content = _checked_content(source)
+        self.formulas = self._opened(data_only=False)
+        self.from_1904 = self.formulas.wb.epoch == MAC_EPOCH
+        settings = self.formulas.archive.read(self.formulas.parser.workbook_part_name)
+        self.calculated = not _NOT_CALCULATED.search(settings)
+        self.out_of_date = getattr(self.formulas.wb.calculation, "calcCompleted", None) is False
+
+    @cached_property
+    def values(self) -> ExcelReader:
+        return self._opened(data_only=True)
+
+    def _opened(self, data_only: bool) -> ExcelReader:
+        """The steps of `load_workbook` that cells need. The others fail on a lost print area."""
+        reader = ExcelReader(
+            io.BytesIO(self.content), read_only=True, data_only=data_only, keep_links=False, rich_text=True
         )
-        for item in listed
-    }
+        reader.read_manifest()
+        reader.read_strings()
+        reader.read_workbook()
+        apply_stylesheet(reader.archive, reader.wb)
+        reader.read_worksheets()
+        for sheet in reader.wb.worksheets:
+            sheet.reset_dimensions()  # some programs state too few rows
+        return reader
+
+    def all_lines(self, title: str, most_rows: int) -> list[Line]:
+        with _reading(self.source):
+            limit = most_rows + TITLE_ROWS
+            lines = {line.number: line for line in itertools.islice(self.lines(title), limit + 1)}
+            require(len(lines) <= limit, too_long(self.source, most_rows))
+            parts = {sheet.name: part.target for sheet, part in self.formulas.parser.find_sheets()}
+            merged = _MERGED.findall(self.formulas.archive.read(parts[title]))
+            return _with_merged_cells(lines, [range_boundaries(cells.decode()) for cells in merged])
+
+    def lines(self, title: str) -> Iterator[Line]:
+        """The rows that have anything in them."""
+        saved_rows = self._saved_rows(title)
+        arrays: dict[int, tuple[int, str]] = {}  # by column: the last row that a formula fills, and its text
+        for number, row in enumerate(self.formulas.wb[title].iter_rows(), 1):
+            cells: list[str] = []
+            saved = None
+            for place, cell in enumerate(row):
+                if cell.value is None:
+                    continue
+                if isinstance(cell.value, ArrayFormula):
+                    left, _, right, bottom = range_boundaries(cell.value.ref)
+                    arrays |= dict.fromkeys(range(left - 1, right), (bottom, cell.value.text))
+                last, formula = arrays.get(place, (0, ""))
+                if cell.data_type == "f" or number <= last:
+                    saved = saved or next(own for at, own in saved_rows if at == number)
+                    text = self._result(saved[place], formula if number <= last else str(cell.value))
+                else:
+                    text = self._shown(cell)
+                if text:
+                    cells += [""] * (place - len(cells)) + [text]
+            if cells:
+                wide = f"{self.source.name}: row {number} passes the limit of {MAX_COLUMNS:,} columns"
+                require(len(cells) <= MAX_COLUMNS, wide)
+                yield Line(number, cells)
+
+    def _saved_rows(self, title: str) -> Iterator[tuple[int, Any]]:
+        yield from enumerate(self.values.wb[title].iter_rows(), 1)
+
+    def _result(self, cell: Any, formula: str) -> str:
+        """A program that cannot calculate saves nothing for a formula, or saves 0 and asks Excel to do it."""
+        missing = cell.value is None and cell.data_type != "str"
+        placeholder = not self.calculated and cell.value in (0, datetime.time())
+        if missing or placeholder or self.out_of_date:
+            cause = f"has no saved value, or an old one (cell {cell.coordinate}): recalculate and save it"
+            return Unusable.because(formula, cause)
+        return "" if cell.value is None else self._shown(cell)
+
+    def _shown(self, cell: Any) -> str:
+        value = cell.value
+        struck = bool(cell.font.strike)
+        if isinstance(value, CellRichText):
+            # A run with no font of its own has the cell's.
+            kept = [run for run in value if not (struck if isinstance(run, str) else run.font.strike)]
+            left = "".join(map(str, kept))
+            struck = not left.strip()
+            value = str(value) if struck else left
+        if isinstance(value, str):
+            text = unescape(value)
+        elif isinstance(value, bool):
+            text = str(value)
+        elif isinstance(value, int | float):
+            text = as_shown(value, cell.number_format)
+        else:
+            days = round(to_excel(value, self.formulas.wb.epoch), _DAY_DECIMALS)
+            date = serial_date(days, self.from_1904)
+            text = date.isoformat() if date else as_shown(days, "General")
+        if struck and text.strip():
+            cause = f"is struck through (cell {cell.coordinate}): correct it, or strike the whole row"
+            return Unusable.because(text, cause, struck=True)
+        if cell.data_type == "e" and text != "#N/A":
+            return Unusable.because(text, f"is an error (cell {cell.coordinate})")
+        return text
 
 
-def _text(item: Element) -> str:
-    """Its runs joined, without the phonetic ones."""
-    runs = (
-        [item[0]]
-        if len(item) == 1 and len(item[0]) == 0
-        else [*item.iterfind("{*}t"), *item.iterfind("{*}r/{*}t")]
-    )
-    text = "".join(run.text or "" for run in runs)
-    return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), text) if "_x" in text else text
-
-
-def _texts(content: bytes) -> list[str]:
-    return list(map(_text, ElementTree.fromstring(content).iterfind("{*}si")))
-
-
-def _formats(content: bytes) -> list[_Format]:
-    from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
-
-    def understood(code: str) -> _Format:
-        code = code.partition(";")[0]
-        literal = "".join(quoted or escaped for quoted, escaped in _LITERAL.findall(code)).strip()
-        bare = re.sub(r"\[[^]]*]|_.", "", _LITERAL.sub("", code)).strip()
-        zeros = re.fullmatch(r"(0+)(?:\.(0+))?", bare)
-        return _Format(
-            date=is_date_format(code),
-            unit="%" if "%" in bare else literal if is_unit(literal) and literal != "-" else "",
-            digits=len(zeros[1]) if zeros else 0,
-            decimals=len(zeros[2] or "") if zeros else 0,
-        )
-
-    root = ElementTree.fromstring(content)
-    own = {int(item.attrib["numFmtId"]): item.get("formatCode", "") for item in root.iterfind("{*}numFmts/*")}
-    codes = BUILTIN_FORMATS | own
-    return [
-        understood(codes.get(int(style.get("numFmtId", 0)), "")) for style in root.iterfind("{*}cellXfs/*")
-    ]
-
-
-def _all_lines(book: _Book, path: str, most_rows: int) -> list[Line]:
-    with _undamaged(book.source):
-        content = book.archive.read(path)
-        filled = sum(1 for row in _ROW_END.split(content) if _VALUE_END.search(row))
-        require(filled <= most_rows + TITLE_ROWS, too_long(book.source, most_rows))
-        lines = {line.number: line for line in _lines(book, io.BytesIO(content))}
-        return _with_merged_cells(lines, _MERGED.findall(content))
-
-
-def _with_merged_cells(lines: dict[int, Line], ranges: list[tuple[bytes, bytes, bytes]]) -> list[Line]:
+def _with_merged_cells(lines: dict[int, Line], ranges: list[tuple[int, int, int, int]]) -> list[Line]:
     """A cell that is merged downwards counts for each row of its range that has anything else."""
     merged = defaultdict(set)
-    for letters, first, last in ranges:
-        place = _column(letters.decode())
-        top = lines.get(int(first))
+    for column, first, _, last in ranges:
+        place = column - 1
+        top = lines.get(first)
         if top is None or place >= len(top.cells) or not top.cells[place]:
             continue
-        for number in filter(lines.__contains__, range(int(first) + 1, int(last) + 1)):
+        for number in filter(lines.__contains__, range(first + 1, last + 1)):
             cells = lines[number].cells
             cells += [""] * (place + 1 - len(cells))
             cells[place] = top.cells[place]
             merged[number].add(place)
     return [line._replace(merged=frozenset(merged[n])) if n in merged else line for n, line in lines.items()]
-
-
-@cache
-def _column(letters: str) -> int:
-    place = 0
-    for letter in letters:
-        place = 26 * place + ord(letter) - ord("A") + 1
-    return place - 1
-
-
-def _lines(book: _Book, stream: IO[bytes]) -> Iterator[Line]:
-    """The rows that have anything in them."""
-    number = 0
-    for _, row in ElementTree.iterparse(stream):
-        if not row.tag.endswith("}row"):
-            continue
-        number = int(row.get("r", number + 1))
-        cells: list[str] = []
-        place = -1
-        for cell in row:
-            address = cell.get("r")
-            place = _column(address.rstrip("0123456789")) if address else place + 1
-            if len(cell) and (text := _cell(book, cell)):
-                if place >= MAX_COLUMNS:
-                    raise InputError(
-                        f"{book.source.name}: row {number} passes the limit of {MAX_COLUMNS:,} columns"
-                    )
-                cells += [""] * (place - len(cells)) + [text]
-        row.clear()
-        if cells:
-            yield Line(number, cells)
-
-
-def _cell(book: _Book, cell: Element) -> str:
-    kind = cell.get("t", "n")
-    saved = None
-    formula = None
-    for part in cell:
-        if part.tag.endswith("}v"):
-            saved = part.text or ""
-        elif part.tag.endswith("}is"):
-            return _text(part)
-        elif part.tag.endswith("}f"):
-            formula = part.text or ""
-    if not saved:  # a formula that was never calculated must not pass for an empty cell
-        return "" if formula is None or (kind == "str" and saved is not None) else Unusable(f"={formula}")
-    if kind == "n":
-        return _number(float(saved), book.formats[int(cell.get("s", 0))], book.from_1904)
-    if kind == "s":
-        return book.texts[int(saved)]
-    if kind == "b":
-        return str(saved == "1")
-    if kind == "e" and saved != "#N/A":
-        return Unusable(saved)
-    return saved[:10] if kind == "d" else saved
-
-
-def _number(value: float, style: _Format, from_1904: bool) -> str:
-    if style.date and (date := serial_date(value, from_1904)):
-        return date.isoformat()
-    number = Exact(f"{100 * value if style.unit == '%' else value:.15g}")
-    if style.unit:
-        number.unit = style.unit
-    elif style.digits:
-        shown = f"{value:0{style.digits + style.decimals + (style.decimals > 0)}.{style.decimals}f}"
-        number.shown = shown if float(shown) == value else ""
-    return number
