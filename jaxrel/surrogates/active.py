@@ -108,6 +108,7 @@ def active_learning(
     _check_size(sum(map(math.prod, model.shapes.values())), x.dimension, budget)
 
     learner = Learner(x, key, float(target_cov), model.max_failed)
+    model.has_gradients &= learner.takes_gradients
     show = _printer() if progress is True else progress
     ending = _learn(model, learner, budget, show or None)
     if learner.verdict is not None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 from jax import Array
@@ -13,6 +13,7 @@ from jaxrel.core.special import Z_95
 from jaxrel.solvers.runs import Tally
 from jaxrel.surrogates import selection
 from jaxrel.surrogates.covariance import Inputs, squared_distances
+from jaxrel.surrogates.levels import inner_categories, levels_of, probes_within
 from jaxrel.surrogates.population import Sampler, joined
 from jaxrel.surrogates.selection import Normals
 from jaxrel.surrogates.surrogate import Fitter, ProcessFit, input_scales
@@ -82,6 +83,10 @@ class Learner:
         self.max_failed = max_failed
         scales = input_scales(self.sampler.typical.values, self.sampler.wide.values)
         self.scale = scales[-1]  # for distances
+        self.levels = levels_of(self.sampler)
+        if len(categories := inner_categories(self.levels)):
+            scales = [scale._replace(categories=categories) for scale in scales]
+        self.takes_gradients = not len(categories)  # a slope says nothing of the next category
         self.fitter = Fitter(scales)
         inputs = len(self.scale.centre)
         self.u = np.zeros((0, x.dimension))  # NaN for a run of an earlier analysis
@@ -284,13 +289,24 @@ class Learner:
         """The probes that the surrogate calls safe, and that no run has come near."""
         assert self.verdict is not None
         centre = (self.weight * (self.margins <= 0)) @ self.sample.u
-        u = selection.probes(max(self.verdict.probability, RAREST), centre)
-        return u[~self.has_reached(u) & (self.margin(self.sampler.values_at(u)) > 0)]
+        probability = max(self.verdict.probability, RAREST)
+        u = selection.probes(probability, centre)
+        u = u[~self.has_reached(u)]
+        for level in self.levels:
+            if len(within := probes_within(level, self.levels, self.sampler, probability, centre)):
+                same = self.values[:, level.column] == level.value
+                within = within[~self.has_reached(within, level.u, same)]
+                u = np.vstack([u, within])
+        u = u[self.margin(self.sampler.values_at(u)) > 0]
+        return u[np.sort(np.unique(u, axis=0, return_index=True)[1])]
 
-    def has_reached(self, u: Normals) -> np.ndarray:
-        """Whether a run lies about as far out as each point, in its direction."""
-        points = self.scale(self.sampler.values_at(np.vstack([np.zeros(u.shape[1]), u])))
-        return selection.reached(points[1:] - points[0], self.scale(self.values) - points[0])
+    def has_reached(
+        self, u: Normals, origin: np.ndarray | None = None, runs: Any = slice(None)
+    ) -> np.ndarray:
+        """Whether one of the `runs` lies about as far from the `origin` as each point, in its direction."""
+        origin = np.zeros(u.shape[1]) if origin is None else origin
+        points = self.scale(self.sampler.values_at(np.vstack([origin, u])))
+        return selection.reached(points[1:] - points[0], self.scale(self.values[runs]) - points[0])
 
     def _about_failed_runs(self) -> Normals:
         """A run beside each failed one that may be an accident; or half-way through the disputed points."""

@@ -16,6 +16,7 @@ from scipy.special import log_ndtr
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
+from jaxrel.distributions.categories import CommonCategories, with_common_categories
 from jaxrel.reliability.mixture import FARTHEST_SQUARED, Mixture, around, pick_apart, refit, spread_for
 from jaxrel.surrogates.covariance import Inputs
 from jaxrel.variables.vector import RandomVector
@@ -53,9 +54,9 @@ def _values(x: RandomVector, u: Array) -> Array:
 
 
 @BriefKernel
-def _draw(mixture: Mixture, key: Array, number: Array) -> tuple[Array, Array]:
+def _draw(mixture: Mixture, categories: CommonCategories, key: Array, number: Array) -> tuple[Array, Array]:
     u = mixture.draw(jax.random.fold_in(fast_key(key), number), DRAW)
-    return u.T, mixture.log_weight(u)
+    return u.T, mixture.log_weight(u) + jax.vmap(categories.log_weight_at, 1)(u)
 
 
 @BriefKernel
@@ -72,7 +73,8 @@ class Sampler:
     """Follows the failure regions of a surrogate as it changes, and keeps looking for new ones."""
 
     def __init__(self, x: RandomVector, key: Array) -> None:
-        self.x = x
+        self.categories = with_common_categories(x)
+        self.x = self.categories.drawn
         self.key = key
         self.draws = 0
         self.float = jnp.result_type(float)
@@ -95,7 +97,7 @@ class Sampler:
 
     def draw(self, mixture: Mixture | None = None) -> WeightedPoints:
         self.draws += 1
-        drawn = _draw(mixture or self.mixture, self.key, np.asarray(self.draws, "int32"))
+        drawn = _draw(mixture or self.mixture, self.categories, self.key, np.asarray(self.draws, "int32"))
         u, log_weight = (np.asarray(part, float) for part in drawn)
         return WeightedPoints(u, self.values_at(u), log_weight)
 

@@ -13,7 +13,7 @@ _FIRST_RADII = 2.0, 4.5  # of the first runs, in standard deviations: where desi
 _DIRECTIONS_TRIED = 20  # for each of the first runs
 _CANDIDATES = 300
 _FEW_VARIABLES = 3  # up to which the diagonals are probed, besides the axes
-_NEGLIGIBLE = 0.1  # of the probability: a half-space beyond the probes adds less
+NEGLIGIBLE = 0.1  # of the probability: a half-space beyond the probes adds less
 _PROBE_RADII = 2.0, 8.0
 _REACHED = 0.9  # of the way to a probe, by a run that then stands in for it
 
@@ -76,12 +76,12 @@ def probes(probability: float, centre: np.ndarray) -> Normals:
         directions += list(np.array(list(itertools.product([-1, 1], repeat=dimension))) / dimension**0.5)
     elif dimension > 1 and centre.any():
         directions.append(-centre / np.linalg.norm(centre))
-    return np.clip(-ndtri(_NEGLIGIBLE * probability), *_PROBE_RADII) * np.array(directions)
+    return np.clip(-ndtri(NEGLIGIBLE * probability), *_PROBE_RADII) * np.array(directions)
 
 
 def reached(targets: Inputs, runs: Inputs) -> np.ndarray:
     """Whether a run lies about as far out as each target, in its direction. Both are from the medians."""
-    return (targets @ runs.T).max(1) >= _REACHED * np.sum(targets**2, axis=1)
+    return (targets @ runs.T).max(1, initial=-np.inf) >= _REACHED * np.sum(targets**2, axis=1)
 
 
 def about_failed_runs(failed: Inputs, good: Inputs, points: Inputs) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +21,35 @@ _TAIL = 0.01  # the probability of those tails
 _LEAST_UNIT = 1e-4  # of the median size of g in the first runs
 _SAME_CONSTANT = 1e-6  # relative; float32's rounding passes
 _LEAST_POSITIVE = 1e-30  # a logarithm is taken of no less
+_CATEGORY_APART = 3.0  # standard deviations of a continuous input, that a change of category is worth
 
 
 class InputScale(NamedTuple):
-    """Maps values, or their logarithms where `logarithmic`, to about zero mean and unit variance."""
+    """Maps values, or their logarithms where `logarithmic`, to about zero mean and unit variance.
+
+    Each of the `categories` adds an input, so that g need not be smooth in a category's number. A row holds
+    its column, and then the value before it, its own and the next. The input is level outside those.
+    """
 
     logarithmic: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
+    categories: np.ndarray = np.zeros((0, 4))
 
     def __call__(self, values: Inputs) -> Inputs:
-        return (_logarithms(values, self.logarithmic) - self.centre) / self.spread
+        scaled = (_logarithms(values, self.logarithmic) - self.centre) / self.spread
+        return np.hstack([scaled, self.indicators(values)]) if len(self.categories) else scaled
+
+    def indicators(self, values: Any, xp: ModuleType = np) -> Any:
+        column, before, own, after = self.categories.T.copy()
+        value = values[..., column.astype(int)]
+        nearness = xp.minimum((value - before) / (own - before), (after - value) / (after - own))
+        return _CATEGORY_APART * xp.maximum(nearness, 0)
 
     def gradients(self, values: Inputs, gradients: Inputs) -> Inputs:
         """Gradients in the values, as gradients in the scaled inputs."""
-        return gradients * self.spread * np.where(self.logarithmic, values, 1)
+        scaled = gradients * self.spread * np.where(self.logarithmic, values, 1)
+        return np.pad(scaled, ((0, 0), (0, len(self.categories))), constant_values=np.nan)
 
 
 def _logarithms(values: Inputs, where: np.ndarray) -> Inputs:
@@ -162,6 +177,7 @@ class Surrogate:
         points = process.training.points
         positive = jnp.maximum(jnp.where(scale.logarithmic, values, 1), _LEAST_POSITIVE)
         new = (jnp.where(scale.logarithmic, jnp.log(positive), values) - scale.centre) / scale.spread
+        new = jnp.concatenate([new, scale.indicators(values, jnp)]) if len(scale.categories) else new
         pull = process.hyper.rates * (new - points)
         s = jnp.sum(pull * (new - points), axis=1)
         of_values, of_gradients = np.split(process.weights, [len(points)])

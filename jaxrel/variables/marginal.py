@@ -21,6 +21,8 @@ HERMITE_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 # Evenly spaced normals, for a map with kinks, steps or heavy tails, on which Gauss's rule fails.
 _FINE_NODES = np.linspace(-12, 12, 4096)
 _FINE_WEIGHTS = np.exp(-(_FINE_NODES**2) / 2) / np.exp(-(_FINE_NODES**2) / 2).sum()
+_ROUNDINGS = 32  # of the float type, that a probability may gather on its way to a standard normal and back
+_ACCURACY = 1e-9  # of a distribution function, in standard normals
 
 
 class Marginal(eqx.Module):
@@ -105,7 +107,7 @@ class Marginal(eqx.Module):
         return jnp.where(inside, log_normal_density(u) - jnp.log(slope), -jnp.inf)
 
     def quantile(self, p: ArrayLike) -> Array:
-        """The value below which the variable lies with a given probability.
+        """The least value that the variable does not exceed with a given probability.
 
         Args:
             p: Probabilities.
@@ -113,7 +115,18 @@ class Marginal(eqx.Module):
         Returns:
             The values, in the variable's unit.
         """
-        return self.from_normal(normal_quantile(jnp.log(as_float(p))))
+        log_p = jnp.log(as_float(p))
+        u = normal_quantile(log_p)
+        if not has_atoms(self):
+            return self.from_normal(u)
+        # On a step of the distribution function, rounding must not tip the answer over to the next value.
+        eps = jnp.finfo(u.dtype).eps
+        lower = normal_quantile(log_p - eps)
+        lower = jnp.where(jnp.isinf(u), u, lower - max(_ROUNDINGS * eps, _ACCURACY) * (1 + jnp.abs(lower)))
+        value = self.from_normal(lower)
+        if is_discrete(self):
+            return value
+        return jnp.where(self.to_normal(value) > (lower + u) / 2, value, self.from_normal(u))
 
     def sample(self, key: Array, count: int) -> Array:
         """Independent samples.
@@ -132,29 +145,29 @@ class Marginal(eqx.Module):
         return self.from_normal(quadrature(self)[0].reshape(-1, *[1] * len(self.shape)))
 
 
-def _parts(marginal: Marginal) -> list[Marginal]:
+def parts_of(marginal: Marginal) -> list[Marginal]:
     """The marginal, and all those that it is made of."""
 
     def is_part(node: Any) -> bool:
         return isinstance(node, Marginal) and node is not marginal
 
     inner = filter(is_part, jax.tree.leaves(marginal, is_leaf=is_part))
-    return [marginal, *(part for one in inner for part in _parts(one))]
+    return [marginal, *(part for one in inner for part in parts_of(one))]
 
 
 def is_rough(marginal: Marginal) -> bool:
     """Whether its map from a standard normal may have kinks, steps or heavy tails."""
-    return any(part._rough for part in _parts(marginal))
+    return any(part._rough for part in parts_of(marginal))
 
 
 def has_atoms(marginal: Marginal) -> bool:
     """Whether some single value may have a probability."""
-    return any(part._atoms for part in _parts(marginal))
+    return any(part._atoms for part in parts_of(marginal))
 
 
 def is_discrete(marginal: Marginal) -> bool:
     """Whether it takes only separate values."""
-    return any(part._discrete for part in _parts(marginal))
+    return any(part._discrete for part in parts_of(marginal))
 
 
 def just_below(marginal: Marginal, x: Array) -> Array:

@@ -270,3 +270,18 @@ def test_samplers_take_discrete_variables_and_form_says_that_it_cannot(key):
     ):
         with pytest.raises(rel.InputError, match="FORM cannot take the discrete 'flaw'"):
             call()
+
+
+def test_a_quantile_on_a_step_is_that_steps_value(precision):
+    quantile = jax.jit(lambda law, p: law.quantile(p))
+    for mean in (0.3, 2.0, 30.0, 1000.0):
+        peer = stats.poisson(mean)
+        k = peer.ppf(np.linspace(0.001, 0.9999, 50))
+        for p in (peer.cdf(k), peer.cdf(k) - 0.9 * peer.pmf(k)):
+            np.testing.assert_array_equal(quantile(rel.Poisson(mean=mean), p), k)
+    for chances in np.random.default_rng(0).dirichlet(np.ones(6), 20):
+        found = quantile(rel.Categorical(probabilities=chances), chances.cumsum().clip(max=1))
+        np.testing.assert_array_equal(found, np.arange(6))
+    for chance in np.arange(1, 10) / 10:
+        gap = rel.Occasional(rel.Uniform(low=5, high=6), chance=chance)
+        np.testing.assert_allclose(quantile(gap, np.array([1 - chance, 1 - chance / 2])), [0, 5.5], rtol=1e-5)

@@ -183,3 +183,20 @@ def test_it_says_when_there_are_too_many_variables(key):
         learn(21)
     with pytest.raises(rel.InputError, match="cannot be traced"):
         jax.jit(lambda key: rel.active_learning(branches, PAIR, key=key))(key)
+
+
+@pytest.mark.parametrize(
+    ("chances", "losses", "slopes"),
+    [
+        ([0.6, 0.01, 0.39], [0, 4, 0.2], [0, 0, 0]),
+        pytest.param([0.6, 1e-5, 0.39999], [-2, 5, -2], [0, 0, 0], marks=LONG),
+        pytest.param([0.5, 0.02, 0.48], [0, 0, 0], [0, 2, 0], marks=LONG),  # a load of that category alone
+    ],
+)
+def test_a_rare_category_between_common_ones_is_learnt(chances, losses, slopes, key):
+    x = rel.RandomVector({"a": NORMAL, "b": NORMAL, "case": rel.Categorical(probabilities=chances)})
+    g = lambda v: 4 - v["a"] - losses[int(v["case"])] - slopes[int(v["case"])] * v["b"]
+    result = rel.active_learning(rel.external(g, batched=False), x, key=key)
+    assert_agrees(result, chances @ norm.cdf((np.array(losses) - 4) / np.hypot(1, slopes)))
+    if slopes[1]:
+        assert result.surrogate({"a": 1.0, "b": 1.5, "case": 1.0}) == pytest.approx(0, abs=0.1)
