@@ -17,14 +17,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel.codes.pulses import Pulses, require_loads, span
-from jaxrel.core.errors import AssumptionWarning, require, unknown
+from jaxrel.codes.pulses import Pulses, load_effects, require_loads, span
+from jaxrel.core.errors import AssumptionWarning, require
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf, log_sum, normal_from_tails
 from jaxrel.distributions import Largest
 from jaxrel.variables import Marginal
-from jaxrel.variables.marginal import has_atoms, is_discrete, parameter
+from jaxrel.variables.marginal import has_atoms, is_discrete
 from jaxrel.variables.quantile_table import cubic
 
 MAX_LOADS = 8  # each is compiled apart
@@ -150,11 +150,7 @@ def combined_load(
         2 <= len(loads) <= MAX_LOADS,
         f"combined_load takes 2 to {MAX_LOADS} loads; for one, see Pulses.largest",
     )
-    factors = dict.fromkeys(loads, as_float(1))
-    for name, effect in (effects or {}).items():
-        require(name in loads, f"combined_load: {unknown('load', name, loads)}")
-        factors[name] = parameter(loads[name], f"the effect of {name!r}", effect)
-        require(factors[name] != 0, f"combined_load: the effect of {name!r} is zero: leave that load out")
+    factors = load_effects("combined_load", loads, effects)
     for name, load in loads.items():
         single = load.largest(0).shape == factors[name].shape == ()
         require(

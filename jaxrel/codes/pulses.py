@@ -5,11 +5,15 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrel.core.errors import is_traced, require
-from jaxrel.distributions import Largest
+from jaxrel.core.errors import is_traced, require, unknown
+from jaxrel.core.special import as_float
+from jaxrel.distributions import Largest, Mirrored
 from jaxrel.distributions.derived import as_parent
 from jaxrel.variables import Marginal
+from jaxrel.variables.marginal import parameter
 
 
 class Pulses(eqx.Module):
@@ -50,6 +54,20 @@ class Pulses(eqx.Module):
             self.distribution, count=max(period, self.duration) / max(self.largest_in, self.duration)
         )
 
+    def least(self, period: float) -> Marginal:
+        """The distribution of the least value in a period, at which a load that relieves does most harm.
+
+        Args:
+            period: In the unit of `duration`; 0 gives the value at a point in time.
+
+        Returns:
+            The distribution.
+
+        Raises:
+            InputError: If the period is negative.
+        """
+        return Mirrored(Pulses(Mirrored(self.largest(0)), duration=self.duration).largest(period))
+
 
 def span(where: str, time: Any) -> float:
     """A length of time."""
@@ -67,8 +85,25 @@ def require_loads(where: str, loads: Any) -> None:
     )
 
 
-def turkstra(loads: Mapping[str, Pulses], *, period: float) -> dict[str, dict[str, Marginal]]:
-    """Turkstra's cases: one load has its largest value, and each other its largest during that pulse.
+def load_effects(
+    where: str, loads: Mapping[str, Pulses], effects: Mapping[str, ArrayLike] | None
+) -> dict[str, Array]:
+    """The effect of each load, which is 1 unless it is given."""
+    require(
+        isinstance(effects, Mapping | None), f"{where}: effects must be a dict, such as {{'ballast': -1}}"
+    )
+    factors = dict.fromkeys(loads, as_float(1))
+    for name, effect in (effects or {}).items():
+        require(name in loads, f"{where}: {unknown('load', name, loads)}")
+        factors[name] = parameter(loads[name], f"the effect of {name!r}", effect)
+        require(factors[name] != 0, f"{where}: the effect of {name!r} is zero: leave that load out")
+    return factors
+
+
+def turkstra(
+    loads: Mapping[str, Pulses], *, period: float, effects: Mapping[str, ArrayLike] | None = None
+) -> dict[str, dict[str, Marginal]]:
+    """Turkstra's cases: one load has its worst value, and each other its worst during that pulse.
 
     The least index of the cases stands for the combination. For two loads that errs on the unsafe side, since
     the sum may be largest when neither is. With more it may err either way: `combined_load` is exact.
@@ -76,6 +111,8 @@ def turkstra(loads: Mapping[str, Pulses], *, period: float) -> dict[str, dict[st
     Args:
         loads: Independent loads, by name.
         period: The reference period, in the unit of their durations.
+        effects: As for `combined_load`, but only the signs count. A load that relieves the structure has a
+            negative one, and its worst value is its least. The distributions stay those of the loads.
 
     Returns:
         By the name of the leading load, the distributions of all loads by name.
@@ -85,10 +122,15 @@ def turkstra(loads: Mapping[str, Pulses], *, period: float) -> dict[str, dict[st
     """
     require_loads("turkstra", loads)
     period = span("turkstra: period", period)
+    require(not is_traced(effects), "turkstra: the effects must be plain numbers, such as their signs")
+    load_effects("turkstra", loads, effects)
+    worst = {}
+    for name, load in loads.items():
+        relieves = np.asarray((effects or {}).get(name, 1)) < 0
+        require(relieves.all() == relieves.any(), f"turkstra: the effects of {name!r} must have one sign")
+        worst[name] = load.least if relieves.all() else load.largest
     cases = {}
     for leading, lead in loads.items():
         during = min(period, lead.duration)
-        cases[leading] = {
-            name: load.largest(period if name == leading else during) for name, load in loads.items()
-        }
+        cases[leading] = {name: worst[name](period if name == leading else during) for name in loads}
     return cases

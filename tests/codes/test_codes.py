@@ -134,6 +134,20 @@ def test_turkstras_cases_are_those_of_the_published_example():
     np.testing.assert_allclose([found["q1"], found["q2"]], [[1, 1 - 0.4 * half], [1 - 0.2 * half, 1]])
 
 
+def test_turkstra_gives_a_relieving_load_its_least_value():
+    loads = {
+        "push": codes.Pulses(rel.Normal(mean=5, std=1), duration=1),
+        "ballast": codes.Pulses(rel.Gumbel(mode=3, scale=1), duration=1 / 12, largest_in=1),
+    }
+    cases = codes.turkstra(loads, period=50, effects={"ballast": -0.5})
+    x = np.array([-2.0, -1, 0])
+    tails = jax.jit(lambda cases: [(case["ballast"].log_sf(x), case["push"].log_cdf(7)) for case in cases])
+    month = np.log1p(-(stats.gumbel_r(3).cdf(x) ** (1 / 12)))
+    for (ballast, push), months, years in zip(tails(list(cases.values())), (12, 600), (50, 1), strict=True):
+        np.testing.assert_allclose(ballast, months * month, rtol=1e-7)
+        assert push == pytest.approx(years * stats.norm.logcdf(2))
+
+
 def test_the_combined_load_of_normal_pulses(precision):
     normal = lambda mean, std: codes.Pulses(rel.Normal(mean=mean, std=std), duration=0.25)
     total = codes.combined_load({"a": normal(1, 0.01), "b": normal(5, 2)}, period=50, effects={"b": -3})
