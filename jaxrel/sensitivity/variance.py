@@ -1,11 +1,14 @@
 """Sobol's indices, by the estimators of Saltelli and others (2010) and of Jansen (1999).
 
 The model is run at two sets of points, and at the first with one input taken from the second. The points are
-Sobol's, under independent random shifts, whose spread gives the intervals by the jackknife.
+Sobol's, under independent random shifts, whose spread gives the intervals by the jackknife. A few of them are
+moved far into the tails and weighted down, since a rare value may hold most of the variance.
 """
 
 import math
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jaxtyping import Float, Int
 
 from jaxrel.core.display import Shown
@@ -25,13 +29,15 @@ from jaxrel.core.errors import (
     require_count,
 )
 from jaxrel.core.kernel import Kernel
-from jaxrel.core.sobol import normal_of_word, sobol_words
-from jaxrel.core.special import student_95
+from jaxrel.core.sobol import sobol_words
+from jaxrel.core.special import as_float, log_normal_density, student_95
 from jaxrel.core.status import Status
+from jaxrel.distributions.categories import CommonCategories, with_common_categories
 from jaxrel.reliability.estimate import SampledResult
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.sensitivity.elements import by_element
 from jaxrel.variables import Conditional, RandomVector
+from jaxrel.variables.marginal import is_rough
 from jaxrel.variables.pairs import NormalCopula, Paired
 from jaxrel.variables.vector import Values
 
@@ -39,6 +45,20 @@ MAX_NORMALS = 10_000  # twice as many are near the end of Sobol's direction numb
 _SHIFTS = 16  # enough for an honest interval; fewer and larger sets would be a little more accurate
 _WIDE = 0.05  # half of an interval, from which the ranking of the inputs is in doubt
 _SHOWN = 6  # inputs in the summary
+_TAILS = 2.5, 8.0  # standard normals, between which the points for the tails lie evenly
+# The share of a normal's points that goes there: for a smooth variable, for one with steps or a heavy tail,
+# and at most for all together.
+_FEW_IN_TAILS = 0.002
+_MANY_IN_TAILS = 0.1
+_ALL_IN_TAILS = 0.3
+_NOTABLE_TAILS = 0.015  # half of an interval, from which a second pass is made if the tails are the cause
+_UNSETTLED = 0.2  # likewise, from which that pass is taken to have met a pole
+_TELLS_A_POLE = 2**14  # samples; with fewer, the interval of a finite variance may be as wide
+_NEGLIGIBLE = 1e-6  # the probability of points at which the model may be undefined
+_NUDGE = 1e-4  # standard normals: rounding changes over such a step, and a model does not
+_NUDGED = 64, 256  # the least and the most points
+_MOST_NOISE = 0.25  # of the standard deviation, that a tenth of the nudges may cause: 1 % of the variance
+_LEAST_STEPS = 4  # of the float type, in the standard deviation
 
 
 class SobolIndices(SampledResult, Shown):
@@ -93,13 +113,14 @@ def sobol_indices(
         x: The random variables; at most 10,000.
         key: From `jax.random.key(seed)`.
         samples: It is rounded up to a power of two. Each costs an evaluation for each input, and two more.
+            That doubles if the first pass shows much of the variance to lie in the far tails.
         throw: Whether to raise when no answer is reached, or only to return the status.
 
     Returns:
         The indices with their 95 % intervals.
 
     Raises:
-        InputError: If an argument is wrong, or the model does not vary.
+        InputError: If an argument is wrong, or the model varies by no more than its rounding.
         ReliabilityError: If the model gave NaN or infinity, and `throw` is set.
 
     Examples:
@@ -114,11 +135,19 @@ def sobol_indices(
     points = 1 << (-(-samples // _SHIFTS) - 1).bit_length()
     problem.require_room(3 * points)
     inputs = _independent_inputs(x)
-    result = _indices(problem, key, sobol_words(2 * x.dimension, points), inputs.owner, inputs.shapes)
+    categories = with_common_categories(x)
+    words = sobol_words(2 * x.dimension, points)
+
+    def one_pass(shares: np.ndarray) -> tuple[SobolIndices, Array]:
+        return _indices(problem, categories, key, words, shares, inputs.owner, inputs.shapes)
+
+    rough = _rough_normals(x)
+    many = min(_MANY_IN_TAILS, _ALL_IN_TAILS / max(rough.sum(), 1))
+    shares = np.where(rough, many, min(_FEW_IN_TAILS, _ALL_IN_TAILS / x.dimension))
+    result, in_tails = one_pass(shares)
     if result.status is Status.OK and not is_traced(result):
-        require(
-            result.std > 0, "the model gave one value for all samples, so there is no variance to share out"
-        )
+        _require_variance(problem, key, result, int(np.clip(points, *_NUDGED)))
+        result = _with_tails_settled(result, np.asarray(in_tails), shares, rough, one_pass)
         if (widest := _widest(result)) > _WIDE:
             warnings.warn(
                 f"some Sobol' indices are known only to {widest:.2g}: use more samples; or, if the "
@@ -127,6 +156,59 @@ def sobol_indices(
                 stacklevel=2,
             )
     return result.checked(throw)
+
+
+def _rough_normals(x: RandomVector) -> np.ndarray:
+    rough = np.zeros(x.dimension, bool)
+    for name, part in x.layout.items():
+        rough[part] = is_rough(x.marginals[name])
+    return rough
+
+
+def _with_tails_settled(
+    first: SobolIndices,
+    in_tails: np.ndarray,
+    shares: np.ndarray,
+    rough: np.ndarray,
+    one_pass: Callable[[np.ndarray], tuple[SobolIndices, Array]],
+) -> SobolIndices:
+    """Another pass, with more points in the tails that hold the variance, if the `first` had too few."""
+    needed = _ALL_IN_TAILS * in_tails / max(in_tails.sum(), 1)
+    helps = (in_tails > _NOTABLE_TAILS) & (needed > 2 * shares)
+    if not helps.any() or _widest(first) <= _NOTABLE_TAILS:
+        return first
+    result, _ = one_pass(np.where(helps, needed, shares))
+    passes = 2
+    if _widest(result) > _UNSETTLED and (helps & ~rough).any() and first.batch_size >= _TELLS_A_POLE:
+        warnings.warn(
+            "sobol_indices: the variance does not settle in the far tails, as when the model divides by a "
+            "variable that can be zero. It may be infinite, and the indices are those of the bulk alone: "
+            "make that variable Lognormal or Truncated",
+            AssumptionWarning,
+            stacklevel=3,
+        )
+        result, _ = one_pass(np.where(helps & ~rough, 0, shares))
+        passes = 3
+    return replace(result if result.status is Status.OK else first, batches=passes * first.batches)
+
+
+def _require_variance(problem: Problem, key: Array, result: SobolIndices, count: int) -> None:
+    require(result.std > 0, "the model gave one value for all samples, so there is no variance to share out")
+    kind = result.std.dtype
+    is_resolved = result.std > _LEAST_STEPS * np.finfo(kind).eps * abs(result.mean)
+    require(
+        is_resolved and not _nudged(problem, key, count) > _MOST_NOISE * result.std,
+        "the model gave one value for all samples, but for rounding or noise, so there is no variance to "
+        "share out" + ". If it should vary, compute in float64 with jax_enable_x64" * (kind == np.float32),
+    )
+
+
+@Kernel
+def _nudged(problem: Problem, key: Array, count: int) -> Array:
+    """The change of the model that a tenth of so many tiny steps exceed."""
+    u, step = jax.random.normal(key, (2, count, problem.dimension))
+    before, after = jax.vmap(jax.vmap(problem))(jnp.stack([u, u + _NUDGE * step]))
+    return jnp.quantile(jnp.abs(after - before), 0.9)
 
 
 def _widest(result: SobolIndices) -> float:
@@ -186,16 +268,38 @@ class _Averages(NamedTuple):
         return jnp.stack([self.product - self.value * self.change, self.squared_change / 2]) / variance
 
 
+def _with_tails(words: Array, share: Array) -> tuple[Array, Array]:
+    """Standard normals at these quantiles, of which the outer `share` goes to `_TAILS`; and ln of weights."""
+    upper = words >> 31 == 1
+    outer = (jnp.where(upper, ~words, words).astype(float) + 0.5) * 2.0**-31  # the chance of both tails
+    near, far = _TAILS
+    plain = -ndtri(((outer - share) / (1 - share)).clip(2.0**-32, 1) / 2)
+    size = jnp.where(outer < share, near + (far - near) * outer / share.clip(2.0**-32), plain)
+    added = jnp.where(size >= near, share / (2 * (far - near)) * jnp.exp(-log_normal_density(size)), 0)
+    return jnp.where(upper, size, -size), -jnp.log1p(added - share)
+
+
 @Kernel
 def _indices(
-    problem: Problem, key: Array, words: Array, owner: Array, shapes: tuple[tuple[str, tuple[int, ...]], ...]
-) -> SobolIndices:
+    problem: Problem,
+    categories: CommonCategories,
+    key: Array,
+    words: Array,
+    tail_shares: Array,
+    owner: Array,
+    shapes: tuple[tuple[str, tuple[int, ...]], ...],
+) -> tuple[SobolIndices, Float[Array, " dimension"]]:
+    """Also the share of the variance that comes from the far tails of each normal."""
     sizes = [math.prod(shape) for _, shape in shapes]
     count = sum(sizes)
+    problem = eqx.tree_at(lambda problem: problem.variables, problem, categories.drawn)
 
-    def one_set(shift: Array) -> tuple[_Averages, Array, Array]:
+    def one_set(shift: Array) -> tuple[_Averages, Array, Array, Array]:
         # The pairs are neighbours among Sobol's axes, so that the first inputs get the most even ones.
-        u = normal_of_word(words ^ shift[:, None]).reshape(problem.dimension, 2, -1)
+        pairs = (words ^ shift[:, None]).reshape(problem.dimension, 2, -1)
+        u, log_weights = _with_tails(pairs, as_float(tail_shares)[:, None, None])
+        log_weights = log_weights.sum(0) + jax.vmap(jax.vmap(categories.log_weight_at, 1), 1)(u)
+        weight = jax.nn.softmax(log_weights.sum(0))
 
         def model(number: Array) -> Array:
             """With this input from the second set; past the inputs, with none and then with all."""
@@ -203,20 +307,35 @@ def _indices(
             return jax.vmap(problem, in_axes=1)(jnp.where(taken[:, None], u[:, 1], u[:, 0]))
 
         values = jax.lax.map(model, jnp.arange(count + 2))
+        # Far in the tails a model may leave its domain, as a root of a normal variable does.
+        undefined = ~jnp.isfinite(values)
+        left_out = undefined.any(0)
+        chance_left_out = jnp.sum(weight * left_out)
+        weight = jnp.where(left_out, 0, weight)
+        values = jnp.where(left_out, 0, values)
         # Squares are taken about this set's own mean and in its own unit, so that they fit in any float.
-        centre = values[count:].mean()
-        unit = jax.lax.stop_gradient(jnp.abs(values - centre).max())
-        scaled = (values - centre) / jnp.where(unit > 0, unit, 1)
+        reference = values[count, weight.argmax()]  # a constant model then has exactly that mean
+        centre = reference + jnp.sum(weight * (values[count:] - reference).mean(0))
+        root = jnp.sqrt(weight)
+        deviations = root * (values - centre)
+        unit = jax.lax.stop_gradient(jnp.abs(deviations).max())
+        scaled = deviations / jnp.where(unit > 0, unit, 1)
         change = scaled[:count] - scaled[count]
         both = scaled[count:]
         averages = _Averages(
-            both.mean(), (both**2).mean(), change.mean(1), (change * both[1]).mean(1), (change**2).mean(1)
+            value=jnp.sum(root * both) / 2,
+            square=jnp.sum(both**2) / 2,
+            change=jnp.sum(root * change, 1),
+            product=jnp.sum(change * both[1], 1),
+            squared_change=jnp.sum(change**2, 1),
         )
-        return averages, jnp.stack([centre, unit]), (~jnp.isfinite(values)).sum(dtype="int32")
+        in_tails = jnp.sum((jnp.abs(u) > _TAILS[0] + 1) * both**2, (1, 2)) / 2
+        return averages, jnp.stack([centre, unit, chance_left_out]), in_tails, undefined.sum(dtype="int32")
 
     shifts = jax.random.bits(key, (_SHIFTS, len(words)), "uint32")
-    own, frames, undefined = jax.lax.map(one_set, shifts)
-    sets, centre, unit = _in_one_frame(own, *frames.T)
+    own, numbers, in_tails, undefined = jax.lax.map(one_set, shifts)
+    centres, units, chances_left_out = numbers.T
+    sets, centre, unit = _in_one_frame(own, centres, units)
     pooled = jax.tree.map(lambda leaf: leaf.mean(0), sets)
     without_each = jax.vmap(_Averages.indices)(
         jax.tree.map(lambda leaf: (leaf.sum(0) - leaf) / (_SHIFTS - 1), sets)
@@ -232,8 +351,8 @@ def _indices(
             for (name, shape), part in zip(shapes, parts, strict=True)
         }
 
-    return SobolIndices(
-        code=jnp.where(undefined.sum() > 0, Status.UNDEFINED, Status.OK),
+    result = SobolIndices(
+        code=jnp.where(chances_left_out.mean() > _NEGLIGIBLE, Status.UNDEFINED, Status.OK),
         undefined=undefined.sum(),
         batches=jnp.asarray(count + 2),
         batch_size=_SHIFTS * words.shape[1],
@@ -244,6 +363,7 @@ def _indices(
         mean=centre + unit * pooled.value,
         std=unit * jnp.sqrt(pooled.square - pooled.value**2),
     )
+    return result, jnp.mean(in_tails * (units[:, None] / result.std) ** 2, 0)
 
 
 def _in_one_frame(own: _Averages, centres: Array, units: Array) -> tuple[_Averages, Array, Array]:

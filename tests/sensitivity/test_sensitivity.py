@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -88,3 +89,48 @@ def test_importance_sees_both_tails_and_discrete_variables(key):
         rel.failure_importance(result, rel.RandomVector({"a": rel.Normal(mean=0, std=1)}))
     with pytest.raises(rel.InputError, match="result of failure_probability"):
         rel.failure_importance(found, x)
+
+
+NORMAL = rel.Normal(mean=0, std=1)
+RARE = {  # each has a variance of 9
+    "flaw": (rel.Bernoulli(chance=1e-6), lambda b: 3000 * b),
+    "category": (rel.Categorical(probabilities=[0.5, 1e-6, 0.5 - 1e-6]), lambda b: 3000 * (b == 1)),
+    "threshold": (NORMAL, lambda b: 3000 * (b > -special.ndtri(1e-6))),
+    "load": (rel.Occasional(rel.Exponential(mean=1), chance=0.5e-8), lambda b: 30000 * b),
+    "heavy tail": (rel.Lognormal(log_mean=0, log_std=2.5), lambda b: 3 * b / stats.lognorm(2.5).std()),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (n > 1)) for n, name in enumerate(RARE)]
+)
+def test_a_rare_input_gets_its_share(name, key):
+    marginal, effect = RARE[name]
+    found = rel.sobol_indices(
+        lambda v: v["a"] + effect(v["b"]), rel.RandomVector({"a": NORMAL, "b": marginal}), key=key
+    )
+    assert_within(found.first["b"], found.first_interval["b"], 0.9, 0.03)
+    assert_within(found.total["b"], found.total_interval["b"], 0.9, 0.03)
+
+
+@pytest.mark.parametrize("offset", [0, pytest.param(-1, marks=pytest.mark.long)])
+def test_rounding_is_no_variance(offset, key):
+    with jax.enable_x64(False), pytest.raises(rel.InputError, match="rounding"):
+        f = lambda v: jnp.sin(v["a"]) ** 2 + jnp.cos(v["a"]) ** 2 + offset
+        rel.sobol_indices(f, rel.RandomVector({"a": NORMAL}), key=key, samples=1024)
+
+
+@pytest.mark.long
+def test_a_pole_or_an_end_of_the_domain_far_in_a_tail_leaves_the_bulk(key):
+    x = rel.RandomVector({"a": NORMAL, "b": NORMAL})
+    bulk = stats.truncnorm(-4, 4)
+
+    def share(f):
+        variance = bulk.expect(lambda b: f(b) ** 2) - bulk.expect(f) ** 2
+        return pytest.approx(variance / (1 + variance), abs=0.02)
+
+    root = lambda b: 4 * (b + 5.5) ** 0.5
+    assert rel.sobol_indices(lambda v: v["a"] + root(v["b"]), x, key=key).total["b"] == share(root)
+    inverse = lambda b: 25 / (5 + b)
+    with pytest.warns(rel.AssumptionWarning, match="does not settle"):
+        assert rel.sobol_indices(lambda v: v["a"] + inverse(v["b"]), x, key=key).total["b"] == share(inverse)
