@@ -100,6 +100,7 @@ class Page:
             workspace.assess()
 
         self.verdict = ui.label().classes("text-base font-medium")
+        self.dependence = ui.label().classes("text-sm text-slate-700")
         self.doubts = ui.label().classes("text-sm text-amber-900 whitespace-pre-line")
         self.reading = ui.label().classes("reading text-slate-700")
         self.chart = Chart()
@@ -193,16 +194,17 @@ class Page:
 
     def _findings(self) -> None:
         """The verdict and the due dates, in the report's words."""
-        case = self.workspace.case
+        case = self.workspace.assessed
         result = self.workspace.result
         ranked = self.workspace.ranking
         self.ranking.show()
         with self.due.clear():
             if result is None or ranked is None:
                 self.verdict.text = _WAITING if self.workspace.task else ""
-                self.doubts.text = ""
+                self.doubts.text = self.dependence.text = ""
                 return
             self.verdict.text = findings.verdict(case, result).text
+            self.dependence.text = case.dependence or ""
             self.doubts.text = findings.without_folder(case, "\n".join(findings.doubts(case, result)))
             blocks(ranking.what_is_due(case, result, ranked, datetime.date.today()))
 
@@ -257,14 +259,14 @@ class Page:
         result = self._result()
         prior = self.workspace.prior
         name = self.component.value
-        case = self.workspace.case
+        case = self.workspace.assessed
         self.component_due.text = ranking.due_of_component(case, result, name) if result and name else ""
         draw = partial(curves.assessment, result, prior=prior, component=name, commissioned=case.commissioned)
         await self.history.show(result and draw)
 
     async def download_report(self) -> None:
         workspace = self.workspace
-        case = workspace.case
+        case = workspace.assessed
         result = workspace.result
         extras: dict[str, Any] = {
             "budget": workspace.budget,

@@ -1,5 +1,6 @@
 """The tabs of the page. Each is drawn anew when what it shows has changed."""
 
+import datetime
 from collections.abc import Callable
 from typing import Any
 
@@ -12,37 +13,47 @@ from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import require
 from jaxrel.core.storage import MAX_BYTES
 from jaxrel.files.case.reader import source_of
-from jaxrel.files.tables.dates import FIRST_CALENDAR_YEAR, year_of_life
 from jaxrel.files.tables.text import Source, decode
 from jaxrel.observations import Observation
-from jaxrel.observations.observation import RESULTS, WITH_VALUE
-from jaxrel.report import curves, plans, ranking
+from jaxrel.observations.observation import FINDINGS, RESULTS, WITH_VALUE
+from jaxrel.report import curves, findings, plans, ranking
 
 _COLUMNS = "year", "component", "method", "result", "value"
+_UNNAMED = "(no name)"  # the repair that renews only the initial defect
 
 
 def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
     system = workspace.case.system
     latest = max((row.year for row in workspace.case.observations), default=0)
     start = workspace.case.commissioned
-    suggested = min(latest + 1, system.years) + (start.year if start else 0)
+    suggested = min(latest + 1, system.years)
+    if start is not None:
+        suggested = min(start.year + suggested, datetime.date.today().year)
     with ui.row().classes("w-full items-end gap-3"):
         year = ui.number("Year", value=suggested, step=1).classes("w-20")
-        method = ui.select(
-            list(system.methods), label="Method", value=next(iter(system.methods), None)
-        ).classes("w-36")
         result = ui.select(list(RESULTS), label="Result", value="none").classes("w-28")
+        method = ui.select(list(system.methods), label="Method", value=next(iter(system.methods), None))
+        method.classes("w-36").bind_visibility_from(result, "value", FINDINGS.__contains__)
+        # No repair is chosen beforehand: some renew far more than others.
+        repair = ui.select(
+            [*system.repairs, _UNNAMED], label="Repair", value=None if system.repairs else _UNNAMED
+        )
+        repair.classes("w-36").bind_visibility_from(result, "value", value="repaired")
         value = ui.number("Value").classes("w-20").bind_enabled_from(result, "value", WITH_VALUE.__contains__)
 
         def add() -> None:
             require(year.value is not None, "the year is empty")
-            used = None if result.value in ("repaired", "survived") else method.value
-            whole = result.value == "survived" or getattr(
-                system.methods.get(used or ""), "whole_structure", bool(used)
-            )
+            if result.value == "repaired":
+                require(repair.value is not None, "choose the repair")
+                used = None if repair.value == _UNNAMED else repair.value
+                whole = False
+            elif result.value == "survived":
+                used = None
+                whole = True
+            else:
+                used = method.value
+                whole = getattr(system.methods.get(used or ""), "whole_structure", bool(used))
             when = int(year.value) if float(year.value or 0).is_integer() else year.value
-            if isinstance(when, int) and when >= FIRST_CALENDAR_YEAR:
-                when = year_of_life(when, workspace.case.commissioned)
             fields = (
                 when,
                 None if whole else component.value,
@@ -50,8 +61,7 @@ def entry_form(workspace: Workspace, attempt: Attempt, component: Any) -> None:
                 result.value,
                 value.value if value.enabled else None,
             )
-            row = Observation(*fields, source=f"the entry for year {when}")
-            workspace.set_record([*workspace.case.observations, row])
+            workspace.enter(Observation(*fields, source=f"the entry for year {when}"))
 
         ui.button("Add result", on_click=lambda: attempt(add)).props("unelevated")
 
@@ -83,7 +93,7 @@ class RankingTable:
         if not ranked.members:
             self.kind.value = "component"
         parts = ranked.members if self.kind.value == "member" else ranked.components
-        header, rows = ranking.full_table(self.workspace.case, self.kind.value, parts)
+        header, rows = ranking.full_table(self.workspace.assessed, self.kind.value, parts)
         self.table.columns = [
             {"name": str(k), "field": str(k), "label": title, "align": "left"}
             for k, title in enumerate(header)
@@ -105,9 +115,10 @@ def record(workspace: Workspace, attempt: Attempt) -> None:
     def remove() -> None:
         gone = {row["number"] for row in grid.selected}
         require(len(gone) > 0, "tick the rows to remove")
-        workspace.set_record([row for number, row in enumerate(shown) if number not in gone])
+        workspace.remove(gone)
 
     ui.button("Remove ticked rows", on_click=lambda: attempt(remove)).props("flat")
+    ui.label(findings.tables_read(workspace.case)).classes("read text-xs text-slate-500")
 
 
 def uploader(workspace: Workspace, attempt: Attempt, roles: dict[str, str], label: str) -> None:
@@ -206,7 +217,7 @@ def plan_form(workspace: Workspace, attempt: Attempt) -> None:
 
 async def plan(workspace: Workspace) -> None:
     found = workspace.plan
-    case = workspace.case
+    case = workspace.assessed
     if found is not None:
         ui.label(found.complaint or "").classes("text-red-700")
         chart = Chart()

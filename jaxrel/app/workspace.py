@@ -1,34 +1,30 @@
 """The case being worked on, and its results. It lives in memory, and knows nothing of the page."""
 
+import re
 import threading
 import warnings
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Collection, Iterable, Sequence
+from pathlib import PureWindowsPath
 from typing import Any
 
 import jax
 
+from jaxrel.app.record import Loaded, Record
 from jaxrel.core.errors import (
     AccuracyWarning,
     AssumptionWarning,
     InputError,
     ReliabilityError,
+    first_few,
     require,
     unknown,
 )
-from jaxrel.files import Case
-from jaxrel.files.case.reader import (
-    context_of,
-    parse_case,
-    read_record,
-    readings,
-    source_of,
-    with_record,
-)
-from jaxrel.files.tables.reading import Reading
-from jaxrel.files.tables.records import RECORD
-from jaxrel.files.tables.text import Source
-from jaxrel.lifetime import Assessment, assess
+from jaxrel.files import Case, assess_case
+from jaxrel.files.case.reader import context_of, parse_case, source_of
+from jaxrel.files.case.schema import table_file
+from jaxrel.files.exports.bundle import document, entry
+from jaxrel.files.tables.text import Source, gist
+from jaxrel.lifetime import Assessment
 from jaxrel.lifetime.engines.choice import choose_engine
 from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.observations import Observation
@@ -41,6 +37,10 @@ FIRST_LOOK = 0.25  # the target for a case that has to be sampled, until the use
 _FIRST_BUDGET = 0.005  # which holds that look at the girder to a few minutes
 _GLANCE = 0.25  # the target of the estimate that is shown while the final one is computed
 _GLANCE_BUDGET = 0.01  # which ends it with the fewest replicates that give an interval
+_OF_A_COPY = re.compile(
+    r"( ?\(\d+\)| - copy| copy( \d+)?)+$"
+)  # what browsers and file managers add to a name
+_NO_ROWS = Source("", b"year,component,method,result")
 
 
 class _Cancelled(Exception):
@@ -52,6 +52,7 @@ class Workspace:
 
     def __init__(self, case: Case, seed: int = 0) -> None:
         self.case = case
+        self.assessed = case  # with the model that gave the result, where the case leaves a choice
         self.seed = seed
         self.smooth = True
         self.target_cov: float | None = None
@@ -65,61 +66,105 @@ class Workspace:
         self.progress = 0.0
         self.message = ""
         self.version = 0
-        self.history: list[Case] = []
-        self._uploads: dict[str, Source] = {}
+        self.history: list[tuple[Case, Record]] = []
+        self._record = Record.of(case)
+        self._uploads: dict[str, Source] = {}  # that the case does not name, or not any more
         self._turn = 0
         self._state = threading.RLock()
         self._working = threading.Lock()
         warnings.simplefilter("ignore", AccuracyWarning)  # the page shows every doubt itself
         warnings.simplefilter("ignore", AssumptionWarning)
 
-    def set_record(self, rows: Sequence[Observation], reading: Reading | None = None) -> None:
-        self._change(with_record(self.case, list(rows), reading))
+    def set_record(self, rows: Sequence[Observation]) -> None:
+        self._change(self.case, Record(entries=tuple(rows)))
+
+    def enter(self, row: Observation) -> None:
+        """One more row, whose year may be a calendar year."""
+        (read,) = Record(entries=(row,)).read_into(self.case).observations
+        again = "the record has this row already; for a second such inspection, load a table with dates"
+        require(read not in self.case.observations, again)
+        self._change(self.case, self._record._replace(entries=(*self._record.entries, row)))
+
+    def remove(self, numbers: Collection[int]) -> None:
+        """The rows with these places among the case's observations."""
+        self._change(self.case, self._record.without(self.case, numbers))
 
     def set_text(self, content: bytes) -> None:
         """A new case file. It may name the tables that the case has, and those that were uploaded."""
-        tables = context_of(self.case).files | self._uploads
-
-        def open_table(name: str) -> Source:
-            require(name in tables, f"upload it first: {unknown('table', name, tables)}")
-            return tables[name]
-
-        no_rows = Source("", b"year,component,method,result")
-        case = parse_case(Source("case.toml", content), open_table, no_rows)
-        reading = next((own for own in readings(self.case) if own.kind == RECORD.rows), None)
-        self._change(with_record(case, self.case.observations, reading))
+        self._read_case(content, self._record, {})
 
     def upload(self, source: Source, role: str) -> None:
         """As the `record`, as rows to `add` to it, or as a `part` of the case: its file, or a table."""
+        if role == "part" and source.name.lower().endswith(".toml"):
+            self.set_text(source.content)
+        elif role == "part":
+            self._replace_table(source)
+        else:
+            record = self._record if role == "add" else Record()
+            tables = *record.tables, Loaded(source, self.case.commissioned)
+            self._change(self.case, record._replace(tables=tables))
+
+    def _replace_table(self, source: Source) -> None:
+        """It takes the place of the table that has its name. If none has, the user is told."""
         case = self.case
-        if role != "part":
-            rows, reading = read_record(case, source)
-            return self.set_record([*(case.observations if role == "add" else ()), *rows], reading)
-        if source.name.lower().endswith(".toml"):
-            return self.set_text(source.content)
-        before = self._uploads
-        self._uploads = self._uploads | {source.name: source}
-        try:
-            self.set_text(source_of(case).content)
-        except InputError:
-            self._uploads = before
-            raise
+        own_record = _record_name(case)
+        of_record = [table.source.name for table in self._record.tables]
+        in_use = list(dict.fromkeys(filter(None, [*context_of(case).files, own_record, *of_record])))
+        names = _namesakes(source.name, in_use)
+        if not names:
+            self._uploads[source.name] = source
+            files = first_few(list(dict.fromkeys(PureWindowsPath(name).name for name in in_use)))
+            self._say(
+                f"{source.name} is not used yet: the case reads {files or 'no table'}. Name it in the case "
+                "file and apply that, or load it under Record if it holds inspections."
+            )
+            return
+        fresh = Loaded(source, case.commissioned, named=own_record in names)
+        tables = tuple(fresh if table.source.name in names else table for table in self._record.tables)
+        if fresh.named and fresh not in tables:
+            tables = (fresh,)
+        record = self._record._replace(tables=tables)
+        self._read_case(source_of(case).content, record, dict.fromkeys(names, source))
+
+    def _read_case(self, content: bytes, record: Record, replaced: dict[str, Source]) -> None:
+        tables = self._uploads | context_of(self.case).files | replaced
+
+        def open_table(name: str) -> Source:
+            found = [name] if name in tables else _namesakes(name, tables, copies=False)
+            require(len(found) == 1, f"upload it first: {unknown('table', name, tables)}")
+            return tables[found[0]]
+
+        case = parse_case(Source("case.toml", content), open_table, _NO_ROWS)
+        name = _record_name(case)
+        if name and name != _record_name(self.case):
+            record = Record((Loaded(open_table(name), case.commissioned, named=True),))
+        self._change(case, record)
+        self._uploads = tables
 
     def undo(self) -> None:
         if self.history:
-            self._adopt(self.history.pop())
+            self._adopt(*self.history.pop())
 
-    def _change(self, case: Case) -> None:
+    def _change(self, case: Case, record: Record) -> None:
+        case = record.read_into(case)
         checked_observations(case.system, case.observations)
-        self.history.append(self.case)
-        self._adopt(case)
+        self.history.append((self.case, self._record))
+        self._adopt(case, record)
 
-    def _adopt(self, case: Case) -> None:
+    def _adopt(self, case: Case, record: Record) -> None:
         with self._state:
-            self.prior = self.prior if case.system is self.case.system else None
+            if case.system is not self.case.system:
+                self.prior = None
+                self.assessed = case
             self.case = case
+            self._record = record
             self.plan = None
             self.assess()
+
+    def _say(self, message: str) -> None:
+        with self._state:
+            self.message = message
+            self.version = self.version + 1
 
     def assess(self) -> None:
         case = self.case
@@ -130,40 +175,38 @@ class Workspace:
             rows = checked_observations(case.system, case.observations)
             key = jax.random.key(self.seed)
             engine = choose_engine("auto", case.system, rows, smooth=smooth)[0].name
-            run = partial(
-                assess,
-                case.system,
-                case.observations,
-                key=key,
-                smooth=smooth,
-                progress=report,
-                target_beta=case.target_beta,
-                target_on=case.target_on,
-            )
-            if engine == "hierarchical" and (target or 0) < _GLANCE:
-                first = run(target_cov=_GLANCE, budget=_GLANCE_BUDGET)
-                publish(
-                    result=first,
-                    ranking=rank(case, first),
-                    budget=_GLANCE_BUDGET,
-                    task="Refining this first estimate",
+
+            def run(target_cov: float | None, budget: float, then: str) -> tuple[Case, Assessment]:
+                assessed, result = assess_case(
+                    case, key=key, smooth=smooth, progress=report, target_cov=target_cov, budget=budget
                 )
+                same = assessed.system is self.assessed.system
+                publish(
+                    assessed=assessed,
+                    result=result,
+                    ranking=rank(assessed, result),
+                    prior=self.prior if same else None,
+                    plan=self.plan if same else None,
+                    budget=budget,
+                    task=then,
+                )
+                return assessed, result
+
+            if engine == "hierarchical" and (target or 0) < _GLANCE:
+                run(_GLANCE, _GLANCE_BUDGET, then="Refining this first estimate")
             rough = engine == "sampling" and target is None
             cov, budget = (FIRST_LOOK, _FIRST_BUDGET) if rough else (target, 1.0)
-            result = run(target_cov=cov, budget=budget)
-            publish(
-                result=result, ranking=rank(case, result), budget=budget, task="Assessing without the record"
-            )
+            assessed, result = run(cov, budget, then="Assessing without the record")
             if self.prior is None:
-                publish(prior=prior_of(case, result, key, report))
+                publish(prior=prior_of(assessed, result, key, report))
 
         with self._state:
             self.result = self.ranking = None
             self._start("Assessing", work)
 
     def make_plan(self, min_beta: float | None, budget: float | None) -> None:
-        case = self.case
-        costs = self.case.costs
+        case = self.assessed
+        costs = case.costs
         require(self.result is not None, "wait for the assessment first")
         if costs is None:
             raise InputError("the case has no [costs]: add them to the case file")
@@ -179,8 +222,7 @@ class Workspace:
         with self._state:
             self._turn += 1
             self.task = ""
-            self.message = "Cancelled."
-            self.version = self.version + 1
+            self._say("Cancelled.")
 
     def wait(self) -> None:
         """Until no work runs. A compilation cannot be interrupted."""
@@ -222,3 +264,22 @@ class Workspace:
                     publish(task="")
 
         threading.Thread(target=run, daemon=True).start()
+
+
+def _record_name(case: Case) -> str:
+    """The table that the case file names as its record; empty if it names none."""
+    text = document(case).unwrap()
+    return table_file(text.get(entry(text, "observations")) or "", of_results=True)[0]
+
+
+def _namesakes(name: str, among: Iterable[str], copies: bool = True) -> list[str]:
+    """Whatever their folders and letter case. If there are none, `welds (1).csv` is a copy of `welds.csv`."""
+    paths = {other: PureWindowsPath(gist(other)) for other in among}  # which takes both kinds of slash
+    own = PureWindowsPath(gist(name))
+    same = [other for other, path in paths.items() if path.name == own.name]
+    if same or not copies:
+        return same
+    original = _OF_A_COPY.sub("", own.stem), own.suffix
+    return [
+        other for other, path in paths.items() if (_OF_A_COPY.sub("", path.stem), path.suffix) == original
+    ]

@@ -74,12 +74,12 @@ def upload(page, name, text):
     )
 
 
-def enter(page, component, result, *, year=None, method=None):
+def enter(page, component, result, *, year=None, method=None, repair=None):
     page.get_by_label("Component", exact=True).fill(component)
     page.get_by_role("option", name=component, exact=True).click()
     if year is not None:
         page.get_by_label("Year", exact=True).fill(str(year))
-    for label, choice in (("Method", method), ("Result", result)):
+    for label, choice in (("Result", result), ("Method", method), ("Repair", repair)):
         if choice is not None:
             page.get_by_label(label, exact=True).click()
             page.get_by_role("option", name=choice, exact=True).click()
@@ -135,7 +135,7 @@ def test_a_found_crack_on_the_zayas_frame(tmp_path):
 
 
 def test_names_stay_text_and_other_sites_stay_out(tmp_path):
-    (tmp_path / "case.toml").write_text(CASE)
+    (tmp_path / "case.toml").write_text(CASE + '\n[repairs.renewal]\nrenews = "all"')
     (tmp_path / "record.csv").write_text(RECORD)
     with served(tmp_path, tmp_path / "case.toml") as page:
         expect(page.locator(".cell")).to_have_text(NAMES)
@@ -144,6 +144,9 @@ def test_names_stay_text_and_other_sites_stay_out(tmp_path):
         expect(page.locator(".error")).to_have_text("Cancelled.")
         page.locator(".cell").nth(1).click()
         expect(page.get_by_label("Component", exact=True)).to_have_value("=1+1")
+        enter(page, "=1+1", "repaired", year=2, repair="renewal")
+        page.get_by_role("tab", name="Record").click()
+        expect(page.get_by_role("cell", name="renewal")).to_be_visible()
         upload(page, "bad.csv", "year,component,method,result\n1,<b>a</b>,eye,none")
         expect(page.locator(".error")).to_contain_text("unknown component '<b>a</b>'")
         expect(page.get_by_role("cell", name="<script>")).to_be_visible()

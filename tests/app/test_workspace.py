@@ -1,6 +1,7 @@
 """The app apart from its page: edits, uploads, cancelling and the guard."""
 
 import asyncio
+import datetime
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,13 +12,112 @@ import jaxrel as rel
 from jaxrel.app import editing
 from jaxrel.app import workspace as workspace_module
 from jaxrel.app.guard import Guard
+from jaxrel.files.case.reader import readings, source_of
 from jaxrel.files.tables.text import Source
+
+CASE = """format = 1
+years = 40
+commissioned = 2000-06-30
+observations = "record.csv"
+units.damage = "mm"
+components.table = "tables/welds.csv"
+structure.type = "series"
+methods.ut = { type = "sizing", std = 0.1 }
+[deterioration]
+law = "miner"
+[deterioration.variables]
+log10_k = { distribution = "normal", mean = 12, std = 0.2 }
+stress_range = { column = "stress" }
+exponent = 3
+cycles_per_year = 1e6
+"""
+HEADER = "year,component,method,result,value,date\n"
+ROWS = "2010-07-01,a,,repaired,,\n2012,a,,repaired,,\n14,b,ut,measured,2 cm,\n16,b,,repaired,,2016-08-01\n"
 
 
 @pytest.fixture
 def workspace(monkeypatch):
     monkeypatch.setattr(workspace_module.Workspace, "assess", lambda self: None)
     return workspace_module.Workspace(rel.examples.load("daniels-ten"))
+
+
+@pytest.fixture
+def dated(workspace, tmp_path):
+    (tmp_path / "tables").mkdir()
+    (tmp_path / "tables" / "welds.csv").write_text("name,stress\na,20\nb,30")
+    (tmp_path / "record.csv").write_text(HEADER + ROWS)
+    (tmp_path / "case.toml").write_text(CASE)
+    return workspace_module.Workspace(rel.read_case(tmp_path / "case.toml"))
+
+
+def edit(workspace, old, new):
+    workspace.set_text(source_of(workspace.case).content.replace(old.encode(), new.encode()))
+
+
+def years(workspace):
+    return [row.year for row in workspace.case.observations]
+
+
+def stresses(workspace):
+    return workspace.case.system.components.variables.constants["stress_range"].tolist()
+
+
+def test_the_record_is_read_afresh_when_the_case_changes(dated):
+    dated.enter(rel.Observation(2018, "a", None, "repaired"))
+    dated.enter(rel.Observation(19, "a", None, "repaired"))
+    edit(dated, "2000-06-30", "2003-06-30")
+    assert years(dated) == [7, 9, 14, 13, 15, 19]
+    dated.remove({1, 5})
+    edit(dated, '"mm"', '"cm"')
+    assert years(dated) == [7, 14, 13, 15] and dated.case.observations[1].value == 2
+    with pytest.raises(rel.InputError, match="line 2: 2010-07-01 is before the structure was commissioned"):
+        edit(dated, "2003-06-30", "2013-06-30")
+    for _ in range(3):
+        dated.undo()
+    assert years(dated) == [10, 12, 14, 16, 18, 19] and dated.case.observations[2].value == 20
+
+
+@pytest.mark.parametrize("name", ["welds.csv", "welds (1).csv", "Welds - Copy (2).CSV"])
+def test_a_table_takes_the_place_of_its_namesake_until_that_is_undone(dated, name):
+    dated.upload(Source(name, b"name,stress\na,25\nb,35"), "part")
+    edit(dated, "years = 40", "years = 41")
+    assert stresses(dated) == [25, 35]
+    dated.undo()
+    dated.undo()
+    edit(dated, "years = 40", "years = 42")
+    assert stresses(dated) == [20, 30]
+
+
+def test_the_record_may_be_uploaded_among_the_tables(dated):
+    dated.enter(rel.Observation(19, "a", None, "repaired"))
+    for year, name in enumerate(["record.csv", "record (1).csv", "record (2).csv"], 5):
+        dated.upload(Source(name, f"{HEADER}{year},a,,repaired,,".encode()), "part")
+        assert years(dated) == [year, 19]
+
+
+def test_a_table_that_the_case_does_not_name_waits_and_says_so(dated):
+    dated.upload(Source("spring.csv", f"{HEADER}5,a,,repaired,,".encode()), "part")
+    assert "spring.csv is not used yet: the case reads welds.csv, record.csv" in dated.message
+    assert not dated.history
+    with pytest.raises(rel.InputError, match="upload it first"):
+        edit(dated, "record.csv", "autumn.csv")
+    edit(dated, "record.csv", "spring.csv")
+    assert years(dated) == [5]
+
+
+def test_rows_that_the_record_has_already_count_once(dated):
+    dated.upload(Source("all.csv", f"{HEADER}{ROWS}20,a,,repaired,,".encode()), "add")
+    assert years(dated) == [10, 12, 14, 16, 20]
+    said = "5 observations from record.csv and all.csv (left out: 4 repeated rows)"
+    assert readings(dated.case)[-1].in_a_line() == said
+    dated.remove({1})
+    assert years(dated) == [10, 14, 16, 20]
+    for year, complaint in (
+        (2020, "has this row already"),
+        (datetime.date.today().year + 1, "in the future"),
+    ):
+        with pytest.raises(rel.InputError, match=complaint):
+            dated.enter(rel.Observation(year, "a", None, "repaired"))
 
 
 def test_a_model_is_assigned_to_some_components(workspace):

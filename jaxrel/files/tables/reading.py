@@ -1,7 +1,7 @@
 """The account of how a table was read: what it gave, and everything that it did not."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -25,7 +25,7 @@ class Reading:
     sheets: list[str]
     other_sheets: list[str]
     doubts: list[str] = field(default_factory=list)
-    source: Source | None = field(default=None, repr=False)
+    source: Source | None = field(default=None, repr=False)  # if it is the account of one whole file
 
     def in_a_line(self) -> str:
         left = [
@@ -41,6 +41,26 @@ class Reading:
 
 def _counted(count: int, rule: str) -> str:
     return f"{count:,} " + (rule if count == 1 else re.sub(r"\b(row|note|line)\b", r"\1s", rule, count=1))
+
+
+def together(readings: Sequence[Reading]) -> Reading:
+    """One account of several tables of a kind."""
+    left_out = defaultdict(list)
+    for reading in readings:
+        for column, cells in reading.left_out.items():
+            left_out[column] += cells
+    return Reading(
+        file=" and ".join(dict.fromkeys(reading.file for reading in readings)),
+        kind=readings[0].kind,
+        columns=readings[0].columns,
+        rows=[row for reading in readings for row in reading.rows],
+        headers={place: cells for reading in readings for place, cells in reading.headers.items()},
+        passed=[row for reading in readings for row in reading.passed],
+        left_out=dict(left_out),
+        sheets=[title for reading in readings for title in reading.sheets],
+        other_sheets=[title for reading in readings for title in reading.other_sheets],
+        doubts=[doubt for reading in readings for doubt in reading.doubts],
+    )
 
 
 def without_sheets_of_others(readings: Sequence[Reading]) -> tuple[Reading, ...]:

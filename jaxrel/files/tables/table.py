@@ -182,7 +182,8 @@ class Table:
         """Name the rows that a `rule` passed over, if there are any: they are `what`."""
         if places := [row.where for row in self.passed if row.rule == rule]:
             count = "1 row is" if len(places) == 1 else f"{len(places):,} rows are"
-            self.doubts[rule] = f"{count} {what}: {first_few(places, '; ')}"
+            short = [places[0], *(place.removeprefix(f"{self.name}, ") for place in places[1:])]
+            self.doubts[rule] = f"{count} {what}: {first_few(short, '; ')}"
 
     def reading(
         self,
