@@ -26,12 +26,16 @@ from jaxrel.deterioration.spectrum import log_mean_power
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import Values
 
+_UPPER_LINE = "upper_log_c_intercept", "upper_log_c_slope"
+
 
 class NumericalParis(IntegratedGrowth):
     """da/dn = C dK^m with dK = B Y(a) S sqrt(pi a). The variables are those of `Paris`, and optionally:
 
     - `threshold`: a cycle with a smaller dK does no harm;
-    - `knee` and `lower_exponent`: below this dK the rate falls with that exponent instead of m.
+    - `knee` and `lower_exponent`: below this dK the rate falls with that exponent instead of m;
+    - with those, `upper_log_c_intercept` and `upper_log_c_slope`, for an upper line with a scatter of its
+      own. Its ln C is the intercept plus the slope times `log_c`, and the knee moves to where the lines meet.
 
     Args:
         geometry: Y: a function of the depth; or a pair (depths, factors), linear between them and level
@@ -88,6 +92,11 @@ class NumericalParis(IntegratedGrowth):
         log_c, m = material(v)
         log_level = jnp.log(stress_level(v)) + (math.log(math.pi) + log_depth) / 2 + self._log_y(log_depth)
         log_knee = jnp.log(v["knee"].clip(1e-18)) if "knee" in v else None
+        if "upper_log_c_slope" in v:
+            assert log_knee is not None
+            upper = v["upper_log_c_intercept"] + v["upper_log_c_slope"] * log_c
+            log_knee += (upper - log_c) / (v["lower_exponent"] - m)
+            log_c = upper
         return log_c + jnp.log(v["cycles_per_year"]) + log_mean_power(v, log_level, m, log_knee)
 
     def _log_y(self, log_depth: Array) -> Array:
@@ -100,6 +109,11 @@ class NumericalParis(IntegratedGrowth):
         return jnp.log(jnp.where(factor < 0, jnp.nan, factor.clip(1e-18)))
 
     def check(self, names: Collection[str]) -> None:
-        check_growth(self, names, ["threshold", "knee", "lower_exponent"])
+        check_growth(self, names, ["threshold", "knee", "lower_exponent", *_UPPER_LINE])
         together = ("knee" in names) == ("lower_exponent" in names)
         require(together, "NumericalParis: give knee and lower_exponent together")
+        given = [name in names for name in _UPPER_LINE]
+        require(
+            not any(given) or (all(given) and "knee" in names),
+            f"NumericalParis: give {' and '.join(_UPPER_LINE)} together, and with a knee",
+        )

@@ -36,8 +36,10 @@ from jaxrel.variables.vector import Values
 
 DEFAULT_STEPS = 48
 _FRACTURE = "toughness", "yield_strength", "peak_stress", "fad_resistance"
-_OPTIONAL = "critical_depth", "bending_share", "attachment_length", "width", "residual_stress"
+_OPTIONAL = "critical_depth", "bending_share", "attachment_length", "width"
+_RESIDUAL = "residual_stress", "residual_bending_share"
 _LEAST_ASPECT = 1e-3
+_LEAST_LIGAMENT = 1e-3  # as a share of the section
 _MOST_LOG_SHAPE = 60.0  # ln z, within float32
 _MOST_TREND = 3.0  # of ln F for a unit of s, with which the next step is predicted
 
@@ -52,7 +54,8 @@ class SurfaceCrack(IntegratedGrowth):
     - optionally `critical_depth` (by default the thickness), `bending_share` (of the stress; by default 0),
       `attachment_length` (for a weld toe) and the plate's `width`;
     - for a failure assessment diagram: `toughness`, `yield_strength`, `peak_stress`, `fad_resistance` and
-      optionally `residual_stress`. The crack then also fails once sqrt(Kr^2 + Lr^2) reaches the resistance.
+      optionally `residual_stress`, which is uniform through the wall unless it has a
+      `residual_bending_share`. The crack then also fails once sqrt(Kr^2 + Lr^2) reaches the resistance.
 
     Args:
         steps: Of depth, over which the growth is summed.
@@ -104,11 +107,14 @@ class SurfaceCrack(IntegratedGrowth):
         return path._replace(life=life)
 
     def check(self, names: Collection[str]) -> None:
-        fracture = _FRACTURE if any(name in names for name in (*_FRACTURE, "residual_stress")) else ()
-        check_growth(self, names, [*_OPTIONAL, *_FRACTURE], ["thickness", "initial_aspect", *fracture])
-        share = names.get("bending_share") if isinstance(names, dict) else None
-        if isinstance(share, int | float | np.ndarray):
-            require((share >= 0) & (share <= 1), "SurfaceCrack: bending_share must be from 0 to 1")
+        fracture = _FRACTURE if any(name in names for name in (*_FRACTURE, *_RESIDUAL)) else ()
+        check_growth(
+            self, names, [*_OPTIONAL, *_FRACTURE, *_RESIDUAL], ["thickness", "initial_aspect", *fracture]
+        )
+        for name in "bending_share", "residual_bending_share":
+            share = names.get(name) if isinstance(names, dict) else None
+            if isinstance(share, int | float | np.ndarray):
+                require((share >= 0) & (share <= 1), f"SurfaceCrack: {name} must be from 0 to 1")
 
 
 def _final_depth(v: Values) -> Array:
@@ -153,12 +159,21 @@ def _shape(v: Values, log_depth: Array) -> tuple[Array, Array]:
 def _fracture_margin(v: Values, log_depth: Array, log_aspect: Array, log_y: Array) -> Array:
     """The resistance less the distance of the point (Lr, Kr) from the origin, at each depth."""
     peak = v["peak_stress"].clip(0) * v.get("stress_factor", 1) * v.get("defect_factor", 1)
+    log_relative = (log_depth - jnp.log(v["thickness"])).clip(max=0)
+    effective = peak * jnp.exp(log_y)
+    if "residual_stress" in v:
+        # It has a profile of its own, and the weld's toe does not magnify it.
+        plate = {name: v[name] for name in ("thickness", "width") if name in v}
+        if "residual_bending_share" in v:
+            plate["bending_share"] = v["residual_bending_share"]
+        effective += v["residual_stress"] * geometry_factors(plate, log_relative, log_aspect)[0]
     factor = v.get("intensity_factor", 1) * v.get("geometry_factor", 1)
-    unit_intensity = factor * jnp.exp(log_y + (math.log(math.pi) + log_depth) / 2)
-    brittle = (peak + v.get("residual_stress", 0)) * unit_intensity / v["toughness"]
+    brittle = factor * effective * jnp.exp((math.log(math.pi) + log_depth) / 2) / v["toughness"]
 
-    relative = jnp.exp(log_depth) / v["thickness"]
-    ligament = 1 - relative / (1 + jnp.exp(log_aspect) / relative)
+    # The crack weakens a strip of its length plus twice the thickness, or the whole of a narrower plate.
+    length = 2 * jnp.exp(log_depth - log_aspect)
+    strip = jnp.minimum(length + 2 * v["thickness"], v.get("width", jnp.inf))
+    ligament = (1 - jnp.exp(log_relative) * jnp.minimum(length / strip, 1)).clip(_LEAST_LIGAMENT)
     bending = v.get("bending_share", 0)
     reference = peak * (bending + jnp.hypot(bending, 3 * (1 - bending) * ligament)) / (3 * ligament**2)
     return v["fad_resistance"] - jnp.hypot(brittle, reference / v["yield_strength"])

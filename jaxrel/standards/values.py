@@ -59,12 +59,29 @@ _FATIGUE = {
     "intensity-by-elements": (1.0, 0.07, "a factor on a stress intensity from finite elements"),
     "threshold-in-air": (140.0, 0.40, "in N/mm^1.5"),
 }
-# The mean A and the exponent below the knee; and above it the mean A, its cov and the exponent.
-_GROWTH = {"air": (4.80e-18, 5.10, 5.86e-13, 0.60, 2.88), "marine": (5.37e-14, 3.42, 5.67e-7, 0.16, 1.11)}
+
+
+class _GrowthLine(NamedTuple):
+    """da/dn = A dK^m, with a lognormal A."""
+
+    mean: float
+    cov: float
+    exponent: float
+
+    @property
+    def log_std(self) -> float:
+        return math.log1p(self.cov**2) ** 0.5
+
+
+# Below the knee, and above it.
+_GROWTH = {
+    "air": (_GrowthLine(4.80e-18, 1.70, 5.10), _GrowthLine(5.86e-13, 0.60, 2.88)),
+    "marine": (_GrowthLine(5.37e-14, 1.10, 3.42), _GrowthLine(5.67e-7, 0.16, 1.11)),
+}
 _OF_EACH_CYCLE = (
-    "; variables of NumericalParis in N and mm. They hold for each cycle's own range, so give stress_scale "
-    "and stress_shape, and never the mean range. The knee is where the mean lines meet, and both lines "
-    "have the upper one's scatter"
+    "; variables of NumericalParis in N and mm, for stress ratios of 0.5 and more. They hold for each "
+    "cycle's own range, so give stress_scale and stress_shape, and never the mean range. Each line has its "
+    "own mean and scatter, and the two are taken as fully correlated"
 )
 # One-year indices by the cost of safety, for minor, moderate and large consequences.
 _TARGETS = {"large": (3.1, 3.3, 3.7), "normal": (3.7, 4.2, 4.4), "small": (4.2, 4.4, 4.7)}
@@ -77,15 +94,17 @@ def _two_slopes(log10_k: float, exponent: float, lower_log10_k: float) -> SNCurv
     return SNCurve(log10_k, exponent, knee_cycles=knee, lower_exponent=_LOWER_EXPONENT)
 
 
-def _growth(
-    lower_mean: float, lower_exponent: float, mean: float, cov: float, exponent: float
-) -> dict[str, Any]:
-    variance = math.log1p(cov**2)
+def _growth(lower: _GrowthLine, upper: _GrowthLine) -> dict[str, Any]:
+    """`log_c` sets the lower line, on which nearly all of a life is spent. The upper line follows it."""
+    centre = math.log(upper.mean) - lower.log_std**2 / 2
+    slope = upper.log_std / lower.log_std
     return {
-        "log_c": Normal(mean=math.log(mean) - variance / 2, std=variance**0.5),
-        "exponent": exponent,
-        "knee": (mean / lower_mean) ** (1 / (lower_exponent - exponent)),
-        "lower_exponent": lower_exponent,
+        "log_c": Normal(mean=centre, std=lower.log_std),
+        "exponent": upper.exponent,
+        "knee": (upper.mean / lower.mean) ** (1 / (lower.exponent - upper.exponent)),
+        "lower_exponent": lower.exponent,
+        "upper_log_c_intercept": math.log(upper.mean) - upper.log_std**2 / 2 - slope * centre,
+        "upper_log_c_slope": slope,
     }
 
 

@@ -1,6 +1,6 @@
 """A surface crack by an adaptive solver, in scalar Python. It shares no code with the law."""
 
-from math import cos, exp, hypot, log, pi, sqrt
+from math import cos, exp, hypot, inf, log, pi, sqrt
 
 from scipy.integrate import solve_ivp
 
@@ -46,8 +46,14 @@ def factors(v, a, c):
 
 def margin(v, a, c):
     share, peak, wall = v.get("bending_share", 0), v["peak_stress"], v["thickness"]
-    brittle = (peak + v.get("residual_stress", 0)) * factors(v, a, c)[0] * sqrt(pi * a) / v["toughness"]
-    left = 1 - (a / wall) / (1 + wall / c)
+    plate = {name: v[name] for name in ("thickness", "width") if name in v}
+    residual = factors(plate | {"bending_share": v.get("residual_bending_share", 0)}, a, c)[0]
+    stress = peak * factors(v, a, c)[0] + v.get("residual_stress", 0) * residual
+    brittle = stress * sqrt(pi * a) / v["toughness"]
+    width = v.get("width", inf)
+    left = 1 - (
+        (a / wall) / (1 + wall / c) if width >= 2 * (c + wall) else a * min(2 * c, width) / (wall * width)
+    )
     reference = (share * peak + sqrt((share * peak) ** 2 + 9 * ((1 - share) * peak * left) ** 2)) / (
         3 * left**2
     )
@@ -105,5 +111,6 @@ def random_cracks(random, count, *optional):
         "peak_stress": spread(100, 300),
         "fad_resistance": spread(1.2, 2),
         "residual_stress": spread(100, 300),
+        "residual_bending_share": random.random(count),
     }
     return v | {name: others[name] for name in optional}

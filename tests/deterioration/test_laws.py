@@ -156,3 +156,30 @@ def test_a_crack_stands_still_below_the_threshold():
 def test_bad_input_is_refused(make, complaint):
     with pytest.raises(rel.InputError, match=complaint):
         make()
+
+
+@pytest.mark.parametrize(
+    ("place", "lines"),
+    [
+        ("air", [(4.80e-18, 1.70, 5.10), (5.86e-13, 0.60, 2.88)]),
+        ("marine", [(5.37e-14, 1.10, 3.42), (5.67e-7, 0.16, 1.11)]),
+    ],
+)
+def test_each_line_of_a_named_growth_law_has_its_own_scatter(place, lines):
+    """Beside quadrature of the JCSS's two lines, for growth on the lower, on both and on the upper."""
+    named = rel.standards.named(f"growth/{place}")
+    normals, stresses = (grid.ravel() for grid in np.meshgrid([-2.0, 0.0, 3.0], [10.0, 100.0, 4000.0]))
+    v = named | {"log_c": named["log_c"].from_normal(normals), "stress_range": stresses}
+    v |= {"initial_depth": 1, "critical_depth": 20, "cycles_per_year": 1e6}
+    v = {name: np.broadcast_to(np.asarray(value, float), normals.shape) for name, value in v.items()}
+
+    def life(normal, stress):
+        spreads = [np.log1p(cov**2) ** 0.5 for _, cov, _ in lines]
+        drawn = [
+            (mean * np.exp(s * normal - s**2 / 2), m) for (mean, _, m), s in zip(lines, spreads, strict=True)
+        ]
+        rate = lambda a: 1e6 * min(factor * (stress * np.sqrt(np.pi * a)) ** m for factor, m in drawn)
+        return integrate.quad(lambda a: 1 / rate(a), 1, 20, epsabs=0, epsrel=1e-6)[0]
+
+    found = jax.jit(jax.vmap(rel.NumericalParis().failure_age))(v)
+    np.testing.assert_allclose(found, list(map(life, normals, stresses)), rtol=0.002)

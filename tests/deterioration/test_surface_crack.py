@@ -18,13 +18,30 @@ def one(v, i):
 
 
 @pytest.mark.parametrize(
-    "optional", [(), (*WELD, "width"), WELD + FRACTURE], ids=["plate", "weld", "fracture"]
+    "optional",
+    [(), (*WELD, "width"), (*WELD, *FRACTURE, "residual_bending_share")],
+    ids=["plate", "weld", "fracture"],
 )
 def test_the_life_agrees_with_an_adaptive_solver(optional, precision):
     v = random_cracks(np.random.default_rng(1), 25, *optional)
     expected = [grow(one(v, i), 1e-7)[0] for i in range(25)]
     lives = jax.jit(jax.vmap(LAW.failure_age))(jax.tree.map(lambda column: jnp.asarray(column, float), v))
     np.testing.assert_allclose(lives, expected, rtol=0.005)
+
+
+def test_residual_stress_is_uniform_and_a_narrow_plate_has_less_ligament():
+    """At half the wall, with a / c = 0.2: the resistance at which the crack just breaks, by hand."""
+    v = {"thickness": 20.0, "initial_depth": 10.0, "initial_aspect": 0.2, "log_c": -29.0, "exponent": 3.0}
+    v |= {"stress_range": 20.0, "cycles_per_year": 1e6, "attachment_length": 30.0, "yield_strength": 355.0}
+    brittle = {"peak_stress": 0.0, "residual_stress": 300.0, "toughness": 2000.0, "bending_share": 0.8}
+    narrow = {"peak_stress": 200.0, "toughness": 1e12, "width": 110.0}
+    life = jax.jit(LAW.failure_age)
+    for given, resistance in [
+        (brittle, 1.424 * 300 * np.sqrt(np.pi * 10) / 2000),
+        (narrow, 200 / (1 - 2 * 10 * 50 / (20 * 110)) / 355),
+    ]:
+        below, above = (life(v | given | {"fad_resistance": share * resistance}) for share in (0.998, 1.002))
+        assert below == 0 < above
 
 
 def test_depth_and_length_on_the_way_and_after_a_change_that_changes_nothing():
