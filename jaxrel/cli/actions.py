@@ -28,7 +28,8 @@ from jaxrel.files.case.reader import reading_doubts
 from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.doubts import record_doubts
-from jaxrel.lifetime.model.checks import all_checked
+from jaxrel.lifetime.model.checks import all_checked, checked_observations
+from jaxrel.lifetime.result import checked_target_beta
 from jaxrel.report import plans
 from jaxrel.report.findings import discounted_risk, prior_of
 
@@ -88,8 +89,9 @@ def _deliver(
 
 def check(case: str, observations: Path | None) -> None:
     loaded = _load(case, observations)
-    rows = all_checked(loaded.system, loaded.observations)
+    checked_observations(loaded.system, loaded.observations)
     print(*account(loaded), sep="\n")
+    rows = all_checked(loaded.system, loaded.observations)  # its refusal is read beside the account
     for doubt in (*reading_doubts(loaded), *record_doubts(loaded.system, rows)):
         print(f"\nWarning: {doubt}.")
 
@@ -161,6 +163,7 @@ def plan(
 ) -> None:
     check_output(out, (".csv", ".json"))
     check_output(report, (".html", ".htm"))
+    checked_target_beta(min_beta, "--min-beta")
     loaded = _load(case, observations)
     if loaded.costs is None:
         raise InputError(
@@ -217,7 +220,7 @@ def serve(case: str, observations: Path | None, *, port: int, seed: int, browser
     from jaxrel.app import server
 
     loaded = _load(case, observations)
-    all_checked(loaded.system, loaded.observations)
+    checked_observations(loaded.system, loaded.observations)
     server.serve(loaded, port, seed=seed, browser=browser and sys.stdout.isatty())
 
 

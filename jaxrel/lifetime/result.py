@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxrel.core.display import Shown
-from jaxrel.core.errors import is_traced, require, unknown
+from jaxrel.core.errors import InputError, is_traced, require, unknown
 from jaxrel.core.special import as_float, normal_quantile
 from jaxrel.core.status import Result, Status
 from jaxrel.core.storage import FilePath, saved_json, write_json
@@ -25,6 +25,7 @@ INDEX_NAMES = {
     "cumulative": "cumulative reliability index",
 }
 EVENTS = "none", "found", "repaired"  # a measurement counts as found, and survival as none
+_MOST_BETA = 30.0  # a larger target is no reliability index, and its probability would underflow
 _LOGS = "log_probability", "log_lower", "log_upper", "cov"
 
 
@@ -38,6 +39,28 @@ def index_of(probability: float) -> float:
     if not 0 < probability < 1:
         return math.inf if probability <= 0 else -math.inf if probability >= 1 else math.nan
     return -NormalDist().inv_cdf(float(probability))
+
+
+def checked_target_beta(value: Any, name: str = "target_beta") -> float | None:
+    """A target as a plain number, or None. It must be a reliability index, and not a probability."""
+    if value is None:
+        return None
+    require(not is_traced(value), f"{name} must be a plain number")
+    number = np.asarray(value)
+    require(
+        number.shape == () and number.dtype.kind in "iuf" and abs(number) <= _MOST_BETA,
+        f"{name} must be a reliability index such as 3.7, not {value!r}",
+    )
+    beta = float(number)
+    require(beta >= 0, f"{name} must be a reliability index, which is positive: did you mean {-beta:g}?")
+    # No one aims at a failure probability over 16 %, while every probability lies in this range.
+    if 0 < beta < 1:
+        meant = f"a failure probability of {beta:g}" if beta < 0.5 else f"a reliability of {beta:g}"
+        raise InputError(
+            f"{name} must be a reliability index, and {beta:g} looks like a probability: for {meant}, "
+            f"give {abs(index_of(beta)):.3f}"
+        )
+    return beta
 
 
 class Band(eqx.Module):

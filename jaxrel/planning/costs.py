@@ -16,7 +16,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.ratio import Ratio, ratio
 from jaxrel.core.special import SMALL, as_float, safe_log
 from jaxrel.lifetime import Band
-from jaxrel.lifetime.result import MEASURES, probability_of
+from jaxrel.lifetime.result import MEASURES, checked_target_beta, probability_of
 from jaxrel.variables.marginal import parameter
 
 _NUMBERS = "mean", "lower", "upper", "campaigns", "inspections", "repairs", "risk"
@@ -142,8 +142,13 @@ class Cost(eqx.Module):
             True if it does.
 
         Raises:
-            InputError: If the cost has no such measure.
+            InputError: If the target is no index, or the cost has no such measure.
         """
+        checked_target_beta(min_beta, "min_beta")
+        return self._keeps(min_beta, target_on)
+
+    def _keeps(self, min_beta: float, target_on: str) -> bool:
+        """For any number, such as the target of a saved plan."""
         known = [name for name in MEASURES if getattr(self, name) is not None]
         require(target_on in known, unknown("measure", target_on, known))
         return bool(

@@ -3,6 +3,8 @@
 from typing import Any
 
 from jaxrel.files import Case
+from jaxrel.files.case.reader import check_methods
+from jaxrel.lifetime.model.mending import is_shallow
 from jaxrel.planning import Cost, Plan
 from jaxrel.report.wording import Rows, amount, counted, when, year_cell
 
@@ -11,6 +13,7 @@ _COST_DIGITS = 4  # plans and baselines may differ by less than a hundredth
 
 def arguments(case: Case, min_beta: float | None, budget: float | None) -> dict[str, Any]:
     """Those of `planning.plan` for a case. Unless the user sets a limit, the case's target is one."""
+    check_methods(case, () if case.costs is None else case.costs.methods)
     if min_beta is None and budget is None:
         min_beta = case.target_beta
     return {
@@ -39,9 +42,32 @@ def account(case: Case, plan: Plan) -> list[str | Rows]:
         f"From {when(case, plan.now + 1)}, given {counted(len(case.observations), 'observation')} "
         "and that the structure stands.",
         campaigns(case, plan) if plan.inspections else "No inspection is worth its cost.",
+        *_beyond_repair(case, plan),
         f"Expected costs, discounted to {when(case, plan.now)}:",
         costs(case, plan),
         f"{_on_target(case, plan)} {saving(plan)}".strip(),
+    ]
+
+
+def _beyond_repair(case: Case, plan: Plan) -> list[str]:
+    """A sentence if the plan's inspections may report a crack that its repair cannot mend."""
+    system = case.system
+    name = plan.schedule.repair or next(iter(case.costs.repairs if case.costs else ()), None)
+    if name is None or not plan.inspections:
+        return []
+    place = {component: number for number, component in enumerate(system.components.names)}
+    if system.repairs[name].max_damage is not None:
+        beyond = "is deeper than its max_damage"
+    elif any(
+        row.method in plan.measuring and is_shallow(system, name, place[row.component])
+        for row in plan.inspections
+    ):
+        beyond = "measures more than half of the critical depth"
+    else:
+        return []
+    return [
+        f"The repair {name!r} cannot mend a crack that {beyond}. The risk below is that of leaving such a "
+        "crack in place; it needs another repair."
     ]
 
 

@@ -79,3 +79,53 @@ def test_a_component_without_a_member_is_named(jacket):
 def test_a_mistake_is_named(jacket, name, old, new, cause):
     with pytest.raises(rel.InputError, match=cause):
         jacket(name, old, new)
+
+
+@pytest.mark.parametrize(
+    ("typed", "advice"),
+    [
+        ("1e-4", "probability of 0.0001, give 3.719"),
+        ("0.9999", "give 3.719"),
+        ("-3.7", "mean 3.7"),
+        ("1e4", "such"),
+    ],
+)
+def test_a_target_must_be_an_index(typed, advice, tmp_path, command, key):
+    command("init", "weld", tmp_path)
+    path = tmp_path / "case.toml"
+    case = rel.read_case(path)
+    with pytest.raises(rel.InputError, match=f"min_beta .*{advice}"):
+        rel.planning.plan(case.system, case.costs, key=key, min_beta=float(typed))
+    assert advice in command("plan", path, f"--min-beta={typed}")[2]
+    path.write_text(path.read_text().replace("3.719", typed))
+    with pytest.raises(rel.InputError, match=f"case.toml: key target_beta: .*{advice}"):
+        rel.read_case(path)
+
+
+@pytest.mark.parametrize(
+    ("method", "result", "cure"),
+    [
+        ('type = "detection", curve = "detection/visual"', "none,", 'growth = "surface-crack"'),
+        ('type = "sizing", std = 1, detection.curve = "detection/visual"', "none,", "a curve of the depth"),
+        ('type = "measurement", variable = "stress_scal", std = 1', "measured,7", "mean 'stress_scale'"),
+        ('type = "measurement", variable = "stress_factor", std = 1', "measured,1", "measure that"),
+    ],
+)
+def test_a_method_that_reads_what_the_law_lacks_is_refused_once_it_is_used(
+    method, result, cure, tmp_path, command, key
+):
+    command("init", "weld", tmp_path)
+    path = tmp_path / "case.toml"
+    text = path.read_text().replace(
+        "[methods.eddy-current]", f"[methods]\ncvi = {{ {method} }}\n[methods.eddy-current]"
+    )
+    path.write_text(text.replace("eddy-current = 5", "cvi = 5"))
+    system = rel.read_case(path).system
+    word, _, value = result.partition(",")
+    with pytest.raises(rel.InputError, match=f"observation 1: method 'cvi' .*{cure}"):
+        rel.assess(system, [(3, "W1", "cvi", word, float(value) if value else None)], key=key)
+    in_a_plan = command("plan", path)[2]
+    with open(tmp_path / "record.csv", "a") as record:
+        record.write(f"3,W1,cvi,{result}\n")
+    for error in in_a_plan, command("run", path)[2]:
+        assert "case.toml: key methods.cvi: " in error and cure in error

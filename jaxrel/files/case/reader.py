@@ -4,11 +4,13 @@ import datetime
 import re
 import tomllib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count, unknown
 from jaxrel.core.storage import FilePath
@@ -21,6 +23,7 @@ from jaxrel.files.case.planning import CostsSection, PlanningSection
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
 from jaxrel.files.case.selection import selected
 from jaxrel.files.case.structures import STRUCTURES
+from jaxrel.files.case.variables import numbers
 from jaxrel.files.tables.cells import Names
 from jaxrel.files.tables.components import ComponentTable
 from jaxrel.files.tables.dates import read_date
@@ -30,10 +33,11 @@ from jaxrel.files.tables.text import Source, decode
 from jaxrel.lifetime import Change, Components, CrackCalibration, Repair, System
 from jaxrel.lifetime.calibration.cracks import calibration_doubts, without_default_correlation
 from jaxrel.lifetime.model.changes import with_stress_changes
+from jaxrel.lifetime.model.checks import why_blind
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, declared
 from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.model.system import MAX_YEARS
-from jaxrel.lifetime.result import MEASURES
+from jaxrel.lifetime.result import MEASURES, checked_target_beta
 from jaxrel.observations import Observation
 from jaxrel.planning import Costs
 from jaxrel.structures import Girder
@@ -128,6 +132,13 @@ def reading_doubts(case: Case) -> list[str]:
     return of_tables + [doubt for fit in case.calibrations for doubt in calibration_doubts(fit)]
 
 
+def check_methods(case: Case, names: Iterable[str | None]) -> None:
+    """Refuse, by its key, any of these methods that reads what no law of the case has."""
+    for name in dict.fromkeys(names):
+        if name in case.system.methods and (why := why_blind(case.system, name)):
+            raise InputError(f"{case._source.name}: key methods.{name}: this method {why}")
+
+
 def with_record(case: Case, observations: list[Observation], reading: Reading | None = None) -> Case:
     """The case with another record, and with the account of the table that gave it, if one did."""
     others = [own for own in case._readings if own.kind != RECORD.rows]
@@ -186,8 +197,9 @@ class _ComponentsSection(Section):
 
 class _RepairSection(Section):
     renews: Any
+    max_damage: Any = None
 
-    def build(self, components: Components) -> Repair:
+    def build(self, components: Components, context: Context) -> Repair:
         with at("renews"):
             known = declared(components)
             repair = Repair(self.renews)
@@ -196,7 +208,13 @@ class _RepairSection(Section):
                 require(
                     variable in known, advice if variable == ALL else unknown("variable", variable, known)
                 )
-        return repair
+        if self.max_damage is None:
+            return repair
+        with at("max_damage"):
+            deepest = numbers(self.max_damage, context)
+            count = len(context.names)
+            require(np.shape(deepest) in ((), (count,)), f"give one number, or {count}")
+            return Repair(repair.renews, max_damage=deepest)
 
 
 class _ChangeSection(Section):
@@ -265,6 +283,8 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         system, variants, drawing = _system(case, context)
         with at("commissioned"):
             commissioned = _date(case.commissioned)
+        with at("target_beta"):
+            target_beta = checked_target_beta(case.target_beta, "it")
         with at("target_on"):
             target_on = spelt("measure", case.target_on, MEASURES)
         with at("costs"):
@@ -283,7 +303,7 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         name=case.name or Path(source.name).stem,
         system=system,
         observations=[],
-        target_beta=case.target_beta,
+        target_beta=target_beta,
         costs=costs,
         commissioned=commissioned,
         units=case.units,
@@ -302,6 +322,7 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         read = with_record(read, *parse_observations(own_record, system, commissioned, case.units, choices))
     elif record is not None:
         read = with_record(read, *read_record(read, record))
+    check_methods(read, (row.method for row in read.observations if row.result != "repaired"))
     return replace(read, _readings=without_sheets_of_others(read._readings))
 
 
@@ -343,7 +364,7 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, dict[str, _Va
     repairs = {}
     for name, table in case.repairs.items():
         with at("repairs", name):
-            repairs[name] = parse(_RepairSection, table).build(components)
+            repairs[name] = parse(_RepairSection, table).build(components, context)
             same = Names("method", methods).find(name) is not None
             require(not same, "this names both a method and a repair: rename one")
     changes = []

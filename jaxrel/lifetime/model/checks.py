@@ -7,12 +7,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.special import as_float
+from jaxrel.deterioration import Process
 from jaxrel.deterioration.mixed import MixedLaws
-from jaxrel.lifetime.model.components import declared
+from jaxrel.lifetime.model.components import Components, declared
+from jaxrel.lifetime.model.mending import why_not_mended
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Detection, LoadGauge, Measurement, Method, Observation, ThicknessGauge
 from jaxrel.observations.measurement import takes_limits
@@ -41,7 +46,7 @@ def stages(observations: Sequence[Observation]) -> list[int]:
 
 def checked_observations(system: System, observations: Iterable[Any]) -> list[Observation]:
     """The rows that the model can hold, checked and in order."""
-    return without_rows_between_repairs(all_checked(system, observations))
+    return without_rows_between_repairs(_each_checked(system, observations))
 
 
 def without_rows_between_repairs(rows: Sequence[Observation]) -> list[Observation]:
@@ -50,8 +55,50 @@ def without_rows_between_repairs(rows: Sequence[Observation]) -> list[Observatio
 
 
 def all_checked(system: System, observations: Iterable[Any]) -> list[Observation]:
+    """The observations of a record that can be assessed: each is sound, and each repair can be so."""
+    rows = _each_checked(system, observations)
+    _check_repairs(system, rows)
+    return rows
+
+
+def _seen_by_life(rows: Sequence[Observation]) -> dict[tuple[Any, int | None], list[Observation]]:
+    """The findings in each life, by the component and the year of the repair that ends it, or None."""
+    seen: dict[tuple[Any, int | None], list[Observation]] = defaultdict(list)
+    for row, stage in sorted(zip(rows, stages(rows), strict=True), key=lambda pair: (pair[0].year, pair[1])):
+        if stage == REPAIR and (row.component, row.year) not in seen:
+            seen[row.component, row.year] = seen.pop((row.component, None), [])
+        elif stage in (BEFORE_REPAIR, AFTER_REPAIR) and row.component is not None:
+            seen[row.component, None].append(row)
+    return seen
+
+
+def _check_repairs(system: System, rows: Sequence[Observation]) -> None:
+    """Refuse a repair that cannot mend what was found. Of two in one year, either may have done it."""
+    repairs: dict[tuple[Any, int], list[Observation]] = defaultdict(list)
+    for row in rows:
+        if row.result == "repaired":
+            repairs[row.component, row.year].append(row)
+    seen = _seen_by_life(rows) if repairs else {}
+    for end, made in repairs.items():
+        faults = [why_not_mended(system, row.method, seen[end]) for row in made]
+        require(not all(faults), f"{made[0].source}: {faults[0]}")
+
+
+def beyond_repair(system: System, rows: Sequence[Observation]) -> dict[str, np.ndarray]:
+    """For each named repair, marks the components that the checked `rows` leave too damaged for it."""
+    seen = _seen_by_life(rows)
+    return {
+        name: np.array(
+            [bool(why_not_mended(system, name, seen[one, None])) for one in system.components.names]
+        )
+        for name in system.repairs
+    }
+
+
+def _each_checked(system: System, observations: Iterable[Any]) -> list[Observation]:
     """The observations with a source each, in one fixed order, so that the order of rows cannot matter."""
     names = set(system.components.names)
+    blind = {name: why_blind(system, name) for name in system.methods}
     checked = []
     for number, given in enumerate(observations, 1):
         require(number <= MAX_OBSERVATIONS, f"a record may have {MAX_OBSERVATIONS:,} observations")
@@ -63,7 +110,7 @@ def all_checked(system: System, observations: Iterable[Any]) -> list[Observation
         component = None if row.component in (None, "") else str(row.component)
         row = replace(row, component=component, method=row.method or None)
         row = replace(row, source=row.source or f"observation {number}")
-        if fault := _fault(system, row, names):
+        if fault := _fault(system, row, names, blind):
             raise InputError(f"{row.source}: {fault}")
         checked.append(replace(row, year=int(row.year)))
     order: dict[Any, int] = {name: i for i, name in enumerate(system.components.names)}
@@ -74,8 +121,11 @@ def all_checked(system: System, observations: Iterable[Any]) -> list[Observation
     return sorted(checked, key=key)
 
 
-def _fault(system: System, row: Observation, names: set[str]) -> str | None:
-    """What is wrong with one row, if anything. `names` are those of the components."""
+def _fault(system: System, row: Observation, names: set[str], blind: dict[str, str | None]) -> str | None:
+    """What is wrong with one row, if anything.
+
+    `names` are those of the components, and `blind` has `why_blind` for each method.
+    """
     if not isinstance(row.year, int | float | np.number) or not float(row.year).is_integer():
         return f"the year must be a whole number, not {row.year!r}"
     if not isinstance(row.date, datetime.date | None):
@@ -108,7 +158,9 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
             return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
         whole = isinstance(method, LoadGauge) or method.whole_structure
         shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
-        if row.component is not None and (why := why_unseen(system, row.method, row.component)):
+        if row.component is not None and (
+            why := blind.get(row.method) or why_unseen(system, row.method, row.component)
+        ):
             return f"{subject} {why}"
         if isinstance(method, LoadGauge) and isinstance(system.load.annual, Array):
             return "a load was measured, but the annual load is a fixed number"
@@ -124,6 +176,40 @@ def _fault(system: System, row: Observation, names: set[str]) -> str | None:
     if row.result in CENSORED and value.item() == 0 and "none" in results:
         return f"a crack that was detected has a size above zero, so {row.result!r} needs another limit"
     return None
+
+
+def why_blind(system: System, name: str) -> str | None:
+    """Why the method of this `name` can inspect no component, and the cure, if it reads what no law has."""
+    method = system.methods[name]
+    detection = getattr(method, "detection", method)
+    read = [detection.variable] if type(detection) is Detection and detection.variable else []
+    read += [method.variable] if type(method) in (Measurement, ThicknessGauge) else []  # type: ignore[union-attr]
+    components = system.components
+    missing = [variable for variable in read if variable not in declared(components)]
+    if not missing:
+        return None
+    visible = _visible_names(components)
+    variable = next((variable for variable in missing if variable not in visible), None)
+    if variable is None:
+        return None
+    if variable == "length":
+        return (
+            "sees a crack's length, which only the law of a surface crack has. Take that law (from S-N "
+            'lives, with growth = "surface-crack"), or give the method a curve of the depth'
+        )
+    if variable == "stress_factor" and "stress_scale" in visible:
+        return "reads 'stress_factor', which is part of 'stress_scale' here: measure that, as a stress"
+    return f"reads an {unknown('variable', variable, visible)}"
+
+
+def _visible_names(components: Components) -> list[str]:
+    law = components.law
+    if isinstance(law, MixedLaws):
+        return sorted(set().union(*law.visible_names()))
+    if isinstance(law, Process):
+        return [*declared(components), law.driver]
+    normals = np.zeros(len(components.random))
+    return list(jax.eval_shape(lambda: law.visible(components.values(jnp.asarray(normals), 0), as_float(1))))
 
 
 def why_unseen(system: System, name: str, component: Any) -> str | None:

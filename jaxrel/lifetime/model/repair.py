@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
+from jaxrel.variables.marginal import parameter
 
 ALL: Literal["all"] = "all"
 
@@ -20,20 +23,30 @@ class Repair(eqx.Module):
     Args:
         renews: The names of the variables whose own parts are drawn afresh, or `"all"` for a new component.
             Grinding a weld, for example, renews `["initial_depth"]` and keeps the stress and the material.
+        max_damage: The deepest crack that it can mend, in the unit of the damage: one number, or one for each
+            component. A record that has it mend a deeper one is refused, and a plan leaves such a crack in
+            place. Left out, a repair that renews only the initial defect is not for a component that is known
+            to have failed, or is measured past half of its critical depth.
 
     Raises:
         InputError: If an argument is wrong.
     """
 
     renews: tuple[str, ...] | Literal["all"] = eqx.field(static=True)
+    max_damage: Array | None
 
-    def __init__(self, renews: Sequence[str] | Literal["all"]) -> None:
+    def __init__(
+        self, renews: Sequence[str] | Literal["all"], *, max_damage: ArrayLike | None = None
+    ) -> None:
         listed = isinstance(renews, list | tuple) and all(isinstance(name, str) for name in renews)
         require(
             listed or (isinstance(renews, str) and renews == ALL),
             f'Repair: renews must be a list of variables\' names, or "all", not {renews!r}',
         )
         self.renews = tuple(renews) if listed else ALL
+        self.max_damage = (
+            None if max_damage is None else parameter(self, "max_damage", max_damage, positive=True)
+        )
 
     @property
     def listed(self) -> tuple[str, ...]:

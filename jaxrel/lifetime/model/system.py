@@ -78,6 +78,11 @@ class System(eqx.Module):
         for name, repair in self.repairs.items():
             require(isinstance(repair, Repair), f"repair {name!r} must be a Repair, not {repair!r}")
             require(name not in self.methods, f"{name!r} names both a method and a repair: rename one")
+            count = len(self.components.names)
+            require(
+                repair.max_damage is None or repair.max_damage.shape in ((), (count,)),
+                f"repair {name!r}: give one max_damage, or one for each of the {count} components",
+            )
             for variable in repair.listed:
                 require(
                     variable in variables,

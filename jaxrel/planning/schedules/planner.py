@@ -17,7 +17,7 @@ from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.doubts import structure_doubts
 from jaxrel.lifetime.model.checks import all_checked
-from jaxrel.lifetime.result import INDEX_NAMES, MEASURES, index_of, probability_of
+from jaxrel.lifetime.result import INDEX_NAMES, MEASURES, checked_target_beta, index_of, probability_of
 from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.schedules.approximation import Approximation, merit
 from jaxrel.planning.schedules.baselines import RuleSearch
@@ -82,7 +82,8 @@ def plan(
     require(isinstance(system, System), f"plan needs a System, not {type(system).__name__}")
     check_costs(system, costs)
     require(budget is None or 0 <= budget < np.inf, f"budget must be a number from zero up, not {budget}")
-    require(min_beta is None or -10 < min_beta < 10, f"min_beta must be a reliability index, not {min_beta}")
+    min_beta = checked_target_beta(min_beta, "min_beta")
+    require(min_beta is None or min_beta < 10, f"min_beta must be a reliability index, not {min_beta}")
     require(target_on in MEASURES, f"target_on: {unknown('measure', target_on, MEASURES)}")
     require(0 < effort <= 100, f"effort must be above 0 and at most 100, not {effort}")
     rows = all_checked(system, observations)

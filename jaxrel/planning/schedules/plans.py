@@ -178,7 +178,7 @@ class Plan(Shown):
         def verdict(cost: Cost) -> str:
             if self.min_beta is None:
                 return ""
-            return f"; {'keeps' if cost.keeps(self.min_beta, self.target_on) else 'breaks'} the target"
+            return f"; {'keeps' if cost._keeps(self.min_beta, self.target_on) else 'breaks'} the target"
 
         lines = [
             f"Plan: {len(self.inspections)} inspections in years {years}" if years else "Plan: no inspection",

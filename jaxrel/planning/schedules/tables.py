@@ -114,7 +114,7 @@ def life_tables(
         year = simulator.now + 1 + passed
         some = jax.tree.map(lambda leaf: leaf[kind], both)
         seen = simulator.condition(some, index, year)
-        reports = simulator.reports(seen, threshold, noise[random * shape[0] :])
+        reports = simulator.repairs(seen, index, threshold, noise[random * shape[0] :])
         if continuous:
             critical = jax.vmap(jax.vmap(simulator.model.system.components.law.critical))(seen.variables)
             worn = (seen.damage / critical.clip(SMALL)).clip(0) ** _FULL_WEAR_POWER

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.kernel import Kernel
@@ -19,6 +19,7 @@ from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
 from jaxrel.lifetime.engines.job import RUNS
+from jaxrel.lifetime.model.checks import beyond_repair
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import evidence_years, last_year
@@ -41,6 +42,8 @@ class Futures(eqx.Module):
     log_past: Float[Array, "runs states"]  # of the record, and of standing until now
     unseen: Array  # a probability that they may all have missed
     now: int = eqx.field(static=True)
+    # By repair: marks the components that the record leaves too damaged for it.
+    beyond_repair: dict[str, Bool[Array, " components"]] = eqx.field(default_factory=dict)
 
     @property
     def years(self) -> Array:
@@ -148,18 +151,23 @@ def futures(
         run_key = jax.random.fold_in(job.key, 2**20 + number)
         runs.append(_thinned(model, sample, log_weight, run_key, now, -(-samples // RUNS)))
         count += len(log_weight)
-    return joined_runs(model, runs, UNSEEN / count, now)
+    return joined_runs(model, job.observations, runs, UNSEEN / count, now)
 
 
 def joined_runs(
-    model: LifetimeModel, runs: Sequence[tuple[Sample, Array, Array]], unseen: float, now: int
+    model: LifetimeModel,
+    observations: Sequence[Observation],
+    runs: Sequence[tuple[Sample, Array, Array]],
+    unseen: float,
+    now: int,
 ) -> Futures:
     """From each run's states, their log-weights, and the log-likelihood of their past."""
     sample, log_weight, log_past = jax.tree.map(lambda *parts: jnp.stack(parts), *runs)
     Result(jnp.where(jnp.isnan(log_weight).any(), Status.UNDEFINED, Status.OK)).checked(True)
     total = logsumexp(log_weight)
     require(total > -jnp.inf, f"the model leaves no chance that the structure stands in year {now}")
-    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(unseen), now)
+    beyond = jax.device_put(beyond_repair(model.system, observations))
+    return Futures(model, sample, jnp.exp(log_weight - total), log_past, as_float(unseen), now, beyond)
 
 
 def past_and_risk(model: LifetimeModel, sample: Sample, now: int) -> tuple[Array, Array, Array]:

@@ -147,7 +147,7 @@ def _repair_chance(
     normals: Array,
 ) -> Array:
     def report(seen: Condition) -> Any:
-        return sum(chances[:, None, None] * simulator.reports(seen, schedule.threshold, normals))
+        return sum(chances[:, None, None] * simulator.repairs(seen, index, schedule.threshold, normals))
 
     edge = simulator.condition(lives, index, lives.end.clip(max=time + 1))
     failed, whole = (report(edge._replace(failed=jnp.full_like(edge.failed, f))) for f in (True, False))

@@ -131,13 +131,20 @@ def _campaign(
         variables=condition.variables | batch.time_invariant[0] | batch.time_invariant[1]
     )
     chances = rule.inspect(before.memory, number, whole, rule_key)
-    report = apart(lambda: reduce(jnp.add, chances * simulator.reports(condition, rule.threshold, normals)))
+    repair = apart(
+        lambda: reduce(jnp.add, chances * simulator.repairs(condition, index, rule.threshold, normals))
+    )
     weight = before.weight
     if tilt is None:
-        memory, renewed = rule.renew(before.memory, number, uniform[0] < report)
+        report = apart(
+            lambda: reduce(jnp.add, chances * simulator.reports(condition, rule.threshold, normals))
+        )
+        found = uniform[0] < report
+        memory, renewed = rule.renew(before.memory, number, found)
+        renewed &= jnp.where(found, uniform[0] < repair, simulator.within_reach(condition, index))
     else:
         will_fail = (before.lives.end <= simulator.years[-1]) & ~condition.failed
-        found, of_outcome = tilt.outcomes(report, will_fail, uniform[0])
+        found, of_outcome = tilt.outcomes(repair, will_fail, uniform[0])
         memory, renewed = rule.renew(before.memory, number, found)
         fresh, of_life = tilt.new_lives(fresh, uniform[1])
         weight *= of_outcome * jnp.where(renewed, of_life, 1)
@@ -157,7 +164,7 @@ def _campaign(
         lost=before.lost | jnp.where(renewed, _lost_until(simulator, before.lives, year), 0),
         repaired=before.repaired | jnp.where(renewed, this_year, 0),
         weight=weight,
-        undefined=before.undefined | jnp.isnan(report - lives.end),
+        undefined=before.undefined | jnp.isnan(repair - lives.end),
         memory=memory,
     )
 

@@ -17,10 +17,12 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxrel.core.errors import require, unknown
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.changing import with_start
+from jaxrel.lifetime.model.checks import why_blind
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
+from jaxrel.lifetime.model.mending import MENDABLE_SHARE, critical_damages, is_shallow
 from jaxrel.lifetime.model.record import renewed_variables
 from jaxrel.lifetime.model.system import System, dimension, log_exceedance, values_of
-from jaxrel.observations import Condition, Likelihood, Method
+from jaxrel.observations import Condition, Indicator, Likelihood, Method, Sizing
 from jaxrel.observations.method import indication
 from jaxrel.planning.costs import Costs
 from jaxrel.planning.simulation.futures import Futures
@@ -51,12 +53,14 @@ class Simulator(eqx.Module):
     model: LifetimeModel
     costs: Costs
     now: int = eqx.field(static=True)
+    beyond_repair: dict[str, Array]
 
     def __init__(self, futures: Futures, costs: Costs) -> None:
         require(isinstance(futures, Futures), f"expected planning.futures(...), not {type(futures).__name__}")
         self.model = futures.model
         self.costs = costs
         self.now = futures.now
+        self.beyond_repair = futures.beyond_repair
         check_costs(futures.model.system, costs)
 
     @property
@@ -134,12 +138,15 @@ class Simulator(eqx.Module):
         return Condition(damage, lives.end <= time, visible)
 
     def reports(
-        self, condition: Condition, threshold: Array, normals: Float[Array, "campaign futures"]
+        self, condition: Condition, threshold: Any, normals: Float[Array, "campaign futures"]
     ) -> Float[Array, "methods *some futures"]:
-        """The chance that each method calls for a repair. `normals` are the methods' own, for a campaign."""
+        """The chance that each method calls for a repair. `normals` are the methods' own, for a campaign.
+
+        `threshold` is one number, or one entry for each method, which may differ among the lives.
+        """
         chances = []
         shape = condition.damage.shape
-        for method, least in zip(self.methods, jnp.broadcast_to(threshold, len(self.methods)), strict=True):
+        for method, least in zip(self.methods, self._by_method(threshold), strict=True):
             size = dimension(method.campaign_variables)
             seen = condition
             if method.campaign_variables is not None:
@@ -147,8 +154,48 @@ class Simulator(eqx.Module):
                 own = jax.tree.map(lambda a: jnp.broadcast_to(a, (*shape, *a.shape[1:])), own)
                 seen = seen._replace(variables=seen.variables | own)
                 normals = normals[size:]
-            chances.append(_each(partial(method.chance_to_report, threshold=least), len(shape))(seen))
+            chances.append(_each(method.chance_to_report, len(shape))(seen, jnp.broadcast_to(least, shape)))
         return jnp.stack(chances)
+
+    def _by_method(self, threshold: Any) -> list[Array]:
+        return (
+            threshold if isinstance(threshold, list) else list(jnp.broadcast_to(threshold, len(self.methods)))
+        )
+
+    def _of_repair(self, by_repair: list[Any], index: Any) -> Array:
+        """Of the values or rows over the components, one for each of the costs' repairs, that in use."""
+        rows = jnp.stack([jnp.broadcast_to(row, self.count) for row in by_repair])
+        return rows[self.costs.in_use.argmax()][index]
+
+    def within_reach(self, condition: Condition, index: Any) -> Bool[Array, "*some futures"]:
+        """Marks the lives that neither the record nor a `max_damage` puts beyond the plan's repair.
+
+        A component that the record puts beyond it is never repaired, so it has no later life.
+        """
+        if not self.costs.repairs:
+            return jnp.ones(condition.damage.shape, bool)
+        limits = [self.model.system.repairs[name].max_damage for name in self.costs.repairs]
+        deepest = self._of_repair([jnp.inf if limit is None else limit for limit in limits], index)
+        known = self._of_repair([self.beyond_repair.get(name, False) for name in self.costs.repairs], index)
+        return ~(known | (condition.damage > deepest))
+
+    def repairs(
+        self, condition: Condition, index: Any, threshold: Array, normals: Float[Array, "campaign futures"]
+    ) -> Float[Array, "methods *some futures"]:
+        """The chance that each method calls for the plan's repair, and that this can mend what was seen."""
+        system = self.model.system
+        chances = self.reports(condition, threshold, normals)
+        # These may show that a crack is too deep to grind: by its size, or since they see only failure.
+        telling = np.array([isinstance(method, Sizing | Indicator) for method in self.methods])
+        names = self.costs.repairs if telling.any() else ()
+        shallow = [np.array([is_shallow(system, name, i) for i in range(self.count)]) for name in names]
+        if np.any(shallow):
+            deepest = MENDABLE_SHARE * critical_damages(system.components)[index]
+            from_deepest = [jnp.maximum(least, deepest) for least in self._by_method(threshold)]
+            too_deep = self.reports(condition, from_deepest, normals)
+            limited = telling.reshape(-1, *[1] * condition.damage.ndim) & self._of_repair(shallow, index)
+            chances = jnp.where(limited, (chances - too_deep).clip(0), chances)
+        return chances * self.within_reach(condition, index)
 
     def state(self, lives: SimulatedLives, index: Any, year: Array) -> Shaped[Array, "*some futures"]:
         """What the structure takes of each life: whether it has failed, or its damage."""
@@ -206,9 +253,11 @@ def check_costs(system: System, costs: Costs) -> None:
 
 
 def check_outcomes(futures: Futures, costs: Costs) -> None:
-    """Refuse a user's likelihood that is no choice between `none` and `found`."""
+    """Refuse a method that sees nothing, and a likelihood that is no choice between `none` and `found`."""
     simulator = Simulator(futures, costs)
     for name, method in zip(costs.methods, simulator.methods, strict=True):
+        why = why_blind(futures.model.system, name)
+        require(why is None, f"method {name!r} {why}")
         if isinstance(method, Likelihood):
             batch = simulator.batch(jax.tree.map(lambda a: a[0, :1], futures.sample))
             lives = simulator.begin(batch.centre, batch.residuals, simulator.index, batch.start)

@@ -135,7 +135,7 @@ def resolved_futures(
             runs.append((*run, jnp.zeros(size)))
             strata.append(_strata(local, run[0], axis, now))
             drawn_in_all += len(log_weight)
-        joined = joined_runs(model, runs, UNSEEN / (_FURTHER * drawn_in_all), now)
+        joined = joined_runs(model, rows, runs, UNSEEN / (_FURTHER * drawn_in_all), now)
         stacked = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts, axis=-2)), *strata)
         found.append(ResolvedFutures(joined, stacked, direction, new_direction, as_float(alone), importance))
     return found
