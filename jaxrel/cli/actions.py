@@ -165,7 +165,8 @@ def plan(
     check_output(report, (".html", ".htm"))
     checked_target_beta(min_beta, "--min-beta")
     loaded = _load(case, observations)
-    if loaded.costs is None:
+    costs = loaded.costs
+    if costs is None:
         raise InputError(
             f"{case}: a plan needs a [costs] table, with campaign, inspection, repair and failure"
         )
@@ -175,7 +176,7 @@ def plan(
         loaded = governing(loaded, key=key, progress=progress)
     with _progress("Planning") as progress, _doubts() as caught:
         found = planning.plan(
-            loaded.system, loaded.costs, loaded.observations, key=key, progress=progress, **options
+            loaded.system, costs, loaded.observations, key=key, progress=progress, **options
         )
     if not as_json:
         print_plan(loaded, found)

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import AssumptionWarning, require, require_count
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.drifting import DriftingParis, Geometry
-from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.numerical_paris import NumericalParis
 from jaxrel.deterioration.specimens import (
     CurvePopulation,
@@ -45,7 +44,7 @@ class CrackGrowthFit:
             least `std` to give a `Sizing` method.
     """
 
-    law: Law
+    law: DriftingParis
     variables: dict[str, Any]
     std: float
     _population: CurvePopulation = field(repr=False)
@@ -85,16 +84,26 @@ class CrackGrowthFit:
         knots = population.log_knots
         if critical_size > _BEYOND * math.exp(knots[-1]):
             doubt = (
-                f"no specimen grew past {math.exp(knots[-1]):.3g}, and the rate is held level from there on"
+                f"no specimen grew past {math.exp(knots[-1]):.3g}, and Paris' law is extrapolated from there"
             )
             warnings.warn(doubt, AssumptionWarning, stacklevel=2)
-        integral = CycleIntegral(knots, readings.log_first, readings.log_size)
+        integral = CycleIntegral(knots, readings.log_first, readings.log_size, self._outside)
         curve, precision = likeliest_curves(integral, readings, population, population.mean[None])
         normals = qmc.MultivariateNormalQMC(np.zeros(len(knots)), rng=0).random(_DRAWS)
         curves = curve + normals @ np.linalg.inv(np.linalg.cholesky(precision[0]))
-        to_failure = CycleIntegral(knots, readings.log_first, np.log([[critical_size]]))
+        to_failure = CycleIntegral(knots, readings.log_first, np.log([[critical_size]]), self._outside)
         lives = to_failure.by_cell(curves[:, None]).sum(-1).ravel()
         return np.ravel(cycles)[0] + np.quantile(lives, np.asarray(quantiles))
+
+    def _outside(self, log_size: np.ndarray) -> np.ndarray:
+        """Outside the tested sizes the rate follows the fitted Paris line, as it does in the `law`."""
+
+        def log_intensity(log_size: np.ndarray) -> np.ndarray:
+            log_y = np.asarray(self.law._log_y(as_float(log_size.ravel())), float)
+            return (log_size.ravel() / 2 + log_y).reshape(log_size.shape)
+
+        nearest = log_size.clip(*self._population.log_knots[[0, -1]])
+        return self.variables["exponent"] * (log_intensity(log_size) - log_intensity(nearest))
 
 
 def fit_crack_growth(

@@ -10,6 +10,7 @@ error. The fit alternates between each specimen's likeliest curve, and the varia
 likeliest when the model is linearised there. The arrays are small, so it is done in NumPy.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,12 +63,22 @@ def hats(log_knots: np.ndarray, log_size: np.ndarray) -> Float[np.ndarray, "*siz
 
 
 class CycleIntegral:
-    """The cycles from each first size to each later one, as a function of the curves."""
+    """The cycles from each first size to each later one, as a function of the curves.
 
-    def __init__(self, log_knots: np.ndarray, log_first: np.ndarray, log_size: np.ndarray) -> None:
+    `outside` gives what ln of the rate gains at sizes outside the knots, on its value at the nearest.
+    """
+
+    def __init__(
+        self,
+        log_knots: np.ndarray,
+        log_first: np.ndarray,
+        log_size: np.ndarray,
+        outside: Callable[[np.ndarray], np.ndarray] = np.zeros_like,
+    ) -> None:
         span = (log_size - log_first[:, None])[..., None]
         middles = log_first[:, None, None] + span * (np.arange(_CELLS) + 0.5) / _CELLS
-        self.lengths = np.exp(middles) * span / _CELLS
+        self.lengths = np.exp(middles - outside(middles)) * span / _CELLS
+        self.gain_at_end = outside(log_size)
         self.inside = hats(log_knots, middles)
         self.at_end = hats(log_knots, log_size)
 
@@ -77,7 +88,7 @@ class CycleIntegral:
 
     def misses(self, curves: np.ndarray, cycles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By how much each reading exceeds the curve's size at that time, to first order; and the rate."""
-        rate = np.exp(np.einsum("srk,...sk->...sr", self.at_end, curves))
+        rate = np.exp(np.einsum("srk,...sk->...sr", self.at_end, curves) + self.gain_at_end)
         return (self.by_cell(curves).sum(-1) - cycles) * rate, rate
 
 

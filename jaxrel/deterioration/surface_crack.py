@@ -163,7 +163,7 @@ def _fracture_margin(v: Values, log_depth: Array, log_aspect: Array, log_y: Arra
     effective = peak * jnp.exp(log_y)
     if "residual_stress" in v:
         # It has a profile of its own, and the weld's toe does not magnify it.
-        plate = {name: v[name] for name in ("thickness", "width") if name in v}
+        plate: Values = {name: v[name] for name in ("thickness", "width") if name in v}
         if "residual_bending_share" in v:
             plate["bending_share"] = v["residual_bending_share"]
         effective += v["residual_stress"] * geometry_factors(plate, log_relative, log_aspect)[0]

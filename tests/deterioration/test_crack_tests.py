@@ -40,12 +40,14 @@ def test_intervals_from_early_readings_hold_the_life_and_are_narrower(fit):
     assert fit.std == pytest.approx(0.05, rel=0.3)
 
 
-def test_the_law_gives_the_lives_that_the_fit_predicts(fit):
-    given = {"initial_depth": 5, "critical_depth": CRITICAL, "stress_range": 50, "cycles_per_year": 1}
+@pytest.mark.parametrize(("first", "critical"), [(5, CRITICAL), (25, 120), (2, CRITICAL)])
+def test_the_law_gives_the_lives_that_the_fit_predicts(fit, first, critical):
+    """Within the tested sizes, and beyond them."""
+    given = {"initial_depth": first, "critical_depth": critical, "stress_range": 50, "cycles_per_year": 1}
     cracks = rel.Components(1, fit.law, fit.variables | given)
     normals = jax.random.normal(jax.random.key(0), (len(cracks.random), 20_000))
     lives = jax.jit(jax.vmap(cracks.law.failure_age))(cracks.values(normals, 0))
-    expected = fit.life([0], [5], critical_size=CRITICAL)
+    expected = fit.life([0], [first], critical_size=critical)
     np.testing.assert_allclose(np.quantile(lives, [0.05, 0.5, 0.95]), expected, rtol=0.015)
 
 

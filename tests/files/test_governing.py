@@ -124,3 +124,18 @@ def test_a_hotspots_variables_are_physical_and_its_own(tmp_path):
         np.testing.assert_allclose(theirs[name], value, rtol=1e-9)
     stress = far.system.components.variables.marginals["stress_scale"]
     np.testing.assert_allclose(stress.mean, far.calibrations[0].stress_scale)
+
+
+@pytest.mark.long
+def test_the_correlation_holds_between_two_tables_of_lives(tmp_path):
+    whole = read(tmp_path).system.components
+    head, _, law = CASE.partition("[deterioration]")
+    tables = [
+        f"[[deterioration]]\ncomponents = {names}{law.format(lives=lives)}"
+        for names, lives in (([3, 1], [25, 15]), ([2], 20))
+    ]
+    (tmp_path / "case.toml").write_text(head.format(structure="parallel") + "".join(tables))
+    split = rel.read_case(tmp_path / "case.toml").system.components
+    assert split.names == whole.names and split.shared_count == 2
+    for ours, theirs in zip(jax.tree.leaves(split), jax.tree.leaves(whole), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)

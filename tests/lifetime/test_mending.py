@@ -1,5 +1,7 @@
 """What a repair renews when it has no name, and which cracks a repair can mend."""
 
+import datetime
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,6 +113,15 @@ def test_a_repair_must_be_able_to_mend_what_was_seen(seen, able):
             continue
         with pytest.raises(rel.InputError, match=f"observation {len(record)}: '{name}' cannot mend 'a'"):
             all_checked(system, record)
+
+
+def test_grinding_twice_in_a_year_mends_no_more():
+    days = [("grinding", "repaired"), ("gauge", "measured", 3.0), ("grinding", "repaired")]
+    record = [
+        rel.Observation(3, "a", *row, date=datetime.date(2020, 5, day)) for day, row in enumerate(days, 1)
+    ]
+    with pytest.raises(rel.InputError, match="observation 3: 'grinding' cannot mend 'a': observation 2"):
+        all_checked(one_crack(**REPAIRS), record)
 
 
 def test_a_case_with_a_crack_ground_through_opens_and_is_refused_by_row(tmp_path, command):

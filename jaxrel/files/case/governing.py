@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxrel.files.case.reader import Case, alternatives
 from jaxrel.lifetime import Assessment, assess
-from jaxrel.lifetime.calibration.cracks import DEFAULT_CORRELATION_IN_WORDS
+from jaxrel.lifetime.calibration.dependence import CORRELATED
 
 Progress = Callable[[float], None]
 
@@ -59,7 +59,7 @@ def assess_case(
         warnings.warn(doubt.message, stacklevel=2)
     said = (
         "The case states no correlation among its hotspots, so they were assessed both as independent and "
-        f"with {DEFAULT_CORRELATION_IN_WORDS}. All results are those of the {worse} model, which is the "
+        f"with {CORRELATED}. All results are those of the {worse} model, which is the "
         f"worse: it {_outlook(case, results[worse])}, where the {other} one {_outlook(case, results[other])}."
     )
     return replace(models[worse], dependence=said), results[worse]

@@ -10,7 +10,9 @@ from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.lives import FatigueLifeSection
 from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
 from jaxrel.files.case.selection import selected
-from jaxrel.lifetime import Components, join_components
+from jaxrel.lifetime import Components, CrackCalibration, join_components
+from jaxrel.lifetime.calibration.cracks import with_default_correlation
+from jaxrel.lifetime.calibration.dependence import correlated
 
 
 class _DeteriorationSection(Section):
@@ -118,3 +120,19 @@ def components_by_law(given: Any, context: Context) -> list[Components]:
 
 def joined(parts: list[Components], context: Context) -> Components:
     return parts[0] if len(parts) == 1 else join_components(parts, order=context.names)
+
+
+def with_assumed_correlation(
+    parts: list[Components], context: Context
+) -> tuple[Components, tuple[CrackCalibration, ...]]:
+    """All components and calibrations, with the default correlation wherever the case states none."""
+
+    def is_open(part: Components) -> bool:
+        return part.names[0] in context.unstated
+
+    stated = [part for part in parts if not is_open(part)]
+    assumed = correlated(list(filter(is_open, parts)), context.names)
+    calibrations = [
+        with_default_correlation(fit) if is_open(fit.components) else fit for fit in context.calibrations
+    ]
+    return joined([*assumed, *stated], context), tuple(calibrations)

@@ -59,10 +59,11 @@ class FatigueLifeSection(Section):
         with at("growth"):
             given["law"] = _GROWTH[spelt("law", self.growth, _GROWTH)]()
         given |= {"log10_k_std": self.log10_k_std, "miner_cov": self.miner_cov}
-        given |= {key: stated for key, stated in dependence.items() if stated}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # the case keeps them
-            calibration = calibrate_cracks(context.names, years=context.years, **given)
+            calibration = calibrate_cracks(context.names, years=context.years, **given, **dependence)
         context.calibrations.append(calibration)
+        if not any(dependence.values()):
+            context.unstated.update(context.names)
         return calibration.components
 
     def _with_stand_in(self) -> dict[str, Any]:

@@ -10,32 +10,29 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count, unknown
+from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count
 from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
-from jaxrel.files.case.laws import components_by_law, joined
+from jaxrel.files.case.laws import components_by_law, joined, with_assumed_correlation
 from jaxrel.files.case.loads import load_of
 from jaxrel.files.case.methods import method_of
 from jaxrel.files.case.planning import CostsSection, PlanningSection
+from jaxrel.files.case.repairs import RepairSection
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
 from jaxrel.files.case.selection import selected
 from jaxrel.files.case.structures import STRUCTURES
-from jaxrel.files.case.variables import numbers
 from jaxrel.files.tables.cells import Names
 from jaxrel.files.tables.components import ComponentTable
 from jaxrel.files.tables.dates import read_date
 from jaxrel.files.tables.reading import Reading, without_sheets_of_others
 from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
-from jaxrel.lifetime import Change, Components, CrackCalibration, Repair, System
-from jaxrel.lifetime.calibration.cracks import calibration_doubts, without_default_correlation
+from jaxrel.lifetime import Change, CrackCalibration, System
+from jaxrel.lifetime.calibration.cracks import calibration_doubts
 from jaxrel.lifetime.model.changes import with_stress_changes
 from jaxrel.lifetime.model.checks import why_blind
-from jaxrel.lifetime.model.components import MAX_COMPONENTS, declared
-from jaxrel.lifetime.model.repair import ALL
+from jaxrel.lifetime.model.components import MAX_COMPONENTS
 from jaxrel.lifetime.model.system import MAX_YEARS
 from jaxrel.lifetime.result import MEASURES, checked_target_beta
 from jaxrel.observations import Observation
@@ -195,28 +192,6 @@ class _ComponentsSection(Section):
         require(len(set(context.names)) == len(context.names), "a component is named twice")
 
 
-class _RepairSection(Section):
-    renews: Any
-    max_damage: Any = None
-
-    def build(self, components: Components, context: Context) -> Repair:
-        with at("renews"):
-            known = declared(components)
-            repair = Repair(self.renews)
-            for variable in repair.listed:
-                advice = 'for a new component write renews = "all", with no brackets'
-                require(
-                    variable in known, advice if variable == ALL else unknown("variable", variable, known)
-                )
-        if self.max_damage is None:
-            return repair
-        with at("max_damage"):
-            deepest = numbers(self.max_damage, context)
-            count = len(context.names)
-            require(np.shape(deepest) in ((), (count,)), f"give one number, or {count}")
-            return Repair(repair.renews, max_damage=deepest)
-
-
 class _ChangeSection(Section):
     from_year: int
     load_factor: float | None = None
@@ -280,7 +255,8 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         with at("observations"):
             record_file, choices = table_file(case.observations or "", of_results=True)
         context = Context(open_table, case.units, re.findall(r"\w+", text), choices)
-        system, variants, drawing = _system(case, context)
+        variants, drawing = _systems(case, context)
+        system, calibrations = next(iter(variants.values()))
         with at("commissioned"):
             commissioned = _date(case.commissioned)
         with at("target_beta"):
@@ -312,8 +288,8 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         _context=context,
         target_on=target_on,
         plan_limits=limits,
-        calibrations=tuple(context.calibrations),
-        _variants=variants,
+        calibrations=calibrations,
+        _variants=variants if len(variants) > 1 else {},
         _readings=tuple(
             filter(None, [context.table.reading() if context.table else None, context.capacities])
         ),
@@ -347,7 +323,8 @@ def _date(value: Any) -> datetime.date | None:
     return date
 
 
-def _system(case: _CaseSection, context: Context) -> tuple[System, dict[str, _Variant], Drawing | None]:
+def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant], Drawing | None]:
+    """The system, or both if the dependence is open; and its drawing."""
     with at("years"):
         context.years = require_count("it", case.years, 1, MAX_YEARS)
     with at("components"):
@@ -364,7 +341,7 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, dict[str, _Va
     repairs = {}
     for name, table in case.repairs.items():
         with at("repairs", name):
-            repairs[name] = parse(_RepairSection, table).build(components, context)
+            repairs[name] = parse(RepairSection, table).build(components, context)
             same = Names("method", methods).find(name) is not None
             require(not same, "this names both a method and a repair: rename one")
     changes = []
@@ -390,11 +367,9 @@ def _system(case: _CaseSection, context: Context) -> tuple[System, dict[str, _Va
     with at("drawing"):
         sketch = None if case.drawing is None else parse(Sketch, case.drawing)
         drawing = section.drawing(system) if sketch is None else of_bars(system, **dict(sketch))
-    variants = {}
-    independent = tuple(map(without_default_correlation, context.calibrations))
-    if any(new is not old for new, old in zip(independent, context.calibrations, strict=True)):
-        by_names = {calibration.components.names: calibration.components for calibration in independent}
-        uncorrelated = joined([by_names.get(part.names, part) for part in parts], context)
-        variants["correlated"] = _Variant(system, tuple(context.calibrations))
-        variants["independent"] = _Variant(system_of(uncorrelated), independent)
-    return system, variants, drawing
+    as_written = _Variant(system, tuple(context.calibrations))
+    if len(context.unstated) < 2:
+        return {"stated": as_written}, drawing
+    with at("deterioration"):
+        hotspots, calibrations = with_assumed_correlation(parts, context)
+    return {"correlated": _Variant(system_of(hotspots), calibrations), "independent": as_written}, drawing

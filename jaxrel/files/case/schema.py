@@ -72,6 +72,7 @@ class Context:
     years: int = 0
     chosen: list[int] | None = None  # the rows of the table that `names` are, within one of several laws
     calibrations: list[CrackCalibration] = field(default_factory=list)
+    unstated: set[str] = field(default_factory=set)  # the hotspots from S-N lives with no stated correlation
 
     def file(self, name: str) -> Source:
         self.files[name] = self.open_table(name)

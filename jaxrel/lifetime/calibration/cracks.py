@@ -15,6 +15,7 @@ from jaxrel.core.display import Shown
 from jaxrel.core.errors import AssumptionWarning, first_few, is_traced, require, require_count, unknown
 from jaxrel.core.special import as_float
 from jaxrel.deterioration import Paris, SNCurve, SurfaceCrack
+from jaxrel.lifetime.calibration.dependence import CORRELATED, INDEPENDENT, correlated, one_if_alike
 from jaxrel.lifetime.calibration.fitting import MOST_JUDGED_BETA, SNModel, fit_growth
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, Components
 from jaxrel.lifetime.model.system import MAX_YEARS
@@ -25,12 +26,6 @@ from jaxrel.variables.vector import Correlation
 POOR_FIT = 0.15  # in the index; at an index of 3.7 that is a factor of 1.8 in the probability
 LOG10_K_STD = 0.2
 MINER_COV = 0.3
-# Among hotspots, where none is stated: they share the analysis of the loads, and much of their steel.
-DEFAULT_CORRELATION = {"stress_factor": 0.6, "log_c": 0.5}
-DEFAULT_CORRELATION_IN_WORDS = "correlations of {stress_factor} for the stress and {log_c} for ln C".format(
-    **DEFAULT_CORRELATION
-)
-_INDEPENDENT = "independent hotspots"
 _SHARES_OF_LIFE = np.linspace(0.25, 1, 7)  # at which the indices are compared
 _LEAST_SHAPE = 0.3  # of the Weibull spectrum, for which its moments are accurate
 _ANY_KNEE = 1e7  # cycles, for a curve with one slope
@@ -137,8 +132,6 @@ def calibrate_cracks(
     count = names if isinstance(names, int) else len(names)
     require_count("the number of hotspots", count, 1, MAX_COMPONENTS)
     times = require_count("years", years, 1, MAX_YEARS) * _SHARES_OF_LIFE
-    unstated = count > 1 and correlation is None and normal_correlation is None
-    correlation = dict(DEFAULT_CORRELATION) if unstated else correlation
     dependence = [_dependence(given) for given in (correlation, normal_correlation)]
     spectrum = {"cycles_per_year": cycles_per_year, "stress_shape": stress_shape}
     sn = _sn_model(count, life, curve, spectrum, log10_k_std, miner_cov)
@@ -161,11 +154,9 @@ def calibrate_cracks(
     exponent = np.asarray(cracks["exponent"], float)
     log_c = _UNIT_LOG_C + fitted.log_rate - exponent * np.log(fitted.stress_scale)
     cracks["stress_scale"] = _scaled(cracks["stress_scale"], fitted.stress_scale)
-    cracks["log_c"] = Normal(mean=_one_if_alike(log_c), std=_one_if_alike(fitted.log_c_std))
+    cracks["log_c"] = Normal(mean=one_if_alike(log_c), std=one_if_alike(fitted.log_c_std))
     assumed += [f"a scatter of {log10_k_std:g} in log10 N", f"a cov of {miner_cov:g} in Miner's sum"]
-    assumed += [DEFAULT_CORRELATION_IN_WORDS] * unstated + [_INDEPENDENT] * (
-        count > 1 and not any(dependence)
-    )
+    assumed += [INDEPENDENT] * (count > 1 and not any(dependence))
     calibration = CrackCalibration(
         components=Components(names, law, cracks | spectrum, dependence[0], normal_correlation=dependence[1]),
         stress_scale=fitted.stress_scale,
@@ -178,24 +169,16 @@ def calibrate_cracks(
     )
     for doubt in calibration_doubts(calibration):
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
-    return calibration
+    unstated = count > 1 and correlation is None and normal_correlation is None
+    return with_default_correlation(calibration) if unstated else calibration
 
 
-def without_default_correlation(calibration: CrackCalibration) -> CrackCalibration:
-    """With independent hotspots, if their correlation was only assumed. The fit does not depend on it."""
-    if DEFAULT_CORRELATION_IN_WORDS not in calibration.assumptions:
-        return calibration
-    old = calibration.components
-    given = old.variables.marginals | old.variables.constants
-    variables = {
-        name: jax.tree.map(lambda leaf: _one_if_alike(np.asarray(leaf)), given[name])
-        for name in old.variables.names
-    }
-    assumed = [
-        _INDEPENDENT if one == DEFAULT_CORRELATION_IN_WORDS else one for one in calibration.assumptions
-    ]
+def with_default_correlation(calibration: CrackCalibration) -> CrackCalibration:
+    """A calibration of independent hotspots, with those correlated. The fit does not depend on that."""
+    hotspots = calibration.components
+    assumed = [one for one in calibration.assumptions if one != INDEPENDENT]
     return replace(
-        calibration, components=Components(old.names, old.law, variables), assumptions=tuple(assumed)
+        calibration, components=correlated([hotspots], hotspots.names)[0], assumptions=(*assumed, CORRELATED)
     )
 
 
@@ -273,12 +256,7 @@ def _dependence(given: Correlation | None) -> dict[Any, Any]:
 
 
 def _scaled(marginal: Normal | Lognormal, factor: np.ndarray) -> Marginal:
-    factor = _one_if_alike(factor)
+    factor = one_if_alike(factor)
     if isinstance(marginal, Normal):
         return Normal(mean=np.asarray(marginal.location) * factor, std=np.asarray(marginal.scale) * factor)
     return Lognormal(log_mean=np.asarray(marginal.log_mean) + np.log(factor), log_std=marginal.log_std)
-
-
-def _one_if_alike(values: np.ndarray) -> np.ndarray:
-    """What all components have alike is held once."""
-    return values if np.ptp(values) > 0 else values[0]

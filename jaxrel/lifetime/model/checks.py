@@ -82,6 +82,13 @@ def _check_repairs(system: System, rows: Sequence[Observation]) -> None:
     for end, made in repairs.items():
         faults = [why_not_mended(system, row.method, seen[end]) for row in made]
         require(not all(faults), f"{made[0].source}: {faults[0]}")
+    for row, stage in zip(rows, stages(rows), strict=True):
+        if stage == BETWEEN_REPAIRS and row.date is not None:
+            later = [
+                one for one in repairs[row.component, row.year] if one.date is None or one.date >= row.date
+            ]
+            faults = [why_not_mended(system, one.method, [row]) for one in later]
+            require(not all(faults), f"{later[0].source}: {faults[0]}")
 
 
 def beyond_repair(system: System, rows: Sequence[Observation]) -> dict[str, np.ndarray]:

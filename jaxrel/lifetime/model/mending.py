@@ -68,10 +68,10 @@ def why_not_mended(system: System, name: str | None, seen: Sequence[Observation]
             finding = f"shows damage of {damage:g}" + " or more" * (worst.result != "measured")
     if limit is None:
         deepest = MENDABLE_SHARE * critical
-        rule = f"it renews only the initial defect, so it mends up to half of the critical depth, {deepest:g}"
+        rule = f"a repair of the initial defect alone mends up to {deepest:g}, half of the critical depth"
     else:
         deepest = np.broadcast_to(limit, len(system.components.names))[number]
-        rule = f"its max_damage is {deepest:g}"
+        rule = f"the repair's max_damage is {deepest:g}"
     # The limit may have been rounded to float32.
     if np.float32(damage) <= np.float32(deepest):
         return None
