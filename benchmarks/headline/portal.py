@@ -131,12 +131,16 @@ def pystra_form(strength, factors):
         return factors @ np.array([*moments, h, v])
 
     model = pystra.StochasticModel()
+    first_version = pystra.__version__.startswith("1.")  # the last for Python 3.11
     for variable in (
         *(pystra.Normal(f"z{j}", 0, 1) for j in range(5)),
         pystra.Gumbel("h", 50, 20),
         pystra.Gamma("v", 60, 12),
     ):
-        model.addVariable(variable)
+        (model.addVariable if first_version else model.add_variable)(variable)
+    if not first_version:
+        analysis = pystra.FORM(model, pystra.LimitState(g))
+        return lambda: float(analysis.run().beta)
     analysis = pystra.Form(stochastic_model=model, limit_state=pystra.LimitState(g))
 
     def solve():

@@ -54,10 +54,6 @@ class Kernel(Generic[T]):
     def __call__(self, *arguments: Any, **named: Any) -> T:
         return self.brief_if(False)(*arguments, **named)
 
-    def __reduce__(self) -> str:
-        """It is pickled by its name, as a function is."""
-        return self.__qualname__  # type: ignore[attr-defined]
-
     def brief_if(self, brief: bool) -> Callable[..., T]:
         """The kernel; without optimisation of its machine code if its work is `brief`.
 
