@@ -22,6 +22,7 @@ from jaxrel.lifetime.engines.job import RUNS, Answer, Draws, Job
 from jaxrel.lifetime.engines.pool import Bands, Integrals, Pool
 from jaxrel.lifetime.engines.sampling.chains import CHAIN_LENGTH, SWEEPS_IF_MEASURED
 from jaxrel.lifetime.engines.sampling.importance import YearRange, auxiliary_count
+from jaxrel.lifetime.engines.sampling.intervals import skewed_bands
 from jaxrel.lifetime.engines.sampling.replicate import SequentialRun, replicate
 from jaxrel.lifetime.model import record
 from jaxrel.lifetime.model.grouping import peers
@@ -159,7 +160,7 @@ _ESTIMATOR = Estimator(_replicate, _average_means, _LEAST_REPLICATES)
 @Kernel
 def _bands(pool: Pool, independent: Array, model: LifetimeModel) -> Bands:
     """The pooled estimates, with room for what so many `independent` samples may have missed."""
-    return pool.bands().with_room(
+    return skewed_bands(pool).with_room(
         UNSEEN / independent, model.record.survived_years(model.system.years), parts=1
     )
 
