@@ -134,7 +134,7 @@ class Workspace:
             require(len(found) == 1, f"upload it first: {unknown('table', name, tables)}")
             return tables[found[0]]
 
-        case = parse_case(Source("case.toml", content), open_table, _NO_ROWS)
+        case = parse_case(source_of(self.case)._replace(content=content), open_table, _NO_ROWS)
         name = _record_name(case)
         if name and name != _record_name(self.case):
             record = Record((Loaded(open_table(name), case.commissioned, named=True),))

@@ -229,6 +229,8 @@ READ = {
     "two inspections in a year": ("record", f"{HEADER},report\n{DONE},A7\n{DONE},A9\n2011-05-01,N2,mpi,none,,\n2011-08-01,N2,mpi,none,,", "10 N1 mpi none; 10 N1 mpi none; 11 N2 mpi none; 11 N2 mpi none"),
     **{f"members joined by {joint!r}": ("capacities", f'lost,capacity\nintact,300\n"N1{joint}N2",100', "intact 300; N1 + N2 100") for joint in (", ", " & ", ";", " and ", "/", " ")},
     "members without quotes": ("capacities", "lost,capacity\nintact,300\nN1, N2, N3,100", "intact 300; N1 + N2 + N3 100"),
+    "members that only look alike": ("members", xlsx(["name", "member"], ["Su\u0308d\u00a02", "M1"], ["B", "M1\u200b"]), "Süd 2 M1; B M1"),
+    "full-width signs": ("record", f"{HEADER}\uff08cm\uff09\n10,N1,sizing,measured,\uff10\uff0e\uff13", "10 N1 sizing measured 3"),
     "members that are alike": ("members", "name,member\nA,1-11\nB,11-1\nC,M1.1\nD,M11\nE,EL+5\nF,EL-5\nG,M10\nH,M1", "A 1-11; B 11-1; C M1.1; D M11; E EL+5; F EL-5; G M10; H M1"),
     "a row of dashes": ("capacities", "N1,N2,N3,capacity\n-,-,-,-\n0,0,0,1281.5", "intact 1281.5"),
 }  # fmt: skip
@@ -249,6 +251,9 @@ REFUSED = {
     "a finding in the future": ("record", f"{HEADER}\n{NEXT_YEAR},N1,mpi,found,", "line 2: it has a finding, but .* is in the future"),
     "a planned finding": ("record", f"{HEADER},status\n10,N1,mpi,found,,planned", "line 2: it has a finding, but is marked as planned"),
     "a repair in a column": ("record", f"{HEADER},action\n15,N1,mpi,found,,ground out", "line 2: action 'ground out' tells of a repair"),
+    "a footnote without a colon": ("names", "name\nN1\nN2\n\nsee drawing", "line 5: .* looks like a footnote"),
+    "more losses in another column": ("capacities", "lost,also lost,capacity\nintact,,100\nN1,N2,40", "line 3: the column 'also lost' names the member 'N2'"),
+    "a repair as the status": ("record", f"{HEADER},status\n15,N1,mpi,found,,repaired", "line 2: status 'repaired' tells of a repair"),
     "a ticked repair": ("record", f"{HEADER},Repaired?\n15,N1,mpi,found,,yes", "line 2: .* tells of a repair"),
     "digits in the remarks": ("record", f"{HEADER},remarks\n10,N1,sizing,measured,3,9", "line 2: 3,9 seems to have a decimal comma"),
     "units in a title": ("record", f"All depths in inches\n{HEADER}\n10,N1,sizing,measured,3", "line 3: .* line 1 speaks of inches"),
@@ -271,7 +276,7 @@ DOUBTED = {
     "planned in another column": ("record", f"{HEADER},kind\n{DONE},scheduled", "may say that the work is only planned"),
     "a misspelt member": ("members", "name,member\nA,brace 1\nB,barce 1\nC,brace 2", "line 3: member 'barce 1' is likely a slip for 'brace 1'"),
     "no access": ("record", f"{HEADER}\n8,N1,mpi,not accessible,", "no information comes from 1 of the rows.*line 2"),
-    "a footnote without a colon": ("names", "name\nN1\nN2\n\nsee drawing", "is it a footnote"),
+    "a ticked plan": ("record", f"{HEADER},Planned?\n{DONE},yes", "may say that the work is only planned"),
 }  # fmt: skip
 KEPT = {"record": "10 N1 mpi none", "names": "N1", "capacities": "intact 300"}
 DROPPED = {

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.files.tables.cells import Names, is_number, number_and_unit
@@ -63,7 +64,9 @@ def read_capacities(
             raise InputError(f"{row.where}: this state is also in {seen[state]}, with another capacity")
     intact = "with 'intact' under lost" if narrow else "with 0 for every member"
     require(frozenset() in capacities, f"{source.name}: the intact state, {intact}, is missing")
-    reading = table.reading(("place", "lost", "capacity"), understood, _may_matter)
+    reading = table.reading(
+        ("place", "lost", "capacity"), understood, partial(_may_matter, Names("member", names))
+    )
     try:
         return CapacityTable(capacities, members=members, unlisted=unlisted), reading
     except RisingCapacity as error:
@@ -125,5 +128,13 @@ def _wide_reader(table: Table, names: list[str]) -> Callable[[Row], tuple[str, .
     return lost_in
 
 
-def _may_matter(title: str, cells: Unread) -> str | None:
-    return "it may name more lost members" if _MORE_LOSSES.search(title) else None
+def _may_matter(members: Names, title: str, cells: Unread) -> str | None:
+    if not _MORE_LOSSES.search(title):
+        return None
+    for row, cell in cells:
+        if not is_number(cell) and members.find(cell) is not None:
+            raise InputError(
+                f"{row.where}: the column {title!r} names the member {cell!r}. Put all lost members under "
+                f"lost, or list {title!r} under ignore in the case"
+            )
+    return "it may name more lost members"

@@ -7,10 +7,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.files.tables.text import gist
+from jaxrel.files.tables.text import FULL_WIDTH, gist
 
 BLANKS = ("", "-", "--", "n/a", "na", "n.a", "#n/a", "null", "nan", "none")
 _NUMBER = re.compile(r"([+-]?)\s?([\d.,](?:[\d.,]|[\s'\u2019](?=\d{3}))*)([eE][+-]?\d+)?\s*(.*)", re.ASCII)
+_AS_ASCII = FULL_WIDTH | {0xA0: ord(" "), 0x202F: ord(" "), 0x2009: ord(" "), 0x2212: ord("-")}
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 # in metres and newtons
 _INCH = 0.0254
@@ -107,9 +108,7 @@ def is_number(text: str) -> bool:
 
 
 def _parts(text: str) -> re.Match[str] | None:
-    return _NUMBER.fullmatch(
-        re.sub("[\u00a0\u202f\u2009]", " ", text).replace("\u2212", "-").removeprefix("'")
-    )
+    return _NUMBER.fullmatch(text.translate(_AS_ASCII).removeprefix("'"))
 
 
 def decimal_mark(text: str) -> str | None:

@@ -67,8 +67,9 @@ class ComponentTable:
             [row.where for row in rows[1:] if row.after_gap] == [row.where for row in rows[2:][-1:]] != []
         )
         if last_apart and _is_lone(rows[-1]) and [name for name in names if " " in name] == names[-1:]:
-            self._table.doubts["footnote"] = (
-                f"{rows[-1].where}: {names[-1]!r} was taken for a component; is it a footnote?"
+            raise InputError(
+                f"{rows[-1].where}: {names[-1]!r} looks like a footnote; begin it with '# ', or remove the "
+                "empty row above it if it is a component"
             )
         return names
 

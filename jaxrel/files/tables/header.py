@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.files.tables.cells import Names, is_blank, is_number, is_unit, same_unit
 from jaxrel.files.tables.sheets import MAX_COLUMNS
+from jaxrel.files.tables.text import FULL_WIDTH
 
 Spellings = Mapping[str, Sequence[str]]  # the names that each column may have, the likeliest first
 UNIT_TITLES = "unit", "units", "uom", "unit of measure", "unit of measurement"
@@ -57,7 +58,7 @@ class Kind(NamedTuple):
 
 def title_and_unit(cell: str) -> tuple[str, str]:
     """From `value (mm)`, `value [mm]` or `value, mm`, which may be wrapped over lines."""
-    cell = " ".join(cell.split()).lstrip("#").rstrip(":*").strip()
+    cell = " ".join(cell.translate(FULL_WIDTH).split()).lstrip("#").rstrip(":*").strip()
     if found := re.fullmatch(r"(.*?\w)\s*[(\[](?:in )?([^()\[\]]*)[)\]]", cell):
         return found[1], found[2].strip()
     found = re.fullmatch(r"(.*?\w)(?:\s*[,/_]\s*|\s+in\s+|\s+)(\S{2,})", cell)

@@ -58,8 +58,10 @@ class Progress:
                 if finding:
                     raise InputError(f"{row.where}: it has a finding, but {text} is in the future")
                 return FUTURE
-        status = "" if self._status[row.header] is None else self.table.text(row, "status")
+        status = "" if self._status[row.header] is None else self.table.peek(row, "status")
         meaning = self.results.find(status)
+        if status and meaning != "repaired":  # which is judged with the columns that are left out
+            self.table.text(row, "status")
         planned = (
             says_planned(status)
             or _SHEET_OF_PLANS.fullmatch(Names.key(row.sheet.title))

@@ -52,6 +52,7 @@ RECORD = Kind(
 )
 _RULES = {NOT_INSPECTED: "row not inspected", PLANNED: "planned row", FUTURE: f"row {FUTURE}"}
 _FINDINGS = "found", "measured", *CENSORED
+_TICKS = "yes", "y", "x", "true"
 _COUNTER = re.compile(r"|no|nr|number|row|line|item|index|id|s/n|seq")  # a title of running numbers
 _LIMIT = re.compile(
     r"(?:(<=?|\u2264|less than|under|below)|>=?|\u2265|more than|over|above)\s*(?=[\d.,+-])", re.I
@@ -159,7 +160,7 @@ class _RecordReader:
                 result = "repaired"
                 method = method if method in self.repairs.known else repair
             if result is None:
-                raise InputError(unknown("result", said, WORDS))
+                raise InputError(unknown("result", said, WORDS) if said else "the result is empty")
         year, date = self._time(row)
         result, value = self._value(row, component, method, result)
         return Observation(year, component, method, result, value, source=row.where, date=date)
@@ -315,7 +316,7 @@ class _OtherColumns:
                 self.last_repairs[row.component] = max(row.year, self.last_repairs.get(row.component, 0))
 
     def may_matter(self, title: str, cells: Unread) -> str | None:
-        return self._repair(title, cells) or self._plan(cells) or self._size(title, cells)
+        return self._repair(title, cells) or self._plan(title, cells) or self._size(title, cells)
 
     def _repair(self, title: str, cells: Unread) -> str | None:
         """Without its repair, a later inspection that finds nothing would speak well of the old crack."""
@@ -325,7 +326,7 @@ class _OtherColumns:
             if observation.year <= self.last_repairs.get(observation.component, -1):
                 continue
             meaning = self.results.find(cell)
-            ticked = _REPAIR_DONE.match(title) and Names.key(cell) in ("yes", "y", "x", "true")
+            ticked = _REPAIR_DONE.match(title) and Names.key(cell) in _TICKS
             if (ticked or _REPAIR_DONE.fullmatch(Names.key(cell))) and observation.result in _FINDINGS:
                 raise InputError(
                     f"{row.where}: {title} {cell!r} tells of a repair. Give that a row of its own, with the "
@@ -336,9 +337,10 @@ class _OtherColumns:
                 reason = reason or f"it may tell of a repair, which needs a row of its own ({where})"
         return reason
 
-    def _plan(self, cells: Unread) -> str | None:
+    def _plan(self, title: str, cells: Unread) -> str | None:
         for row, cell in cells:
-            if self.observations[row.where].result not in _FINDINGS and says_planned(cell):
+            ticked = says_planned(title.rstrip("?")) and Names.key(cell) in _TICKS
+            if self.observations[row.where].result not in _FINDINGS and (ticked or says_planned(cell)):
                 return f"it may say that the work is only planned ({row.where}: {cell!r})"
         return None
 

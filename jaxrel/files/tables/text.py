@@ -18,7 +18,8 @@ _CODE_PAGES = (
 )
 _NAMES_TRIED = 200
 _BYTES_SEARCHED = 2**18
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad\x1a")) | {0xA0: " "}
+FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # as East Asian keyboards type
 _DASHES = dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 
 
@@ -44,7 +45,12 @@ def decode(source: Source, known: Iterable[str] = ()) -> str:
     )
     text = data.decode(found["encoding"] or page, "replace")  # it names none for text with control codes
     require("\0" not in text, f"{source.name}: it is no text; save it as CSV in UTF-8, or as xlsx")
-    return unicodedata.normalize("NFC", re.sub("\r+\n?", "\n", text).translate(_INVISIBLE))
+    return as_seen(re.sub("\r+\n?", "\n", text))
+
+
+def as_seen(text: str) -> str:
+    """Without the differences that nobody can see."""
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
 
 
 def _page_that_spells(known: Iterable[str], data: bytes) -> str:

@@ -26,7 +26,7 @@ from jaxrel.files.tables.cells import Unusable
 from jaxrel.files.tables.dates import serial_date
 from jaxrel.files.tables.formats import as_shown
 from jaxrel.files.tables.sheets import MAX_COLUMNS, TITLE_ROWS, Line, Sheet, too_long
-from jaxrel.files.tables.text import Source
+from jaxrel.files.tables.text import Source, as_seen
 
 # Two facts that openpyxl does not hand over: a stream has no merged ranges, and `fullCalcOnLoad` reads
 # as true where a workbook leaves it out.
@@ -171,7 +171,7 @@ class _Book:
             struck = not left.strip()
             value = str(value) if struck else left
         if isinstance(value, str):
-            text = unescape(value)
+            text = as_seen(unescape(value))
         elif isinstance(value, bool):
             text = str(value)
         elif isinstance(value, int | float):
