@@ -1,7 +1,12 @@
-"""What was released keeps working: `released/` holds files and the public surface of commit 6875532."""
+"""What was released keeps working.
+
+`released/` holds the names, arguments and flags that the user docs of commit bc1328a show, and files that commit
+6875532 saved. Those that bc1328a saved are in `released/bc1328a/`.
+"""
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import jax
@@ -12,11 +17,13 @@ import jaxrel as rel
 from tests.promises.surface import surface
 
 RELEASED = Path(__file__).parent / "released"
+LAST = RELEASED / "bc1328a"
+FOLDERS = pytest.mark.parametrize("folder", [RELEASED, LAST], ids=["6875532", "bc1328a"])
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
-def saved(name):
-    return json.loads((RELEASED / name).read_text("utf-8"))
+def saved(name, folder=RELEASED):
+    return json.loads((folder / name).read_text("utf-8"))
 
 
 def breaks(old, new):
@@ -82,9 +89,10 @@ def assert_holds(new, old, path=""):
         ("policy.json", rel.planning.Policy),
     ],
 )
-def test_a_released_file_opens_whole(name, kind, tmp_path):
-    kind.load(RELEASED / name).save(tmp_path / name)
-    assert_holds(json.loads((tmp_path / name).read_text("utf-8")), saved(name))
+@FOLDERS
+def test_a_released_file_opens_whole(folder, name, kind, tmp_path):
+    kind.load(folder / name).save(tmp_path / name)
+    assert_holds(json.loads((tmp_path / name).read_text("utf-8")), saved(name, folder))
 
 
 def test_a_released_assessment_still_shows_itself():
@@ -93,8 +101,42 @@ def test_a_released_assessment_still_shows_itself():
     assert "is met" in repr(result) and result.plot().encoded("png")
 
 
-def test_a_released_network_opens_whole():
-    network, content = rel.networks.load(RELEASED / "network.npz"), saved("network.json")
+def test_the_last_release_s_assessment_and_plan_still_show_themselves():
+    result = rel.Assessment.load(LAST / "assessment.json")
+    assert set(result.members) == {"M1", "M2"} and repr(result) and result.plot().encoded("png")
+    plan = rel.planning.Plan.load(LAST / "plan.json")
+    assert len(plan.inspections) > 0 and all(row.method in repr(plan) for row in plan.inspections)
+
+
+def test_the_last_release_s_case_opens_whole():
+    case = rel.read_case(LAST / "case.toml")
+    assert case.observations == [
+        rel.Observation(2, "a", "eye", "none"),
+        rel.Observation(2, "b", "eye", "found"),
+        rel.Observation(2, "b", "grinding", "repaired"),
+    ]
+    assert (case.target_beta, case.target_on, case.commissioned.year) == (2.5, "hazard", 2015)
+    assert case.system.repairs["grinding"].renews == ("initial_depth",) and case.costs.failure == 50_000
+    states = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], bool)
+    capacities = [float(case.system.structure.capacity(state, {})) for state in states]
+    assert capacities == pytest.approx([100, 60, 55, 33])
+
+
+def test_no_run_of_a_released_journal_is_made_again(tmp_path):
+    """Each model here answers -1, which no saved run did."""
+    shutil.copytree(LAST, tmp_path, dirs_exist_ok=True)
+    function = rel.external(lambda v: -1.0, batched=False, journal=tmp_path / "journal", name="beam")
+    answers = [function({"r": np.array(r), "s": np.array([1.0, 2.0])}) for r in (7.0, 6.5, 4.0, 9.0, 8.0)]
+    np.testing.assert_array_equal(answers, [4, 3.5, 1, np.nan, -1])
+    command = [sys.executable, "-c", ""]
+    program = rel.Program(tmp_path / "beam.inp", command, lambda *_: -1.0, folder=tmp_path / "runs")
+    solver = rel.external(program, journal=tmp_path / "program-journal")
+    assert [solver({"r": np.array(r), "s": np.array(3.0)}) for r in (7.0, 8.0)] == [4, -1]
+
+
+@FOLDERS
+def test_a_released_network_opens_whole(folder):
+    network, content = rel.networks.load(folder / "network.npz"), saved("network.json", folder)
     assert set(network.nodes) == set(content)
     for name, table in content.items():
         np.testing.assert_array_equal(network.tables[name], table)
