@@ -28,17 +28,17 @@ class Loaded(NamedTuple):
     removed: frozenset[str] = frozenset()  # the places of rows
 
 
-class Record(NamedTuple):
+class GivenRecord(NamedTuple):
     tables: tuple[Loaded, ...] = ()
     entries: tuple[Observation, ...] = ()  # made by hand; their years may be calendar years
 
     @staticmethod
-    def of(case: Case) -> "Record":
+    def of(case: Case) -> "GivenRecord":
         reading = next((own for own in readings(case) if own.kind == RECORD.rows), None)
         if reading is None or reading.source is None:
-            return Record(entries=tuple(case.observations))
+            return GivenRecord(entries=tuple(case.observations))
         named = reading.source in context_of(case).files.values()
-        return Record((Loaded(reading.source, case.commissioned, named),))
+        return GivenRecord((Loaded(reading.source, case.commissioned, named),))
 
     def read_into(self, case: Case) -> Case:
         """The case with this record, in the case's own calendar, units and words."""
@@ -46,7 +46,7 @@ class Record(NamedTuple):
         rows = [*(row for own in tables for row in own), *(_entry(row, case) for row in self.entries)]
         return with_record(case, rows, reading)
 
-    def without(self, case: Case, numbers: Collection[int]) -> "Record":
+    def without(self, case: Case, numbers: Collection[int]) -> "GivenRecord":
         """`numbers` count the rows as `read_into` gives them."""
         rows = self.read_into(case).observations
         staying = {_identity(row) for number, row in enumerate(rows) if number not in numbers}
@@ -61,7 +61,7 @@ class Record(NamedTuple):
             tables.append(table._replace(removed=table.removed | gone))
         first = len(rows) - len(self.entries)
         entries = [row for number, row in enumerate(self.entries, first) if number not in numbers]
-        return Record(tuple(tables), tuple(entries))
+        return GivenRecord(tuple(tables), tuple(entries))
 
     def _read_tables(self, case: Case) -> tuple[list[list[Observation]], Reading | None]:
         """What an earlier table or an entry has already is not counted again."""

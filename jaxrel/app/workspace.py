@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxrel.app.record import Loaded, Record
+from jaxrel.app.record import GivenRecord, Loaded
 from jaxrel.core.errors import (
     AccuracyWarning,
     AssumptionWarning,
@@ -66,8 +66,8 @@ class Workspace:
         self.progress = 0.0
         self.message = ""
         self.version = 0
-        self.history: list[tuple[Case, Record]] = []
-        self._record = Record.of(case)
+        self.history: list[tuple[Case, GivenRecord]] = []
+        self._record = GivenRecord.of(case)
         self._uploads: dict[str, Source] = {}  # that the case does not name, or not any more
         self._turn = 0
         self._state = threading.RLock()
@@ -76,11 +76,11 @@ class Workspace:
         warnings.simplefilter("ignore", AssumptionWarning)
 
     def set_record(self, rows: Sequence[Observation]) -> None:
-        self._change(self.case, Record(entries=tuple(rows)))
+        self._change(self.case, GivenRecord(entries=tuple(rows)))
 
     def enter(self, row: Observation) -> None:
         """One more row, whose year may be a calendar year."""
-        (read,) = Record(entries=(row,)).read_into(self.case).observations
+        (read,) = GivenRecord(entries=(row,)).read_into(self.case).observations
         again = "the record has this row already; for a second such inspection, load a table with dates"
         require(read not in self.case.observations, again)
         self._change(self.case, self._record._replace(entries=(*self._record.entries, row)))
@@ -100,7 +100,7 @@ class Workspace:
         elif role == "part":
             self._replace_table(source)
         else:
-            record = self._record if role == "add" else Record()
+            record = self._record if role == "add" else GivenRecord()
             tables = *record.tables, Loaded(source, self.case.commissioned)
             self._change(self.case, record._replace(tables=tables))
 
@@ -126,7 +126,7 @@ class Workspace:
         record = self._record._replace(tables=tables)
         self._read_case(source_of(case).content, record, dict.fromkeys(names, source))
 
-    def _read_case(self, content: bytes, record: Record, replaced: dict[str, Source]) -> None:
+    def _read_case(self, content: bytes, record: GivenRecord, replaced: dict[str, Source]) -> None:
         tables = self._uploads | context_of(self.case).files | replaced
 
         def open_table(name: str) -> Source:
@@ -137,7 +137,7 @@ class Workspace:
         case = parse_case(source_of(self.case)._replace(content=content), open_table, _NO_ROWS)
         name = _record_name(case)
         if name and name != _record_name(self.case):
-            record = Record((Loaded(open_table(name), case.commissioned, named=True),))
+            record = GivenRecord((Loaded(open_table(name), case.commissioned, named=True),))
         self._change(case, record)
         self._uploads = tables
 
@@ -145,13 +145,13 @@ class Workspace:
         if self.history:
             self._adopt(*self.history.pop())
 
-    def _change(self, case: Case, record: Record) -> None:
+    def _change(self, case: Case, record: GivenRecord) -> None:
         case = record.read_into(case)
         checked_observations(case.system, case.observations)
         self.history.append((self.case, self._record))
         self._adopt(case, record)
 
-    def _adopt(self, case: Case, record: Record) -> None:
+    def _adopt(self, case: Case, record: GivenRecord) -> None:
         with self._state:
             if case.system is not self.case.system:
                 self.prior = None

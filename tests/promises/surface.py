@@ -77,7 +77,7 @@ def shown_arguments(kind, docs):
     named = entries(kind, "Args")
     if not named and re.search(rf"\b{kind.__name__}\(", docs):
         named = entries(kind, "Attributes")
-    return [one for one in parameters(kind.__init__) or () if one[0] in named] if named else None
+    return [one for one in parameters(kind.__init__) or () if one[0] in ("self", *named)] if named else None
 
 
 def is_shown(kind, attribute, docs):

@@ -1,7 +1,7 @@
 """What was released keeps working.
 
-`released/` holds the names, arguments and flags that the user docs of commit bc1328a show, and files that commit
-6875532 saved. Those that bc1328a saved are in `released/bc1328a/`.
+`released/` holds the names, arguments and flags that the user docs of commit bc1328a show, and files that
+commit 6875532 saved. Those that bc1328a saved are in `released/bc1328a/`.
 """
 
 import json
@@ -19,6 +19,8 @@ from tests.promises.surface import surface
 RELEASED = Path(__file__).parent / "released"
 LAST = RELEASED / "bc1328a"
 FOLDERS = pytest.mark.parametrize("folder", [RELEASED, LAST], ids=["6875532", "bc1328a"])
+# Given up on purpose, each with an upgrade step in the changelog.
+WITHDRAWN = {"lifetime.CrackCalibration.stress_correction"}
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
@@ -59,10 +61,9 @@ def test_a_broken_signature_is_noticed():
 def test_every_released_name_signature_and_flag_is_still_there():
     released, now = saved("surface.json"), surface()
     assert len(released["names"]) > 500
-    assert released["names"].keys() - now["names"].keys() == set()
-    faults = {
-        name: breaks(old, now["names"][name]) for name, old in released["names"].items() if old is not None
-    }
+    assert released["names"].keys() - now["names"].keys() == WITHDRAWN
+    kept = {name: old for name, old in released["names"].items() if name not in WITHDRAWN}
+    faults = {name: breaks(old, now["names"][name]) for name, old in kept.items() if old is not None}
     assert {name: found for name, found in faults.items() if found} == {}
     for command, flags in released["flags"].items():
         assert set(flags) <= set(now["flags"][command]), command
@@ -105,7 +106,7 @@ def test_the_last_release_s_assessment_and_plan_still_show_themselves():
     result = rel.Assessment.load(LAST / "assessment.json")
     assert set(result.members) == {"M1", "M2"} and repr(result) and result.plot().encoded("png")
     plan = rel.planning.Plan.load(LAST / "plan.json")
-    assert len(plan.inspections) > 0 and all(row.method in repr(plan) for row in plan.inspections)
+    assert len(plan.inspections) == 6 and "6 inspections in years 3, 4, 5" in repr(plan)
 
 
 def test_the_last_release_s_case_opens_whole():

@@ -22,7 +22,9 @@ _FINISHED = re.compile(
 _SHEET_OF_PLANS = re.compile(r"(planned|scheduled|upcoming|future)\b.*|(inspection )?plan")
 
 
-class Progress:
+class WorkStatus:
+    """Judges the rows of a `table` by their dates, their status, their remarks and their sheet."""
+
     def __init__(self, table: Table, results: Results, day_first: bool | None) -> None:
         self.table = table
         self.results = results

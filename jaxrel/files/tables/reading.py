@@ -45,7 +45,7 @@ def _counted(count: int, rule: str) -> str:
 
 def together(readings: Sequence[Reading]) -> Reading:
     """One account of several tables of a kind."""
-    left_out = defaultdict(list)
+    left_out: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for reading in readings:
         for column, cells in reading.left_out.items():
             left_out[column] += cells

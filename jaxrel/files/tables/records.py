@@ -20,7 +20,7 @@ from jaxrel.files.tables.dates import (
 )
 from jaxrel.files.tables.header import UNIT_TITLES, Choices, Kind
 from jaxrel.files.tables.layout import Row
-from jaxrel.files.tables.progress import FUTURE, STATUS_TITLES, Progress
+from jaxrel.files.tables.progress import FUTURE, STATUS_TITLES, WorkStatus
 from jaxrel.files.tables.reading import Reading
 from jaxrel.files.tables.results import NOT_INSPECTED, PLANNED, WORDS, Results, says_planned
 from jaxrel.files.tables.table import REPEATED, Table, Unread, within
@@ -137,7 +137,7 @@ class _RecordReader:
         self.by_dates = choices.by_dates
         self.table = table = Table(source, RECORD, choices, [*self.components.known, *self.methods.known])
         self.day_first = day_first({table.peek(row, name) for row in table.rows for name in ("year", "date")})
-        self.progress = Progress(table, self.results, self.day_first)
+        self.progress = WorkStatus(table, self.results, self.day_first)
         self._times: dict[tuple[object, str], tuple[int, datetime.date | None]] = {}
 
     def observation(self, row: Row) -> Observation | None:
