@@ -1,10 +1,12 @@
 """Crack growth calibrated to S-N lives, on the three zones of ReliabiliPy's offshore wind turbine."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import jaxrel as rel
+from jaxrel.lifetime.model.pooling import pooled
 from jaxrel.standards import named, sources
 from jaxrel.standards.values import DETAILS
 
@@ -148,3 +150,29 @@ def test_every_named_parameter_has_a_source_and_the_curves_bend_where_the_standa
     )
     with pytest.raises(rel.InputError, match="did you mean 's-n/D/air'"):
         named("sn/D/air")
+
+
+@pytest.mark.parametrize("changes", [[], [rel.Change(5, stress_factor=1.2)]])
+def test_pooling_changes_no_life_and_no_measured_stress(changes):
+    random = np.random.default_rng(0)
+    variables = crack() | {
+        "log_c": rel.Normal(mean=random.normal(-29, 0.5, 4), std=0.4),
+        "stress_range": rel.Lognormal(mean=random.uniform(15, 30, 4), cov=0.25),
+        "exponent": 3.1,
+        "critical_depth": 20,
+        "cycles_per_year": CYCLES,
+    }
+    welds = rel.Components(4, rel.Paris(), variables, {"stress_range": 0.6})
+    methods = {"strain": rel.Measurement("stress_range", std=1), "depth": rel.Sizing(std=1)}
+    system = rel.System(welds, rel.Series(4), years=20, methods=methods, changes=changes)
+    rows = [
+        rel.Observation(1, "1", "strain", "measured", 20),
+        rel.Observation(1, "2", "depth", "measured", 1),
+    ]
+    normals = random.standard_normal((len(welds.random), 4))
+    ours, theirs = (one.components.values(normals, np.arange(4)) for one in (pooled(system, rows), system))
+    life = jax.jit(jax.vmap(system.components.law.failure_age))
+    np.testing.assert_allclose(life(ours), life(theirs), rtol=1e-10)
+    assert ours["stress_range"][0] == theirs["stress_range"][0]
+    assert len(set(pooled(system, rows).components.variables.marginals["log_c"].mean.tolist())) == 2
+    assert pooled(system, [], planned=["strain"]) is system

@@ -16,6 +16,8 @@ from jax import Array
 from jaxrel.files.case.reader import Case, alternatives
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.calibration.dependence import CORRELATED
+from jaxrel.lifetime.model.checks import checked_observations
+from jaxrel.lifetime.model.pooling import pooled
 
 Progress = Callable[[float], None]
 
@@ -41,7 +43,7 @@ def assess_case(
     options = {"target_beta": case.target_beta, "target_on": case.target_on} | options
     models = alternatives(case)
     if not models:
-        return case, assess(case.system, case.observations, key=key, progress=progress, **options)
+        return case, _assessed(case, key=key, progress=progress, **options)
 
     def report(done: int, share: float) -> None:
         if progress is not None:
@@ -51,9 +53,7 @@ def assess_case(
     doubts = {}
     for done, (name, model) in enumerate(models.items()):
         with warnings.catch_warnings(record=True, action="always") as doubts[name]:
-            results[name] = assess(
-                model.system, case.observations, key=key, progress=partial(report, done), **options
-            )
+            results[name] = _assessed(model, key=key, progress=partial(report, done), **options)
     worse, other = sorted(results, key=lambda name: _safety(results[name]))
     for doubt in doubts[worse]:
         warnings.warn(doubt.message, stacklevel=2)
@@ -71,6 +71,11 @@ def governing(case: Case, *, key: Array, progress: Progress | None = None) -> Ca
         return case
     with warnings.catch_warnings(action="ignore"):  # a plan has doubts of its own
         return assess_case(case, key=key, progress=progress)[0]
+
+
+def _assessed(case: Case, **options: Any) -> Assessment:
+    system = pooled(case.system, checked_observations(case.system, case.observations))
+    return assess(system, case.observations, **options)
 
 
 def _last_hazard(result: Assessment) -> float:

@@ -17,6 +17,7 @@ from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.doubts import structure_doubts
 from jaxrel.lifetime.model.checks import all_checked
+from jaxrel.lifetime.model.pooling import pooled
 from jaxrel.lifetime.result import INDEX_NAMES, MEASURES, checked_target_beta, index_of, probability_of
 from jaxrel.planning.costs import Cost, Costs
 from jaxrel.planning.schedules.approximation import Approximation, merit
@@ -87,6 +88,7 @@ def plan(
     require(target_on in MEASURES, f"target_on: {unknown('measure', target_on, MEASURES)}")
     require(0 < effort <= 100, f"effort must be above 0 and at most 100, not {effort}")
     rows = all_checked(system, observations)
+    system = pooled(system, rows, costs.methods)
     now = present_year(system, rows, now)
     freedom = freedom_of(system, costs, now, max_inspections, closed_years, unreachable)
     for doubt in _assumptions(system, unreachable):
