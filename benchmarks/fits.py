@@ -2,9 +2,11 @@
 
 python -m benchmarks.fits data FOLDER      with the CSV files that docs/benchmarks/data-and-codes.md names
 python -m benchmarks.fits coverage [RUNS]
+python -m benchmarks.fits curves [RUNS]
 python -m benchmarks.fits sensitivity [RUNS]
 """
 
+import contextlib
 import sys
 import warnings
 from pathlib import Path
@@ -17,6 +19,8 @@ from scipy import optimize, special, stats
 
 import jaxrel as rel
 from benchmarks.common import print_table
+
+BENDS = "ceiling", "fatigue_limit", "knee_stress"
 
 
 def tight(function, start, args=(), disp=0):
@@ -31,18 +35,24 @@ def on_public_data(folder):
 
     levels = pd.read_csv(folder / "portpirie.csv")["SeaLevel"]
     shape, *others = stats.genextreme.fit(levels, optimizer=tight)
-    yield row("Port Pirie, GEV", rel.fit(rel.GEV, levels), [*others, -shape])
-    yield row("Port Pirie, Gumbel", rel.fit(rel.Gumbel, levels), stats.gumbel_r.fit(levels))
+    yield row("Port Pirie, GEV", rel.fit(rel.GEV, levels, resolution=0), [*others, -shape])
+    yield row("Port Pirie, Gumbel", rel.fit(rel.Gumbel, levels, resolution=0), stats.gumbel_r.fit(levels))
     rain = pd.read_csv(folder / "rain.csv")["dat"]
     shape, _, scale = stats.genpareto.fit(rain[rain > 30], floc=30, optimizer=tight)
-    yield row("rain over 30 mm, Pareto", rel.fit(rel.GeneralisedPareto, rain, threshold=30), [scale, shape])
+    yield row(
+        "rain over 30 mm, Pareto",
+        rel.fit(rel.GeneralisedPareto, rain, threshold=30, separation=1, resolution=0),
+        [scale, shape],
+    )
     walls = pd.read_csv(folder / "pipelinethickness.csv")["inches"]
     yield row(
         "pipeline walls, Weibull",
-        rel.fit(rel.Weibull, walls),
+        rel.fit(rel.Weibull, walls, resolution=0),
         stats.weibull_min.fit(walls, floc=0, optimizer=tight)[::2],
     )
-    yield row("pipeline walls, gamma", rel.fit(rel.Gamma, walls), stats.gamma.fit(walls, floc=0)[::2])
+    yield row(
+        "pipeline walls, gamma", rel.fit(rel.Gamma, walls, resolution=0), stats.gamma.fit(walls, floc=0)[::2]
+    )
 
     panels = pd.read_csv(folder / "laminatepanel.csv")
     ran_out = (panels["event"] == "Censored").to_numpy()
@@ -53,7 +63,7 @@ def on_public_data(folder):
     )
     yield row(
         "laminate at 270 MPa, censored Weibull",
-        rel.fit(rel.Weibull, lives, right_censored=ran_out[lowest]),
+        rel.fit(rel.Weibull, lives, right_censored=ran_out[lowest], resolution=0),
         theirs[::2],
     )
 
@@ -62,7 +72,7 @@ def on_public_data(folder):
         y = np.log10(1000 * panels["kilocycles"])
         return -np.where(ran_out, law.logsf(y), law.logpdf(y)).sum()
 
-    curve = rel.fit_sn_curve(panels["mpa"], 1000 * panels["kilocycles"], ran_out=ran_out)
+    curve = rel.fit_sn_curve(panels["mpa"], 1000 * panels["kilocycles"], ran_out=ran_out, straight=True)
     yield row("laminate, S-N curve with run-outs", curve, tight(loss, [40, 14, 0.3]))
 
 
@@ -89,18 +99,15 @@ def peaks(rng):
 def fatigue(rng):
     stress = np.repeat([80.0, 110, 150, 200], 4)
     cycles = 10 ** (12.5 - 3 * np.log10(stress) + 0.2 * rng.standard_normal(16))
-    return list(rel.fit_sn_curve(stress, cycles.clip(max=5e6), ran_out=cycles > 5e6).intervals.values()), [
-        12.5,
-        3,
-        0.2,
-    ]
+    found = rel.fit_sn_curve(stress, cycles.clip(max=5e6), ran_out=cycles > 5e6)
+    return list(found.intervals.values())[:3], [12.5, 3, 0.2]
 
 
 def detection(rng):
     sizes = rng.lognormal(0.3, 0.8, 60)
     found = rel.fit_detection_curve(sizes, rng.random(60) < 1 / (1 + (1.2 / sizes) ** 2.5))
     a90 = [found.size_found(confidence=level) for level in (0.025, 0.975)]
-    return [*found.intervals.values(), a90], [1.2, 2.5, 1.2 * 9**0.4]
+    return [found.intervals["median"], found.intervals["slope"], a90], [1.2, 2.5, 1.2 * 9**0.4]
 
 
 TRIALS = {
@@ -137,6 +144,48 @@ def coverage(runs):
                 continue
             hits.append([low <= true <= high for (low, high), true in zip(intervals, truth, strict=True)])
         yield label, runs - len(hits), " ".join(f"{100 * share:.0f}" for share in np.mean(hits, axis=0))
+
+
+def curves(runs):
+    """How often a one-sided bound holds, and how often each bend is fitted."""
+
+    def row(label, study):
+        rng = np.random.default_rng(0)
+        results = []
+        for _ in range(runs):
+            with contextlib.suppress(rel.InputError):
+                fitted, holds = study(rng)
+                results.append([holds, *(key in fitted.parameters for key in BENDS)])
+        return label, runs - len(results), *(f"{100 * share:.0f}" for share in np.mean(results, axis=0))
+
+    def trials(count, slope, ceiling=1.0):
+        def study(rng):
+            sizes = np.geomspace(0.3, 4 if ceiling == 1 else 10, count)
+            fitted = rel.fit_detection_curve(sizes, rng.random(count) < ceiling / (1 + sizes**-slope))
+            a90 = (ceiling / 0.9 - 1) ** (-1 / slope) if ceiling > 0.9 else np.inf
+            return fitted, fitted.size_found() >= a90
+
+        return study
+
+    def tests(knee=1.0, limit=0.0):
+        def study(rng):
+            stress = np.geomspace(50, 250, 40)
+            life = 12.5 - 3 * np.log10(stress) + 3 * np.log10(knee / stress).clip(0) + rng.normal(0, 0.2, 40)
+            life[stress < limit * 10 ** rng.normal(0, 0.04, 40)] = np.inf
+            fitted = rel.fit_sn_curve(stress, 10 ** life.clip(max=8), ran_out=life > 8)
+            design = fitted.design_curve()
+            middle = np.log10(max(knee, limit, 50) * 250) / 2
+            return fitted, design.log10_k - design.exponent * middle < 12.5 - 0.2 * 1.995 - 3 * middle
+
+        return study
+
+    yield row("a90/95, 30 trials, slope 4", trials(30, 4))
+    yield row("a90/95, 60 trials, slope 4", trials(60, 4))
+    yield row("a90/95, 60 trials, slope 1.5", trials(60, 1.5))
+    yield row("a90/95, 60 trials, ceiling 0.85", trials(60, 4, 0.85))
+    yield row("design curve, 40 tests, straight", tests())
+    yield row("design curve, 40 tests, fatigue limit", tests(limit=70))
+    yield row("design curve, 40 tests, knee", tests(knee=100))
 
 
 def sensitivity(runs):
@@ -191,6 +240,9 @@ if __name__ == "__main__":
         )
     elif study == "coverage":
         print_table(["model and data", "refused", "covered, %"], coverage(int(rest[0]) if rest else 300))
+    elif study == "curves":
+        titles = ["bound and data", "refused", "holds, %", "ceiling, %", "fatigue limit, %", "knee, %"]
+        print_table(titles, curves(int(rest[0]) if rest else 200))
     else:
         print_table(
             ["model", "largest root mean square error", "covered, %"],

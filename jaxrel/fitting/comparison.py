@@ -83,11 +83,13 @@ def compare_fits(candidates: Sequence[Any], data: Any, **options: Any) -> FitCom
 
 def _require_comparable(one: Fit, other: Fit) -> None:
     pair = f"compare_fits: {one.name} and {other.name}"
-    same = all(map(np.array_equal, one._data, other._data)) and one._model.duration == other._model.duration
-    require(same, f"{pair} were fitted to different data")
     laws = [fitted._model.of_excess(fitted.parameters) for fitted in (one, other)]
     kinds = {(has_atoms(law), is_discrete(law)) for law in laws}
     require(
         len(kinds) == 1,
         f"{pair} cannot be compared: one gives single values a probability, the other a density",
     )
+    same = (
+        np.array_equal(one._data.bounds, other._data.bounds) and one._model.duration == other._model.duration
+    )
+    require(same, f"{pair} were fitted to different data")

@@ -14,6 +14,7 @@ from jaxrel.core.functions import UserFunction
 from jaxrel.fitting.families import Family
 from jaxrel.fitting.model import Geometry
 from jaxrel.variables import Conditional, Marginal
+from jaxrel.variables.marginal import has_atoms
 
 MAX_PARAMETERS = 12  # beyond it the weighted points are too sparse for intervals
 _STEP = 1e-3  # to either side of 0 and of 1, where a parameter's bounds are looked for
@@ -62,6 +63,7 @@ def custom_family(function: Callable[..., Marginal], start: Any) -> Family:
         _Unbounded(ranges),
         lambda _: coordinates,
         Geometry(),
+        has_atoms=has_atoms(marginal),
         advice="Try another start, or fewer parameters.",
     )
 

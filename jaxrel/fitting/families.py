@@ -39,6 +39,8 @@ class Family(NamedTuple):
         start: From the values to the first coordinates.
         log_prior: Of the coordinates.
         penalised: Whether the estimate is the posterior's mode: the likelihood's is on the data's edge.
+        has_atoms: Whether single values have a probability, so that ties are no sign of rounding.
+        is_steep_at_its_bound: Whether the likelihood has a kink where its bound passes an interval's end.
         advice: What to try if the likelihood has no maximum.
     """
 
@@ -50,6 +52,8 @@ class Family(NamedTuple):
     support: Support = _ANY
     log_prior: Callable[[Array], Any] = lambda c: 0.0
     penalised: bool = False
+    has_atoms: bool = False
+    is_steep_at_its_bound: bool = False
     advice: str = "Check the data, or try another distribution."
 
 
@@ -193,6 +197,7 @@ FAMILIES: dict[Any, Family] = {
         Geometry(power=-1),
         Support("a whole number from 0 up", lambda x: (x >= 0) & (x == np.floor(x))),
         log_prior=lambda c: c[0] / 2,  # Jeffreys's
+        has_atoms=True,
     ),
     Bernoulli: Family(
         Bernoulli,
@@ -202,6 +207,7 @@ FAMILIES: dict[Any, Family] = {
         Geometry(),
         Support("0 or 1", lambda x: (x == 0) | (x == 1)),
         log_prior=lambda c: (log_sigmoid(c[0]) + log_sigmoid(-c[0])) / 2,  # Jeffreys's
+        has_atoms=True,
     ),
     Uniform: Family(
         Uniform,
@@ -237,6 +243,7 @@ SHIFTED: dict[Any, Family] = {
         lambda c, _: (jnp.exp(-c[2]), jnp.exp(c[0] - c[2]), c[1] - jnp.exp(c[0] - c[2])),
         _shifted_start(_weibull_start),
         log_prior=lambda c: c[2],
+        is_steep_at_its_bound=True,
         advice="The shift runs up to the least value, or away without end: fit without it, or fix it.",
     ),
 }

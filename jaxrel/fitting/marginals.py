@@ -1,6 +1,5 @@
 """A marginal distribution from measured values, by maximum likelihood."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,18 +12,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
-from jaxrel.core.errors import AssumptionWarning, require, require_count
+from jaxrel.core.errors import require, require_count
 from jaxrel.core.fingerprint import Fingerprint, fingerprint
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf, log_sum
 from jaxrel.distributions import GeneralisedPareto, Shifted
+from jaxrel.fitting.checks import misses_outcomes, warn_of_poor_fit
 from jaxrel.fitting.custom import custom_family
-from jaxrel.fitting.data import Measured, flags, log_likelihood, numbers, require_each
+from jaxrel.fitting.data import Measured, log_likelihood, numbers, read_values, require_each
 from jaxrel.fitting.families import FAMILIES, SHIFTED, Family
 from jaxrel.fitting.fitted import Fitted, chance, estimate, warn_if_few
-from jaxrel.fitting.model import Coordinates, Geometry, StatisticalModel, afresh
+from jaxrel.fitting.model import Coordinates, Geometry, StatisticalModel, afresh, padded
 from jaxrel.fitting.peaks import LargestPeak, peaks_over
+from jaxrel.fitting.rounding import rounded
 from jaxrel.variables import Marginal
 from jaxrel.variables.marginal import just_below
 from jaxrel.variables.vector import Values
@@ -138,9 +139,11 @@ class Fit(Fitted):
         return self._variables(name, {name: self._model.distribution})
 
     def __repr__(self) -> str:
-        censored = len(self._data.values) - len(self._data.exact)
+        censored = np.sum(self._data.above | self._data.below)
+        between = self._data.between.sum()
         noun = "values" if self._model.threshold is None else f"peaks over {self._model.threshold:g}"
         data = f"{len(self._data.values):,} {noun}" + (f", {censored:,} of them censored" if censored else "")
+        data += f", {between:,} in intervals" if between else ""
         return self._described(f"{self.name} from {data}")
 
 
@@ -206,6 +209,8 @@ def fit(
     *,
     right_censored: Any = None,
     left_censored: Any = None,
+    upper: Any = None,
+    resolution: float | None = None,
     shifted: bool = False,
     start: Mapping[str, float] | None = None,
     threshold: float | None = None,
@@ -221,10 +226,15 @@ def fit(
         data: The values, in any unit; at most ten million.
         right_censored: For each value, whether the true one is larger, as for a test that ran out.
         left_censored: For each value, whether the true one is at most that, as below a limit of detection.
+        upper: For each value, the upper end of the interval in which it lies; `data` then holds the lower
+            ones. An end may be infinite, and equal ends are an exact value.
+        resolution: The step to which the values are rounded, or the width of the classes whose middles they
+            are; 0 for exact values. By default it is read from values that are tied on an even grid.
         shifted: Whether to fit a lower bound too, for `Lognormal` and `Weibull`.
         start: A first guess for each argument of `kind` that is to be fitted.
         threshold: Fit only the values above it. `kind` is then the distribution of the excess.
         separation: Values above the threshold that are fewer entries apart are one storm, with one peak.
+            By default it is estimated, if such values cluster.
         duration: The time that the data cover. The peaks' `rate` is then fitted too, and the distribution is
             that of the largest value in one unit of this time.
 
@@ -242,24 +252,22 @@ def fit(
     """
     name, family = _family(kind, shifted, start)
     where = f"fit of {name}"
-    values = numbers(where, "data", data)
-    above = flags(where, "right_censored", right_censored, len(values))
-    below = flags(where, "left_censored", left_censored, len(values))
-    require_each(where, "data", values, ~(above & below), "censored on at most one side")
-    measured = Measured(values, above, below)
+    measured = read_values(where, data, upper, right_censored, left_censored)
     if threshold is None:
         require(separation is None and duration is None, f"{where}: separation and duration need a threshold")
-        require_each(where, "data", values, family.support.holds(values), family.support.rule)
     else:
         threshold = numbers(where, "threshold", [threshold])[0]
         apart = None if separation is None else require_count("separation", separation, 1, 1e9)
         measured = peaks_over(measured, threshold, apart, where)
-        require(
-            family.support.holds(measured.values - threshold),
-            f"{where}: each excess must be {family.support.rule}",
-        )
-    excess = measured._replace(values=measured.values - (threshold or 0))
+    measured, threshold, step = rounded(measured, threshold, resolution, family.has_atoms, where)
+    excess = _within_support(measured.minus(threshold or 0), family, threshold is not None, where)
     _require_information(excess, family, where)
+    extent = np.array([excess.values.min(), excess.values.max()])
+    if family.penalised and excess.between.any():
+        # A bound may lie within the outermost interval, and the likelihood has a kink where it leaves that.
+        extent = np.array([excess.bounds[:, 1].min(), excess.bounds[:, 0].max()])
+        require(extent[0] < extent[1], f"{where}: the intervals are too few or too wide to fix its bounds")
+        family = family._replace(geometry=Geometry(smooth=False))
     coordinates = family.start(excess.values)
     if duration is not None:
         duration = numbers(where, "duration", [duration])[0]
@@ -268,8 +276,8 @@ def fit(
         coordinates = [*coordinates, np.log(len(excess.values) / duration)]
     model = MarginalModel(
         family,
-        excess.tallied(),
-        np.array([excess.values.min(), excess.values.max()]),
+        (excess.open_below() if family.is_steep_at_its_bound else excess).tallied(),
+        extent,
         None if threshold is None else np.array(threshold),
         np.array(float(len(excess.values))),
         None if duration is None else np.array(duration),
@@ -277,10 +285,13 @@ def fit(
     if start is not None:
         digest = fingerprint(MarginalModel.log_likelihood, afresh(model), np.array(coordinates, float))
         model = replace(model, fingerprint=digest)
-    fields = estimate(
-        model, coordinates, (*family.names, *["rate"] * (duration is not None)), where, family.advice
+    names = *family.names, *["rate"] * (duration is not None)
+    fields = estimate(model, coordinates, names, where, _advice(family, excess, step))
+    warn_if_few(
+        where,
+        _informative(excess),
+        "exact values" if len(excess.exact) == _informative(excess) else "informative values",
     )
-    warn_if_few(where, len(excess.exact), "exact values")
     distance = _distance(model, fields["parameters"], excess, where)
     return Fit(
         **fields,
@@ -314,35 +325,82 @@ def _family(kind: Any, shifted: bool, start: Any) -> tuple[str, Family]:
     return name, FAMILIES[kind]
 
 
+def _within_support(data: Measured, family: Family, of_excess: bool, where: str) -> Measured:
+    """Refuse what the family cannot give. Of an interval a part is enough, and its value moves there."""
+    values = data.values
+    if data.ends is not None:
+        for share in (0.25, 0.75):
+            inner = data.ends @ [1 - share, share]
+            values = np.where(data.between & ~family.support.holds(values), inner, values)
+    holds = family.support.holds(values) | (data.between & family.has_atoms)
+    require(holds.all() or not of_excess, f"{where}: each excess must be {family.support.rule}")
+    require_each(where, "data", data.values, holds, family.support.rule)
+    return data._replace(values=values)
+
+
+def _informative(data: Measured) -> int:
+    """The values that are bounded on both sides, and the pairs of a lower and an upper bound."""
+    return int(np.sum(~data.above & ~data.below) + min(data.above.sum(), data.below.sum()))
+
+
 def _require_information(data: Measured, family: Family, where: str) -> None:
-    exact = data.exact
+    count = _informative(data)
     needed = len(family.names) + 1
-    uncensored = " that are not censored" * (len(exact) < len(data.values))
-    require(
-        len(exact) >= needed, f"{where}: it needs at least {needed} values{uncensored}, and has {len(exact)}"
-    )
+    uncensored = " that are not censored" * (count < len(data.values))
+    if data.above.any() and data.below.any():
+        uncensored += ", or pairs of a lower and an upper bound"
+    require(count >= needed, f"{where}: it needs at least {needed} values{uncensored}, and has {count}")
+    first = data.values[0]
     varied = np.ptp(data.values) > _SAME * np.abs(data.values).max()
-    counts_up = (
-        family.geometry.power != 0 and len(family.names) == 1 and exact[0] != 0
-    )  # one value fixes a mean
-    require(varied or counts_up, f"{where}: all values are {exact[0]:g}, which says nothing of the spread")
+    counts_up = family.geometry.power != 0 and len(family.names) == 1 and first != 0  # one value fixes a mean
+    require(varied or counts_up, f"{where}: all values are {first:g}, which says nothing of the spread")
     require(not (uncensored and family.penalised), f"{where}: censored values cannot fix its bounds")
 
 
+def _advice(family: Family, data: Measured, step: float) -> str:
+    """What to try if the likelihood has no maximum."""
+    distinct = len(np.unique(data.values))
+    if step:
+        return (
+            f"{family.advice} The values count as rounded to {step:g}, in {distinct:,} classes, which may be "
+            "too few. If they are exact, give resolution=0."
+        )
+    if np.all(data.above | data.below):
+        return "Passes and failures must overlap, and failures must grow more common as the values rise."
+    tied = distinct < len(data.values) / 2 and data.ends is None and not family.has_atoms
+    return (
+        family.advice
+        + " Many values are tied: if they stand for classes, give their ends, with upper." * tied
+    )
+
+
 def _distance(model: MarginalModel, parameters: dict[str, float], data: Measured, where: str) -> float:
-    """Kolmogorov's, with a warning if it is large."""
+    """Kolmogorov's, with a warning if the fit is poor."""
+
+    def fitted_at(x: np.ndarray) -> np.ndarray:
+        filled = padded(x, x)[1]  # so that the kernel serves other data too
+        with jax.enable_x64(True):
+            return np.asarray(_tails(model.of_excess(parameters), filled))[:, : len(x)]
+
     x, *empirical = data.empirical()
-    filled = np.resize(x, len(model.tallied["log_pdf"][0]))  # so that the kernel serves other data too
-    with jax.enable_x64(True):
-        fitted = np.asarray(_tails(model.of_excess(parameters), filled))[:, : len(x)]
+    fitted = fitted_at(x)
     distance = float(np.abs(fitted - empirical).max())
-    # Rounded values are tied, which alone leaves half a step on either side.
-    beyond_ties = np.abs((fitted - empirical).mean(0)).max()
-    if beyond_ties > max(_POOR_FIT / np.sqrt(len(data.exact)), _NOTABLE_DISTANCE):
-        warnings.warn(
-            f"{where}: it does not describe the data, whose distribution function is up to "
-            f"{distance:.2f} away. Look at plot(), and try others with compare_fits",
-            AssumptionWarning,
-            stacklevel=3,
+    bounds = data.bounds[~data.above & ~data.below]
+    if len(bounds):
+        # Tied values alone leave half a step on either side, and intervals that overlap blur the estimate.
+        beyond_ties = np.abs((fitted - empirical).mean(0)).max()
+        overlap = np.any(
+            np.searchsorted(x, bounds[:, 1], "right") - np.searchsorted(x, bounds[:, 0], "right") > 1
+        )
+        is_poor = beyond_ties > max(
+            _POOR_FIT / len(bounds) ** (1 / 3 if overlap else 1 / 2), _NOTABLE_DISTANCE
+        )
+    else:
+        is_poor = misses_outcomes(data.values, data.below, fitted_at(data.values)[1], len(parameters))
+    if is_poor:
+        warn_of_poor_fit(
+            where,
+            f"whose distribution function is up to {distance:.2f} away. Look at plot(), and try others with "
+            "compare_fits",
         )
     return distance

@@ -1,5 +1,6 @@
 """The maximum of a likelihood, by Newton's method. Nothing depends on the units of the data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxrel.core.errors import InputError, require
 from jaxrel.core.kernel import Kernel
-from jaxrel.fitting.model import Coordinates, StatisticalModel
+from jaxrel.fitting.model import Coordinates, StatisticalModel, afresh
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 50
@@ -18,6 +19,7 @@ _QUADRATIC = 0.05  # of that length to the one before; on a likelihood that leve
 _FLATTEST = 1e-9  # eigenvalue of the information with a unit diagonal, below which parameters are confounded
 _ROUNDING = 1e-12  # of the log-likelihood
 _BRIEF_NUMBERS = 2**14  # in the data: the search is then over sooner than optimising its code would be
+_ROUGH_SLOPE = 1e-3  # of the objective, at which a climb ends
 _ROUGH_VARIANCE = 0.25  # a first guess for each coordinate, where there is no curvature to read
 
 
@@ -59,6 +61,34 @@ def maximise(model: StatisticalModel, start: np.ndarray, where: str, advice: str
             f"{where}: the likelihood has no maximum at which all parameters are fixed. {advice}"
         )
     return found
+
+
+@Kernel
+def _loss_and_slope(model: StatisticalModel, c: Coordinates) -> tuple[tuple[Array, Array], Array]:
+    """Also the log-likelihood."""
+    return jax.value_and_grad(lambda c: (-model.objective(c), model.log_likelihood(c)), has_aux=True)(c)
+
+
+def climb(model: StatisticalModel, starts: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The best coordinates that these `starts` lead to, and the log-likelihood there.
+
+    It is rough, but cheap to compile: enough to choose among models, and to start `maximise`.
+    """
+    from scipy.optimize import minimize
+
+    kernel = _loss_and_slope.brief_if(size_of(model) <= _BRIEF_NUMBERS)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        private = jax.device_put(afresh(model))
+
+        def loss_and_slope(c: np.ndarray) -> tuple[float, np.ndarray]:
+            (loss, _), slope = jax.device_get(kernel(private, c.copy()))
+            return (loss, slope) if np.isfinite([loss, *slope]).all() else (np.inf, np.zeros_like(c))
+
+        ends = [
+            minimize(loss_and_slope, start, jac=True, method="BFGS", tol=_ROUGH_SLOPE) for start in starts
+        ]
+        best = min(ends, key=lambda end: end.fun).x
+        return best, float(kernel(private, best)[0][1])
 
 
 def _by_newton(model: StatisticalModel, c: np.ndarray, where: str) -> Maximum | None:

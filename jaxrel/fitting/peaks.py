@@ -49,32 +49,41 @@ def peaks_over(data: Measured, threshold: float, separation: int | None, where: 
         len(places) > 0,
         f"{where}: no value is above the threshold {threshold:g}; the largest is {data.values.max():g}",
     )
-    unsure = (data.above & (data.values <= threshold)) | (data.below & (data.values > threshold))
+    lower, upper = data.bounds.T
+    unsure = (lower < threshold) & (threshold < upper) | (data.above & (data.values == threshold))
     require(
         not unsure.any(),
         f"{where}: it is not known whether the censored data[{np.argmax(unsure)}] is above the threshold",
     )
     if separation is None:
-        _warn_of_clusters(data.values, places, where)
-    else:
+        separation = _separation_of_storms(data.values, places, where)
+    if separation > 1:
         cluster = np.cumsum(np.diff(places, prepend=-separation) >= separation)
         order = np.lexsort((-data.values[places], cluster))
         places = places[order[np.unique(cluster, return_index=True)[1]]]
-    return Measured(*(column[places] for column in data))
+    return Measured(*(None if column is None else column[places] for column in data))  # type: ignore[arg-type]
 
 
-def _warn_of_clusters(values: np.ndarray, places: np.ndarray, where: str) -> None:
+def _separation_of_storms(values: np.ndarray, places: np.ndarray, where: str) -> int:
+    """1, unless the values above the threshold cluster: then by the intervals of Ferro and Segers (2003)."""
     steps = np.diff(values)
     share = len(places) / len(values)
     if share == 1 or np.all(steps >= 0) or np.all(steps <= 0):  # then they are no series in time
-        return
-    neighbours = np.sum(np.diff(places) == 1)
+        return 1
+    gaps = np.diff(places).astype(float)
+    neighbours = np.sum(gaps == 1)
     expected = len(places) * share
-    if neighbours > expected + _SURPRISE * np.sqrt(expected * (1 - share) + 1):
-        warnings.warn(
-            f"{where}: {neighbours:,} of the {len(places):,} values above the threshold directly "
-            "follow another, "
-            "yet each counts as an independent peak. Give separation, to keep one peak of each storm",
-            AssumptionWarning,
-            stacklevel=4,
-        )
+    if neighbours <= expected + _SURPRISE * np.sqrt(expected * (1 - share) + 1):
+        return 1
+    extremal_index = 2 * np.mean(gaps - 1) ** 2 / np.mean((gaps - 1) * (gaps - 2)) if gaps.max() > 2 else 1
+    storms = int(extremal_index * len(gaps)) + 1
+    # The longest gaps lie between storms, and the next longest is the longest within one.
+    separation = int(np.sort(gaps)[-min(storms, len(gaps))]) + 1
+    warnings.warn(
+        f"{where}: {neighbours:,} of the {len(places):,} values above the threshold directly follow another, "
+        f"so those fewer than {separation} entries apart count as one storm, with one peak. Give separation "
+        "to choose that yourself; 1 keeps every value",
+        AssumptionWarning,
+        stacklevel=4,
+    )
+    return separation

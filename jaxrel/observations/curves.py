@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require
 from jaxrel.core.functions import UserFunction
-from jaxrel.core.special import as_float, safe_log
-from jaxrel.variables.marginal import parameter
+from jaxrel.core.special import as_float, log_add, safe_log
+from jaxrel.variables.marginal import parameter, within
 
 
 class Curve(eqx.Module):
@@ -31,23 +31,37 @@ class Curve(eqx.Module):
         """
 
 
+def _ceiling(curve: Curve, given: ArrayLike | None) -> Array | None:
+    return None if given is None else within(curve, "ceiling", given, 0, 1)
+
+
+def _under_ceiling(log_miss: Array, ceiling: Array | None) -> Array:
+    """The same when a share of the cracks is missed whatever their size."""
+    if ceiling is None:
+        return log_miss
+    return log_add(safe_log(1 - ceiling), safe_log(ceiling) + log_miss).clip(max=0)
+
+
 class ExponentialCurve(Curve):
     """The probability of detection 1 - exp(-depth / scale).
 
     Args:
         scale: In the unit of the damage.
+        ceiling: The probability at which the curve levels off, if not 1. It multiplies the curve.
 
     Raises:
         InputError: If an argument is wrong.
     """
 
     scale: Array
+    ceiling: Array | None
 
-    def __init__(self, *, scale: ArrayLike) -> None:
+    def __init__(self, *, scale: ArrayLike, ceiling: ArrayLike | None = None) -> None:
         self.scale = parameter(self, "scale", scale, positive=True)
+        self.ceiling = _ceiling(self, ceiling)
 
     def log_miss(self, depth: Array) -> Array:
-        return -depth.clip(0) / self.scale
+        return _under_ceiling(-depth.clip(0) / self.scale, self.ceiling)
 
 
 class LogLogisticCurve(Curve):
@@ -56,6 +70,7 @@ class LogLogisticCurve(Curve):
     Args:
         median: The depth that is found half of the time, in the unit of the damage.
         slope: How steeply the probability rises.
+        ceiling: The probability at which the curve levels off, if not 1. It multiplies the curve.
 
     Raises:
         InputError: If an argument is wrong.
@@ -63,14 +78,16 @@ class LogLogisticCurve(Curve):
 
     median: Array
     slope: Array
+    ceiling: Array | None
 
-    def __init__(self, *, median: ArrayLike, slope: ArrayLike) -> None:
+    def __init__(self, *, median: ArrayLike, slope: ArrayLike, ceiling: ArrayLike | None = None) -> None:
         self.median = parameter(self, "median", median, positive=True)
         self.slope = parameter(self, "slope", slope, positive=True)
+        self.ceiling = _ceiling(self, ceiling)
 
     def log_miss(self, depth: Array) -> Array:
         log_odds = self.slope * jnp.log(jnp.where(depth <= 0, 1, depth / self.median))
-        return jnp.where(depth <= 0, 0, -jax.nn.softplus(log_odds))
+        return jnp.where(depth <= 0, 0, _under_ceiling(-jax.nn.softplus(log_odds), self.ceiling))
 
 
 class LengthCurve(LogLogisticCurve):

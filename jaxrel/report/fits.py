@@ -8,16 +8,17 @@ from matplotlib.ticker import NullFormatter
 from scipy import special
 
 from jaxrel.fitting import DetectionFit, Fit, FitComparison, SNFit
-from jaxrel.fitting.detection import trials_of
+from jaxrel.fitting.detection import chance_found, trials_of
 from jaxrel.fitting.fitted import Fitted
 from jaxrel.fitting.marginals import fitted_values, plotted_data, quantile_bound
-from jaxrel.fitting.sn_curves import life_bound, tests_of
+from jaxrel.fitting.sn_curves import life_bound, log_life, tests_of
 from jaxrel.report.figures import BLUE, GREY, RED, Picture, new
 
 _BEYOND = 1.0  # standard normals past the data, to which the curves go on
 _ALONG = 60  # points of a curve
 _MOST_MARKS = 2000
 _TICKS = 1e-8, 1e-6, 1e-4, 1e-3, 0.01, 0.1, 0.5
+_ROUNDING = 1e-8  # of an empirical probability
 _BINS = 8  # of trials, for the share that was found
 _BAND: dict[str, Any] = {"color": BLUE, "alpha": 0.15, "linewidth": 0, "label": "95 % interval"}
 
@@ -26,7 +27,10 @@ def _probability_paper(axes: Axes, fitted: Fit) -> np.ndarray:
     """Draws the data against standard normals, and returns the normals for the curves."""
     data = plotted_data(fitted)
     x, before, after = data.empirical()
-    u = special.ndtri((before + after) / 2)
+    inside = before < 1 - _ROUNDING  # the last interval's upper end has all values below it
+    x, u = x[inside], special.ndtri((before + after)[inside] / 2)
+    if not len(x):
+        x, u = np.median(data.values, keepdims=True), np.zeros(1)
     # Of very many values, some at even steps of the normal, which keeps all of those in the tails.
     shown = np.unique(np.searchsorted(u, np.linspace(u[0], u[-1], _MOST_MARKS)).clip(0, len(u) - 1))
     axes.plot(x[shown], u[shown], "o", color="black", markersize=3, label="data", zorder=3)
@@ -77,10 +81,17 @@ def sn_plot(result: SNFit) -> Picture:
     if ran_out.any():
         axes.plot(cycles[ran_out], stress[ran_out], ">", color=RED, markersize=5, label="ran out")
     grid = np.geomspace(stress.min() / 1.1, stress.max() * 1.1, _ALONG)
-    power = grid ** -result.parameters["exponent"]
-    axes.plot(10 ** result.parameters["log10_k"] * power, grid, color=BLUE, label="mean curve")
+    p = result.parameters
+    axes.plot(10 ** log_life(p, np.log10(grid), 0.5), grid, color=BLUE, label="mean curve")
     axes.fill_betweenx(grid, *10 ** life_bound(result, np.log10(grid), 0.5, [0.025, 0.975]).T, **_BAND)
-    axes.plot(10 ** result.design_curve().log10_k * power, grid, "--", color=GREY, label="design curve")
+    design = result.design_curve()
+    lives = 10 ** (design.log10_k - design.exponent * np.log10(grid))
+    if design.knee_cycles is not None and design.lower_exponent is not None:
+        beyond = np.maximum(lives / design.knee_cycles, 1)
+        lives *= beyond ** (design.lower_exponent / design.exponent - 1)
+    axes.plot(lives, grid, "--", color=GREY, label="design curve")
+    if "fatigue_limit" in p:
+        axes.axhline(p["fatigue_limit"], color=BLUE, linestyle=":", label="median fatigue limit")
     axes.set(xlabel="cycles", ylabel="stress range", title=repr(result).partition(";")[0])
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("{x:g}" if grid[-1] < 10 * grid[0] else NullFormatter())
@@ -102,13 +113,14 @@ def detection_plot(result: DetectionFit) -> Picture:
         markersize=4,
         label="share found",
     )
-    chances = special.expit(np.linspace(-6, 6, _ALONG))
-    axes.plot(result.size_found(chances, confidence=None), chances, color=BLUE, label="fit")
     limits = sizes.min() / 1.5, sizes.max() * 1.5
-    lower, upper = (result.size_found(chances, confidence=level).clip(*limits) for level in (0.025, 0.975))
-    axes.fill_betweenx(chances, lower, upper, **_BAND)
+    grid = np.geomspace(*limits, _ALONG)
+    axes.plot(grid, chance_found(result.parameters, grid), color=BLUE, label="fit")
+    chances = chance_found(result._uncertainty.points, grid[:, None])
+    axes.fill_between(grid, *result._uncertainty.quantile(chances, [0.025, 0.975]).T, **_BAND)
     axes.set(xlabel="size of the flaw", ylabel="probability of detection", xlim=limits)
-    axes.set_title(f"Detection curve: a90/95 is {result.size_found():.3g}")
+    size = result.size_found()
+    axes.set_title("Detection curve: " + (f"a90/95 is {size:.3g}" if size < np.inf else "no size has a90/95"))
     axes.legend(frameon=False, fontsize=8, loc="center right")
     return figure
 

@@ -47,7 +47,7 @@ class Template:
         """Learn how finely each variable must be written, from runs that are to be told apart."""
         for name, values in runs.items():
             spread = np.where(np.ptp(values, axis=0) > 0, values.std(0), np.nan)
-            if np.shape(self._least_spread.get(name)) != spread.shape or name not in self._least_spread:
+            if name not in self._least_spread or self._least_spread[name].shape != spread.shape:
                 self._least_spread[name] = self._largest_spread[name] = spread
             self._least_spread[name] = np.fmin(self._least_spread[name], spread)
             self._largest_spread[name] = np.fmax(self._largest_spread[name], spread)

@@ -149,8 +149,10 @@ def test_peaks_give_the_largest_value_of_a_year():
     level = stats.genpareto(shape, 5, scale).isf(-np.log(0.99) * 20 / len(peaks))
     read = jax.jit(lambda law: (law.quantile(0.99), law.log_cdf(level), law.from_normal(-9)))
     np.testing.assert_allclose(read(result.distribution), [level, np.log(0.99), 5], rtol=1e-5)
-    with pytest.warns(rel.AssumptionWarning, match="Give separation"):
-        rel.fit(rel.GeneralisedPareto, series[:1200], threshold=5, duration=8)
+    with pytest.warns(rel.AssumptionWarning, match="count as one storm"):
+        unasked = rel.fit(rel.GeneralisedPareto, series, threshold=5, duration=20)
+    # The extremal index is estimated, to about the error of a count of storms.
+    assert unasked.parameters["rate"] == pytest.approx(len(peaks) / 20, rel=2 / len(peaks) ** 0.5)
 
 
 def test_the_empirical_distribution_is_kaplan_and_meiers():
@@ -219,10 +221,12 @@ def test_a_detection_curve_is_a_censored_sample_of_the_least_size_found():
     slope, _, median = stats.fisk.fit(data, floc=0, optimizer=tight)
     assert result.parameters == pytest.approx({"median": median, "slope": slope}, rel=1e-5)
     assert result.curve.log_miss(result.size_found(confidence=None)) == pytest.approx(np.log(0.1))
-    # The posterior on a grid, flat in the intercept and the slope.
+    # The posterior on a grid of the intercept and the slope, under Jeffreys's prior over the slope's root.
     a, b = np.meshgrid(np.linspace(-4, 4, 300), np.linspace(0.01, 9, 300))
     odds = a[..., None] + b[..., None] * np.log(sizes)
-    weights = special.softmax(special.log_expit(np.where(found, odds, -odds)).sum(-1))
+    moments = [special.expit(odds) * special.expit(-odds) @ np.log(sizes) ** power for power in range(3)]
+    log_prior = np.log((moments[0] * moments[2] - moments[1] ** 2) / b) / 2
+    weights = special.softmax(special.log_expit(np.where(found, odds, -odds)).sum(-1) + log_prior)
     assert weights[(np.log(9) - a) / b < np.log(result.size_found())].sum() == pytest.approx(0.95, abs=0.003)
     scale = stats.expon.fit(data, floc=0, optimizer=tight)[1]
     assert rel.fit_detection_curve(sizes, found, kind=rel.ExponentialCurve).curve.scale == pytest.approx(
