@@ -19,9 +19,10 @@ from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath
 from jaxrel.reliability.watch import meet, run_watched
 from jaxrel.solvers.journal import Journal
-from jaxrel.solvers.program import Program, version_of
+from jaxrel.solvers.program import Program
 from jaxrel.solvers.runner import Runner
 from jaxrel.solvers.runs import FailedRun, Shapes, by_name, described, plain_inputs
+from jaxrel.solvers.version import digest
 from jaxrel.variables.vector import Values
 
 # Of a difference, in standard deviations: about the cube root of the float type's precision, or a little
@@ -171,7 +172,7 @@ def external(
     if workers is None:
         workers = 1 if executor is None else _WORKERS_OF_AN_EXECUTOR
     if version is None and function is not None and journal is not None:
-        version = version_of(function)
+        version = digest(function)
     runner = Runner(
         function=function,
         batched=batched and not isinstance(function, Program),

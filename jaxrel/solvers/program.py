@@ -18,7 +18,7 @@ from jaxrel.core.storage import MAX_BYTES, FilePath, read_bytes
 from jaxrel.solvers.guard import guarded, kill_with_children
 from jaxrel.solvers.runs import MachineFault
 from jaxrel.solvers.template import PLACEHOLDER, Template, is_text
-from jaxrel.solvers.version import digest
+from jaxrel.solvers.version import Digested, digest
 
 _OUTPUT = "output.log"
 _SHOWN_OUTPUT = 500  # characters from its end, in an error
@@ -27,7 +27,7 @@ _KILLED = -1, -2, -9, -15  # the exit codes after SIGHUP, SIGINT, SIGKILL and SI
 _running: dict[subprocess.Popen, "Program"] = {}
 
 
-class Program:
+class Program(Digested):
     """A solver that is driven by an input file, for `external`.
 
     Each run gets a new folder, with the template filled in, its inputs in `inputs.json`, and whatever the
@@ -96,6 +96,9 @@ class Program:
         except Exception as error:
             error.add_note(f"The run is in {folder}. Its output ends: {_end_of(folder / _OUTPUT)!r}")
             raise
+
+    def _parts(self) -> tuple[Any, ...]:
+        return self._digest, self._read
 
     def _prepare(self, folder: Path, values: Mapping[str, Any], files: dict[Path, bytes]) -> dict[Path, Any]:
         """Write a run's files. It returns the time that each is dated with."""
@@ -175,11 +178,6 @@ class Program:
 
 def template_of(program: Program) -> Template:
     return program._template
-
-
-def version_of(model: Callable[..., Any]) -> str:
-    """What tells a program or a function from an edited one."""
-    return digest(model._digest, model._read) if isinstance(model, Program) else digest(model)
 
 
 def abandon(program: Program) -> None:

@@ -1,5 +1,6 @@
 """A digest of what a model consists of, by which a journal tells that it was edited."""
 
+import abc
 import dis
 import functools
 import hashlib
@@ -14,6 +15,13 @@ import jax
 import numpy as np
 
 _DIGITS = 12
+
+
+class Digested(abc.ABC):
+    """A model that says itself what it consists of."""
+
+    @abc.abstractmethod
+    def _parts(self) -> tuple[Any, ...]: ...
 
 
 def digest(*parts: Any) -> str:
@@ -42,6 +50,8 @@ def _pieces(thing: Any, seen: list[FunctionType]) -> Iterator[bytes]:
             yield from _pieces(part, seen)
     elif isinstance(thing, frozenset):
         yield from sorted(_pieces(tuple(thing), seen))
+    elif isinstance(thing, Digested):
+        yield from _pieces(thing._parts(), seen)
     elif isinstance(thing, functools.partial):
         yield from _pieces((thing.func, thing.args, *sorted(thing.keywords.items())), seen)
     elif isinstance(thing, CodeType):
@@ -52,6 +62,10 @@ def _pieces(thing: Any, seen: list[FunctionType]) -> Iterator[bytes]:
             yield from _pieces((thing.__code__, *_referred_to(thing)), seen)
     elif inspect.ismethod(thing):
         yield from _pieces(thing.__func__, seen)
+    elif callable(thing) and isinstance(
+        getattr(thing, "__wrapped__", None), FunctionType
+    ):  # jitted or cached
+        yield from _pieces(inspect.unwrap(thing), seen)
     elif callable(thing) and isinstance(type(thing).__call__, FunctionType) and not inspect.isclass(thing):
         yield from _pieces(type(thing).__call__, seen)
 
@@ -66,7 +80,8 @@ def _referred_to(function: FunctionType) -> Iterator[Any]:
             yield cell.cell_contents
     for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
         value = function.__globals__.get(name)
-        if not isinstance(value, FunctionType) or value.__module__ == function.__module__:
+        is_function = isinstance(value, FunctionType) or hasattr(value, "__wrapped__")
+        if not is_function or value.__module__ == function.__module__:
             yield value
 
 

@@ -99,7 +99,8 @@ def test_an_edited_program_does_not_get_the_old_answer(edit, tmp_path):
         command = ["awk", "-v", f"k={c}", "-f", tmp_path / "solve.awk", "deck", "mesh"]
         read = lambda folder, v: e * float((folder / "output.log").read_text())
         solver = rel.Program(tmp_path / "model", command, read, folder=tmp_path / "runs")
-        return value(rel.external(solver, journal=tmp_path / "runs"))
+        model = (lambda v: solver(v)) if edit == "fixed file" else solver  # also inside a function
+        return value(rel.external(model, batched=False, journal=tmp_path / "runs"))
 
     assert [answer(edited) for edited in (None, edit, None, edit)] == [5, 10, 5, 10]
     assert len(list(tmp_path.glob("runs/run-*"))) == 2
