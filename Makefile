@@ -1,40 +1,43 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+# Further requirements, such as jax==0.10.2.
+PINS :=
+BIN := $(VENV)/bin
 
 .PHONY: demo test test-long lint notebooks docs bench
 
-demo: .venv/installed
+demo: $(VENV)/installed
 	$(BIN)/jaxrel run jacket
 
-test: .venv/installed-test
+test: $(VENV)/installed-test
 	$(BIN)/pytest -q -rs -n 2 --dist loadfile -m "not long"
 
-test-long: .venv/installed-test
+test-long: $(VENV)/installed-test
 	$(BIN)/pytest -q -rs -n 2 --dist loadfile -m long
 
-lint: .venv/installed-dev
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: .venv/installed-dev
-	ls -S notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" xargs -P 2 -n 1 jupyter execute --timeout 900
+notebooks: $(VENV)/installed-dev
+	ls -S notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 jupyter execute --timeout 900
 
-docs: .venv/installed-dev
+docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict --quiet
 	$(BIN)/python .ci/run_docs.py
 
-bench: .venv/installed-bench
+bench: $(VENV)/installed-bench
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.headline.table
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable . $(PINS)
 	touch $@
 
-.venv/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+$(VENV)/installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]" $(PINS)
 	touch $@

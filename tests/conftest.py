@@ -3,10 +3,13 @@ import io
 import os
 import signal
 import sys
+from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxrel.cli import cache
 
 # Tests spend most of their time compiling, which XLA's older code generator does sooner. Newer JAX has
 # dropped it, and ends the process on a flag that it does not know.
@@ -20,6 +23,16 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 LONG_RUNNING = {"cli", "lifetime", "planning", "app", "examples", "test_samplers.py"}
+CACHE = Path(__file__).parents[1] / ".jax_cache"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_cache():
+    """Tests make the same kernels again and again, in each worker and in each run."""
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(CACHE))
+    cache.keep_compiled_kernels()
+    cache.shrink(CACHE, cache.MAX_BYTES)
 
 
 @pytest.fixture(autouse=True, scope="module")
