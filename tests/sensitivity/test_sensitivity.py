@@ -117,7 +117,7 @@ def test_a_rare_input_gets_its_share(name, key):
 def test_rounding_is_no_variance(offset, key):
     with jax.enable_x64(False), pytest.raises(rel.InputError, match="rounding"):
         f = lambda v: jnp.sin(v["a"]) ** 2 + jnp.cos(v["a"]) ** 2 + offset
-        rel.sobol_indices(f, rel.RandomVector({"a": NORMAL}), key=key, samples=1024)
+        rel.sobol_indices(f, rel.RandomVector({"a": rel.Normal(mean=0, std=1)}), key=key, samples=1024)
 
 
 @pytest.mark.long
