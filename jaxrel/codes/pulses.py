@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.special import as_float
 from jaxrel.distributions import Largest, Mirrored
-from jaxrel.distributions.derived import as_parent
+from jaxrel.distributions.derived import PresumedAdverse, as_parent
 from jaxrel.variables import Marginal
 from jaxrel.variables.marginal import parameter
 
@@ -133,4 +133,7 @@ def turkstra(
     for leading, lead in loads.items():
         during = min(period, lead.duration)
         cases[leading] = {name: worst[name](period if name == leading else during) for name in loads}
+        for name in loads.keys() - (effects or {}).keys():
+            largest: Any = cases[leading][name]
+            cases[leading][name] = PresumedAdverse(largest.parent, count=largest.count)
     return cases

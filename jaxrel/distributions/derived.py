@@ -178,3 +178,7 @@ class Largest(Marginal):
     @property
     def std(self) -> Array:
         return jnp.where(jnp.isfinite(self.parent.std), super().std, self.parent.std)
+
+
+class PresumedAdverse(Largest):
+    """The largest value of a load of which nobody has said whether it harms or relieves."""

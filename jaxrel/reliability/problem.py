@@ -23,6 +23,7 @@ from jaxrel.core.kernel import is_eager
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.trees import in_default_precision
 from jaxrel.reliability.external import External
+from jaxrel.reliability.relieving import require_adverse_loads
 from jaxrel.reliability.watch import meetings
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -57,6 +58,10 @@ class Problem(eqx.Module):
             )
             self.function = self.function if recorded is None else UserFunction(recorded, role)
         self.has_solver = meetings() > met
+
+    def __check_init__(self) -> None:
+        if self.function.role == "limit state":
+            require_adverse_loads(self)
 
     @property
     def dimension(self) -> int:

@@ -148,6 +148,14 @@ def test_turkstra_gives_a_relieving_load_its_least_value():
         assert push == pytest.approx(years * stats.norm.logcdf(2))
 
 
+def test_a_relieving_load_that_was_not_named_is_refused():
+    loads = {name: codes.Pulses(rel.Normal(mean=3, std=1), duration=1) for name in ("push", "ballast")}
+    x = rel.RandomVector(codes.turkstra(loads, period=50)["push"])
+    with pytest.raises(rel.InputError, match="'ballast' relieves"):
+        rel.form(lambda v: 6 - v["push"] + v["ballast"], x)
+    assert rel.form(lambda v: 14 - v["push"] - v["ballast"], x).beta > 0
+
+
 def test_the_combined_load_of_normal_pulses(precision):
     normal = lambda mean, std: codes.Pulses(rel.Normal(mean=mean, std=std), duration=0.25)
     total = codes.combined_load({"a": normal(1, 0.01), "b": normal(5, 2)}, period=50, effects={"b": -3})
