@@ -156,6 +156,12 @@ def trials_of(fitted: DetectionFit) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(trials.log_size[real]), trials.found[real]
 
 
+def chance_bounds(result: DetectionFit, sizes: np.ndarray) -> np.ndarray:
+    """The 95 % interval of the curve at each of the `sizes`."""
+    chances = chance_found(result._uncertainty.points, sizes[:, None])
+    return result._uncertainty.quantile(chances, [0.025, 0.975])
+
+
 def chance_found(parameters: dict[str, Any], sizes: np.ndarray) -> np.ndarray:
     """The curve with these parameters, in float64."""
     if "scale" in parameters:

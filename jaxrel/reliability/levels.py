@@ -122,7 +122,7 @@ def log_interval(genealogy: Genealogy) -> tuple[Array, Array]:
     return jnp.sqrt(jnp.expm1(variance)), centre + jnp.stack([-half, half])
 
 
-class _Level(NamedTuple):
+class _OneLevel(NamedTuple):
     """What the chains of one level have in common."""
 
     score: Score
@@ -164,13 +164,13 @@ def descend(
         unevenness=jnp.concatenate([jnp.zeros(1), genealogy.unevenness[:-1]]),
     )
     around = None if linearise is None else half_space(u, linearise, threshold, genealogy.log_probability)
-    level = _Level(score, threshold, _spread(u), around, log_likelihood, mesh)
+    level = _OneLevel(score, threshold, _spread(u), around, log_likelihood, mesh)
     grow = partial(_grow_chains, level, noise_key, population.log_step)
     grown = sharded(mesh, grow, (0, 0), Population(1, 1, None, None))(u, value)  # type: ignore[arg-type]
     return grown._replace(undefined=population.undefined + grown.undefined), genealogy
 
 
-def _grow_chains(level: _Level, key: Array, log_step: Array, u: Array, value: Array) -> Population:
+def _grow_chains(level: _OneLevel, key: Array, log_step: Array, u: Array, value: Array) -> Population:
     """A chain from each of this device's seeds `u`. The seed is its first state."""
     noise = standard_normal(own_key(level.mesh, key), (CHAIN_LENGTH - 1, *u.shape))
     log_likelihood = as_float(0) if level.log_likelihood is None else jax.vmap(level.log_likelihood)(u)
@@ -189,7 +189,7 @@ def _grow_chains(level: _Level, key: Array, log_step: Array, u: Array, value: Ar
 
 
 def _conditional_step(
-    level: _Level, state: Population, log_likelihood: Array, noise: Array, draws: Draws | None
+    level: _OneLevel, state: Population, log_likelihood: Array, noise: Array, draws: Draws | None
 ) -> tuple[tuple[Population, Array], tuple[Array, Array]]:
     """One step of every chain: u' = sqrt(1 - sigma^2) u + sigma noise, kept if it stays in the level.
 

@@ -40,7 +40,7 @@ _STRIDE_ON_HOSTS = (
 _THREAD_PARTS = 4  # of a stride, so that a thread that ends early finds more work
 
 
-class _Span(NamedTuple):
+class _Chunks(NamedTuple):
     """Chunks from `first` up to `stop`. That numbered `last` has only `rest` samples."""
 
     first: Int[Array, " devices"]
@@ -66,7 +66,7 @@ class _Counter(NamedTuple):
         """The counts in the chunks from `first` up to `stop`, as each device's high and low word."""
         edges: Any = np.linspace(first, stop, share(self.mesh) + 1).round().astype("int32")
         last = self.chunks - 1
-        span = _Span(edges[:-1], edges[1:], *np.array([last, self.samples - last * self.size], "int32"))
+        span = _Chunks(edges[:-1], edges[1:], *np.array([last, self.samples - last * self.size], "int32"))
         return local(self.mesh, _count(self.problem, self.key, span, self.size, self.mesh))
 
     def totals(self, first: int, stop: int) -> Int[np.ndarray, " 3"]:
@@ -167,7 +167,7 @@ def _count_the_rest(
 
 @Kernel
 def _count(
-    problem: Problem, key: Array, span: _Span, size: int, mesh: Mesh | None
+    problem: Problem, key: Array, span: _Chunks, size: int, mesh: Mesh | None
 ) -> Int[Array, "devices 2 3"]:
     """The high and the low word of the numbers of failed, undefined and safe samples."""
     key = fast_key(key)

@@ -8,7 +8,7 @@ from matplotlib.ticker import NullFormatter
 from scipy import special
 
 from jaxrel.fitting import DetectionFit, Fit, FitComparison, SNFit
-from jaxrel.fitting.detection import chance_found, trials_of
+from jaxrel.fitting.detection import chance_bounds, chance_found, trials_of
 from jaxrel.fitting.fitted import Fitted
 from jaxrel.fitting.marginals import fitted_values, plotted_data, quantile_bound
 from jaxrel.fitting.sn_curves import life_bound, log_life, tests_of
@@ -116,8 +116,7 @@ def detection_plot(result: DetectionFit) -> Picture:
     limits = sizes.min() / 1.5, sizes.max() * 1.5
     grid = np.geomspace(*limits, _ALONG)
     axes.plot(grid, chance_found(result.parameters, grid), color=BLUE, label="fit")
-    chances = chance_found(result._uncertainty.points, grid[:, None])
-    axes.fill_between(grid, *result._uncertainty.quantile(chances, [0.025, 0.975]).T, **_BAND)
+    axes.fill_between(grid, *chance_bounds(result, grid).T, **_BAND)
     axes.set(xlabel="size of the flaw", ylabel="probability of detection", xlim=limits)
     size = result.size_found()
     axes.set_title("Detection curve: " + (f"a90/95 is {size:.3g}" if size < np.inf else "no size has a90/95"))

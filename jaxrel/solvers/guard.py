@@ -30,7 +30,7 @@ def kill_with_children(pid: int) -> None:
             os.killpg(pid, signal.SIGKILL)
 
 
-class _Guard:
+class _Watchdog:
     """This Python's end of the pipe. The process is started with the first solver."""
 
     def __init__(self) -> None:
@@ -62,7 +62,7 @@ class _Guard:
         self.lock = threading.Lock()
 
 
-_guard = _Guard()
+_guard = _Watchdog()
 atexit.register(_guard.close)
 if sys.platform != "win32":
     os.register_at_fork(after_in_child=_guard.leave_to_the_parent)

@@ -16,7 +16,9 @@ def test_the_chains_keep_their_level_wherever_the_half_space_lies(edge, key):
     a = stats.norm.isf(random.random(count) * stats.norm.sf(1)) * random.choice([-1, 1], count)
     u = jnp.stack([a, random.standard_normal(count)], 1)
     score = lambda u: -jnp.abs(u[0])
-    level = levels._Level(score, -1.0, jnp.ones(2), HalfSpace(jnp.array([0.8, 0.6]), edge, True), None, None)
+    level = levels._OneLevel(
+        score, -1.0, jnp.ones(2), HalfSpace(jnp.array([0.8, 0.6]), edge, True), None, None
+    )
     grown = jax.jit(lambda u: levels._grow_chains(level, key, jnp.log(0.8), u, jax.vmap(score)(u)))(u)
     a, b = np.asarray(grown.u[-1]).T
     assert np.mean(a != u[:, 0]) > 0.8

@@ -48,7 +48,7 @@ class Simulated(NamedTuple):
     state_weight: Float[Array, " futures"] | None
 
 
-class _Histories(NamedTuple):
+class _Recombined(NamedTuple):
     """Several for each future, end to end."""
 
     lost: UInt32[Array, "words components histories"]
@@ -166,7 +166,7 @@ def _play_points(
 
 def _recombine(
     resolved: ResolvedFutures, paths: PlayedFutures, ever_lost: Array, lost_before: Array, key: Array
-) -> _Histories:
+) -> _Recombined:
     count = len(ever_lost)
     by_point = (count, POINTS, -1)
     mass = jnp.where(ever_lost, paths.weight, 0).reshape(by_point)
@@ -208,7 +208,7 @@ def _recombine(
         jax.lax.collapse(jnp.where(jnp.swapaxes(is_lost, 0, 1), picked(words), 0), 2)
         for words in (paths.lost, paths.repaired)
     )
-    return _Histories(lost, repaired, weight.ravel())
+    return _Recombined(lost, repaired, weight.ravel())
 
 
 def _past(simulator: Simulator, members: Array, time_invariant: tuple[Values, Values]) -> Array | float:
@@ -250,7 +250,7 @@ def _spending(
     schedule: Schedule,
     paths: PlayedFutures,
     ever_lost: Array,
-    histories: _Histories,
+    histories: _Recombined,
     stands: Array,
 ) -> Float[Array, "3 histories"]:
     """On campaigns, inspections and repairs. The repairs of sound components enter by their mean."""

@@ -67,7 +67,7 @@ class ResolvedFutures(NamedTuple):
     importance: Float[Array, " components"]  # a rough one, up to 1
 
 
-class _Lines(NamedTuple):
+class _StratumLines(NamedTuple):
     """Each component's line.
 
     A step of `direction` adds 1 to the coordinate `weights . residuals - offset`.
@@ -160,7 +160,7 @@ def _mapped(model: LifetimeModel, function: Any, samples: Any, copies: int = 1) 
 @Kernel
 def _directions(
     model: LifetimeModel, sample: Sample, log_weight: Array, key: Array, now: int
-) -> tuple[_Lines, Array, Array]:
+) -> tuple[_StratumLines, Array, Array]:
     """The lines under the posterior, their direction for the lives in place, and that for new lives."""
     pick_key, prior_key = jax.random.split(key)
     kept = resample_logs(pick_key, log_weight, _FOR_DIRECTIONS)
@@ -197,7 +197,9 @@ def _directions(
     along = _by_component(model, jnp.sum((residuals[0] - mean[0]) * unit[0], axis=1).T)
     spread = along.std(1).clip(1e-3)
     weights = unit[0] / spread[owner]
-    axis = _Lines(unit[0] * spread[owner], weights, _by_component(model, jnp.sum(weights * mean[0], axis=0)))
+    axis = _StratumLines(
+        unit[0] * spread[owner], weights, _by_component(model, jnp.sum(weights * mean[0], axis=0))
+    )
     return (
         axis,
         model.residuals_in_use(axis.direction)[:, current],
@@ -261,13 +263,13 @@ def _thinned_by_severity(
 
 
 @Kernel
-def _strata(model: LifetimeModel, samples: Sample, axis: _Lines, now: int) -> Strata:
+def _strata(model: LifetimeModel, samples: Sample, axis: _StratumLines, now: int) -> Strata:
     """Of one run."""
     by_state = _mapped(model, partial(_points, model, axis, now), samples, POINTS)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), by_state)
 
 
-def _points(model: LifetimeModel, axis: _Lines, now: int, sample: Sample) -> Strata:
+def _points(model: LifetimeModel, axis: _StratumLines, now: int, sample: Sample) -> Strata:
     """The points of one future. Each lies as deep in its stratum, by normal probability, as the drawn one."""
     lives = model.record.lives
     beyond = jnp.concatenate([jnp.ones(1), normal_cdf(-_EDGES), jnp.zeros(1)])
