@@ -224,5 +224,5 @@ def test_a_model_outside_its_domain_is_reported(declare):
 def test_a_failure_that_was_not_found_is_reported():
     model = Model()
     model.limit_state("E", lambda u: 1 + u * u, model.continuous("U", rel.Normal(mean=0, std=1)))
-    with pytest.warns(RuntimeWarning, match="'E': no failure was found"):
+    with pytest.warns(rel.AccuracyWarning, match="'E': no failure was found"):
         assert model.compile(samples=2**14).posterior("E")["failed"] == 0

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxrel.core.errors import ReliabilityError, require
+from jaxrel.core.errors import AccuracyWarning, ReliabilityError, require
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float
@@ -179,7 +179,7 @@ def _judged(
             complaint = f"its table has a sampling error of {errors[name]:.0%}: compile with more samples"
         else:
             continue
-        warnings.warn(f"node {name!r}: {complaint}", RuntimeWarning, stacklevel=4)
+        warnings.warn(f"node {name!r}: {complaint}", AccuracyWarning, stacklevel=4)
     return errors
 
 
