@@ -204,7 +204,7 @@ class Page:
                 self.doubts.text = self.dependence.text = ""
                 return
             self.verdict.text = findings.verdict(case, result).text
-            self.dependence.text = case.dependence or ""
+            self.dependence.text = f"{findings.if_weakest(case)} {case.dependence or ''}".strip()
             self.doubts.text = findings.without_folder(case, "\n".join(findings.doubts(case, result)))
             blocks(ranking.what_is_due(case, result, ranked, datetime.date.today()))
 

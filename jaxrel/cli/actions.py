@@ -20,6 +20,7 @@ from jaxrel.cli.hosts import join_hosts
 from jaxrel.cli.outputs import check_output
 from jaxrel.cli.summary import print_assessment, print_plan
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
+from jaxrel.core.status import Status
 from jaxrel.core.storage import write_whole
 from jaxrel.core.version import VERSION
 from jaxrel.files import Case, read_case
@@ -133,6 +134,8 @@ def run(
         if as_json or warning.category is not AssumptionWarning:
             print(f"warning: {warning.message}", file=sys.stderr)
     content = result.to_dict() | {"discounted_risk": discounted_risk(loaded, result)}
+    if loaded.weakest is not None and loaded.weakest.status == Status.OK:
+        content["due_if_unlisted_are_weakest"] = loaded.weakest.due["structure"]
     content["warnings"] = [*reading_doubts(loaded), *result.warnings]
     _deliver(content, loaded, seed, as_json, out, lambda: assessment_as_csv(result))
     if report is not None:

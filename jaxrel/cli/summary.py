@@ -45,6 +45,7 @@ def print_assessment(case: Case, result: Assessment) -> None:
         findings.years_left_out(case, result),
         findings.by_year(case, result),
         findings.verdict(case, result).text,
+        findings.if_weakest(case),
         case.dependence,
         ranking.due_dates(case, result, ranked),
         "" if case.target_beta is None else ranking.where_to_begin(case, result, ranked),

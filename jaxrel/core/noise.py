@@ -18,15 +18,21 @@ _TOP = 44.0  # the largest w, that of a probability of 2^-65
 _DEGREE = 17  # of the polynomial, for float32's precision
 
 
+def checked_key(key: Array) -> Array:
+    """One typed key, from any JAX key."""
+    require(isinstance(key, jax.Array), f"key must come from jax.random.key(seed), not be {key!r}")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    require(key.shape == (), "key must be a single key: use jax.vmap to run with several")
+    return key
+
+
 def fast_key(key: Array, *, spread: bool = False) -> Array:
     """A Philox key from any JAX key: on a CPU it gives bits several times faster than Threefry.
 
     Work that is `spread` over devices gets XLA's own generator: the partitioner cannot read JAX's Philox.
     """
-    require(isinstance(key, jax.Array), f"key must come from jax.random.key(seed), not be {key!r}")
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key)
-    require(key.shape == (), "key must be a single key: use jax.vmap to run with several")
+    key = checked_key(key)
     if jax.random.key_impl(key) in (("rbg",) if spread else ("rbg", "philox4x32")):
         return key
     if spread:

@@ -53,23 +53,8 @@ def direction_words(dimension: int, bits: int) -> UInt32[np.ndarray, "bits dimen
     return words[1:] ^ words[0]
 
 
-def uniform_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The number word / 2^32, to float32's 24 bits and strictly between 0 and 1."""
-    return ((word >> 8).astype("int32").astype(float) + 0.5) * 2.0**-24
-
-
 def normal_of_word(word: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The standard normal at the quantile word / 2^32."""
     upper = word >> 31
     folded = jnp.where(upper == 1, ~word, word) << 1 | upper
     return normal_from_bits(folded, word * GOLDEN_WORD).astype(float)
-
-
-def reflection_onto(direction: Float[Array, " dimension"]) -> Float[Array, "dimension dimension"]:
-    """An orthogonal matrix whose first column is along `direction`, where the points are most even."""
-    first = jnp.zeros_like(direction).at[0].set(1)
-    length = jnp.linalg.norm(direction)
-    unit = jnp.where(length > 1e-12, direction / length, first)
-    sign = jnp.where(unit[0] > 0, 1, -1)
-    normal = unit + sign * first
-    return sign * (2 * jnp.outer(normal, normal) / (normal @ normal) - jnp.eye(len(direction)))

@@ -16,7 +16,6 @@ LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 LOG_2 = math.log(2)
 Z_95 = 1.959963984540054
 HUGE = 1e37  # about the largest that float32 holds, with room for a few sums
-TINY = 1e-37  # about the smallest; it keeps a logarithm or a quotient finite
 SMALL = 1e-30  # the same, where the result is multiplied further
 
 
@@ -165,7 +164,7 @@ def normal_of_hazard(log_hazard: Array) -> Array:
     return normal_from_tails(log_cdf_of_hazard(log_hazard), -jnp.exp(log_hazard))
 
 
-def student_95(degrees: ArrayLike) -> Array:
+def student_95(degrees: Any) -> Any:
     """The 97.5 % quantile of Student's t, by Fisher's expansion: within 0.3 % from 3 degrees of freedom."""
-    r = 1 / as_float(degrees)
+    r = 1 / degrees
     return Z_95 + r * (2.372271 + r * (2.822499 + r * (2.555850 + r * 1.589534)))

@@ -1,6 +1,5 @@
 """The failure probability of a deteriorating system over its life, given its record."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -8,32 +7,29 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.arrays import library, on_device
 from jaxrel.core.devices import Devices, key_for, mesh_of
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.interruption import interruptible
-from jaxrel.core.kernel import BriefKernel
-from jaxrel.core.noise import fast_key
-from jaxrel.core.special import as_float
+from jaxrel.core.noise import checked_key, fast_key
 from jaxrel.core.status import Status
 from jaxrel.lifetime.doubts import doubts
 from jaxrel.lifetime.due import Chances, due_years
 from jaxrel.lifetime.engines.choice import Engine, choose_engine, explain
-from jaxrel.lifetime.engines.job import Answer, Job
+from jaxrel.lifetime.engines.job import Answer, Job, joined
 from jaxrel.lifetime.engines.pool import Accuracy
 from jaxrel.lifetime.model.checks import all_checked, without_rows_between_repairs
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.record import evidence_years
 from jaxrel.lifetime.model.system import System, members_are_components
-from jaxrel.lifetime.result import MEASURES, Assessment, Band, probability_of
+from jaxrel.lifetime.result import MEASURES, Assessment, Band, checked_target_beta, probability_of
 from jaxrel.observations import Observation
 
 _NEGLIGIBLE_SHARE = 1e-3  # of the target's probability: a smaller one need not meet the accuracy target
 _NEGLIGIBLE = 1e-9  # the same limit where there is no target
-_MOST_BETA = 30.0  # a larger target is no reliability index, and its probability would underflow
 
 
 def assess(
@@ -88,9 +84,10 @@ def assess(
     require(isinstance(system, System), f"assess needs a System, not {type(system).__name__}")
     require(target_on in MEASURES, f"target_on: {unknown('measure', target_on, MEASURES)}")
     require(0 < budget < np.inf, f"budget must be a positive number, not {budget}")
+    target_beta = checked_target_beta(target_beta)
     system = fingerprinted(system)
     mesh = mesh_of(devices)
-    key = fast_key(key_for(mesh, key))
+    key = key_for(mesh, checked_key(key))
     given = all_checked(system, observations)
     rows = without_rows_between_repairs(given)
     chosen, reason = choose_engine(engine, system, rows, smooth=smooth)
@@ -101,16 +98,20 @@ def assess(
         windows = chosen.windows(system, rows, smooth)
         job = Job(system, rows, windows, key, accuracy, budget, report, throw, explain, mesh, stopped.is_set)
         bands, code, effective = _solve(chosen, job._replace(default_target=target_cov is None))
-    evidence, campaigns = _evidence(bands.evidence, tuple(evidence_years(rows)), smooth)
+    evidence, campaigns = _evidence(bands.evidence, evidence_years(rows), smooth)
+    unlisted_share = library().exp(bands.unlisted_share.log_probability)
+    bands, evidence, campaigns, unlisted_share, effective = on_device(
+        (bands, evidence, campaigns, unlisted_share, effective)
+    )
     result = Assessment(
-        code=code,
+        code=on_device(code),
         annual=bands.annual,
         cumulative=bands.cumulative,
         hazard=bands.hazard,
         evidence=evidence,
         all_components=bands.components,
         target_cov=accuracy.target_cov,
-        events=jnp.asarray(_events(system, rows)),
+        events=on_device(_events(system, rows)),
         names=system.components.names,
         smoothed=smooth,
         engine=chosen.name,
@@ -118,9 +119,9 @@ def assess(
         effective_samples=effective,
         all_members=bands.components if members_are_components(system) else bands.members,
         member_names=system.member_names,
-        unlisted_share=bands.unlisted_share.probability,
+        unlisted_share=unlisted_share,
         log_negligible=accuracy.log_negligible,
-        target_beta=None if target_beta is None else float(target_beta),
+        target_beta=target_beta,
         target_on=target_on,
         _campaigns=campaigns,
         _campaign_years=() if smooth else tuple(evidence_years(rows)),
@@ -140,18 +141,17 @@ def _accuracy(target_cov: Any, target_beta: float | None, target_on: str) -> Acc
     )
     negligible = _NEGLIGIBLE
     if target_beta is not None:
-        require(not is_traced(target_beta), "target_beta must be a plain number")
-        require(
-            abs(target_beta) <= _MOST_BETA,
-            f"target_beta must be a reliability index such as 3.7, not {target_beta}",
-        )
         negligible = _NEGLIGIBLE_SHARE * probability_of(target_beta)
-    return Accuracy(as_float(target_cov), as_float(math.log(negligible)), jnp.asarray(target_on == "hazard"))
+    given = target_cov if is_traced(target_cov) else np.asarray(target_cov, float)
+    return Accuracy(*on_device((given, np.log(negligible), np.asarray(target_on == "hazard"))))
 
 
 def _solve(engine: Engine, job: Job) -> Answer:
     """All windows: in one job if the engine can, and otherwise in one job each."""
-    parts = [job.windows] if engine.one_pass else [[window] for window in job.windows]
+    if engine.one_pass:
+        return joined([engine.solve(job)], [job.windows])
+    parts = [[window] for window in job.windows]
+    key = fast_key(job.key)
 
     def report(done: int, share: float) -> None:
         job.report((done + share) / len(parts))
@@ -159,42 +159,26 @@ def _solve(engine: Engine, job: Job) -> Answer:
     # The last window holds all the evidence, so a record that cannot be is refused before other work.
     answers = [
         engine.solve(
-            job._replace(windows=part, key=jax.random.fold_in(job.key, done), report=partial(report, done))
+            job._replace(windows=part, key=jax.random.fold_in(key, done), report=partial(report, done))
         )
         for done, part in enumerate(reversed(parts))
     ]
-    part_of_year = np.repeat(np.arange(len(parts)), [part[-1].last - part[0].first + 1 for part in parts])
-    return _join(answers[::-1], part_of_year)
+    return joined(answers[::-1], parts)
 
 
-@BriefKernel
-def _join(answers: list[Answer], part_of_year: Array) -> Answer:
-    """Each year from the answer that is for it."""
-    code = jnp.stack([answer.code for answer in answers]).max()
-
-    def by_year(*parts: Array) -> Array:
-        joined = jnp.select([part_of_year == i for i in range(len(parts))], parts)
-        return jnp.where(code == Status.OK, joined, jnp.nan)
-
-    sizes = [answer.effective_samples for answer in answers if answer.effective_samples is not None]
-    return Answer(
-        jax.tree.map(by_year, *(a.bands for a in answers)), code, jnp.stack(sizes).min() if sizes else None
-    )
-
-
-@BriefKernel
-def _evidence(so_far: Band, years: tuple[int, ...], smooth: bool) -> tuple[Band, Band | None]:
+def _evidence(so_far: Band, years: Sequence[int], smooth: bool) -> tuple[Band, Band | None]:
     """That of the whole record, and in a filter that of each of the `years` given those before."""
+    xp = library()
     if not years:  # certain, though an engine's weights only average to one
         return jax.tree.map(lambda a: 0 * a, so_far[-1]), None
     if smooth:
         return so_far[-1], None
     now = so_far[np.maximum(years, 1) - 1]
-    before = jax.tree.map(lambda a: jnp.append(0, a[:-1]), now)
+    before = jax.tree.map(lambda a: xp.append(0, a[:-1]), now)
     log_ratio = now.log_probability - before.log_probability
     # Their errors are taken as independent. Where they are not, they partly cancel.
-    half = jnp.hypot(now.log_upper - now.log_probability, before.log_upper - before.log_probability)
-    return so_far[-1], Band(log_ratio, log_ratio - half, log_ratio + half, jnp.hypot(now.cov, before.cov))
+    half = xp.hypot(now.log_upper - now.log_probability, before.log_upper - before.log_probability)
+    return so_far[-1], Band(log_ratio, log_ratio - half, log_ratio + half, xp.hypot(now.cov, before.cov))
 
 
 def _due(system: System, observations: Sequence[Observation], result: Assessment) -> Array | None:

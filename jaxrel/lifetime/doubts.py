@@ -10,9 +10,8 @@ from jaxrel.lifetime.conflicts.campaigns import unlikely_counts
 from jaxrel.lifetime.conflicts.components import conflicting_rows
 from jaxrel.lifetime.conflicts.whole import unlikely_evidence, unlikely_loads
 from jaxrel.lifetime.engines.weighting.engine import COLLAPSED
-from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.checks import AFTER_REPAIR, BETWEEN_REPAIRS, stages, without_rows_between_repairs
-from jaxrel.lifetime.model.record import last_year, life_table
+from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.result import Assessment
 from jaxrel.observations import Observation
@@ -38,7 +37,6 @@ def doubts(
         *unlikely_evidence(observations, result),
         *_idle_components(system),
         *_unlisted_states(system, observations, result),
-        *_failures_before_repairs(system, observations, result),
     ]
     return [
         *map(AccuracyWarning, _shortfall(result, interrupted)),
@@ -135,40 +133,10 @@ def _unlisted_states(
     ahead = np.arange(system.years) >= min(last_year(observations), system.years - 1)
     matters = np.asarray(result.annual.log_probability) >= np.asarray(result.log_negligible)
     share = np.asarray(result.unlisted_share) * (ahead & matters)
-    if share.max() >= _NOTABLE_SHARE:
+    # The product rule's share is its own guess, so a small one proves nothing.
+    if share.max() > (0 if system.structure.unlisted == "product" else _NOTABLE_SHARE):
         yield (
-            f"up to {share.max():.0%} of the annual probability (in year {share.argmax() + 1}) comes from "
-            f"states that the capacity table does not list; {_RULES[system.structure.unlisted]}. Analyse "
-            "more combinations of losses"
-        )
-
-
-def _failures_before_repairs(
-    system: System, observations: Sequence[Observation], result: Assessment
-) -> Iterator[str]:
-    """The hierarchical engine ties a life to whether an earlier one failed, but not to when."""
-    if result.engine != "hierarchical":
-        return
-    lives = life_table(system, observations)[0]
-    kept = [
-        life
-        for number, life in enumerate(lives)
-        if life.first_of_chain != number and 0 < life.start < system.years
-    ]
-    lost = np.exp(np.asarray(result.all_components.log_probability))
-    kept = [life for life in kept if lost[life.component, life.start - 1] >= _NOTABLE_SHARE]
-    if not kept:
-        return
-    alone = of_components(system, np.asarray(chances_with_one_lost(system)))
-    names = [
-        system.components.names[life.component]
-        for life in kept
-        if alone[life.component] < 1
-        and alone[life.component] * life.start * lost[life.component, life.start - 1] >= _NOTABLE_SHARE
-    ]
-    if names:
-        yield (
-            "these components may well have failed before a repair that kept some of their variables: "
-            f"{first_few(names)}. Their later lives were tied to whether they had failed, but not to when; "
-            "the sampling engine does both"
+            f"up to {max(share.max(), 0.01):.0%} of the annual probability (in year {share.argmax() + 1}) "
+            "comes from states that the capacity table does not list; "
+            f"{_RULES[system.structure.unlisted]}. Analyse more combinations of losses"
         )

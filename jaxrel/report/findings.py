@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
+from jaxrel.core.status import Status
 from jaxrel.files import Case
 from jaxrel.files.case.reader import reading_doubts, readings, source_of
 from jaxrel.lifetime import Assessment, CrackCalibration, assess
@@ -23,7 +24,6 @@ from jaxrel.variables import Marginal
 
 MEASURES = {"annual": "annual probability", "hazard": "hazard", "cumulative": "cumulative probability"}
 _YEARS_SHOWN = 10
-_ROUGH_COV = 0.1  # the sampling engine's intervals were seen to hold at 8 %, and not at 30 %
 
 
 class Verdict(NamedTuple):
@@ -74,6 +74,26 @@ def verdict(case: Case, result: Assessment) -> Verdict:
     due = "now" if first - 1 == now else f"by the end of {when(case, first - 1)}"
     text = f"{ahead} {index} first falls below the target of {target:g} in {when(case, first)}{doubt}."
     return Verdict(f"{text} The structure is due for inspection {due}.{advice}", first, False)
+
+
+def if_weakest(case: Case) -> str:
+    """How far the states that the capacity table leaves out could move the verdict."""
+    result = case.weakest
+    now = last_year(case.observations)
+    if result is None or now == case.system.years:
+        return ""
+    opening = "If the states that the capacity table does not list are as weak as it allows,"
+    if result.status != Status.OK:
+        return f"{opening} the record cannot be, so they are not all that weak."
+    last = getattr(result, case.target_on).to_dict()["probability"][-1]
+    reaches = f"the {MEASURES[case.target_on]} reaches about {last:.1e} in {when(case, case.system.years)}"
+    due = result.due["structure"]
+    if case.target_beta is None:
+        return f"{opening} {reaches}."
+    if due is None:
+        return f"{opening} the target is still kept, and {reaches}."
+    date = "now" if due == now else f"by the end of {when(case, due)}"
+    return f"{opening} the structure is due {date}, and {reaches}."
 
 
 def _accumulation(case: Case, result: Assessment) -> str:
@@ -141,10 +161,7 @@ def accuracy(result: Assessment) -> str:
     least = 0 if result.log_negligible is None else math.exp(result.log_negligible)
     where = f", among probabilities from {least:.0e} up" if least else ""
     reached = f"a coefficient of variation of at most {worst:.2%}"
-    said = f"Numerical accuracy{where}: {reached} ({target:.2%} was asked for)."
-    if result.engine == "sampling" and worst > _ROUGH_COV:
-        return f"{said} This engine's replicates are skewed, so at that accuracy intervals may be too short."
-    return said
+    return f"Numerical accuracy{where}: {reached} ({target:.2%} was asked for)."
 
 
 def _density(log: float) -> str:

@@ -104,6 +104,7 @@ def _summary(
     verdict = findings.verdict(case, result)
     yield paragraph(verdict.text, "verdict " + {True: "kept", False: "missed", None: "open"}[verdict.kept])
     yield _headline(case, result)
+    yield paragraph(findings.if_weakest(case))
     yield paragraph(case.dependence or "")
     yield heading("What is due when")
     yield from blocks(ranking.what_is_due(case, result, ranked, today))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel.core.arrays import on_host
 from jaxrel.core.errors import require, require_count, unknown
 from jaxrel.structures.structure import Members, Structure, member_list
 from jaxrel.variables.marginal import parameter
@@ -137,3 +138,7 @@ class CutSets(Structure):
     def capacity(self, state: Array, v: Values) -> Array:
         standing = jax.lax.stop_gradient(self.incidence) @ jnp.logical_not(state).astype("float32")
         return jnp.where(standing.min() > 0, self.full, 0)
+
+    @property
+    def combinations(self) -> Array:
+        return on_host(self.incidence) > 0

@@ -78,6 +78,11 @@ class Structure(eqx.Module):
         """Whether some states' capacities come from a rule, and not from the user's data."""
         return False
 
+    @property
+    def combinations(self) -> Bool[Array, "combinations members"] | None:
+        """Sets of members whose joint loss is known to matter, if any. They guide a sampler to it."""
+        return None
+
     def is_unlisted(self, state: Bool[Array, " members"]) -> Bool[Array, ""]:
         """Whether a state's capacity comes from a rule, and not from an analysis.
 

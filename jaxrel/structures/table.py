@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxrel.core.arrays import on_host
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.special import as_float
 from jaxrel.structures.structure import Members, Structure, member_list, state_index
@@ -100,8 +101,39 @@ class CapacityTable(Structure):
     def has_unlisted_states(self) -> bool:
         return not self._complete
 
+    @property
+    def combinations(self) -> Array | None:
+        if self._sparse is None:  # so few members that a sampler tries their combinations itself
+            return None
+        members, used = on_host((self._sparse.members, self._sparse.used))
+        return ((members[..., None] == np.arange(len(self._sparse.single))) & used[..., None]).any(1)
+
     def is_unlisted(self, state: Array) -> Array:
         return ~self._look_up(state)[1]
+
+    def weakest(self) -> "CapacityTable":
+        """The table with its unlisted states as weak as the listed ones allow.
+
+        Returns:
+            The same capacities, under the rule `"bound"`.
+        """
+        members = dict(self.members or ())
+        names = np.array(list(members))
+        if self._sparse is None:
+            states = np.flatnonzero(np.asarray(self._listed))
+            lost = states[:, None] >> np.arange(len(names)) & 1 == 1
+            capacities = np.asarray(self.table)[states]
+        else:
+            sparse = on_host(self._sparse)
+            singles = np.eye(len(names), dtype=bool)[sparse.single_listed]
+            lost = np.concatenate([np.asarray(self.combinations), singles])  # the first has no loss
+            capacities = np.concatenate(
+                [[sparse.intact], sparse.capacity[1:], sparse.single[sparse.single_listed]]
+            )
+        listed = {
+            tuple(names[state]): float(capacity) for state, capacity in zip(lost, capacities, strict=True)
+        }
+        return CapacityTable(listed, members=members)  # type: ignore[arg-type]
 
     def _look_up(self, state: Array) -> tuple[Array, Array]:
         """The capacity, and whether it is listed."""

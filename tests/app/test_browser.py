@@ -140,8 +140,6 @@ def test_names_stay_text_and_other_sites_stay_out(tmp_path):
     with served(tmp_path, tmp_path / "case.toml") as page:
         expect(page.locator(".cell")).to_have_text(NAMES)
         expect(page.locator("header")).to_contain_text("<img src=x")
-        page.get_by_role("button", name="Cancel").click()
-        expect(page.locator(".error")).to_have_text("Cancelled.")
         page.locator(".cell").nth(1).click()
         expect(page.get_by_label("Component", exact=True)).to_have_value("=1+1")
         enter(page, "=1+1", "repaired", year=2, repair="renewal")

@@ -16,7 +16,7 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel.core import devices
-from jaxrel.reliability.monte_carlo import _WORD, _count, _Span
+from jaxrel.reliability.monte_carlo import _WORD, _Chunks, _count
 from jaxrel.reliability.problem import Problem
 from tests.planning import exact
 
@@ -168,7 +168,7 @@ def test_float32_agrees_with_float64_down_to_1e_9(method, precision, key):
 def test_counts_stay_exact_past_32_bits(key):
     with jax.enable_x64(False):
         problem = Problem(lambda v: -1.0, rel.RandomVector({"u": rel.Normal(mean=0, std=1)}))
-        span = _Span(np.array([0], "int32"), np.array([4100], "int32"), np.int32(4099), np.int32(7))
+        span = _Chunks(np.array([0], "int32"), np.array([4100], "int32"), np.int32(4099), np.int32(7))
         high, low = np.asarray(_count(problem, key, span, 2**20, None), object)[0]
     assert (high * _WORD + low).tolist() == [4099 * 2**20 + 7, 0, 0]
 

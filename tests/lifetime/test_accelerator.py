@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel.core import devices
-from jaxrel.lifetime.engines import driver
+from jaxrel.lifetime.engines.stages import rounds
 from tests.owner_references import comparisons
 
 
@@ -15,12 +15,13 @@ def _card_of_16_gigabytes(monkeypatch):
     monkeypatch.setattr(devices, "accelerator_memory", lambda: 2**34)
 
 
-def test_replicates_in_one_batch_meet_the_references(key, monkeypatch):
-    widths, batch = [], driver._as_one_batch
-    monkeypatch.setattr(driver, "_as_one_batch", lambda *given: widths.append(len(given[2])) or batch(*given))
+@pytest.mark.long
+def test_replicates_as_whole_kernels_meet_the_references(key, monkeypatch):
+    calls, compiled = [], rounds.compiled
+    monkeypatch.setattr(rounds, "compiled", lambda *given: calls.append(1) or compiled(*given))
     case = rel.examples.load("weld")
     result = rel.assess(case.system, case.observations, key=key)
-    assert set(widths) == {4}
+    assert len(calls) >= 4
     for label, band, value, error in comparisons("weld", result, max(row.year for row in case.observations)):
         assert abs(band.probability / value - 1) < 4 * np.hypot(error, band.cov), label
 

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxrel as rel
+from jaxrel.lifetime.engines import choice
 from jaxrel.lifetime.engines.choice import choose_engine
 from jaxrel.lifetime.model.checks import checked_observations
 from jaxrel.lifetime.model.record import life_table, windows
@@ -96,7 +97,7 @@ def test_a_bad_model_is_named(system):
         rel.System(system.components, rel.Daniels(3, strength=1), years=5)
 
 
-def test_auto_takes_the_cheapest_engine():
+def test_auto_takes_the_cheapest_engine(monkeypatch):
     def chosen(count, campaigns):
         rate = rel.Lognormal(mean=jnp.linspace(0.01, 0.02, count), cov=0.3)
         components = rel.Components(
@@ -112,5 +113,8 @@ def test_auto_takes_the_cheapest_engine():
         return choose_engine("auto", system, rows, smooth=True)
 
     assert chosen(3000, 0)[0].name == "hierarchical"
+    assert chosen(2, 30)[0].name == "hierarchical"
+    cheap = choice.ENGINES[1]._replace(cost=lambda *question: 1)
+    monkeypatch.setattr(choice, "ENGINES", [choice.ENGINES[0], cheap])
     engine, reason = chosen(2, 30)
     assert engine.name == "sampling" and "not hierarchical: it would take about" in reason

@@ -150,7 +150,7 @@ def simulated(repaired):
     ("engine", "repaired"),
     [
         ("weighting", True),
-        pytest.param("hierarchical", True, marks=pytest.mark.long),
+        ("hierarchical", True),
         pytest.param("sampling", True, marks=pytest.mark.long),
         pytest.param("dbn", False, marks=pytest.mark.long),
     ],

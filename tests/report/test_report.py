@@ -136,12 +136,6 @@ def test_years_that_hindsight_shows_to_have_stood_are_not_rows_of_zeros(key):
     assert findings.years_left_out(case, result).startswith("No sample fails by the end of year 15 (2020)")
 
 
-def test_a_rough_answer_of_the_sampling_engine_says_that_its_intervals_may_be_short(folder):
-    result = replace(rel.Assessment.load(folder / "result.json"), engine="sampling")
-    rough = replace(result, evidence=replace(result.evidence, cov=np.array(0.2)))
-    assert "too short" in findings.accuracy(rough) and "too short" not in findings.accuracy(result)
-
-
 def test_every_part_that_is_due_is_counted_once(folder):
     case = rel.read_case(folder / "mine.toml")
     result = replace(rel.Assessment.load(folder / "result.json"), _due=np.array([12, *[-1] * 6]))

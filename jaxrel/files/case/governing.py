@@ -10,16 +10,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jax import Array
 
 from jaxrel.files.case.reader import Case, alternatives
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.calibration.dependence import CORRELATED
-from jaxrel.lifetime.model.checks import checked_observations
-from jaxrel.lifetime.model.pooling import pooled
+from jaxrel.structures import CapacityTable
 
 Progress = Callable[[float], None]
+_ROUGH_COV = 0.1  # of a probability that gives only a due year
 
 
 def assess_case(
@@ -38,12 +39,36 @@ def assess_case(
 
     Returns:
         The case with the governing model as its `system`, and the assessment of that. If there was a choice,
-        the case's `dependence` tells of it.
+        the case's `dependence` tells of it. Under the product rule, its `weakest` bounds the answer.
     """
     options = {"target_beta": case.target_beta, "target_on": case.target_on} | options
+    case, result = _governing(case, key, progress, options)
+    structure = case.system.structure
+    if (
+        isinstance(structure, CapacityTable)
+        and structure.unlisted == "product"
+        and structure.has_unlisted_states
+    ):
+        system = eqx.tree_at(lambda system: system.structure, case.system, structure.weakest())
+        # Only the years after the record are read, for which one posterior serves.
+        rough: dict[str, Any] = options | {
+            "smooth": True,
+            "target_cov": _ROUGH_COV,
+            "throw": False,
+            "devices": None,
+        }
+        with warnings.catch_warnings(action="ignore"):
+            case = replace(case, weakest=assess(system, case.observations, key=key, **rough))
+    return case, result
+
+
+def _governing(
+    case: Case, key: Array, progress: Progress | None, options: dict[str, Any]
+) -> tuple[Case, Assessment]:
+    """The case with the worse of its models, and the assessment of that."""
     models = alternatives(case)
     if not models:
-        return case, _assessed(case, key=key, progress=progress, **options)
+        return case, assess(case.system, case.observations, key=key, progress=progress, **options)
 
     def report(done: int, share: float) -> None:
         if progress is not None:
@@ -53,7 +78,9 @@ def assess_case(
     doubts = {}
     for done, (name, model) in enumerate(models.items()):
         with warnings.catch_warnings(record=True, action="always") as doubts[name]:
-            results[name] = _assessed(model, key=key, progress=partial(report, done), **options)
+            results[name] = assess(
+                model.system, model.observations, key=key, progress=partial(report, done), **options
+            )
     worse, other = sorted(results, key=lambda name: _safety(results[name]))
     for doubt in doubts[worse]:
         warnings.warn(doubt.message, stacklevel=2)
@@ -70,12 +97,9 @@ def governing(case: Case, *, key: Array, progress: Progress | None = None) -> Ca
     if not alternatives(case):
         return case
     with warnings.catch_warnings(action="ignore"):  # a plan has doubts of its own
-        return assess_case(case, key=key, progress=progress)[0]
-
-
-def _assessed(case: Case, **options: Any) -> Assessment:
-    system = pooled(case.system, checked_observations(case.system, case.observations))
-    return assess(system, case.observations, **options)
+        return _governing(
+            case, key, progress, {"target_beta": case.target_beta, "target_on": case.target_on}
+        )[0]
 
 
 def _last_hazard(result: Assessment) -> float:

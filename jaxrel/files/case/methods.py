@@ -13,6 +13,7 @@ from jaxrel.variables import Marginal
 
 class _ExponentialSection(Section):
     scale: float
+    ceiling: float | None = None
 
     def build(self) -> Any:
         return observations.ExponentialCurve(**dict(self))
@@ -21,6 +22,7 @@ class _ExponentialSection(Section):
 class _LogLogisticSection(Section):
     median: float
     slope: float
+    ceiling: float | None = None
 
     def build(self) -> Any:
         return observations.LogLogisticCurve(**dict(self))

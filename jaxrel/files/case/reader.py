@@ -28,7 +28,7 @@ from jaxrel.files.tables.dates import read_date
 from jaxrel.files.tables.reading import Reading, without_sheets_of_others
 from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
-from jaxrel.lifetime import Change, CrackCalibration, System
+from jaxrel.lifetime import Assessment, Change, CrackCalibration, System
 from jaxrel.lifetime.calibration.cracks import calibration_doubts
 from jaxrel.lifetime.model.changes import with_stress_changes
 from jaxrel.lifetime.model.checks import why_blind
@@ -74,6 +74,8 @@ class Case:
         plan_limits: What `[planning]` says, as arguments of `planning.plan`.
         calibrations: One for each law that starts from S-N lives.
         dependence: Which model of it `assess_case` took and why, if the case left that open.
+        weakest: From `assess_case`, if the capacity table has the rule `product`: a rough assessment in which
+            the unlisted states are as weak as the listed ones allow.
     """
 
     name: str
@@ -92,6 +94,7 @@ class Case:
     plan_limits: dict[str, Any] = field(default_factory=dict)
     calibrations: tuple[CrackCalibration, ...] = field(repr=False, default=())
     dependence: str | None = None
+    weakest: Assessment | None = field(repr=False, default=None)
     _variants: dict[str, _Variant] = field(repr=False, default_factory=dict)
 
 

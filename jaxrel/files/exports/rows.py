@@ -23,8 +23,13 @@ def as_csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def observations_as_csv(observations: Iterable[Observation]) -> bytes:
-    """Dates, where there are any, go into a column of their own: they order the events of a year."""
+    """Dates, where there are any, go into a column of their own: they order the events of a year.
+
+    Rows that are alike are numbered, or they would be read back as one.
+    """
     rows = [(row.year, row.component, row.method, row.result, row.value, row.date) for row in observations]
-    columns = "year", "component", "method", "result", "value", "date"
+    columns = ["year", "component", "method", "result", "value", "date"]
     width = len(columns) if any(row[-1] for row in rows) else len(columns) - 1
-    return as_csv(columns[:width], (row[:width] for row in rows))
+    if len(set(map(str, rows))) == len(rows):
+        return as_csv(columns[:width], (row[:width] for row in rows))
+    return as_csv([*columns[:width], "item"], ((*row[:width], f"item {n}") for n, row in enumerate(rows, 1)))

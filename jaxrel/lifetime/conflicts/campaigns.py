@@ -5,17 +5,13 @@ Each row may be plausible alone while their number is not. The campaign is simul
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Int
 
+from jaxrel.core.arrays import on_host
 from jaxrel.core.errors import first_few
-from jaxrel.core.kernel import Kernel
 from jaxrel.lifetime.conflicts.rows import FindingRows, rows_of
-from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation, Sizing
 
@@ -83,20 +79,19 @@ def _simulated_counts(
 ) -> np.ndarray:
     """The number of indications among these rows, in each of a batch of simulated campaigns."""
     components = rows.components
-    common, own_share = jax.device_get(
-        _factors(components, random.standard_normal((_BATCH, components.shared_count)))
-    )
+    shared = random.standard_normal((_BATCH, components.shared_count))
     inspected, place = np.unique(rows.component[numbers], return_inverse=True)
-    own = own_share[:, inspected] * random.standard_normal((_BATCH, len(own_share), len(inspected)))
-    normals = (common[..., inspected] + own)[..., place].swapaxes(1, 2)
+    normals = rows.own_share[:, inspected] * random.standard_normal(
+        (_BATCH, len(components.random), len(inspected))
+    )
+    for name, part in components.shared_layout.items():
+        factors = on_host(components.variables.factors[name])
+        which = inspected % len(factors.own)
+        common = factors.loading[:, which] * shared[:, part.start + factors.index[:, which]]
+        normals[:, components.random.index(name)] += common.sum(1)
+    normals = normals[..., place].swapaxes(1, 2)
     of_campaign = random.standard_normal((_BATCH, len(rows.methods), rows.campaign_dimension))
     nothing = np.zeros(len(rows.found), bool)
     as_none = rows._replace(found=nothing, measured=nothing, value=np.zeros(len(nothing)))
     log_none = as_none.evaluate(numbers, normals, of_campaign[:, rows.method[numbers]])[0]
     return np.sum(random.random(log_none.shape) > np.exp(log_none), axis=1)
-
-
-@Kernel
-def _factors(components: Components, shared: Any) -> tuple[Array, Array]:
-    """The mean of each variable's normal in each simulation, and the standard deviations of the residuals."""
-    return jax.vmap(components.common)(shared), components.own_share

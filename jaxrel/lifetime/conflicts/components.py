@@ -109,7 +109,7 @@ def conflicting_rows(system: System, observations: Sequence[Observation]) -> Ite
 
 def _records(rows: FindingRows) -> list[_ComponentRecord]:
     """Each component's rows, as a function of as few independent normals as give their joint law."""
-    own_share = np.asarray(rows.components.own_share, float)
+    own_share = rows.own_share
     random = len(own_share)
     of_campaign = rows.campaign_dimension
     records = []

@@ -3,15 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxrel.core.kernel import Kernel
-from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.model.components import Components
-from jaxrel.lifetime.model.history import condition_of
+from jaxrel.lifetime.model.lives import BLOCK, LifeKernel, Seen
 from jaxrel.lifetime.model.record import Life, life_table
 from jaxrel.lifetime.model.system import System, dimension
 from jaxrel.lifetime.model.unrolled import unrolled
@@ -19,7 +15,6 @@ from jaxrel.observations import Method, Observation, Outcome
 from jaxrel.observations.observation import FINDINGS, NOT_FOUND
 
 LEAST_LOG_LIKELIHOOD = -1e6  # stands for a finding that cannot be
-_CHUNK = 4096  # findings in one call, so that a kernel is compiled only once
 
 
 class FindingRows(NamedTuple):
@@ -28,6 +23,8 @@ class FindingRows(NamedTuple):
     observations: list[Observation]
     lives: list[Life]
     components: Components
+    kernel: LifeKernel
+    method_names: list[str]
     methods: list[Method]
     method: Int[np.ndarray, " rows"]
     component: Int[np.ndarray, " rows"]
@@ -43,27 +40,44 @@ class FindingRows(NamedTuple):
         """The most normals that any method has of its own."""
         return max(dimension(method.campaign_variables) for method in self.methods)
 
+    @property
+    def own_share(self) -> Float[np.ndarray, "random components"]:
+        """The standard deviation of each variable's residual."""
+        factors = self.components.variables.factors
+        ones = np.ones(len(self.components.names))
+        own = [
+            ones * (np.asarray(factors[name].own) if name in factors else 1)
+            for name in self.components.random
+        ]
+        return np.reshape(own, (-1, len(ones)))
+
     def evaluate(
         self,
         numbers: Int[np.ndarray, " some"],
         normals: Float[np.ndarray, "points some random"],
         of_campaign: Float[np.ndarray, "points some campaign"],
     ) -> tuple[Float[np.ndarray, "points some"], Float[np.ndarray, "points some"]]:
-        """The log-likelihood of each of these rows, and the damage that it saw."""
-        row = np.tile(numbers, len(normals))
-        normals, of_campaign = (part.reshape(len(row), part.shape[-1]) for part in (normals, of_campaign))
-        results = np.zeros((2, len(row)))
+        """Each of these rows' log-likelihood, and the damage that it saw. The points fill whole blocks."""
+        results = np.zeros((2, *normals.shape[:2]))
+        campaign = np.zeros((len(normals), len(numbers), self.kernel.campaign_dimension))
+        campaign[..., : of_campaign.shape[-1]] = of_campaign
         for number, method in enumerate(self.methods):
-            own = np.flatnonzero(self.method[row] == number)
-            for start in range(0, len(own), _CHUNK):
-                places = np.resize(own[start : start + _CHUNK], _CHUNK)
-                at = row[places]
-                outcome = Outcome(self.found[at], self.measured[at], self.value[at])
-                times = self.start[at], self.age[at]
-                arguments = self.component[at], normals[places], *times, of_campaign[places], outcome
-                results[:, places] = jax.device_get(_terms(self.components, method, *arguments))
-        log_likelihood, damage = results.reshape(2, -1, len(numbers))
-        return np.fmax(log_likelihood, LEAST_LOG_LIKELIHOOD), damage
+            own = np.flatnonzero(self.method[numbers] == number)
+            row = numbers[own]
+            # The points of a row share a block, unless each has its own values of the method's variables.
+            alone = method.campaign_variables is not None
+            points = normals[:, own].T
+            points = points[..., None].repeat(BLOCK, -1) if alone else points[:, :, None]
+            outcome: Any = (part[None, row, None] for part in (self.found, self.measured, self.value))
+            seen = Seen(
+                np.array([self.kernel.methods.index(self.method_names[number])]),
+                self.age[None, row, None],
+                Outcome(*outcome),
+                campaign[: points.shape[2], own].swapaxes(0, 1)[None],
+            )
+            terms = self.kernel(self.component[row, None], self.start[row, None], points, seen)[1:]
+            results[:, :, own] = [(part[0, ..., 0] if alone else part[0, :, 0]).T for part in terms]
+        return np.fmax(results[0], LEAST_LOG_LIKELIHOOD), results[1]
 
 
 def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows | None:
@@ -84,6 +98,8 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
         observations=rows,
         lives=lives,
         components=system.components,
+        kernel=LifeKernel.of(system, rows),
+        method_names=names.tolist(),
         methods=[system.methods[name] for name in names],  # type: ignore[misc]
         method=method,
         component=np.array([lives[life].component for _, life in local], "int32"),
@@ -94,21 +110,3 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
         measured=np.array([row.result == "measured" for row in rows]),
         value=np.array([0 if row.value is None else np.asarray(row.value).item() for row in rows], float),
     )
-
-
-@Kernel
-def _terms(components: Components, method: Method, *arguments: Any) -> tuple[Array, Array]:
-    """The log-likelihood and the damage for a chunk of findings by one `method`, each at its own normals."""
-
-    def one(
-        component: Array, normals: Array, start: Array, age: Array, of_campaign: Array, outcome: Outcome
-    ) -> tuple[Array, Array]:
-        values = with_start(components.law, components.values(normals, component), start)
-        condition = condition_of(components.law, values, age)
-        if (own := method.campaign_variables) is not None:
-            condition = condition._replace(
-                variables=condition.variables | own.from_normal(of_campaign[: own.dimension])
-            )
-        return method.log_likelihood(condition, outcome), condition.damage
-
-    return jax.vmap(one)(*arguments)

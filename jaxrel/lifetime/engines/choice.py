@@ -6,10 +6,10 @@ from typing import NamedTuple
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.deterioration import Process
 from jaxrel.lifetime.engines.dbn import engine as dbn
-from jaxrel.lifetime.engines.factors.solve import TARGET_COV as HIERARCHICAL_TARGET_COV
 from jaxrel.lifetime.engines.hierarchical import engine as hierarchical
 from jaxrel.lifetime.engines.job import Answer, Draws, Job
 from jaxrel.lifetime.engines.sampling import engine as sampling
+from jaxrel.lifetime.engines.stages.solve import TARGET_COV as HIERARCHICAL_TARGET_COV
 from jaxrel.lifetime.engines.weighting import engine as weighting
 from jaxrel.lifetime.model.history import LifetimeModel
 from jaxrel.lifetime.model.record import Window, windows

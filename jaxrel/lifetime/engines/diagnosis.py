@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxrel.core.kernel import Kernel
+from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel, Sample
-from jaxrel.lifetime.model.record import NEVER
+from jaxrel.lifetime.model.record import life_table
 from jaxrel.observations import LoadGauge, Observation
 
 MISFIT = 8.0**2 / 2  # a measurement that the posterior still misses by 8 errors contradicts the model
@@ -67,29 +69,21 @@ def complaint(observations: Sequence[Observation], row: Observation, shortfall: 
     )
 
 
-def suspect(
-    model: LifetimeModel, observations: Sequence[Observation], best_fit: Array, impossible: bool
-) -> str | None:
-    """A complaint about the life whose record fits worst, if the fit is poor enough to doubt it.
+def suspect(job: Job, best_fit: Float[np.ndarray, " lives"], first_life: Int[np.ndarray, " lives"]) -> bool:
+    """Whether the record of any life fits poorly enough to doubt it.
 
-    `best_fit` is the largest log-likelihood of each life's whole record, over the common factors. The first
-    life of a chain stands for all of it.
+    `best_fit` is the largest log-likelihood of each one's record, over the common factors. The `first_life`
+    of a chain stands for all of it.
     """
-    chained = model.record.first_of_chain
-    owner = np.arange(len(best_fit)) if chained is None else np.asarray(chained)
+    shortfall = np.where(best_fit < IMPOSSIBLE / 2, np.inf, 0)
     fit = np.array(best_fit, float)
-    last = np.full(len(best_fit), -1)
-    shortfall = np.where(fit < IMPOSSIBLE / 2, -fit, 0)
-    for name in model.local_methods:
-        rows, peak = jax.device_get((model.record.rows[name], model.method(name).log_peak))
-        known = rows.year != NEVER
-        np.maximum.at(last, owner[rows.life[known]], rows.number[known])
-        measured = owner[rows.life[known & rows.outcome.measured]]
-        if np.isfinite(peak):
-            np.subtract.at(fit, measured, peak)
-            shortfall[measured] = -fit[measured]
-    worst = int(np.argmax(shortfall))
-    if shortfall[worst] > MISFIT:
-        return complaint(observations, observations[last[worst]], shortfall[worst])
-    whole = [row for row in observations if row.component is None]
-    return complaint(observations, whole[-1], -IMPOSSIBLE) if impossible and whole else None
+    peaks: dict[str | None, float] = {}
+    for row, life in zip(job.observations, life_table(job.system, job.observations)[1], strict=True):
+        if row.component is None or row.result != "measured" or row.year > job.until:
+            continue
+        if row.method not in peaks:
+            peaks[row.method] = float(job.system.methods[row.method].log_peak)  # type: ignore[index, union-attr]
+        if np.isfinite(peaks[row.method]):
+            fit[first_life[life]] -= peaks[row.method]
+            shortfall[first_life[life]] = -fit[first_life[life]]
+    return bool(shortfall.max() > MISFIT)

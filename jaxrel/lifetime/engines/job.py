@@ -1,13 +1,14 @@
 """What an engine is asked for, and what it gives back."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxrel.core.arrays import library, on_host
 from jaxrel.core.errors import InputError
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines.pool import Accuracy, Bands
@@ -70,11 +71,11 @@ class Job(NamedTuple):
         later = max(evidence_years(self.observations), default=0) > self.until
         return LifetimeModel(self.system, record.known_until(self.until) if later else record)
 
-    def refuse(self, complaint: str | None, code: Array) -> Array:
+    def refuse(self, complaint: str | None, code: Any) -> Any:
         """The status code, given what is wrong with the record, if anything."""
         if complaint and self.throw:
             raise InputError(complaint)
-        return jnp.full_like(code, Status.IMPOSSIBLE_EVIDENCE) if complaint else code
+        return library().full_like(code, Status.IMPOSSIBLE_EVIDENCE) if complaint else code
 
 
 class Answer(NamedTuple):
@@ -83,3 +84,20 @@ class Answer(NamedTuple):
     bands: Bands
     code: Array
     effective_samples: Array | None = None
+
+
+def joined(answers: Sequence[Answer], parts: Sequence[Sequence[Window]]) -> Answer:
+    """Each year from the answer to the part that holds it. Without an answer all are NaN."""
+    xp = library()
+    answers = on_host(answers)
+    code = xp.stack([answer.code for answer in answers]).max()
+
+    def by_year(*of_parts: Any) -> Any:
+        years = np.arange(1, of_parts[0].shape[-1] + 1)
+        chosen = xp.select([years <= part[-1].last for part in parts], of_parts, of_parts[-1])
+        return xp.where(code == Status.OK, chosen, np.nan)
+
+    sizes = [answer.effective_samples for answer in answers if answer.effective_samples is not None]
+    return Answer(
+        jax.tree.map(by_year, *(a.bands for a in answers)), code, xp.stack(sizes).min() if sizes else None
+    )

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxrel.core.arrays import library
 from jaxrel.core.ratio import RatioSums
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.trees import either
 from jaxrel.lifetime.result import Band
 
 # The least cov of an estimate: replicates that all missed a rare, small contribution agree too well.
-_RESOLUTION = 2e-4
+RESOLUTION = 2e-4
 
 
 class Integrals(NamedTuple):
@@ -64,15 +65,17 @@ class Bands(NamedTuple):
     members: Band
     unlisted_share: Band
 
+    def binding(self, years: Array | np.ndarray, accuracy: Accuracy) -> Bool[Array, "4 years"]:
+        """Where in the marked `years` the accuracy is asked of the first four bands."""
+        xp = library()
+        annual, cumulative, hazard = (~(band.log_probability < accuracy.log_negligible) for band in self[1:4])
+        return xp.stack([xp.ones_like(annual), annual, cumulative, hazard & accuracy.of_hazard]) & years
+
     def worst_cov(self, years: Array | np.ndarray, accuracy: Accuracy) -> Array:
-        """The largest coefficient of variation in the marked `years`, wherever the accuracy is asked for."""
-
-        def binding(band: Band) -> Array:
-            return jnp.where(band.log_probability < accuracy.log_negligible, 0, band.cov)
-
-        hazard = jnp.where(accuracy.of_hazard, binding(self.hazard), 0)
-        covs = jnp.stack([self.evidence.cov, binding(self.annual), binding(self.cumulative), hazard])
-        return jnp.max(covs, where=years, initial=0)
+        """The largest coefficient of variation, wherever the accuracy is asked for."""
+        xp = library()
+        covs = xp.stack([band.cov for band in self[:4]])
+        return xp.max(covs, where=self.binding(years, accuracy), initial=0)
 
     def with_room(self, unseen: Array, survived_years: Array, *, parts: Array | float) -> "Bands":
         """With room above for an event of probability `unseen`, which every sample may have missed.
@@ -138,7 +141,7 @@ def _band(sums: RatioSums, log_factor: Array | float, log_most: float) -> Band:
     # With nothing left standing the hazard is 0 / 0: failure is certain.
     estimate = jnp.where(sums.bottom == -jnp.inf, 0, estimate).clip(max=log_most)
     variance, degrees = jax.lax.stop_gradient(sums).relative_variance()
-    cov = jnp.sqrt(jnp.where(never, 0, variance.clip(_RESOLUTION**2)))
+    cov = jnp.sqrt(jnp.where(never, 0, variance.clip(RESOLUTION**2)))
     half = student_95(degrees) * cov
     return Band(estimate, estimate - half, (estimate + half).clip(max=log_most), cov)
 

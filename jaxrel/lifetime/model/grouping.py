@@ -64,11 +64,6 @@ def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Li
     ]
 
 
-def is_measured(findings: Sequence[Finding]) -> bool:
-    """Whether any finding has a reading, whose likelihood may be far sharper than a yes or no."""
-    return any(finding.result == "measured" for finding in findings)
-
-
 def stack_findings(
     system: System, observations: Sequence[Observation], records: Sequence[Sequence[Finding]], least: int
 ) -> dict[str, Findings]:

@@ -1,6 +1,5 @@
 """The life of the structure in one sample: its damage, its chance to fail each year, and the likelihood."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -79,14 +78,6 @@ class LifetimeModel(eqx.Module):
     def whole_methods(self) -> list[str]:
         """The methods in the record that look at the whole structure."""
         return [name for name in self.record.rows if self.method(name).whole_structure]
-
-    def without_local_rows(self) -> "LifetimeModel":
-        """The model without the observations of single components.
-
-        It is for kernels that get those in another form, and so need not compile anew for one more.
-        """
-        rows = {name: self.record.rows[name] for name in self.whole_methods}
-        return eqx.tree_at(lambda model: model.record, self, replace(self.record, rows=rows))
 
     @property
     def has_global_evidence(self) -> bool:

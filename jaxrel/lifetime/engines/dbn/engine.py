@@ -2,7 +2,9 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.arrays import constant
 from jaxrel.core.errors import is_traced
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import Z_95
@@ -21,10 +24,10 @@ from jaxrel.lifetime.engines.dbn.life import LifeClasses
 from jaxrel.lifetime.engines.dbn.process import roles
 from jaxrel.lifetime.engines.dbn.tables import classes, tabulate
 from jaxrel.lifetime.engines.diagnosis import MISFIT, complaint
-from jaxrel.lifetime.engines.factors import solve as factors
-from jaxrel.lifetime.engines.factors import source
 from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Bands
+from jaxrel.lifetime.engines.stages import solve as stages
+from jaxrel.lifetime.engines.stages import source
 from jaxrel.lifetime.model.components import rare_chances
 from jaxrel.lifetime.model.record import Window, evidence_years, life_table
 from jaxrel.lifetime.model.system import System
@@ -139,14 +142,17 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
 
 def solve(job: Job) -> Answer:
     """The job's curves at ever finer levels, until the change on refining meets the target."""
-    model = job.model()
     (lives, class_of_life) = classes(job.system, job.observations, job.until)
     sizes = _sizes(lives)
     wanted = job.wanted
     assert sizes is not None
     finest = int(np.clip(sizes.finest + math.floor(math.log(job.budget, _GROWTH) + 1e-9), 1, _FINEST))
-    rows = class_of_life[None]
-    assignment = source.Assignment(rows, rows, rows, np.zeros_like(class_of_life))
+    starts = [life.start for life in life_table(job.system, job.observations)[0]]
+    (row_class, row_start), row = np.unique([class_of_life, starts], axis=1, return_inverse=True)
+    no_chains = np.full((1, len(starts)), source.NO_ROW)
+    assignment = source.Assignment(
+        row.reshape(1, -1), no_chains, [], np.zeros(len(job.system.components.names), int)
+    )
 
     def at(level: int) -> Answer:
         def report(share: float) -> None:
@@ -155,13 +161,16 @@ def solve(job: Job) -> Answer:
         part = job._replace(
             accuracy=job.accuracy._replace(target_cov=job.accuracy.target_cov * _NOISE_SHARE), report=report
         )
-        return factors.solve(part, model, tabulate(lives, resolution(lives, level)), assignment, _explain)
+        tables = replace(tabulate(lives, resolution(lives, level)), row_class=row_class, row_start=row_start)
+        return stages.solve(
+            part._replace(explain=partial(_explain, job.explain)), lambda _: (tables, assignment)
+        )
 
     fine = at(0)
     for level in range(1, finest + 1):
         coarse = fine
         fine = at(level)
-        bands = _widened(fine.bands, jax.lax.stop_gradient(coarse.bands), wanted)
+        bands = _widened(fine.bands, constant(coarse.bands), wanted)
         code = jnp.maximum(fine.code, coarse.code)
         if (
             is_traced(bands)
@@ -195,10 +204,10 @@ def _widened(fine: Bands, coarse: Bands, wanted: Array) -> Bands:
     return Bands(*map(widen, fine, coarse, (jnp.inf, *[0] * (len(fine) - 1))))
 
 
-def _explain(job: Job) -> str | None:
+def _explain(with_a_law: Callable[[Job], str | None], job: Job) -> str | None:
     """What, if anything, makes the job's record impossible."""
     if not isinstance(job.system.components.law, Process):
-        return job.explain(job)
+        return with_a_law(job)
 
     def worst(until: int) -> tuple[float, np.ndarray]:
         """By how much the worst record up to that year falls short, and the lives that have it."""

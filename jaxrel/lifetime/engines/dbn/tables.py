@@ -13,20 +13,22 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, Int
 
+from jaxrel.core.arrays import Uniforms, each, library, on_host
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import normal_cdf
 from jaxrel.deterioration import Process
 from jaxrel.lifetime.engines.dbn import fixed, process
 from jaxrel.lifetime.engines.dbn.grid import Resolution, loading_of
 from jaxrel.lifetime.engines.dbn.life import Inspections, LifeClass, LifeClasses
-from jaxrel.lifetime.engines.factors import source
+from jaxrel.lifetime.engines.stages import source
+from jaxrel.lifetime.engines.stages.cells import Cells
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.grouping import Finding, chains, stack_findings
 from jaxrel.lifetime.model.history import IMPOSSIBLE
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Method, Observation
 
-_NODES = 256  # of a replicate; reading the tables is cheap, and there is no inner grid
+_NODES = 128  # of a replicate; reading the tables is cheap, and there is no inner grid
 _AT_BOUND = 0.01  # a probit this near to a table's bound is on it
 
 
@@ -44,11 +46,25 @@ class ClassTables(source.TableSource):
     log_likelihood: Float[Array, "classes *axes"]
     probit: Float[Array, "classes *axes years"]
     reach: Float[Array, ""]
+    row_class: Int[Array, " rows"] | None = None  # a row is a class of lives that began in one year
+    row_start: Int[Array, " rows"] | None = None
 
-    def tabulate(self, key: Array, nodes: Array, grid: Array, tuning: None) -> source.ComponentTables:
-        """The tables interpolated at the `nodes`. Nothing in them is random."""
-        log_likelihood, failed = self.read(nodes)
-        return source.ComponentTables(log_likelihood[:, :, None], failed[:, :, None], None)
+    def tabulate(
+        self, cells: Cells, tuning: None, fineness: float, uniforms: Uniforms, *, rarest: Any = None
+    ) -> tuple[source.Tables, None]:
+        """The tables interpolated at the nodes, and placed in the calendar. Nothing in them is random."""
+        xp = library()
+        # Every call has one shape, and so one kernel.
+        nodes = cells.nodes.reshape(len(cells.nodes) // self.nodes, self.nodes, -1).astype(
+            jnp.result_type(float)
+        )
+        log_likelihood, by_age = each(lambda some: on_host(_read(self, some)), nodes)
+        row_class, start = on_host((self.row_class, self.row_start))
+        age = np.arange(by_age.shape[-1]) - start[:, None]
+        by_age = by_age.reshape(len(cells.nodes), *by_age.shape[2:]).astype("float32")
+        failed = xp.moveaxis(by_age[:, row_class[:, None], age.clip(0)] * (age >= 0), 0, 1)
+        log_likelihood = log_likelihood.reshape(len(cells.nodes), -1).T[row_class]
+        return source.Tables(log_likelihood[:, :, None], failed[:, :, None], []), None
 
     def read(self, nodes: Float[Array, "nodes dimension"]) -> tuple[Array, Array]:
         """Each class's log-likelihood and chances by age. A node has the shared, then the kept normals."""
@@ -98,6 +114,11 @@ class ClassTables(source.TableSource):
         return read(self.log_likelihood)[..., 0], failed + jax.lax.stop_gradient(
             jnp.moveaxis(rising, 0, -1) - failed
         )
+
+
+@Kernel
+def _read(tables: ClassTables, nodes: Array) -> tuple[Array, Array]:
+    return tables.read(nodes)
 
 
 def _stencil(place: Array, size: int) -> tuple[Array, Array]:
@@ -186,7 +207,7 @@ def tabulate(lives: LifeClasses, resolution: Resolution) -> ClassTables:
         nodes=nodes,
         dimension=lives.dimension,
         groups=1,
-        points=1,
+        speed=0.0,
         components=lives.components,
         component=lives.component,
         kept=lives.kept,

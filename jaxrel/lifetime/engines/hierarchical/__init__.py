@@ -1,8 +1,8 @@
-"""The hierarchical engine: components are independent given their common factors.
+"""The hierarchical engine: the components' tables from points of the law, for `engines.stages`.
 
-Divided by the standard deviations of their residuals, a component's normals are unit normals around a centre
-that the factors set. Along one axis, that centre is all that tells the values of the inner factor apart, and
-components that differ by a shift. So the law is evaluated once along the whole axis, into a histogram over
-the axis and the age at failure. Each component *reads* the histogram at its centre through a normal kernel,
-which is one matrix product.
+Divided by the standard deviations of their residuals, a component's normals are unit normals around a
+*centre*, which the factors set. The inner factor moves the centre along one *axis*, and so does another mean
+of that variable. So the law is evaluated on lines along the axis, and summed into a histogram over the axis
+and the year of failure. Each component *reads* that at its own centres through a normal kernel, which is one
+matrix product.
 """

@@ -1,7 +1,6 @@
-"""Chooses the axis of the histograms, and with it which common factors are inner and which are outer."""
+"""Chooses the axis of the lines, and with it which common factors are inner and which are outer."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import is_traced
-from jaxrel.lifetime.engines.factors.source import MAX_DIMENSION
+from jaxrel.lifetime.engines.stages.source import MAX_DIMENSION
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.system import System, dimension
 from jaxrel.observations import Method, Observation
@@ -19,19 +18,16 @@ from jaxrel.variables.field import Modes
 _LEAST_OWN_SHARE = 0.125  # with less, the centre would range over too many bins
 _WIDEST_SHIFT = 12.0  # residual standard deviations between the components of one histogram
 _DIGITS = 5  # parameters that agree to so many count as equal: float32 rounds the rest
-_POINTS_OF_ONE_GROUP = 32  # of the inner factor's grid: its posterior has all the evidence, and is narrow
-_POINTS_OF_MANY = 20  # each of several groups has only a part of it
-# By the number of outer normals that move the answer much. The last serves any more.
-_NODES = 1, 16, 64, 64, 64, 256
-_NODES_FOR_SLIGHT_NORMALS = 16  # the least, if there are outer normals that move it little
-_FINER_WITHOUT_GRID = 4  # without a grid, the nodes must resolve the steepest factor too
-_READS_PER_HISTOGRAM = 4  # reading a histogram at a node costs about a quarter of filling it
+_NODES = 1, 8, 32, 64  # by the number of outer factors; the last serves any more
+_NODES_OF_DIRECTED = 1, 8, 16, 32  # whose outer factors hardly move the age at failure
+_FINER_WITHOUT_GRID = 2  # without a grid, the nodes must resolve the steepest factor too
+_MOST_DILUTION = 6.0  # nodes share their lines, unless only one in so many would serve each
 
 
 class Nesting(NamedTuple):
     """One of three arrangements.
 
-    - With an `axis` variable, the histograms run along its normal. One layer of its factors is inner.
+    - With an `axis` variable, the lines run along its normal. One layer of its factors may be inner.
     - With `directed` variables, the inner factor is that mix of their factors which hastens failure most.
     - With neither, all factors are outer.
     """
@@ -40,130 +36,136 @@ class Nesting(NamedTuple):
     directed: tuple[int, ...]
     inner: tuple[int, ...]  # the common factors of the axis variable that are inner, one for each group
     group: Int[np.ndarray, " components"]
-    gain: Float[np.ndarray, " components"]  # how far the inner factor moves the centre
     location: Float[np.ndarray, " components"]  # of the axis variable, in its standard deviations
-    kind: Int[np.ndarray, " components"]  # equal where two can share a histogram
-    position: Int[np.ndarray, " components"]  # equal where two also have the same centre
-    speed: (
-        float  # the most that a unit of the axis' factors moves the centre, in residual standard deviations
-    )
+    kind: Int[np.ndarray, " components"]  # equal where two differ only in `location` and `group`
+    # The most that these move the centre along the axis, in residual standard deviations: a unit of the
+    # inner factor, of the outer ones, and of `location`.
+    speed: float
+    outer_speed: float
+    location_speed: float
+    dilution: float  # of lines that all nodes share: how many it takes to serve one node
     dimension: int  # of a node: the outer common factors, then those of the campaigns
     nodes: int
-    along_axis_only: bool  # whether the outer factors move nothing but the axis variable
 
     @property
-    def histograms(self) -> int:
-        """The histograms of each kind in a replicate. Nodes that differ only along the axis share one."""
-        return 1 if self.along_axis_only else self.nodes
-
-    @property
-    def groups(self) -> int:
-        """The number of inner factors."""
-        return max(len(self.inner), 1)
-
-    @property
-    def points(self) -> int:
-        """The number of points on an inner factor's grid."""
-        if not self.inner and not self.directed:
-            return 1
-        return _POINTS_OF_ONE_GROUP if self.groups == 1 else _POINTS_OF_MANY
+    def shares_lines(self) -> bool:
+        """Whether nodes reweight the same lines, and need not each evaluate the law."""
+        return self.dilution <= _MOST_DILUTION
 
 
-def campaign_shapes(system: System, observations: Sequence[Observation]) -> dict[str, tuple[int, int]]:
-    """For each method with uncertain variables of its own: the years in which it was used, and those."""
-    shapes = {}
+def campaigns_of(system: System, observations: Sequence[Observation]) -> dict[tuple[str, int], slice]:
+    """For each method with uncertain variables of its own and each year of its use: where its normals lie
+    among those of all campaigns.
+    """
+    places = {}
+    count = 0
     for name, method in system.methods.items():
+        size = dimension(method.campaign_variables) if isinstance(method, Method) else 0
         years = {
             row.year
             for row in observations
             if row.method == name and row.result not in ("repaired", "survived")
         }
-        if years and isinstance(method, Method) and method.campaign_variables is not None:
-            shapes[name] = len(years), dimension(method.campaign_variables)
-    return shapes
+        for year in sorted(years) if size else ():
+            places[name, year] = slice(count, count + size)
+            count += size
+    return places
 
 
 def choose_nesting(system: System, observations: Sequence[Observation]) -> Nesting:
-    """The arrangement with the fewest histograms in a replicate, among those whose nodes are not too long."""
-    campaigns = sum(years * size for years, size in campaign_shapes(system, observations).values())
+    """The arrangement with the least work, among those whose nodes are not too long."""
+    campaigns = max((place.stop for place in campaigns_of(system, observations).values()), default=0)
 
     def cost(nesting: Nesting) -> tuple[int, float]:
-        work = nesting.histograms * (nesting.kind.max() + 1) + nesting.nodes / _READS_PER_HISTOGRAM
+        work = nesting.nodes * (nesting.kind.max() + 2) * (1 if nesting.shares_lines else 2)
         return max(nesting.dimension, MAX_DIMENSION), work
 
-    measured = any(row.result == "measured" and row.component is not None for row in observations)
-    return min(_candidates(system.components, campaigns, measured), key=cost)
+    return min(_candidates(system.components, campaigns), key=cost)
+
+
+def _candidates(components: Components, campaigns: int) -> Iterator[Nesting]:
+    """Every arrangement that the components allow: none, each variable as the axis, and a mix of them."""
+    yield _nesting(components, campaigns)
+    if is_traced(components.variables.factors):
+        return
+    directed = []
+    for axis, name in enumerate(components.random):
+        factors = jax.device_get(components.variables.factors.get(name))
+        if factors is not None and factors.own.min() < _LEAST_OWN_SHARE:
+            continue
+        if _location(components, name) is not None:
+            yield _nesting(components, campaigns, axis)
+        if factors is None or isinstance(factors, Modes):
+            continue
+        for layer in range(len(factors.loading)):
+            yield _nesting(components, campaigns, axis, layer)
+        if factors.count == 1:
+            directed.append(axis)
+    if len(directed) > 1:
+        yield _nesting(components, campaigns, directed=tuple(directed))
 
 
 def _nesting(
-    components: Components, campaigns: int, axis: int | None, inner_count: int, slight: int = 0, **given: Any
+    components: Components,
+    campaigns: int,
+    axis: int | None = None,
+    layer: int | None = None,
+    directed: tuple[int, ...] = (),
 ) -> Nesting:
-    """The arrangement along `axis` with so many inner factors; `given` are its fields that describe them.
+    """Along this `axis`, with this `layer` of its factors inner; or a mix of the `directed` variables."""
+    count = len(components.names)
+    variables = components.variables
+    inner: tuple[int, ...] = ()
+    group = np.zeros(count, "int32")
+    location = np.zeros(count)
+    speed = location_speed = 0.0
+    outer_speeds = np.zeros(len(components.random))
+    parameters = jax.tree.leaves((variables.constants, components.ties))
+    for number, name in enumerate(components.random):
+        marginal = jax.tree.leaves(variables.marginals[name])
+        factors = variables.factors.get(name)
+        own: Any = np.ones(1)
+        if factors is not None and is_traced(factors):
+            outer_speeds[number] = np.inf
+            parameters += jax.tree.leaves(factors)
+        elif factors is not None:
+            own, loading, index = np.array(factors.own), np.array(factors.loading), np.array(factors.index)
+            parameters += [own, loading.copy(), index]
+            if number == axis and layer is not None:
+                normals, group = np.unique(np.broadcast_to(index[layer], count), return_inverse=True)
+                inner = tuple((components.shared_layout[name].start + normals).tolist())
+                speed = float((loading[layer] / own).max())
+                index[layer] = loading[layer] = 0
+            outer_speeds[number] = (np.linalg.norm(loading, axis=0) / own.clip(1e-9)).max()
+        if number == axis and (shifts := _location(components, name)) is not None:
+            location = np.broadcast_to(shifts, count)
+            location_speed = float(1 / own.min())
+            marginal = [marginal[1], shifts / own // _WIDEST_SHIFT]
+        parameters += marginal
 
-    `campaigns` counts the methods' own normals, and `slight` the outer factors that hardly matter.
-    """
-    outer = components.shared_count - inner_count + campaigns
-    nodes = _NODES[min(outer - slight + (outer > slight > 0), len(_NODES) - 1)]
-    if outer and not inner_count:
-        nodes = min(_FINER_WITHOUT_GRID * nodes, _NODES[-1])
-    kind, position = _kinds(components, axis)
-    nothing = np.zeros(len(components.names))
-    only_axis_has_factors = all(components.random.index(name) == axis for name in components.shared_layout)
+    along = axis
+    if directed:
+        along = directed[int(np.argmax(outer_speeds[list(directed)]))]
+        speed = float(outer_speeds[along])
+    outer = components.shared_count - len(inner) - bool(directed) + campaigns
+    nodes = _NODES[min(outer, len(_NODES) - 1)]
+    if directed and outer == len(directed) - 1:
+        nodes = _NODES_OF_DIRECTED[min(outer, len(_NODES) - 1)]
+    across = np.delete(outer_speeds, [] if along is None else along)
     return Nesting(
         axis=axis,
-        directed=(),
-        inner=(),
-        group=nothing.astype("int32"),
-        gain=nothing,
-        location=nothing,
-        kind=kind,
-        position=position,
-        speed=0.0,
+        directed=directed,
+        inner=inner,
+        group=group.astype("int32"),
+        location=location,
+        kind=_numbered(parameters, count),
+        speed=speed,
+        outer_speed=float(outer_speeds.max() if axis is None else outer_speeds[axis]) * (not directed),
+        location_speed=location_speed,
+        dilution=float(np.prod(np.hypot(1, across))),
         dimension=outer,
-        nodes=max(nodes, _NODES_FOR_SLIGHT_NORMALS * (slight > 0)),
-        along_axis_only=not campaigns and only_axis_has_factors,
-    )._replace(**given)
-
-
-def _candidates(components: Components, campaigns: int, measured: bool) -> Iterator[Nesting]:
-    """Every arrangement that the components allow: none, each variable as the axis, and a mix of them."""
-    count = len(components.names)
-    nesting = partial(_nesting, components, campaigns)
-    nothing = np.zeros(count)
-
-    yield nesting(None, 0)
-    if is_traced(components.variables.factors):
-        return
-
-    directed = []
-    speeds = []
-    for axis, name in enumerate(components.random):
-        factors = jax.device_get(components.variables.factors.get(name))
-        residual_std = 1.0 if factors is None else float(factors.own.min())
-        if residual_std < _LEAST_OWN_SHARE:
-            continue
-        speed = np.sqrt(1 - residual_std**2) / residual_std
-        location = _location(components, name)
-        along = {
-            "speed": speed,
-            "location": nothing if location is None else np.broadcast_to(location, count),
-        }
-        if factors is not None or location is not None:
-            yield nesting(axis, 0, **along)
-        if factors is None or isinstance(factors, Modes):
-            continue
-        for loading, index in zip(factors.loading, factors.index, strict=True):
-            normals, group = np.unique(np.broadcast_to(index, count), return_inverse=True)
-            inner = tuple((components.shared_layout[name].start + normals).tolist())
-            gain = np.broadcast_to(loading, count)
-            yield nesting(axis, len(inner), inner=inner, group=group.astype("int32"), gain=gain, **along)
-        if factors.count == 1:
-            directed.append(axis)
-            speeds.append(speed)
-    if len(directed) > 1:
-        # The other mixes hardly move the age at failure, until a measurement tells them apart.
-        slight = 0 if measured else len(directed) - 1
-        yield nesting(None, 1, slight, directed=tuple(directed), gain=nothing + 1, speed=max(speeds))
+        nodes=nodes * (_FINER_WITHOUT_GRID if outer > campaigns and not speed else 1),
+    )
 
 
 def _location(components: Components, name: str) -> np.ndarray | None:
@@ -178,35 +180,13 @@ def _location(components: Components, name: str) -> np.ndarray | None:
     return location - location.min() if np.ptp(centre) > 0 else None
 
 
-def _kinds(components: Components, axis: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Numbers for the components: equal where they may share a histogram, and where also their centre."""
-    variables = components.variables
-    count = len(components.names)
-    shape = jax.tree.leaves((variables.constants, components.ties))
-    centre: list[Any] = []
-    for number, name in enumerate(components.random):
-        marginal = jax.tree.leaves(variables.marginals[name])
-        factors = variables.factors.get(name)
-        own = [] if factors is None else [factors.own]
-        common = [] if factors is None else [factors.loading, factors.index]
-        if number != axis:
-            shape += [*marginal, *own, *common]
-            continue
-        centre += common
-        if (location := _location(components, name)) is not None:
-            centre.append(location)
-            marginal = [marginal[1], location / np.asarray(own[0] if own else 1) // _WIDEST_SHIFT]
-        shape += [*marginal, *own]
-    return _numbered(shape, count), _numbered(shape + centre, count)
-
-
-def _numbered(parameters: list[np.ndarray], count: int) -> Int[np.ndarray, " components"]:
+def _numbered(parameters: list[Any], count: int) -> Int[np.ndarray, " components"]:
     """A number for each component, equal where two agree in all the `parameters`."""
     differing = [leaf for leaf in parameters if leaf.shape[-1:] == (count,)]
     if is_traced(differing):
         return np.arange(count)
     columns = np.concatenate(
-        [np.zeros((1, count)), *(np.reshape(leaf, (-1, count)) for leaf in jax.device_get(differing))]
+        [np.zeros((1, count)), *(np.asarray(leaf).reshape(-1, count) for leaf in differing)]
     )
     mantissa, exponent = np.frexp(columns)
     rounded = np.ldexp(mantissa.round(_DIGITS), exponent)

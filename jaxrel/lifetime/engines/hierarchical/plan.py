@@ -1,152 +1,155 @@
 """Sorts the lives of all windows into histograms, and says which row of which each life reads.
 
-A *pooled* histogram serves all components of a kind, with a column for each distinct record. A chain of lives
-that was measured, that passes variables on, or that meets a change of stress at an age of its own, has an
-*individual* histogram for each state of its record. A *reader* is one column at one centre.
+A *pooled* histogram serves all components of a kind, with a *column* for each distinct record. A life that
+was measured, and a chain of lives, has a histogram of its own for each state of its measurements. A *reader*
+is one column at one location. Histograms of one shape are evaluated together, as a *batch*.
 """
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxrel.deterioration.changing import follows_calendar
-from jaxrel.lifetime.engines.factors.source import Assignment
-from jaxrel.lifetime.engines.hierarchical.nesting import Nesting
-from jaxrel.lifetime.engines.hierarchical.points import ON_LINE, even_cells, residual_reach
-from jaxrel.lifetime.model.grouping import Finding, Findings, LifeChain, chains, is_measured, stack_findings
-from jaxrel.lifetime.model.record import Life, Window, padded_size
+from jaxrel.lifetime.engines.hierarchical.nesting import Nesting, campaigns_of
+from jaxrel.lifetime.engines.stages.cells import REACH
+from jaxrel.lifetime.engines.stages.source import NO_ROW, Assignment
+from jaxrel.lifetime.model.grouping import Finding, chains
+from jaxrel.lifetime.model.lives import LifeKernel
+from jaxrel.lifetime.model.record import Life, Window
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import Observation
+from jaxrel.observations import Observation, Outcome
+from jaxrel.observations.observation import NOT_FOUND
 
-_WIDEST_BIN = 0.35  # residual standard deviations: the bins then add 0.6 % at a chance of 3e-7
-_FACTORS_REACH = 8.5  # standard deviations that the inner and outer factors span together, each way
-_BLOCK = 2  # findings share the law's work on a component's variables, but a part-filled block wastes some
-_POOLED_LINES = 2**10  # in all pooled histograms of a replicate, unless each needs more
-# One histogram's error recurs in every life that reads it, and biases their product by its square.
-_LEAST_IF_REUSED = 64, 128  # with up to three random variables, and with more
-_PER_OBSERVED_LIFE = 0.75  # lines: the evidence is a product over those lives, and their errors add up
-_MOST_FOR_OBSERVED = 2**9
-_FEW_RANDOM = 3
-_INDIVIDUAL_LINES = 2**13  # in all individual histograms of a replicate, unless each chain needs more
-_LEAST_OF_CHAIN = 2**11  # over all its nodes
-_LEAST_LINES = 16  # in any one histogram
-_ROWS_OF_A_LIFE = 3  # in a chain: as such, if no earlier life failed, and if one did
-_ROOM = 16  # findings, and half as many columns and rows, that a lone pooled histogram has room for
-
-
-class Histograms(NamedTuple):
-    """Several of one shape. The law is evaluated for `component`, in as many lives as `slot` has rows."""
-
-    component: Int[Any, "*histograms"]
-    slot: Int[Any, "*histograms lives random"]  # the residual that each variable of each life has
-    start: Float[Any, "*histograms lives"]  # the year at whose end each life began
-    length: Float[Any, "*histograms lives"]  # years until the repair
-    sharpest: Int[Any, "*histograms"]  # the life of the last measurement, or else the last life
-    last: Int[Any, "*histograms"]
-    measured: Bool[Any, "*histograms"]
-    findings: dict[str, Findings]
-    times: dict[str, Float[Any, "*histograms columns findings"]]  # how often each column has each
-    reader_column: Int[Any, "*histograms readers"]
-    reader: Int[Any, "*histograms readers"]  # the component whose centre it reads at
+# In residual standard deviations: the widest bin, which adds 0.1 % to a chance of 3e-7; the longest cell on
+# a line; and how far a line runs beyond the outermost centres, which with a grid lie far out themselves.
+_WIDEST_BIN = 0.25
+_WIDEST_BIN_OF_ONE_CELL = 0.08  # no other cell averages out the error of its bins
+_LONGEST_CELL = 1.2
+_REACH_WITHOUT_GRID = 8.5
+_REACH_WITH_GRID = 6.0
+_CELLS_BESIDE_A_PEAK = 16  # on a line with a measurement,
+_MORE_LINES_IF_MEASURED = 4  # which leaves room for more lines
+_NODES_REACH = 4.0  # standard deviations, each way
+_LINES = 2048  # times the nodes that share them
+_SHARED_LINES = 256, 1024  # the least and the most
+_OWN_LINES = 16, 32  # of a node that shares none: the least, for a histogram with one reader and with more
+_NODES_THAT_SHARE = 16
+_FEW_OBSERVED = 100  # the error of a histogram recurs in each observed life, so more of them need more lines
+_FEW_HISTOGRAMS = 8  # the errors of more than so many average out, so each gets fewer lines
 
 
-class HistogramSizes(NamedTuple):
-    """The sizes that some histograms have in common. They are fixed when a kernel is compiled."""
+class LifeFindings(NamedTuple):
+    """Those of one life, in each histogram of a batch."""
 
-    normals: int
-    columns: int
-    lines: int
-    on_line: int
+    method: Int[Any, " findings"]
+    age: Float[Any, "findings histograms"]
+    outcome: Outcome
+    campaign: Int[Any, "findings histograms normals"]  # where among a node's normals the method's own are
+    times: Float[Any, "histograms columns findings"]  # how often each column's record has each
+
+    def chosen(self, findings: slice, histograms: slice) -> "LifeFindings":
+        """These of them."""
+        age, *outcome, campaign = (
+            part[findings, histograms] for part in (self.age, *self.outcome, self.campaign)
+        )
+        return LifeFindings(
+            self.method[findings], age, Outcome(*outcome), campaign, self.times[histograms, :, findings]
+        )
+
+
+class Shape(NamedTuple):
+    """What the histograms of a batch have in common."""
+
+    slots: tuple[tuple[int, ...], ...]  # the residual that each variable of each life has
+    measured: tuple[int, ...]  # the number of measurements in each life
+    lengths: tuple[int, ...]  # of the lives of a chain, in years
+    readers: tuple[int, ...]  # of each column
+    pooled: bool  # if so, the first column has no findings
+    shares_lines: bool
+    lines: int  # of each set of nodes
+    cells: int  # of even length, on a line
     bins: int
-    rows_per_reader: int
-    on_grid: int  # points of the inner factor
-    block: int  # findings that are evaluated together
-    methods: tuple[str, ...]
-    measuring: tuple[str, ...]  # those of them that measured something
+    reach: float
 
 
-class HistogramPlan(NamedTuple):
-    """The histograms of a job. They and their rows are numbered through the pooled ones, then the others."""
+class Batch(NamedTuple):
+    """The law is evaluated for `component`. Readers are sorted by column."""
 
-    pooled: tuple[Histograms, HistogramSizes] | None
-    individual: tuple[Histograms, HistogramSizes] | None
-    assignment: Assignment
-    reading: Int[np.ndarray, "3 lives"]  # in the last window: the histogram, reader and place in its chain
+    component: Int[Any, " histograms"]
+    start: Int[Any, "histograms lives"]
+    end: Int[Any, "histograms lives"]
+    offset: Float[Any, "histograms readers"]  # of the reader's location from the component's
+    findings: tuple[LifeFindings, ...]  # by life
+    shape: Shape
 
-    def law_evaluations(self, nodes: int) -> int:
-        """In one replicate, if so many `nodes` need histograms of their own."""
-        parts = filter(None, (self.pooled, self.individual))
-        return nodes * sum(some.slot[..., 0].size * sizes.lines * sizes.on_line for some, sizes in parts)
+    def chosen(self, some: slice) -> "Batch":
+        """`some` of its histograms."""
+        findings = tuple(of_life.chosen(slice(None), some) for of_life in self.findings)
+        return Batch(
+            self.component[some], self.start[some], self.end[some], self.offset[some], findings, self.shape
+        )
 
-    @property
-    def rows(self) -> int:
-        """The rows of all the tables."""
-        parts = filter(None, (self.pooled, self.individual))
-        return sum(some.reader.size * sizes.rows_per_reader for some, sizes in parts)
+    def nodes_in_a_set(self, nodes: int) -> int:
+        """Of so many `nodes`, how many share their lines."""
+        return min(nodes, _NODES_THAT_SHARE) if self.shape.shares_lines else 1
 
 
 @dataclass
-class _HistogramReaders:
-    """One histogram while lives are being assigned to it."""
+class _Histogram:
+    """One while lives are being assigned to it."""
 
-    number: int
     component: int
-    lives: tuple[int, ...]
-    columns: dict[tuple[Finding, ...], int]
-    readers: dict[tuple[int, int], tuple[int, int]] = field(default_factory=dict)  # number, and a component
+    lives: tuple[Life, ...]
+    slots: tuple[tuple[int, ...], ...]
+    pooled: bool
+    # By record, then by location: the windows and the lives that read it.
+    readers: dict[tuple[Finding, ...], dict[float, list[tuple[int, tuple[int, ...]]]]] = field(
+        default_factory=dict
+    )
 
-    def reader(self, record: tuple[Finding, ...], position: int, component: int) -> int:
-        """The number of the reader with this record and centre. It is added if it is new."""
-        column = self.columns.setdefault(record, len(self.columns))
-        return self.readers.setdefault((column, position), (len(self.readers), component))[0]
+    def findings(self) -> list[list[Finding]]:
+        """The distinct ones of each life, with the measurements first."""
+        distinct = sorted(
+            {finding for record in self.readers for finding in record},
+            key=lambda f: (f.result != "measured", f.method, f),
+        )
+        return [[finding for finding in distinct if finding.life == life] for life in range(len(self.lives))]
 
 
-class _Sorter:
-    """Gives each life its histogram, and makes that when it is first needed."""
-
-    def __init__(self, lives: Sequence[Life], nesting: Nesting, by_calendar: bool) -> None:
-        self.by_calendar = by_calendar  # whether a life's damage depends on when it began
-        self.lives = lives
-        self.nesting = nesting
-        self.pooled: dict[int, _HistogramReaders] = {}
-        self.individual: dict[tuple[Any, ...], _HistogramReaders] = {}
-
-    def readings(self, chain: LifeChain, window: Window) -> list[tuple[int, int, int, int]]:
-        """For each life of the chain: whether its histogram is individual, its number, reader and place."""
-        record = chain.known(window.until)
-        seen = chain.lives[: 1 + max((finding.life for finding in record), default=0)]
+def _sorted_into_histograms(
+    system: System, observations: Sequence[Observation], windows: Sequence[Window], nesting: Nesting
+) -> tuple[int, list[_Histogram]]:
+    """The number of lives, and the histograms."""
+    lives, linked = chains(system, observations)
+    kind, location = nesting.kind.tolist(), nesting.location.tolist()
+    found: dict[Any, _Histogram] = {}
+    for number, window in enumerate(windows):
         horizon = max(window.last, window.until)
-        begun = tuple(life for life in chain.lives if life in seen or self.lives[life].start < horizon)
-        begins_late = self.by_calendar and self.lives[begun[0]].start > 0
-        if len(begun) > 1 or is_measured(record) or begins_late:
-            number = self._individual(chain, begun, record)
-            found = [(1, number, 0, place) for place in range(len(begun))]
-        else:
-            found = [self._pooled(chain, record)]
-        # A life that has not begun cannot matter yet, and reads the prior.
-        return found + [self._pooled(chain, ()) for _ in chain.lives[len(begun) :]]
-
-    def _pooled(self, chain: LifeChain, record: tuple[Finding, ...]) -> tuple[int, int, int, int]:
-        kind = self.nesting.kind[chain.component]
-        if kind not in self.pooled:
-            first_life = (chain.component,)
-            self.pooled[kind] = _HistogramReaders(len(self.pooled), chain.component, first_life, {(): 0})
-        histogram = self.pooled[kind]
-        reader = histogram.reader(record, self.nesting.position[chain.component], chain.component)
-        return 0, histogram.number, reader, 0
-
-    def _individual(self, chain: LifeChain, begun: tuple[int, ...], record: tuple[Finding, ...]) -> int:
-        if (begun, record) not in self.individual:
-            histogram = _HistogramReaders(len(self.individual), chain.component, begun, {})
-            histogram.reader(record, 0, chain.component)
-            self.individual[begun, record] = histogram
-        return self.individual[begun, record].number
+        for chain in linked:
+            record = chain.known(window.until)
+            seen = chain.lives[: 1 + max((finding.life for finding in record), default=-1)]
+            begun = tuple(life for life in chain.lives if life in seen or lives[life].start < horizon)
+            if not begun:
+                continue
+            readings = tuple(finding for finding in record if finding.result == "measured")
+            pooled = len(begun) == 1 and not readings
+            key = (kind[chain.component], lives[begun[0]].start) if pooled else (begun, readings)
+            if key not in found:
+                numbers: dict[tuple[int, int], int] = {}
+                slots = [
+                    [numbers.setdefault(k, len(numbers)) for k in enumerate(lives[n].origin)] for n in begun
+                ]
+                own = tuple(lives[n] for n in begun)
+                found[key] = _Histogram(
+                    chain.component, own, tuple(map(tuple, slots)), pooled, {(): {}} if pooled else {}
+                )
+            by_location = found[key].readers.setdefault(record, {})
+            by_location.setdefault(location[chain.component], []).append((number, begun))
+    return len(lives), list(found.values())
 
 
 def make_plan(
@@ -154,144 +157,136 @@ def make_plan(
     observations: Sequence[Observation],
     windows: Sequence[Window],
     nesting: Nesting,
-    *,
-    reused: bool = True,
-) -> HistogramPlan:
-    """The histograms for these `windows`.
+    kernel: LifeKernel,
+) -> tuple[list[Batch], Assignment]:
+    """The batches for these `windows`. Rows and chains are numbered in their order."""
+    lives, histograms = _sorted_into_histograms(system, observations, windows, nesting)
+    campaigns = campaigns_of(system, observations)
+    alike: dict[Any, list[_Histogram]] = {}
+    for histogram in histograms:
+        findings = histogram.findings()
+        key = (
+            histogram.slots,
+            histogram.pooled,
+            tuple(map(len, histogram.readers.values())),
+            *(
+                tuple((finding.method, finding.result == "measured") for finding in of_life)
+                for of_life in findings
+            ),
+            *(life[1:3] for life in histogram.lives if len(findings) > 1),
+        )
+        alike.setdefault(key, []).append(histogram)
 
-    Those whose chances are not `reused` in products need fewer points.
-    """
-    lives, linked = chains(system, observations)
-    sorter = _Sorter(lives, nesting, follows_calendar(system.components.law))
-    reading = np.zeros((len(windows), len(lives), 4), "int32")
-    for window, by_life in zip(windows, reading, strict=True):
-        for chain in linked:
-            by_life[list(chain.lives)] = sorter.readings(chain, window)
-    is_individual, number, reader, place = reading.transpose(2, 0, 1)
-
-    stack = partial(_stack, system, observations, lives, nesting)
-    pooled = individual = None
-    rows = np.zeros((_ROWS_OF_A_LIFE, *number.shape), "int32")
-    if kinds := len(sorter.pooled):
-        readers = Counter(number[-1][is_individual[-1] == 0])
-        observed = sum(bool(chain.findings) and not is_individual[-1, chain.lives[0]] for chain in linked)
-        most_readers = max(readers.values(), default=1) if reused else 1
-        random = len(system.components.random)
-        lines = _pooled_lines(nesting.histograms * kinds, most_readers, observed // kinds, random)
-        pooled = stack(list(sorter.pooled.values()), lines, pooled=True)
-        rows += number * pooled[0].reader.shape[1] + reader
-    if count := len(sorter.individual):
-        lines = max(max(_INDIVIDUAL_LINES // count, _LEAST_OF_CHAIN) // nesting.histograms, _LEAST_LINES)
-        individual = stack(list(sorter.individual.values()), 1 << (lines.bit_length() - 1), pooled=False)
-        first = (pooled[0].reader.size if pooled else 0) + number * individual[1].rows_per_reader
-        given_earlier_lives = np.arange(_ROWS_OF_A_LIFE)[:, None, None] * (place > 0)
-        rows = np.where(is_individual, first + _ROWS_OF_A_LIFE * place + given_earlier_lives, rows)
-    group = nesting.group[[life.component for life in lives]]
-    last = np.stack([number[-1] + is_individual[-1] * kinds, reader[-1], place[-1]])
-    return HistogramPlan(pooled, individual, Assignment(rows[0], rows[1], rows[2], group), last)
+    row, chain = np.full((2, len(windows), lives), NO_ROW, "int32")
+    rows = 0
+    linked: list[tuple[int, ...]] = []
+    for histogram in (histogram for some in alike.values() for histogram in some):
+        for reading in (reading for column in histogram.readers.values() for reading in column.values()):
+            is_chain = len(histogram.lives) > 1
+            for window, begun in reading:
+                (chain if is_chain else row)[window, begun[0]] = len(linked) if is_chain else rows
+            linked += [reading[0][1]] * is_chain
+            rows += not is_chain
+    batches = [_batch(system, some, nesting, kernel, campaigns, len(histograms)) for some in alike.values()]
+    return batches, Assignment(row, chain, linked, nesting.group)
 
 
-def _pooled_lines(histograms: int, lives: int, observed: int, random: int) -> int:
-    """The lines of one of so many `histograms`, which so many `lives` read, some of them `observed`."""
-    least = _LEAST_LINES if lives == 1 else _LEAST_IF_REUSED[random > _FEW_RANDOM]
-    wanted = max(
-        _POOLED_LINES // histograms, least, min(int(_PER_OBSERVED_LIFE * observed), _MOST_FOR_OBSERVED)
+def _observed(histogram: _Histogram) -> int:
+    """The number of lives with findings that read it."""
+    readings = (
+        reading for record, column in histogram.readers.items() if record for reading in column.values()
     )
-    return 1 << (wanted.bit_length() - 1)
+    return len({lives for reading in readings for _, lives in reading})
 
 
-def _slots(lives: Sequence[Life], chain: Sequence[int], most: int) -> list[list[int]]:
-    """Numbers the residuals of a chain. Lives beyond it, up to `most`, repeat its last."""
-    numbers: dict[tuple[int, int], int] = {}
-    slots = [
-        [numbers.setdefault(key, len(numbers)) for key in enumerate(lives[life].origin)] for life in chain
-    ]
-    return _filled(slots, most)
-
-
-def _filled(row: list[Any], length: int) -> list[Any]:
-    """`row`, with its last entry repeated up to this `length`."""
-    return row + row[-1:] * (length - len(row))
-
-
-def _times(
-    parts: Sequence[_HistogramReaders],
-    distinct: Sequence[Sequence[Finding]],
-    findings: dict[str, Findings],
-    columns: int,
-) -> dict[str, Float[np.ndarray, "histograms columns findings"]]:
-    """By method, how often each column's record has each of its histogram's `distinct` findings."""
-    times = {name: np.zeros((len(parts), columns, some.year.shape[1])) for name, some in findings.items()}
-    for number, (part, listed) in enumerate(zip(parts, distinct, strict=True)):
-        places = {f: i for name in findings for i, f in enumerate(f for f in listed if f.method == name)}
-        for record, column in part.columns.items():
-            for finding in record:
-                times[finding.method][number, column, places[finding]] += 1
-    return times
-
-
-def _bins(nesting: Nesting, reader: Int[np.ndarray, "histograms readers"], lives: int) -> int:
-    """As many bins as cover every reader's centre on the whole grid, and the residual's reach beyond."""
-    shift = np.ptp(nesting.location[reader], axis=1).max() * math.hypot(1, nesting.speed)
-    span = 2 * (_FACTORS_REACH * nesting.speed * math.sqrt(lives) + residual_reach(nesting.points)) + shift
-    return 2 ** math.ceil(math.log2(span / _WIDEST_BIN))
-
-
-def _stack(
+def _batch(
     system: System,
-    observations: Sequence[Observation],
-    lives: Sequence[Life],
+    histograms: Sequence[_Histogram],
     nesting: Nesting,
-    parts: Sequence[_HistogramReaders],
-    lines: int,
-    *,
-    pooled: bool,
-) -> tuple[Histograms, HistogramSizes]:
-    """Histograms as arrays of one shape, so that one loop evaluates them all."""
-    # A lone pooled histogram has spare room, so that a longer record rarely compiles anew.
-    has_room = pooled and len(parts) == 1
-    least = _ROOM // 2 if has_room and observations else 1
-    most_lives = max(len(part.lives) for part in parts)
-    columns = padded_size(max(len(part.columns) for part in parts), least)
-    readers = padded_size(max(len(part.readers) for part in parts), least)
-    distinct = [sorted({finding for record in part.columns for finding in record}) for part in parts]
-    findings = stack_findings(system, observations, distinct, _ROOM if has_room else _ROOM // 2)
+    kernel: LifeKernel,
+    campaigns: dict[tuple[str, int], slice],
+    in_all: int,
+) -> Batch:
+    """`histograms` of one shape as arrays. There are so many `in_all`."""
+    first = histograms[0]
+    component = np.array([histogram.component for histogram in histograms])
+    location = np.array(
+        [[at for column in histogram.readers.values() for at in column] for histogram in histograms]
+    )
+    offset = location - nesting.location[component, None]
+    by_life = list(zip(*(histogram.findings() for histogram in histograms), strict=True))
+    own_normals = nesting.dimension - max((place.stop for place in campaigns.values()), default=0)
 
-    pairs = [[(column, component) for (column, _), (_, component) in part.readers.items()] for part in parts]
-    pairs = [row + row[:1] * (readers - len(row)) for row in pairs]
-    reader_column, reader = np.array(pairs, "int32").transpose(2, 0, 1)
-    lengths = [[lives[life].end - lives[life].start for life in part.lives] for part in parts]
-    measured = [[finding.life for finding in listed if finding.result == "measured"] for listed in distinct]
-    last = [len(part.lives) - 1 for part in parts]
-    sharpest = [(found or [default])[-1] for found, default in zip(measured, last, strict=True)]
-    slot = np.array([_slots(lives, part.lives, most_lives) for part in parts], "int32")
-    histograms = Histograms(
-        component=np.array([part.component for part in parts], "int32"),
-        slot=slot,
-        start=np.array(
-            [_filled([lives[life].start for life in part.lives], most_lives) for part in parts], float
+    def stacked(findings: Sequence[list[Finding]]) -> LifeFindings:
+        def array(value: Any, kind: Any, *shape: int) -> Any:
+            values = np.array([list(map(value, some)) for some in findings], kind)
+            return values.reshape(len(findings), len(findings[0]), *shape).swapaxes(0, 1)
+
+        def campaign(finding: Finding) -> np.ndarray:
+            place = campaigns.get((finding.method, finding.year), slice(-own_normals, 0))
+            return (own_normals + place.start + np.arange(kernel.campaign_dimension)).clip(
+                max=nesting.dimension - 1
+            )
+
+        times = [
+            [[counts[finding] for finding in some] for counts in map(Counter, histogram.readers)]
+            for histogram, some in zip(histograms, findings, strict=True)
+        ]
+        return LifeFindings(
+            method=np.array([kernel.methods.index(finding.method) for finding in findings[0]], "int32"),
+            age=array(lambda finding: finding.age, float),
+            outcome=Outcome(
+                array(lambda finding: finding.result not in NOT_FOUND, bool),
+                array(lambda finding: finding.result == "measured", bool),
+                array(lambda finding: finding.value, float),
+            ),
+            campaign=array(campaign, int, kernel.campaign_dimension),
+            times=np.array(times, float),
+        )
+
+    measured = tuple(sum(finding.result == "measured" for finding in of_life[0]) for of_life in by_life)
+    by_campaign = any((f.method, f.year) in campaigns for of_life in by_life for f in of_life[0])
+    shares = nesting.shares_lines and not by_campaign
+    most_readers = max(
+        len(reading) for h in histograms for column in h.readers.values() for reading in column.values()
+    )
+    alone = not first.pooled or most_readers * location.shape[1] <= 2
+    lines = np.clip(_LINES // nesting.nodes, *_SHARED_LINES) if shares else _LINES // (4 * nesting.nodes)
+    lines *= math.sqrt(max(max(map(_observed, histograms)) / _FEW_OBSERVED, 1))
+    lines = max(
+        lines / math.sqrt(max(in_all / _FEW_HISTOGRAMS, 1)), _OWN_LINES[not alone] * (2 if shares else 1)
+    )
+
+    # A variable that each life has afresh moves the chain's centre further.
+    stretch = math.sqrt(
+        len(first.lives) if nesting.axis is None else len({slots[nesting.axis] for slots in first.slots})
+    )
+    reach = _REACH_WITH_GRID if nesting.speed else _REACH_WITHOUT_GRID
+    span = (
+        2 * (REACH * nesting.speed * stretch + reach) + np.ptp(offset, axis=1).max() * nesting.location_speed
+    )
+    of_nodes = 2 * _NODES_REACH * nesting.outer_speed * stretch if shares else 0
+    return Batch(
+        component,
+        start=np.array([[life.start for life in histogram.lives] for histogram in histograms]),
+        end=np.array(
+            [[life.end if len(first.lives) > 1 else system.years for life in h.lives] for h in histograms]
+        ).clip(max=system.years),
+        offset=offset,
+        findings=tuple(map(stacked, by_life)),
+        shape=Shape(
+            slots=first.slots,
+            measured=measured,
+            lengths=tuple(min(life.end, system.years) - life.start for life in first.lives),
+            readers=tuple(map(len, first.readers.values())),
+            pooled=first.pooled,
+            shares_lines=shares,
+            lines=(1 << round(math.log2(lines))) * (_MORE_LINES_IF_MEASURED if any(measured) else 1),
+            cells=_CELLS_BESIDE_A_PEAK if any(measured) else math.ceil((span + of_nodes) / _LONGEST_CELL),
+            bins=16
+            * math.ceil(
+                span / (_WIDEST_BIN if nesting.nodes > 1 or nesting.speed else _WIDEST_BIN_OF_ONE_CELL) / 16
+            ),
+            reach=reach,
         ),
-        length=np.array([_filled(row, most_lives) for row in lengths], float),
-        sharpest=np.array(sharpest, "int32"),
-        last=np.array(last, "int32"),
-        measured=np.array(list(map(bool, measured))),
-        findings=findings,
-        times=_times(parts, distinct, findings, columns),
-        reader_column=reader_column,
-        reader=reader,
     )
-    bins = _bins(nesting, reader, most_lives)
-    in_blocks = most_lives == 1 and all(some.year.shape[1] % _BLOCK == 0 for some in findings.values())
-    sizes = HistogramSizes(
-        normals=int(slot.max()) + 1,
-        columns=columns,
-        lines=lines,
-        on_line=even_cells(bins) + system.years if pooled else ON_LINE,
-        bins=bins,
-        rows_per_reader=_ROWS_OF_A_LIFE * most_lives if most_lives > 1 else 1,
-        on_grid=nesting.points,
-        block=_BLOCK if in_blocks else 1,
-        methods=tuple(findings),
-        measuring=tuple(name for name, some in findings.items() if some.outcome.measured.any()),
-    )
-    return histograms, sizes

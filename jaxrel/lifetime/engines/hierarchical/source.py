@@ -1,282 +1,361 @@
-"""All the histograms of a replicate, as the tables that the common-factor machinery combines."""
+"""All the histograms of a replicate, as the tables that the stages combine."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from jaxrel.core.errors import is_traced
-from jaxrel.core.kernel import BriefKernel
+from jaxrel.core.arrays import Uniforms, constant, library, on_host, run, scattered, share
+from jaxrel.core.kernel import is_eager
 from jaxrel.core.lattice import lattice_words
-from jaxrel.core.sobol import normal_of_word, reflection_onto
-from jaxrel.core.trees import frozen
-from jaxrel.lifetime.engines.factors.source import ComponentTables, TableSource
-from jaxrel.lifetime.engines.hierarchical import points
-from jaxrel.lifetime.engines.hierarchical.histogram import (
-    LinePlacement,
-    Placement,
-    SampledPoints,
-    better_placement,
-    read_individual,
-    read_pooled,
-    sample_points,
-)
+from jaxrel.lifetime.engines.hierarchical.histograms import Readout, point_weights, read
+from jaxrel.lifetime.engines.hierarchical.lines import Lines, Points, draw_points, years_of_loss
 from jaxrel.lifetime.engines.hierarchical.nesting import Nesting
-from jaxrel.lifetime.engines.hierarchical.plan import HistogramPlan, Histograms, HistogramSizes
-from jaxrel.lifetime.model.components import Components
-from jaxrel.lifetime.model.history import LifetimeModel
+from jaxrel.lifetime.engines.hierarchical.plan import Batch, make_plan
+from jaxrel.lifetime.engines.stages.cells import REACH, Cells
+from jaxrel.lifetime.engines.stages.proposal import NormalProposal, aim_at, shifted_lattices, widened
+from jaxrel.lifetime.engines.stages.source import Assignment, Tables, TableSource
+from jaxrel.lifetime.model.components import rare_chances
+from jaxrel.lifetime.model.lives import BLOCK, LifeKernel
+from jaxrel.lifetime.model.record import Window
+from jaxrel.lifetime.model.system import System
+from jaxrel.observations import Observation
 
-T = TypeVar("T")
 _PROBES = 256  # pairs of opposite points that find the way to failure
-_PROBE_SPREAD = 1.5  # wider than the prior, so that some of them fail within the life
-_HALF_STEP = np.uint32(2**31 // _PROBES)  # keeps their lattice off the edge of the cube
-_MEMORY = 0.5  # of the lines' placement that earlier replicates found
+_AGES = 1e-3, 1e7  # years, between which they tell ages apart
+_WIDENING = 1.0  # of the lines' proposal
+_FIRST_WIDENING = 0.3  # and again before any survey, which must find the failures
+_MINOR = 0.01  # of the likeliest histogram's failures in a year: fewer matter less to the lines' fit
+_EVEN = 0.5  # a chance that needs no help to be sampled
+_POINTS_AT_ONCE = 2**19, 2**23  # times their nodes: on the host, and in a kernel
+_LEAST_LINES_OF_A_SURVEY = 128
+_SETTLED_LINES = 4  # effective ones for each residual
 
 
-class Directions(NamedTuple):
-    """How the factors, the nodes and the histograms' axis lie to each other."""
+class Aim(NamedTuple):
+    """Where the lines of a batch stand."""
 
-    trend: Float[Array, " random"]  # in which the variables' normals hasten failure
-    outer: Float[Array, "shared outer"]  # the common factors from a node
-    inner: Float[Array, "shared groups"]  # and from the inner factors
-    velocity: Float[Array, "random components"]  # of the variables' normals along the histograms' axis
+    trend: Float[Any, "histograms random"]  # in which the variables' normals hasten failure
+    across: NormalProposal
+    effective: Float[Any, " histograms"]  # the lines that its fit rested on, for each residual
 
 
-class Centres(NamedTuple):
-    """Where each component's centre lies on the axis.
+class Drawn(NamedTuple):
+    """Some histograms of a batch, before they are summed."""
 
-    It is `location`, plus the outer factors' part of the `axis` variable, plus `gain` times the inner factor
-    of its `group`.
-    """
-
-    axis: Float[Any, " random"]
-    location: Float[Any, " components"]
-    gain: Float[Any, " components"]
-    group: Int[Any, " components"]
+    batch: Batch
+    points: Points
+    reading: Readout
+    axis: Float[Any, "histograms residuals"]
+    residuals: Float[Any, "histograms sets lines residuals"]  # where each line crosses the axis' origin
+    across: Float[Any, "histograms sets lines residuals-1"]  # the same, as the proposal drew it
 
 
 class HistogramSource(TableSource):
-    """The components' tables, from histograms that are drawn afresh in each replicate."""
+    """The components' tables, from lines that are drawn afresh in each replicate.
 
-    model: LifetimeModel
-    directions: Directions
-    centres: Centres
-    pooled: Histograms | None
-    individual: Histograms | None
-    pooled_sizes: HistogramSizes | None = eqx.field(static=True)
-    individual_sizes: HistogramSizes | None = eqx.field(static=True)
-    campaigns: tuple[tuple[str, tuple[int, int]], ...] = eqx.field(static=True)
-    histograms: int = eqx.field(static=True)  # of each kind: one, or one for each node
-    differentiable: bool = eqx.field(static=True)
+    A variable's normal is `outer @ node + velocity * inner factor + own * residual`, and a reader's has its
+    location added if it is the `axis` variable.
+    """
 
-    def first_tuning(self) -> LinePlacement | None:
-        """Where the individual histograms' lines begin. The pooled ones always keep theirs there."""
-        if self.individual is None or self.individual_sizes is None:
-            return None
-        return jax.vmap(partial(self._first_lines, normals=self.individual_sizes.normals))(self.individual)
+    kernel: LifeKernel
+    batches: list[Batch]
+    own: Float[Any, "components random"]
+    outer: Float[Any, "components random outer"]
+    velocity: Float[Any, "components random"]
+    axis: Float[Any, " random"]
+    rare: (
+        Float[Any, "components random"] | None
+    )  # the chance of a variable that is seldom other than one value
+    basis: Float[Any, "shared 1+outer"]  # the common factors from the inner ones, all alike, and from a node
+    years: int
 
-    def retune(self, tuning: LinePlacement | None, statistics: LinePlacement | None) -> LinePlacement | None:
-        """Move the lines part of the way to where the last replicate says that they should have been."""
-        return jax.tree.map(
-            lambda old, new: old + (1 - _MEMORY) * jnp.nan_to_num(new - old), tuning, statistics
-        )
+    def first_tuning(self) -> list[Aim]:
+        """Wide lines around the prior."""
+        xp = library()
+        aims = []
+        for batch in self.batches:
+            across = max(map(max, batch.shape.slots))
+            count = len(batch.component)
+            proposal = NormalProposal.prior(across, (count,), widened(across, _FIRST_WIDENING))
+            aims.append(Aim(_trend(self.kernel, batch.component, len(self.axis)), proposal, xp.zeros(count)))
+        return aims
 
-    def _first_lines(self, histogram: Histograms, normals: int) -> LinePlacement:
-        """Lines through the prior's mean, turned towards the trend of the chain's last life."""
-        return LinePlacement(jnp.zeros(normals), self._trend(histogram, histogram.last, normals))
-
-    def split(self, node: Float[Array, " dimension"]) -> tuple[Float[Array, " shared"], dict[str, Array]]:
-        """The outer factors' part of the common factors, and the campaigns' normals."""
-        sizes = [self.directions.outer.shape[1], *(years * size for _, (years, size) in self.campaigns)]
-        outer, *rest = jnp.split(node, np.cumsum(sizes)[:-1])
-        campaigns = {
-            name: part.reshape(shape) for (name, shape), part in zip(self.campaigns, rest, strict=True)
-        }
-        return jnp.matmul(self.directions.outer, outer, precision="highest"), campaigns
-
-    def _trend(self, histogram: Histograms, life: Array, normals: int) -> Float[Array, " normals"]:
-        """The unit vector among a chain's residuals in which this `life` fails sooner."""
-        own_share = jax.lax.stop_gradient(self.model.system.components.own_share[:, histogram.component])
-        trend = self.directions.trend * own_share
-        return jnp.zeros(normals).at[histogram.slot[life]].set(trend / jnp.linalg.norm(trend).clip(1e-12))
-
-    def _placement(
-        self, histogram: Histograms, normals: int, common: Array, grid: Array, lines: LinePlacement | None
-    ) -> Placement:
-        """A histogram's axes and its readers' centres, at nodes with these `common` parts and this `grid`."""
-        centres = self.centres
-        component = histogram.component
-        reader = histogram.reader
-        own_share = self.model.system.components.own_share[:, component]
-        velocity = self.directions.velocity[:, component] / jax.lax.stop_gradient(own_share).clip(1e-6)
-        along = jnp.zeros(normals).at[histogram.slot].set(jnp.broadcast_to(velocity, histogram.slot.shape))
-        speed = jnp.linalg.norm(along)
-        # Where nothing moves the centre, the axis is free to cross the ridge of a measurement.
-        along = jnp.where(speed > 0, along, self._trend(histogram, histogram.sharpest, normals))
-        lines = lines or self._first_lines(histogram, normals)
-        axes = points.axes(along, lines.towards_failure)
-        offset = (centres.axis @ common)[:, reader] + centres.location[reader] - centres.location[component]
-        on_axis = offset[..., None] + centres.gain[reader, None] * grid[:, centres.group[reader]]
-        return Placement(
-            axes=axes,
-            across=lines.centre @ axes[:, 1:],
-            centre=common[0, :, component] * (1 - centres.axis),
-            own_share=own_share,
-            along=speed * on_axis.swapaxes(0, 1).reshape(len(reader), -1),
-        )
-
-    def at_nodes(
-        self,
-        reduce: Callable[[SampledPoints, Histograms, Placement, bool], T],
-        key: Array,
-        nodes: Float[Array, "nodes dimension"],
-        grid: Float[Array, "nodes groups points"],
-        tuning: LinePlacement | None,
-    ) -> list[T]:
-        """`reduce` of each histogram, stacked: for the pooled ones, and then for the others.
-
-        The `nodes` may differ only along the axis. Their grids are read end to end.
-        """
-        common = jax.vmap(lambda node: self.model.system.components.common(self.split(node)[0]))(nodes)
-        campaigns = self.split(nodes[0])[1]
-        kinds = (
-            (self.pooled, self.pooled_sizes, None, False),
-            (self.individual, self.individual_sizes, tuning, True),
-        )
-        present: list[Any] = [kind for kind in kinds if kind[0] is not None]
-        shape = sum(len(kind[0].component) for kind in present), max(kind[1].normals for kind in present) + 1
-        shifts = jax.random.bits(key, shape, "uint32")
-
-        def one(
-            sizes: HistogramSizes, is_individual: bool, item: tuple[Histograms, LinePlacement | None, Array]
-        ) -> T:
-            histogram, lines, shift = item
-            placement = self._placement(histogram, sizes.normals, common, grid, lines)
-            shift = shift[: sizes.normals + 1]
-            sampled = sample_points(
-                self.model, histogram, sizes, placement, campaigns, shift, individual=is_individual
-            )
-            return reduce(sampled, histogram, placement, is_individual)
-
-        results = []
-        for histograms, sizes, all_lines, is_individual in present:
-            its_shifts, shifts = jnp.split(shifts, [len(histograms.component)])
-            function: Callable[..., T] = partial(one, sizes, is_individual)
-            function = jax.checkpoint(function) if self.differentiable else function
-            results.append(jax.lax.map(function, (histograms, all_lines, its_shifts)))
-        return results
-
-    def read(
-        self, sampled: SampledPoints, histogram: Histograms, placement: Placement, is_individual: bool
-    ) -> ComponentTables:
-        """The rows of one histogram."""
-        years = self.model.system.years
-        log_likelihood, failed = (read_individual if is_individual else read_pooled)(
-            sampled, histogram, placement, years, self.differentiable
-        )
-        lines = better_placement(*frozen((sampled, histogram, placement)), years) if is_individual else None
-        return ComponentTables(jnp.where(sampled.undefined, jnp.nan, log_likelihood), failed, lines)
+    def is_settled(self, tuning: list[Aim]) -> bool:
+        """Whether nine in ten fits rested on enough lines."""
+        return bool(np.quantile(np.concatenate([aim.effective for aim in tuning]), 0.1) >= _SETTLED_LINES)
 
     def tabulate(
-        self, key: Array, nodes: Array, grid: Array, tuning: LinePlacement | None
-    ) -> ComponentTables:
-        """The rows of all histograms at all nodes.
+        self, cells: Cells, tuning: list[Aim], fineness: float, uniforms: Uniforms, *, rarest: Any = None
+    ) -> tuple[Tables, list[Aim]]:
+        """The rows and the chains of all batches."""
+        xp = library()
+        survey = rarest is not None
+        tables = []
+        surveyed = []
+        for batch, aim in zip(self.batches, tuning, strict=True):
+            by_line = []
+            for drawn in self.draw(batch, aim, cells, fineness, uniforms, survey=survey):
+                tables.append(read(drawn.batch, drawn.points, drawn.reading, self.years))
+                by_line += [_by_line(constant(drawn), cells, self.years)] if survey else []
+            surveyed.append([xp.concatenate(parts) for parts in zip(*by_line, strict=True)])
+        refitted = _refitted(tuning, surveyed, rarest) if survey else tuning
+        log_likelihood, failed, chains = zip(*tables, strict=True)
+        return Tables(
+            xp.concatenate(log_likelihood), xp.concatenate(failed), [c for some in chains for c in some]
+        ), refitted
 
-        Nodes that differ only along the axis share their points.
-        """
-
-        def at_nodes(item: tuple[Array, Array, Array]) -> ComponentTables:
-            return joined(self.at_nodes(self.read, *item, tuning))
-
-        def by_node(table: Array) -> Array:
-            split = table.reshape(*table.shape[:2], -1, self.points, *table.shape[3:]).swapaxes(1, 2)
-            return split.reshape(self.nodes, *split.shape[2:])
-
-        together = (
-            part.reshape(self.histograms, self.nodes // self.histograms, *part.shape[1:])
-            for part in (nodes, grid)
+    def draw(
+        self,
+        batch: Batch,
+        aim: Aim,
+        cells: Cells,
+        fineness: float,
+        uniforms: Uniforms,
+        *,
+        survey: bool = False,
+    ) -> Iterator[Drawn]:
+        """The points of a batch, for as many histograms at a time as memory allows."""
+        nodes = len(cells.nodes)
+        sets = nodes // batch.nodes_in_a_set(nodes)
+        # More sets of nodes bring more lines by themselves.
+        usual_sets = self.nodes // batch.nodes_in_a_set(self.nodes)
+        lines = max(int(batch.shape.lines * max(fineness * usual_sets / sets, min(fineness, 1))), BLOCK)
+        lines = max(lines // 2, _LEAST_LINES_OF_A_SURVEY // sets, BLOCK) if survey else lines
+        at_once = max(
+            _POINTS_AT_ONCE[not is_eager()] // (nodes * lines * (batch.shape.cells + self.years)), 1
         )
-        tables = jax.lax.map(at_nodes, (jax.random.split(key, self.histograms), *together))
-        lines = jax.tree.map(lambda by_node: by_node.mean(0), tables.statistics)
-        return ComponentTables(by_node(tables.log_likelihood), by_node(tables.failed), lines)
+        for first in range(0, len(batch.component), at_once):
+            some = slice(first, first + at_once)
+            its_aim = Aim(
+                aim.trend[some], NormalProposal(*(part[some] for part in aim.across)), aim.effective[some]
+            )
+            yield self._draw(batch.chosen(some), its_aim, cells, sets, lines, uniforms)
+
+    def _draw(self, batch: Batch, aim: Aim, cells: Cells, sets: int, lines: int, uniforms: Uniforms) -> Drawn:
+        xp = library()
+        shape = batch.shape
+        slots = np.array(shape.slots)
+        variable = np.zeros(slots.max() + 1, int)  # of each residual
+        variable[slots] = np.arange(slots.shape[1])
+        count = len(batch.component)
+        own, outer, velocity = (part[batch.component] for part in (self.own, self.outer, self.velocity))
+        rare = None if self.rare is None else self.rare[batch.component][:, variable]
+
+        def among_residuals(normals: Any) -> Any:
+            """A change of the variables' normals, in residual standard deviations."""
+            return (normals / own.clip(1e-9)[:, None])[..., variable]
+
+        drift, push = (among_residuals(part)[:, 0] for part in (velocity[:, None], self.axis))
+        push = push * (batch.offset != 0).any(1, keepdims=True)
+        # Where nothing moves the centre, the axis is free to cross the years of failure, or a measurement.
+        sharpest = max(range(len(slots)), key=lambda life: (shape.measured[life] > 0, life))
+        trend = (aim.trend * own)[:, variable] * np.isin(np.arange(len(variable)), slots[sharpest])
+        if rare is not None:
+            trend = xp.where(rare < _EVEN, 0, trend + 1e-9)
+        axes = _orthogonal(constant(_first_not_zero(drift, push, trend)))
+        axis = axes[..., 0]
+        centres = (push * axis).sum(1)[:, None, None] * batch.offset[..., None] + (drift * axis).sum(1)[
+            :, None, None
+        ] * cells.grid
+
+        factors = outer.shape[-1]
+        means = cells.nodes[:, :factors] @ outer.swapaxes(1, 2) + cells.shift[:, None] * velocity[:, None]
+        middle = (outer @ cells.middle[:factors])[:, None] if shape.shares_lines else means
+        moved = (among_residuals(means - middle) @ axes).reshape(count, sets, -1, len(variable))
+        moved = moved if shape.shares_lines else xp.zeros_like(moved)
+        first, last = constant((centres.min((1, 2)) - shape.reach, centres.max((1, 2)) + shape.reach))
+        low, high = constant((first + moved[..., 0].min((1, 2)), last + moved[..., 0].max((1, 2))))
+
+        lattice = shifted_lattices(uniforms, (count, sets), lines, len(variable))
+        across, log_line = aim.across.place(lattice[..., :-1].reshape(count, sets * lines, -1), _WIDENING)
+        across, log_line = across.reshape(count, sets, lines, -1), log_line.reshape(count, sets, lines)
+        residuals = across @ axes[:, None, :, 1:].swapaxes(-1, -2)
+        if rare is not None:
+            residuals, log_ratio = _crowded(residuals, xp.where(axis == 0, rare, _EVEN)[:, None, None])
+            log_line = log_line + log_ratio.sum(-1)
+        aside = moved[..., 1:]
+        log_line = (
+            log_line[:, :, None] + aside @ across.swapaxes(-1, -2) - (aside**2).sum(-1, keepdims=True) / 2
+        )
+
+        origin = middle[:, :, None, None] + own[:, None, None, None] * residuals[..., slots]
+        step = (own[:, None] * axis[:, slots])[:, None, None]
+        placed = Lines(
+            origin=xp.moveaxis(origin, (-2, -1), (0, 1)),
+            step=xp.moveaxis(step, (-2, -1), (0, 1)),
+            low=low[:, None, None, None],
+            high=high[:, None, None, None],
+            node=cells.nodes[:: len(cells.nodes) // sets],
+        )
+        # Folded, the offset is a continuous function on the lattice's torus.
+        points = draw_points(self.kernel, batch, placed, xp.abs(2 * lattice[..., -1] - 1), self.years)
+        # Fixed bins would bias a sharp peak or edge, by where it falls between two of them.
+        width = (last - first) / (shape.bins - 2)
+        first_bin = first + width * (uniforms(count) - 0.5)
+        reading = Readout(xp.exp(log_line) / lines, moved[..., 0], centres, first_bin, width)
+        return Drawn(batch, points, reading, axis, residuals, across)
 
 
-def joined(parts: list[ComponentTables]) -> ComponentTables:
-    """The rows of all histograms at one node, end to end."""
-    log_likelihood, failed = (
-        jnp.concatenate([part[i].reshape(-1, *part[i].shape[2:]) for part in parts]) for i in range(2)
+def _first_not_zero(*directions: Any) -> Any:
+    xp = library()
+    chosen = np.eye(directions[0].shape[-1])[0]
+    for direction in reversed(directions):
+        chosen = xp.where((direction != 0).any(-1, keepdims=True), direction, chosen)
+    return chosen
+
+
+def _orthogonal(direction: Float[Any, "*some normals"]) -> Float[Any, "*some normals normals"]:
+    """A reflection whose first column is along `direction`."""
+    xp = library()
+    identity = np.eye(direction.shape[-1])
+    unit = direction / xp.linalg.norm(direction, axis=-1, keepdims=True)
+    sign = xp.where(unit[..., :1] > 0, 1, -1)
+    normal = unit + sign * identity[0]
+    matrix = sign[..., None] * (
+        normal[..., None] * normal[..., None, :] / xp.abs(normal[..., :1, None]) - identity
     )
-    return ComponentTables(log_likelihood, failed, parts[-1].statistics)
+    return xp.concatenate([unit[..., None], matrix[..., 1:]], -1)
+
+
+def _crowded(normals: Any, chance: Any) -> tuple[Any, Any]:
+    """Standard normals, moved so that half of them lie in the upper tail of this `chance`; and log-weights.
+
+    A gross defect would otherwise be on one line of a histogram, or on none.
+    """
+    xp = library()
+    if is_eager():
+        from scipy import special  # slow to import
+    else:
+        from jax.scipy import special
+    upper = normals > 0
+    ratio = 2 * xp.where(upper, chance, 1 - chance)
+    moved = special.ndtri((ratio * special.ndtr(-xp.abs(normals))).clip(1e-37))
+    return xp.where(chance < _EVEN, xp.where(upper, -moved, moved), normals), xp.log(ratio)
+
+
+def _by_line(
+    drawn: Drawn, cells: Cells, years: int
+) -> tuple[Any, Float[Any, "histograms columns lines years+1"]]:
+    """Where the lines stand; and the share that each has in the failures by each year, and last in all."""
+    xp = library()
+    batch, points, reading, _, _, across = drawn
+    count, sets, lines, _ = points.along.shape
+    # All the centres as one normal distribution.
+    of_grid = xp.ptp(reading.centres[:, 0], axis=-1) / (2 * REACH)
+    variance = 1 + of_grid**2 + reading.centres[..., 0].var(1) + reading.shift.var((1, 2))
+    distance = points.along - reading.centres.mean((1, 2))[:, None, None, None]
+    of_line = (cells.typical.reshape(sets, -1, 1) * reading.line_weight).sum(2)
+    density = xp.exp(-(distance**2) / (2 * variance[:, None, None, None])) * of_line[..., None]
+    weight = xp.moveaxis(point_weights(points)[0], 1, -1).reshape(density.size, -1)
+
+    first_of_line = (years + 1) * np.arange(count * sets * lines).reshape(count, sets, lines, 1)
+    place = first_of_line + years_of_loss(batch, points, years)[-1] - 1
+    rows = np.arange(density.size).reshape(density.shape)
+    by_year = scattered(weight, rows, density.astype("float32"), place, count * sets * lines * (years + 1))
+    by_then = xp.moveaxis(by_year.reshape(count, sets * lines, years + 1, -1).cumsum(2), -1, 1)
+    return across.reshape(count, sets * lines, -1), share(by_then, by_then[..., -1:].sum(2, keepdims=True))
+
+
+def _refitted(aims: list[Aim], surveyed: list[Any], rarest: Any) -> list[Aim]:
+    """Lines for the posterior of each column, and as much for its failures in the years that matter."""
+    xp = library()
+    chances = [shares[..., :-1].sum(2, keepdims=True) for _, shares in surveyed]
+    likeliest = xp.stack([chance.max((0, 1, 2)) for chance in chances]).max(0)
+    refitted = []
+    for aim, (across, shares), chance in zip(aims, surveyed, chances, strict=True):
+        failures = shares[..., :-1] / xp.maximum(chance, (_MINOR * likeliest).clip(rarest))
+        weights = aim_at(
+            shares[..., -1], xp.moveaxis(failures, 2, -1).reshape(len(shares), -1, shares.shape[2])
+        )
+        effective = share(weights.sum(1) ** 2, (weights**2).sum(1)) / (across.shape[-1] + 1)
+        refitted.append(Aim(aim.trend, aim.across.refitted(across, weights), effective))
+    return refitted
+
+
+def _trend(kernel: LifeKernel, component: Any, random: int) -> Float[Any, "components random"]:
+    """The regression of -ln of the age at failure on the variables' normals."""
+    xp = library()
+    uniforms = lattice_words(random, _PROBES) / 2.0**32 + 0.5 / _PROBES
+    normals = np.log(uniforms / (1 - uniforms))  # wider than the prior, so that some fail within the life
+    both = np.concatenate([normals, -normals], 1)[:, None]
+    age = kernel(
+        component, 0 * component, xp.broadcast_to(both, (random, len(component), 2 * _PROBES))
+    ).failure_age
+    log_age = xp.log(xp.nan_to_num(constant(age), nan=_AGES[1]).clip(*_AGES))
+    return (log_age[:, _PROBES:] - log_age[:, :_PROBES]) @ np.linalg.pinv(normals) / 2
 
 
 def histogram_source(
-    model: LifetimeModel,
-    nesting: Nesting,
-    plan: HistogramPlan,
-    campaigns: dict[str, tuple[int, int]],
-    key: Array,
-) -> HistogramSource:
-    """The source for this arrangement and plan. `campaigns` are the shapes of the methods' own normals."""
-    components = model.system.components
-    axis = (np.arange(len(components.random)) == nesting.axis).astype(float)
-    pooled, individual = (part or (None, None) for part in (plan.pooled, plan.individual))
-    centres = Centres(axis, nesting.location, np.asarray(nesting.gain, float), nesting.group)
-    return HistogramSource(
-        nodes=nesting.nodes,
+    system: System, observations: Sequence[Observation], windows: Sequence[Window], nesting: Nesting
+) -> tuple[HistogramSource, Assignment]:
+    """The source for these `windows`, and what each life reads."""
+    components = system.components
+    kernel = LifeKernel.of(system, observations)
+    batches, assignment = make_plan(system, observations, windows, nesting, kernel)
+    layout = components.shared_layout
+    factors = [
+        (layout[name].start, on_host(components.variables.factors[name])) if name in layout else None
+        for name in components.random
+    ]
+    count = len(components.names)
+    own, loadings, basis = run(
+        _loadings, kernel, factors, count, components.shared_count, nesting.inner, nesting.directed
+    )
+    chances = on_host(rare_chances(components))
+    xp = library()
+    rare = (
+        xp.stack([chances.get(k, np.full(count, _EVEN)) for k in range(len(factors))], 1) if chances else None
+    )
+    source = HistogramSource(
         dimension=nesting.dimension,
-        groups=nesting.groups,
-        points=nesting.points,
-        model=model.without_local_rows(),
-        directions=_directions(components, jnp.asarray(axis), nesting.directed, nesting.inner),
-        centres=jax.device_put(centres),
-        pooled=jax.device_put(pooled[0]),
-        individual=jax.device_put(individual[0]),
-        pooled_sizes=pooled[1],
-        individual_sizes=individual[1],
-        campaigns=tuple(campaigns.items()),
-        histograms=nesting.histograms,
-        differentiable=is_traced(model, key),
+        nodes=nesting.nodes,
+        groups=max(len(nesting.inner), 1),
+        speed=nesting.speed,
+        kernel=kernel,
+        batches=batches,
+        own=own,
+        outer=loadings[1],
+        velocity=loadings[0],
+        axis=(np.arange(len(factors)) == nesting.axis).astype(float),
+        rare=rare,
+        basis=basis,
+        years=system.years,
     )
+    return source, assignment
 
 
-@BriefKernel
-def _directions(
-    components: Components, axis: Array, directed: tuple[int, ...], inner: tuple[int, ...]
-) -> Directions:
-    """Split the common factors into inner and outer ones, and say how the axis moves each variable."""
-    components = frozen(components)
-    trend = _trend(components)
-    identity = np.eye(components.shared_count)
-    if not directed:
-        velocity = jnp.broadcast_to(axis[:, None], (len(axis), len(components.names)))
-        by_group = identity[:, list(inner)] if inner else np.zeros((len(identity), 1))
-        return Directions(
-            trend, jnp.asarray(np.delete(identity, inner, axis=1)), jnp.asarray(by_group), velocity
-        )
-    mix = jnp.zeros(len(identity))
-    for number in directed:
-        name = components.random[number]
-        loading = components.variables.factors[name].loading.mean()
+def _loadings(
+    kernel: LifeKernel,
+    factors: list[Any],
+    count: int,
+    shared: int,
+    inner: tuple[int, ...],
+    directed: tuple[int, ...],
+) -> tuple[Any, tuple[Any, Any], Any]:
+    """`own`, `velocity` and `outer`, and `basis`. `factors` has each variable's, and where they begin."""
+    xp = library()
+    if directed:
+        trend = _trend(kernel, np.linspace(0, count - 1, min(count, 8)).astype(int), len(factors)).mean(0)
         # The small constant keeps the mix among these factors, even if nothing ever fails.
-        mix = mix.at[components.shared_layout[name].start].set(trend[number] * loading + 1e-6)
-    axes = reflection_onto(mix)
-    return Directions(trend, axes[:, 1:], axes[:, :1], components.common(axes[:, 0]))
-
-
-def _trend(components: Components) -> Float[Array, " random"]:
-    """The regression of the rank of the age at failure on the variables' normals, over all components."""
-    normals = _PROBE_SPREAD * normal_of_word(
-        jnp.asarray(lattice_words(len(components.random), _PROBES) + _HALF_STEP)
-    )
-    normals = jnp.concatenate([normals, -normals], axis=1)
-    index = np.tile(np.arange(_PROBES) * len(components.names) // _PROBES, 2)
-    age = jax.vmap(components.law.failure_age)(components.values(normals, index))
-    # Ties, as at infinity, share their rank.
-    rank = jnp.mean(jnp.sign(jnp.nan_to_num(age[:, None] - age)), axis=0)
-    return normals @ rank / len(rank)
+        mix = sum(
+            (trend[k] * factors[k][1].loading.mean() + 1e-6) * (np.arange(shared) == factors[k][0])
+            for k in directed
+        )
+        basis = _orthogonal(constant(mix))
+    else:
+        outer = np.setdiff1d(np.arange(shared), inner)
+        basis = xp.asarray(
+            np.column_stack([np.isin(np.arange(shared), inner), np.arange(shared)[:, None] == outer]), float
+        )
+    own = []
+    loadings = []
+    for start, of_variable in (entry or (0, None) for entry in factors):
+        loading = xp.zeros((count, basis.shape[1]))
+        if of_variable is not None:
+            loading = loading + (of_variable.loading[..., None] * basis[start + of_variable.index]).sum(0)
+        own.append(xp.ones(count) * (1 if of_variable is None else of_variable.own))
+        loadings.append(loading)
+    stacked = xp.stack(loadings, 1)
+    return xp.stack(own, 1), (stacked[..., 0], stacked[..., 1:]), basis

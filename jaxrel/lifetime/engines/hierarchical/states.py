@@ -1,24 +1,18 @@
 """Posterior states of the system, picked from the points of the histograms."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import logsumexp
+import numpy as np
 from jaxtyping import Float, Int
 
-from jaxrel.core.kernel import Kernel
-from jaxrel.core.roots import count_below
-from jaxrel.core.special import TINY
-from jaxrel.lifetime.engines.factors.nodes import NodeProposal, draw_quadrature, refit
-from jaxrel.lifetime.engines.hierarchical.histogram import Placement, SampledPoints, kernel
-from jaxrel.lifetime.engines.hierarchical.plan import Histograms
-from jaxrel.lifetime.engines.hierarchical.source import HistogramSource, joined
-from jaxrel.lifetime.model.history import IMPOSSIBLE, Sample
+from jaxrel.core.arrays import Uniforms, count_below, histogram, log, normalised, share
+from jaxrel.lifetime.engines.hierarchical.histograms import point_weights, read
+from jaxrel.lifetime.engines.hierarchical.source import Aim, Drawn, HistogramSource
+from jaxrel.lifetime.engines.stages.cells import Cells
+from jaxrel.lifetime.engines.stages.source import NO_ROW, Assignment
+from jaxrel.lifetime.model.history import IMPOSSIBLE
 
-_INSIDE = 1e-4  # a draw keeps so far from the edges of its bin, which rounding blurs
+_INSIDE = 1e-7  # a draw keeps so far from the edges of its bin, which rounding blurs
 # A short life is favoured by its tail probability to minus this power, which adds 1 / (1 - power) times the
 # strength to the total weight. The measured chains divide that strength, since their weights multiply.
 _TAIL_POWER = 0.85
@@ -26,178 +20,121 @@ _STRENGTH = 0.15
 _RAREST = 1e-10
 
 
-class Observed(NamedTuple):
-    """The lives whose chains have findings, among the pooled histograms or among the others."""
-
-    life: Int[Any, " observed"]
-    first: Int[Any, " observed"]  # of its chain
-    histogram: Int[Any, " observed"]
-    reader: Int[Any, " observed"]
-    place: Int[Any, " observed"]  # in its chain
-
-
-class Lookup(NamedTuple):
-    """Each life's row and group, and where the observed ones find their points."""
-
-    row: Int[Any, " lives"]
-    group: Int[Any, " lives"]
-    observed: list[Observed]
-
-
-class Drawn(NamedTuple):
-    """One run of posterior states."""
-
-    sample: Sample
-    log_weight: Float[Array, " states"]  # by the observations of single components
-    proposal: NodeProposal  # refitted
-    best_fit: Float[Array, " lives"]
-
-
-class _Picker(NamedTuple):
-    """Picks a point of one histogram in two steps: its bin by the reader's centre, then within the bin."""
-
-    bin_edges: Float[Array, "readers grid bins"]  # cumulative shares
-    point_edges: Float[Array, "columns points"]  # sorted by bin, and rising by one through each bin
-    filled: Float[Array, "columns bins"]  # how many bins before this one have any weight
-    residuals: Float[Array, "normals points"]
-    axis: Float[Array, " normals"]
-    centres: Float[Array, "readers grid"]
-    histogram: Histograms
-    log_favour: Float[Array, " points"]  # by which each point's weight was multiplied
-    log_gain: Float[Array, "readers grid"]  # and with that the total
-
-
-def _favour(sampled: SampledPoints, histogram: Histograms, placement: Placement, strength: Array) -> Array:
-    """For each point of a measured chain, a factor that is the larger the sooner its last life fails."""
-    weight = sampled.weight[:, 0] * kernel(sampled, placement.along[0]).mean(0)[sampled.bin]
-    order = jnp.argsort(sampled.failure_age[histogram.last])
-    tail = jnp.zeros_like(weight).at[order].set(jnp.cumsum(weight[order])) / weight.sum().clip(TINY)
-    return 1 + (histogram.measured * strength * (tail + _RAREST) ** -_TAIL_POWER).astype(weight.dtype)
-
-
-def _picker(
-    sampled: SampledPoints, histogram: Histograms, placement: Placement, strength: Array | None
-) -> _Picker:
-    """The cumulative weights of one histogram's points."""
-    # Each point stands twice: once for each of the bins between which its weight is split.
-    upper = sampled.upper_share[:, None]
-    plain = jnp.concatenate([sampled.weight * (1 - upper), sampled.weight * upper])
-    favour = (
-        jnp.ones_like(upper[:, 0]) if strength is None else _favour(sampled, histogram, placement, strength)
-    )
-    weight = plain * jnp.tile(favour, 2)[:, None]
-    bins = jnp.concatenate([sampled.bin, sampled.bin + 1])
-    order = jnp.argsort(bins)
-    totals = jax.ops.segment_sum(weight, bins, len(sampled.bin_centres))
-    within = jnp.where(totals[bins] > 0, weight / totals[bins], 0)[order].astype(float)
-    by_bin = jnp.cumsum(kernel(sampled, placement.along) * totals.T[histogram.reader_column, None], axis=-1)
-    filled = jnp.cumsum(totals > 0, axis=0) - (totals > 0)
-    edges = by_bin / by_bin[..., -1:].clip(TINY)
-    log_gain = jnp.zeros(by_bin.shape[:-1])
-    if strength is not None:
-        unfavoured = kernel(sampled, placement.along) @ jax.ops.segment_sum(plain[:, 0], bins, len(totals))
-        log_gain = jnp.log(by_bin[..., -1].clip(TINY)) - jnp.log(unfavoured.clip(TINY))
-    residuals = sampled.residuals[:, order % len(upper)]
-    return _Picker(
-        edges,
-        jnp.cumsum(within, axis=0).T,
-        filled.T,
-        residuals,
-        placement.axes[:, 0],
-        placement.along,
-        histogram,
-        jnp.log(favour)[order % len(upper)],
-        log_gain,
-    )
-
-
-def _pick(
-    pickers: _Picker, observed: Observed, point: Array, uniforms: Array
-) -> tuple[Float[Array, "states random observed"], Float[Array, " states"]]:
-    """The observed lives' residuals, given each one's `point` of the grid; and the states' log-weights."""
-    _, readers, grid, bins = pickers.bin_edges.shape
-    _, columns, count = pickers.point_edges.shape
-    histogram = observed.histogram
-    reader = observed.reader
-    column = pickers.histogram.reader_column[histogram, reader]
-    start = ((histogram * readers + reader) * grid + point) * bins
-    chosen = count_below(pickers.bin_edges.ravel(), start, bins - 1, uniforms[0])
-    wanted = pickers.filled[histogram, column, chosen] + uniforms[1].clip(_INSIDE, 1 - _INSIDE)
-    chosen = count_below(
-        pickers.point_edges.ravel(), (histogram * columns + column) * count, count - 1, wanted
-    )
-    slot = pickers.histogram.slot[histogram, observed.place].T
-    centre = pickers.centres[histogram, reader, point][:, None] * pickers.axis[histogram, slot]
-    log_ratio = pickers.log_gain[histogram, reader, point] - pickers.log_favour[histogram, chosen]
-    once_for_each_chain = jnp.sum(log_ratio, axis=1, where=observed.life == observed.first)
-    return pickers.residuals[histogram, slot, chosen[:, None]] - centre, once_for_each_chain
-
-
-def _at_node(
-    source: HistogramSource,
-    lookup: Lookup,
-    count: int,
-    favours: bool,
-    item: tuple[Array, Array, Array, Array],
-) -> tuple[Sample, Array, Array, Array]:
-    """`count` states at one node with their log-weights, its log-likelihood, and each life's best there."""
-    key, node, grid, log_grid_weight = item
-    table_key, prior_key, uniform_key = jax.random.split(key, 3)
-
-    def reduce(
-        sampled: SampledPoints, histogram: Histograms, placement: Placement, is_individual: bool
-    ) -> tuple[object, _Picker]:
-        strength = None
-        if favours and is_individual and source.individual is not None:
-            strength = _STRENGTH / source.individual.measured.sum().clip(1)
-        picker = _picker(sampled, histogram, placement, strength)
-        return source.read(sampled, histogram, placement, is_individual), picker
-
-    tables, pickers = zip(
-        *source.at_nodes(reduce, table_key, node[None], grid[None], source.first_tuning()), strict=True
-    )
-    by_life = joined(list(tables)).log_likelihood[lookup.row].clip(IMPOSSIBLE)
-    log_joint = jax.ops.segment_sum(by_life, lookup.group, source.groups) + log_grid_weight
-    lives = len(lookup.row)
-    uniforms = 1 - jax.random.uniform(uniform_key, (2, count, lives + source.groups))
-    edges = jnp.cumsum(jax.nn.softmax(log_joint), axis=1)
-    point = jnp.sum(edges[:, :-1] < uniforms[0, :, lives:, None], axis=-1, dtype="int32")
-
-    prior = source.model.prior(prior_key, count)
-    residuals = prior.residuals
-    log_weight = jnp.zeros(count)
-    for picker, observed in zip(pickers, lookup.observed, strict=True):
-        picked, log_ratio = _pick(
-            picker, observed, point[:, lookup.group[observed.life]], uniforms[..., observed.first]
-        )
-        residuals = residuals.at[..., observed.life].set(picked)
-        log_weight += log_ratio
-    outer, campaigns = source.split(node)
-    common = outer + grid[jnp.arange(source.groups), point] @ source.directions.inner.T
-    campaigns = jax.tree.map(lambda normals: jnp.broadcast_to(normals, (count, *normals.shape)), campaigns)
-    return (
-        Sample(common, residuals, prior.time_invariant, campaigns),
-        log_weight,
-        logsumexp(log_joint, axis=1).sum(),
-        by_life.max(1),
-    )
-
-
-@Kernel
 def draw_states(
-    source: HistogramSource, lookup: Lookup, proposal: NodeProposal, key: Array, count: int, favours: bool
-) -> Drawn:
-    """`count` states at each node. If it `favours` short lives, their weights make up for that."""
-    node_key, state_key = jax.random.split(key)
-    nodes, log_node_weight, grid, log_grid_weight = draw_quadrature(source, proposal, node_key)
-    items = jax.random.split(state_key, source.nodes), nodes, grid, log_grid_weight
-    sample, of_states, log_likelihood, best_fit = jax.lax.map(
-        partial(_at_node, source, lookup, count, favours), items
-    )
-    log_weight = log_node_weight + log_likelihood
-    return Drawn(
-        sample=jax.tree.map(lambda a: a.reshape(source.nodes * count, *a.shape[2:]), sample),
-        log_weight=(log_weight[:, None] + of_states).ravel(),
-        proposal=refit(proposal, nodes, jax.nn.softmax(log_weight)),
-        best_fit=best_fit.max(0),
-    )
+    source: HistogramSource,
+    assignment: Assignment,
+    group: Int[np.ndarray, " lives"],
+    cells: Cells,
+    aims: list[Aim],
+    residuals: Float[np.ndarray, "states random lives"],
+    uniforms: Uniforms,
+    *,
+    favours_failure: bool,
+) -> tuple[Float[np.ndarray, "states groups"], Float[np.ndarray, " states"]]:
+    """As many states at each node: their inner factors, and their log-weights.
+
+    The `residuals` come from the prior, and those of the observed lives are replaced.
+    """
+    nodes = len(cells.nodes)
+    node = np.arange(len(residuals)) * nodes // len(residuals)
+    of_row: dict[int, list[tuple[Any, ...]]] = {}
+    for life in np.flatnonzero(assignment.row[0] != NO_ROW):
+        of_row.setdefault(assignment.row[0, life], []).append((life,))
+
+    # Each reader with findings: its points, its histogram among them, its column and number, and its lives.
+    observed = []
+    log_inner = np.zeros((source.groups, *cells.log_point.shape)) + cells.log_point
+    rows = chains = 0
+    for batch, aim in zip(source.batches, aims, strict=True):
+        column = np.repeat(np.arange(len(batch.shape.readers)), batch.shape.readers)
+        for drawn in source.draw(batch, aim, cells, 1, uniforms):
+            tables = read(drawn.batch, drawn.points, drawn.reading, source.years)
+            readings = [(of_row[rows + i], of_one) for i, of_one in enumerate(tables.log_likelihood)]
+            readings += [
+                ([assignment.chains[chains + i]], one.log_likelihood) for i, one in enumerate(tables.chains)
+            ]
+            rows += len(tables.log_likelihood)
+            chains += len(tables.chains)
+            for number, (lives, log_likelihood) in enumerate(readings):
+                histogram_number, reader = divmod(number, len(column))
+                if any(
+                    of_life.times[histogram_number, column[reader]].any() for of_life in drawn.batch.findings
+                ):
+                    np.add.at(
+                        log_inner, group[[chain[0] for chain in lives]], log_likelihood.clip(IMPOSSIBLE)
+                    )
+                    observed.append((drawn, histogram_number, column[reader], reader, lives))
+
+    inner, log_of_group = normalised(log_inner)
+    log_weight = (cells.log_node + log_of_group.sum(0))[node]
+    points = len(cells.grid)
+    start = (np.arange(source.groups)[:, None] * nodes + node) * points
+    point = count_below(inner.cumsum(-1).ravel(), start, points, uniforms(*start.shape))
+
+    measured = sum(any(drawn.batch.shape.measured) for drawn, *_ in observed)
+    picker = None
+    for drawn, number, column, reader, lives in observed:
+        if picker is None or picker.place != (id(drawn), number, column):
+            strength = _STRENGTH / measured if favours_failure and any(drawn.batch.shape.measured) else 0
+            picker = _Picker(drawn, number, column, strength, uniforms)
+        picked, log_ratio = picker.pick(reader, node, point[group[[chain[0] for chain in lives]]], uniforms)
+        log_weight = log_weight + log_ratio.sum(0)
+        for place, slots in enumerate(drawn.batch.shape.slots):
+            residuals[:, :, [chain[place] for chain in lives]] = picked[..., slots].transpose(1, 2, 0)
+    return cells.grid[point.T] + cells.shift[node, None], log_weight
+
+
+class _Picker:
+    """Picks points of one column of one histogram: first a bin, by the reader's centre, and then within it.
+
+    Each node has lines of its own.
+    """
+
+    def __init__(self, drawn: Drawn, number: int, column: int, strength: float, uniforms: Uniforms) -> None:
+        self.place = id(drawn), number, column
+        some = slice(number, number + 1)
+        self.reading = type(drawn.reading)(*(field[some] for field in drawn.reading))
+        self.bins = drawn.batch.shape.bins
+        points = drawn.points._replace(
+            length=drawn.points.length[some], log_likelihood=drawn.points.log_likelihood[some, column, None]
+        )
+        plain = (point_weights(points)[0][0, 0] * self.reading.line_weight[0, :, 0, :, None]).ravel()
+        position = self.reading.position(points.along[some], self.bins)[0, :, 0]
+        nodes, _, self.on_line = position.shape
+        # A point goes to one of its two bins at random, by its share in each.
+        in_node = (position + uniforms(*position.shape)).astype(int).clip(max=self.bins - 1)
+        bin_of = (in_node + self.bins * np.arange(nodes)[:, None, None]).ravel()
+
+        self.favour = np.ones(len(plain))
+        if strength:
+            weight = plain * self.reading.kernel(slice(1), self.bins)[0, 0].mean(0)[in_node.ravel()]
+            order = np.argsort(points.failure_age[-1, number].ravel())
+            self.favour[order] += (
+                strength * (share(weight[order].cumsum(), weight.sum()) + _RAREST) ** -_TAIL_POWER
+            )
+        weight = plain * self.favour
+        self.totals, self.plain_totals = (histogram(w, bin_of, nodes * self.bins) for w in (weight, plain))
+        self.order = np.argsort(bin_of, kind="stable")
+        self.rising = share(weight, self.totals[bin_of])[
+            self.order
+        ].cumsum()  # by one through each filled bin
+        self.filled_before = np.cumsum(self.totals > 0) - (self.totals > 0)
+        self.along = points.along[number].ravel()
+        self.residuals = drawn.residuals[number].reshape(-1, drawn.residuals.shape[-1])
+        self.axis = drawn.axis[number]
+
+    def pick(self, reader: int, node: Any, point: Any, uniforms: Uniforms) -> tuple[np.ndarray, np.ndarray]:
+        """For each life's `point` of the grid in each state: its residuals, and ln of their weight."""
+        kernel = self.reading.kernel(slice(reader, reader + 1), self.bins)[0, 0]
+        by_bin = (self.totals.reshape(-1, 1, self.bins) * kernel).cumsum(-1)
+        total = by_bin[node, point, -1]
+        start = (node * len(kernel) + point) * self.bins
+        chosen = count_below(by_bin.ravel(), start, self.bins, uniforms(*start.shape) * total)
+        within = uniforms(*start.shape).astype(float).clip(_INSIDE, 1 - _INSIDE)
+        place = np.searchsorted(self.rising, self.filled_before[node * self.bins + chosen] + within)
+        picked = self.order[place.clip(max=len(self.order) - 1)]
+        along = self.along[picked] - self.reading.centres[0, reader, point]
+        plain = (self.plain_totals.reshape(-1, self.bins) @ kernel.T)[node, point]
+        return self.residuals[picked // self.on_line] + along[..., None] * self.axis, log(
+            share(total, plain) / self.favour[picked]
+        )
