@@ -1,35 +1,24 @@
 """Do the 95 % intervals of `assess` cover the truth? Every run is filtered, on the example's own record.
 
 Arguments: the example, the engine, the target coefficient of variation and the number of seeds; `smooth`
-as a fifth conditions on the whole record. The truth is a long run of the hierarchical engine on finer grids.
+as a fifth conditions on the whole record. The truth is a long run of the hierarchical engine, whose grids
+are then finer; it is held to the example's references.
 A loose target stops nearly every run at the least number of replicates, where an interval is
 hardest to get right.
 """
 
 import sys
 import warnings
-from contextlib import ExitStack
-from unittest.mock import patch
 
 import jax
 import numpy as np
 
 import jaxrel as rel
 from benchmarks.common import print_table
-from jaxrel.lifetime.engines.hierarchical import nesting, plan
 from jaxrel.lifetime.model.record import last_year
 from tests.owner_references import REFERENCES, comparisons
 
-# Half the bins' width, and more lines and grid points: all that could bias the engine.
-FINER = [
-    (plan, "_WIDEST_BIN", plan._WIDEST_BIN / 2),
-    (plan, "_LEAST_IF_REUSED", tuple(4 * lines for lines in plan._LEAST_IF_REUSED)),
-    (plan, "_POOLED_LINES", 4 * plan._POOLED_LINES),
-    (plan, "_INDIVIDUAL_LINES", 4 * plan._INDIVIDUAL_LINES),
-    (nesting, "_POINTS_OF_ONE_GROUP", 48),
-    (nesting, "_POINTS_OF_MANY", 30),
-]
-TRUTH_SHARE = 0.1  # of the target, for the truth's own coefficient of variation
+TRUTH_SHARE = 0.2  # of the target, for the truth's own coefficient of variation
 QUANTITIES = "evidence", "annual", "cumulative", "hazard", "all_members"
 
 
@@ -39,10 +28,7 @@ def run(case, seed, **options):
 
 
 def truth_of(name, case, smooth, target):
-    with ExitStack() as stack:
-        for change in FINER:
-            stack.enter_context(patch.object(*change))
-        truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_SHARE * target)
+    truth = run(case, 10**6, engine="hierarchical", smooth=smooth, target_cov=TRUTH_SHARE * target, budget=4)
     print(f"the truth's worst cov: {truth.worst_cov:.2%}")
     if name in REFERENCES:
         found = comparisons(name, truth, last_year(case.observations))

@@ -15,7 +15,7 @@ from jaxrel.lifetime.model.checks import MAX_OBSERVATIONS
 from jaxrel.reliability.form import solve_form
 from jaxrel.reliability.problem import Problem
 
-COLUMNS = "year", "component", "method", "result", "value"
+COLUMNS = "year", "component", "method", "result", "value", "report"
 
 
 def median_time(call):
@@ -52,6 +52,7 @@ def reading():
         )
         for i in range(MAX_OBSERVATIONS)
     ]
+    rows = [(*row, f"R{i}") for i, row in enumerate(rows)]  # identical rows would be read once
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
     for row in (COLUMNS, *rows):

@@ -46,14 +46,6 @@ def sampling(rel):
     return last_call(engine, "replicate", lambda: rel.assess(case.system, key=jax.random.key(0), **options))
 
 
-def hierarchical(rel):
-    from jaxrel.lifetime.engines.factors import solve
-
-    case = rel.examples.load("jacket")
-    options = {"target_cov": 1, "budget": 1e-6}
-    return last_call(solve, "replicate", lambda: rel.assess(case.system, key=jax.random.key(0), **options))
-
-
 def plan_cost(rel):
     case = rel.examples.load("zayas-low")
     futures = rel.planning.futures(case.system, key=jax.random.key(0), samples=2**13)
@@ -81,7 +73,6 @@ def policy(rel):
 WORKLOADS = {
     subset: "noise",
     sampling: "history",
-    hierarchical: "factors/",
     plan_cost: "planning/",
     policy: "policy|beliefs",
 }

@@ -180,7 +180,6 @@ def rows():
             32,
             lambda: rel.failure_probability(portal.margin, x, key=key),
         ),
-        ("a replicate of `hierarchical`", "replicate", 16, assess("hierarchical")),
         ("a replicate of `sampling`", "replicate", 16, assess("sampling")),
     ]
     for work, name, width, run in kernels:

@@ -61,7 +61,7 @@ def cracks():
         "fad_resistance": by_median(1.7, 0.18),
     }
     fixed = {"initial_aspect": 0.2, "thickness": 16, "bending_share": 0.81, "attachment_length": 1.17 * 16}
-    fixed |= {"exponent": 3, "cycles_per_year": 3.5e7}
+    fixed |= {"exponent": 3, "cycles_per_year": 3.5e7, "residual_bending_share": 0.81}
     return v | {name: np.full(SAMPLES, float(value)) for name, value in fixed.items()}
 
 
