@@ -79,8 +79,8 @@ def estimate(problem: StagedModel, runs: ReplicateSums) -> Pooled:
         room = 0
         if runs.noise is not None:
             of_paths = (constant(share(top, top.sum(0))) ** 2 * runs.noise.variance[:, number]).sum(0)
-            # A state that no path reached may be as likely as one path.
-            unseen = 1 / runs.noise.paths.sum(0) ** 2
+            # A state that no path reached may weigh as much as one path. All replicates count alike.
+            unseen = ((1 / runs.noise.paths).mean(0) / len(top)) ** 2
             of_paths = of_paths + unseen + of_whole * (top is not first)
             tables = _ratio(scale * runs.noise.smooth[:, number], scale)[1]
             tables = xp.maximum(tables, variance / _DISBELIEF - of_paths)

@@ -214,7 +214,8 @@ def _with_late_hazards(
     It is the same given survival until any earlier year, so those states are sought as that posterior.
     """
     if len(survivals) == _MOST_SURVIVALS:
-        unknown = replace(bands.hazard, log_lower=-np.inf, log_upper=0.0, cov=1.0)
+        anywhere: dict[str, Any] = {"log_lower": -np.inf, "log_upper": 0.0, "cov": 1.0}
+        unknown = replace(bands.hazard, **anywhere)
         return bands._replace(hazard=jax.tree.map(partial(np.where, doomed), unknown, bands.hazard))
     years = np.arange(1, job.system.years + 1)
     for window in job.windows:
