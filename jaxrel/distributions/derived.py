@@ -1,6 +1,6 @@
 """Marginals that are made from another: shifted, mirrored, or the largest of several."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -182,3 +182,5 @@ class Largest(Marginal):
 
 class PresumedAdverse(Largest):
     """The largest value of a load of which nobody has said whether it harms or relieves."""
+
+    is_presumed_adverse: ClassVar[bool] = True

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxrel.core.errors import is_traced, require
 from jaxrel.core.kernel import BriefKernel, is_eager
-from jaxrel.distributions.derived import PresumedAdverse
 
 _NORMALS = -2.0, 0.0, 2.0, 4.0  # of the load, with all other variables at their medians
 
@@ -28,7 +27,9 @@ def _along(problem: Any, names: tuple[str, ...]) -> Array:
 def require_adverse_loads(problem: Any) -> None:
     """For the cases of `turkstra`. A solver is not asked, since its runs are dear."""
     names = tuple(
-        name for name, one in problem.variables.marginals.items() if isinstance(one, PresumedAdverse)
+        name
+        for name, one in problem.variables.marginals.items()
+        if getattr(one, "is_presumed_adverse", False)
     )
     if not names or problem.is_external or not is_eager() or is_traced(problem):
         return
