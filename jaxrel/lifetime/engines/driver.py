@@ -17,8 +17,8 @@ from jaxrel.core.threads import in_threads
 from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.pool import Accuracy, Bands, Integrals, Pool
 
-_FOR_AN_INTERVAL = 4  # replicates; no budget and no interruption ends a run with fewer
-_THREADS = 2  # fixed, so that a seed gives the same result on any CPU
+FOR_AN_INTERVAL = 4  # replicates; no budget and no interruption ends a run with fewer
+THREADS = 2  # fixed, so that a seed gives the same result on any CPU
 _MEMORY_OF_A_REPLICATE = 2**32  # bytes: a little more than the largest that an engine accepts
 _MOST_AT_ONCE = 16  # replicates on an accelerator; a few more than most answers need at the least
 
@@ -71,7 +71,7 @@ def side_by_side(
         return [jax.tree.map(lambda a, i=i: a[i], stacked) for i in range(job.mesh.size)]
     if alone or is_traced(arguments, first):
         return [kernel(*arguments, (jnp if is_traced(first) else np).asarray(first, "int32"))]
-    numbers = [np.asarray(int(first) + i, "int32") for i in range(_THREADS)]
+    numbers = [np.asarray(int(first) + i, "int32") for i in range(THREADS)]
     return in_threads(lambda number: kernel(*arguments, number), numbers)
 
 
@@ -128,7 +128,7 @@ def until_accurate(
         )
     while (done := float(progress(run))) < 1:
         size = int(run.pool.size)
-        if job.stopped() and size >= _FOR_AN_INTERVAL:
+        if job.stopped() and size >= FOR_AN_INTERVAL:
             break
         job.report(done)
         run = advance(job, estimator, arguments, run, skipped + size)
@@ -143,5 +143,5 @@ def _progress(estimator: Estimator, run: Run, years: Any, accuracy: Accuracy, mo
     reach = estimator.bands(run).worst_cov(years, accuracy) * student_95(size - 1) / Z_95
     accurate = jnp.where(size < 2, 1, (accuracy.target_cov / reach) ** 2)
     enough = jnp.array([size / estimator.least, estimator.readiness(run), accurate]).min()
-    spent = jnp.minimum(size / _FOR_AN_INTERVAL, run.effort / most)
+    spent = jnp.minimum(size / FOR_AN_INTERVAL, run.effort / most)
     return jnp.where(run.code == Status.OK, jnp.fmax(enough, spent), 1)

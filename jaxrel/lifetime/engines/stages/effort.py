@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxrel.lifetime.engines.driver import FOR_AN_INTERVAL
 from jaxrel.lifetime.engines.stages.cells import REACH, grid_step
 from jaxrel.lifetime.engines.stages.curves import Batches
 from jaxrel.lifetime.engines.stages.problem import StagedModel
 from jaxrel.lifetime.engines.stages.replicate import Effort, ReplicateSums, Tuning
 from jaxrel.lifetime.model.record import padded_size
 
-LEAST_REPLICATES = 4  # for an interval
 _SHARE_OF_CURVES = 0.65  # of the variance that the target allows, for the histories of the curves,
 _SHARE_OF_WHOLE = 0.1  # and for those of the evidence of the whole structure
 _FIRST_SPREAD = 0.65  # the relative variance of a path, until a replicate has shown it
 _LEAST_PATHS = 128  # of a target in a replicate, even if it is negligible
 _LEAST_FOR_WHOLE = 512
 _STEPS_OF_A_REPLICATE = 2**23  # of paths through units and years, that take as long as the first tables
-_ROUGH_COV = 0.05
+_COARSE_FROM_COV = 0.05  # a target so loose gets coarse tables
 _COARSE = 0.25  # the fineness for that
 _MOST_POINTS = 128  # of the grid
 _MOST_REFINED = 2**26  # entries of a replicate's tables
@@ -38,7 +38,9 @@ def grid_points(span: float, step: float) -> int:
 def first_effort(nodes: int, speed: float, cov: float = 0.0) -> Effort:
     """With a grid for the prior of inner factors of this `speed`; and coarse tables for a rough `cov`."""
     return Effort(
-        nodes, grid_points(2 * REACH, grid_step(speed)) if speed else 1, _COARSE if cov >= _ROUGH_COV else 1
+        nodes,
+        grid_points(2 * REACH, grid_step(speed)) if speed else 1,
+        _COARSE if cov >= _COARSE_FROM_COV else 1,
     )
 
 
@@ -68,13 +70,13 @@ def first_paths(problem: StagedModel, cov: float) -> np.ndarray:
     """In each replicate, for the targets of the curves and then for those of the whole structure."""
     targets = 0 if problem.questions is None else len(problem.questions.targets.year)
     witnesses = 0 if problem.witnesses is None else len(problem.witnesses.year)
-    paths = _FIRST_SPREAD / (LEAST_REPLICATES * _SHARE_OF_CURVES * cov**2)
+    paths = _FIRST_SPREAD / (FOR_AN_INTERVAL * _SHARE_OF_CURVES * cov**2)
     return np.repeat([paths, _LEAST_FOR_WHOLE], [targets, witnesses]).clip(_LEAST_PATHS)
 
 
 def needed_paths(problem: StagedModel, runs: ReplicateSums, cov: float) -> np.ndarray:
     """The same, by what some stacked replicates showed."""
-    allowed = LEAST_REPLICATES * cov**2
+    allowed = FOR_AN_INTERVAL * cov**2
     needed = [np.zeros(0)]
     if runs.noise is not None:
         needed.append(runs.noise.spread.mean(0) / (_SHARE_OF_CURVES * allowed))

@@ -12,9 +12,9 @@ from jaxrel.core.arrays import compiled, run
 from jaxrel.core.special import Z_95
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
+from jaxrel.lifetime.engines.driver import FOR_AN_INTERVAL, THREADS
 from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.stages.effort import (
-    LEAST_REPLICATES,
     finer,
     first_paths,
     needed_paths,
@@ -28,7 +28,6 @@ from jaxrel.lifetime.engines.stages.replicate import Effort, ReplicateSums, Tuni
 from jaxrel.lifetime.model.response import Response
 
 BUDGET = 400  # in replicates of the first tables, without histories
-_THREADS = 2  # fixed, so that a seed gives the same result on any CPU
 _OUTGROWN = 4  # replicates with this much too little effort would spoil the pool, and are dropped
 _MOST_REFINEMENT = 4  # at a time
 
@@ -43,14 +42,14 @@ def until_accurate(
     budget = BUDGET * job.budget
     on_host = job.mesh is None and not _has_accelerator()
     needed = first_paths(problem, cov)
-    at_once = _THREADS if job.mesh is None else job.mesh.size
+    at_once = THREADS if job.mesh is None else job.mesh.size
     pool: list[ReplicateSums] = []
     had: list[np.ndarray] = []  # the paths of each
     spent = progress = 0.0
     number = 2**16 * job.first
     while True:
         # The histories of the least replicates may take half of the budget.
-        affordable = budget / (2 * LEAST_REPLICATES * work_of_a_path(problem))
+        affordable = budget / (2 * FOR_AN_INTERVAL * work_of_a_path(problem))
         paths = needed * min(1, affordable / needed.sum().clip(1))
         paths = _to_make_up(paths, had[: len(pool)]) if pool else paths
         had = [*had[: len(pool)], *[paths] * at_once]
@@ -64,20 +63,20 @@ def until_accurate(
         found = estimate(problem, runs)
         code = status_of(found.bands, runs)
         reach, cov_of_tables = _worst(job, problem, found)
-        has_interval = len(pool) >= LEAST_REPLICATES
+        has_interval = len(pool) >= FOR_AN_INTERVAL
         if code != Status.OK or (has_interval and (reach <= cov or spent >= budget or job.stopped())):
             return found, code
-        done = min(len(pool) / LEAST_REPLICATES, max((cov / reach) ** 2, spent / budget))
+        done = min(len(pool) / FOR_AN_INTERVAL, max((cov / reach) ** 2, spent / budget))
         job.report(progress := max(progress, done))
 
         needed = needed_paths(problem, runs, cov)
-        shortfall = len(pool) * (cov_of_tables / cov) ** 2 / LEAST_REPLICATES
+        shortfall = len(pool) * (cov_of_tables / cov) ** 2 / FOR_AN_INTERVAL
         if job.stopped():
             continue
         if has_interval and shortfall > _OUTGROWN:
             # The error of a lattice falls about in proportion to its points.
             refined = finer(problem, effort, min(2 ** round(math.log2(shortfall) / 2), _MOST_REFINEMENT))
-            if spent + LEAST_REPLICATES * work_of(problem, refined) <= budget:
+            if spent + FOR_AN_INTERVAL * work_of(problem, refined) <= budget:
                 tuning, effort = resurvey(tuning, refined)
                 pool = []
         elif not has_interval and needed.sum() < affordable and (needed > _OUTGROWN * paths).any():
@@ -89,8 +88,8 @@ def _to_make_up(needed: np.ndarray, had: list[np.ndarray]) -> np.ndarray:
 
     The least replicates would reach that with the `needed` paths each. All replicates count alike.
     """
-    size = max(len(had) + _THREADS, LEAST_REPLICATES)
-    room = size**2 / LEAST_REPLICATES - (needed / np.array(had)).sum(0)
+    size = max(len(had) + THREADS, FOR_AN_INTERVAL)
+    room = size**2 / FOR_AN_INTERVAL - (needed / np.array(had)).sum(0)
     return needed * ((size - len(had)) / room.clip(1e-9)).clip(1 / _OUTGROWN, 2)
 
 
@@ -115,7 +114,7 @@ def _replicates(job: Job, arguments: tuple[Any, ...], first: int) -> list[Replic
         stacked = jax.device_get(devices.local(job.mesh, stacked))
         return [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(job.mesh.size)]
     one = compiled if _has_accelerator() else run
-    numbers = np.arange(first, first + _THREADS, dtype="int32")
+    numbers = np.arange(first, first + THREADS, dtype="int32")
     return in_threads(lambda number: jax.device_get(one(replicate, *arguments, np.asarray(number))), numbers)
 
 

@@ -18,11 +18,11 @@ from jaxrel.core.errors import is_traced
 from jaxrel.core.kernel import is_eager
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines.diagnosis import suspect
+from jaxrel.lifetime.engines.driver import FOR_AN_INTERVAL
 from jaxrel.lifetime.engines.job import Answer, Job, joined
 from jaxrel.lifetime.engines.pool import Bands
 from jaxrel.lifetime.engines.stages.cells import Span, grid_step
 from jaxrel.lifetime.engines.stages.effort import (
-    LEAST_REPLICATES,
     finer,
     first_effort,
     first_paths,
@@ -61,7 +61,7 @@ def solve(job: Job, tabulate: Tabulate) -> Answer:
         with threadpool_limits(1):  # the replicates are threads already, and idle ones of BLAS would spin
             return run(_solve_on_host, job, tabulate)
     cov = TARGET_COV if is_traced(job.accuracy.target_cov) else float(job.accuracy.target_cov)
-    replicates = max(round(_REPLICATES_IN_A_TRACE * job.budget), LEAST_REPLICATES)
+    replicates = max(round(_REPLICATES_IN_A_TRACE * job.budget), FOR_AN_INTERVAL)
     return compiled(
         _solve_traced, problem_of(job, *tabulate(job.windows)), job.key, cov, replicates, job.mesh
     )
