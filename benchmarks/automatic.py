@@ -14,7 +14,7 @@ import openturns as ot
 
 import jaxrel as rel
 from benchmarks.common import covered, print_table, processor_seconds
-from jaxrel.reliability import automatic
+from jaxrel.reliability.sampling import automatic
 from tests.peers import openturns_event
 from tests.problems import PROBLEMS
 

@@ -12,7 +12,7 @@ import openpyxl
 import jaxrel as rel
 from benchmarks.common import print_table, seconds
 from jaxrel.lifetime.model.checks import MAX_OBSERVATIONS
-from jaxrel.reliability.form import solve_form
+from jaxrel.reliability.form.first_order import solve_form
 from jaxrel.reliability.problem import Problem
 
 COLUMNS = "year", "component", "method", "result", "value", "report"

@@ -14,17 +14,17 @@ if TYPE_CHECKING:
     from jaxrel import standards as standards
     from jaxrel.core import *  # noqa: F403
     from jaxrel.deterioration import *  # noqa: F403
-    from jaxrel.distributions import *  # noqa: F403
     from jaxrel.files import *  # noqa: F403
     from jaxrel.fitting import *  # noqa: F403
     from jaxrel.lifetime import *  # noqa: F403
     from jaxrel.observations import *  # noqa: F403
     from jaxrel.reliability import *  # noqa: F403
-    from jaxrel.sensitivity import *  # noqa: F403
-    from jaxrel.solvers import *  # noqa: F403
+    from jaxrel.reliability.costly.solvers import *  # noqa: F403
+    from jaxrel.reliability.costly.surrogates import *  # noqa: F403
+    from jaxrel.reliability.sensitivity import *  # noqa: F403
     from jaxrel.structures import *  # noqa: F403
-    from jaxrel.surrogates import *  # noqa: F403
     from jaxrel.variables import *  # noqa: F403
+    from jaxrel.variables.distributions import *  # noqa: F403
 
 __version__: str
 _MERGED = (
@@ -36,12 +36,12 @@ _MERGED = (
     "observations",
     "lifetime",
     "files",
-    "solvers",
-    "surrogates",
+    "reliability.costly.solvers",
+    "reliability.costly.surrogates",
 )
 # These are merged too. Their names are listed, so that the search for another name does not import them.
 _ON_DEMAND = {
-    "distributions": (
+    "variables.distributions": (
         *("GEV", "GeneralisedPareto", "Student", "Triangular", "Shifted", "Mirrored", "Largest", "MixtureOf"),
         *("Bernoulli", "Poisson", "Categorical"),
         *("StudentCopula", "ClaytonCopula", "GumbelCopula", "FrankCopula"),
@@ -50,7 +50,7 @@ _ON_DEMAND = {
         *("fit", "compare_fits", "fit_sn_curve", "fit_detection_curve"),
         *("Fit", "FitComparison", "SNFit", "DetectionFit"),
     ),
-    "sensitivity": ("sobol_indices", "SobolIndices", "failure_importance", "FailureImportance"),
+    "reliability.sensitivity": ("sobol_indices", "SobolIndices", "failure_importance", "FailureImportance"),
 }
 _APART = "codes", "examples", "networks", "planning", "standards"
 

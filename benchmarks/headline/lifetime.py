@@ -10,8 +10,8 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import log_normal_cdf, normal_quantile
 from jaxrel.lifetime.posterior import posterior_job
-from jaxrel.reliability.levels import first_level
-from jaxrel.reliability.subset import descend_to_zero
+from jaxrel.reliability.sampling.levels import first_level
+from jaxrel.reliability.sampling.subset import descend_to_zero
 from tests.references import RECORDS
 
 YEARS, RUNS = np.array([10, 30, 50]), 40

@@ -24,9 +24,9 @@ from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.status import Status
 from jaxrel.core.trees import in_default_precision
-from jaxrel.reliability.form import MAX_STEPS
+from jaxrel.reliability.form.first_order import MAX_STEPS
+from jaxrel.reliability.form.search import Tangent, default_start, default_tolerance, search
 from jaxrel.reliability.problem import Model, Problem, evaluate
-from jaxrel.reliability.search import Tangent, default_start, default_tolerance, search
 from jaxrel.variables import RandomVector
 from jaxrel.variables.vector import Values, require_continuous
 

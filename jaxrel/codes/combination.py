@@ -22,8 +22,8 @@ from jaxrel.core.errors import AssumptionWarning, require
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf, log_sum, normal_from_tails
-from jaxrel.distributions import Largest
 from jaxrel.variables import Marginal
+from jaxrel.variables.distributions import Largest
 from jaxrel.variables.marginal import has_atoms, is_discrete
 from jaxrel.variables.quantile_table import cubic
 

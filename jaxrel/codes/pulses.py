@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.special import as_float
-from jaxrel.distributions import Largest, Mirrored
-from jaxrel.distributions.derived import PresumedAdverse, as_parent
 from jaxrel.variables import Marginal
+from jaxrel.variables.distributions import Largest, Mirrored
+from jaxrel.variables.distributions.derived import PresumedAdverse, as_parent
 from jaxrel.variables.marginal import parameter
 
 

@@ -9,9 +9,17 @@ import numpy as np
 from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 
-from jaxrel.distributions import GEV, Bernoulli, GeneralisedPareto, Poisson, Shifted, Student, Triangular
 from jaxrel.fitting.model import Geometry
 from jaxrel.variables import Beta, Exponential, Gamma, Gumbel, Lognormal, Marginal, Normal, Uniform, Weibull
+from jaxrel.variables.distributions import (
+    GEV,
+    Bernoulli,
+    GeneralisedPareto,
+    Poisson,
+    Shifted,
+    Student,
+    Triangular,
+)
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 _LOCATION_AND_SCALE = Geometry(power=2, locations=1)

@@ -17,7 +17,6 @@ from jaxrel.core.fingerprint import Fingerprint, fingerprint
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.roots import bisect
 from jaxrel.core.special import as_float, log_normal_cdf, log_sum
-from jaxrel.distributions import GeneralisedPareto, Shifted
 from jaxrel.fitting.checks import misses_outcomes, warn_of_poor_fit
 from jaxrel.fitting.custom import custom_family
 from jaxrel.fitting.data import Measured, log_likelihood, numbers, read_values, require_each
@@ -27,6 +26,7 @@ from jaxrel.fitting.model import Coordinates, Geometry, StatisticalModel, afresh
 from jaxrel.fitting.peaks import LargestPeak, peaks_over
 from jaxrel.fitting.rounding import rounded
 from jaxrel.variables import Marginal
+from jaxrel.variables.distributions import GeneralisedPareto, Shifted
 from jaxrel.variables.marginal import just_below
 from jaxrel.variables.vector import Values
 

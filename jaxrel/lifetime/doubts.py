@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, first_few
-from jaxrel.lifetime.conflicts.campaigns import unlikely_counts
-from jaxrel.lifetime.conflicts.components import conflicting_rows
-from jaxrel.lifetime.conflicts.whole import unlikely_evidence, unlikely_loads
+from jaxrel.lifetime.checks.campaigns import unlikely_counts
+from jaxrel.lifetime.checks.components import conflicting_rows
+from jaxrel.lifetime.checks.whole import unlikely_evidence, unlikely_loads
 from jaxrel.lifetime.engines.weighting.engine import COLLAPSED
 from jaxrel.lifetime.model.checks import AFTER_REPAIR, BETWEEN_REPAIRS, stages, without_rows_between_repairs
 from jaxrel.lifetime.model.record import last_year

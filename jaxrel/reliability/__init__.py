@@ -1,22 +1,22 @@
 """Methods that give the probability that a limit state is at or below zero."""
 
 from jaxrel.reliability import systems, time_variant
-from jaxrel.reliability.automatic import failure_probability
-from jaxrel.reliability.bus import Posterior, bus
 from jaxrel.reliability.estimate import Estimate
 from jaxrel.reliability.external import External, external
-from jaxrel.reliability.form import Form, design_points, form
-from jaxrel.reliability.importance import cross_entropy, importance_sampling
-from jaxrel.reliability.inverse import inverse_form
-from jaxrel.reliability.lines import line_sampling
-from jaxrel.reliability.monte_carlo import monte_carlo
-from jaxrel.reliability.quasi import quasi_monte_carlo
-from jaxrel.reliability.rejection import bus_rejection
-from jaxrel.reliability.sensitivity import probability_gradient
-from jaxrel.reliability.sorm import sorm
-from jaxrel.reliability.subset import subset_simulation
+from jaxrel.reliability.form.first_order import Form, design_points, form
+from jaxrel.reliability.form.inverse import inverse_form
+from jaxrel.reliability.form.second_order import sorm
+from jaxrel.reliability.sampling.automatic import failure_probability
+from jaxrel.reliability.sampling.gradient import probability_gradient
+from jaxrel.reliability.sampling.importance import cross_entropy, importance_sampling
+from jaxrel.reliability.sampling.lines import line_sampling
+from jaxrel.reliability.sampling.monte_carlo import monte_carlo
+from jaxrel.reliability.sampling.quasi import quasi_monte_carlo
+from jaxrel.reliability.sampling.subset import subset_simulation
 from jaxrel.reliability.sweep import sweep
-from jaxrel.reliability.updating import Equality, Inequality, posterior_failure_probability
+from jaxrel.reliability.updating.bus import Posterior, bus
+from jaxrel.reliability.updating.conditional import Equality, Inequality, posterior_failure_probability
+from jaxrel.reliability.updating.rejection import bus_rejection
 
 __all__ = [
     "Equality",

@@ -17,12 +17,12 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import InputError, require, require_count
 from jaxrel.core.special import as_float
 from jaxrel.core.storage import FilePath
+from jaxrel.reliability.costly.solvers.journal import Journal
+from jaxrel.reliability.costly.solvers.program import Program
+from jaxrel.reliability.costly.solvers.runner import Runner
+from jaxrel.reliability.costly.solvers.runs import FailedRun, Shapes, by_name, described, plain_inputs
+from jaxrel.reliability.costly.solvers.version import digest
 from jaxrel.reliability.watch import meet, run_watched
-from jaxrel.solvers.journal import Journal
-from jaxrel.solvers.program import Program
-from jaxrel.solvers.runner import Runner
-from jaxrel.solvers.runs import FailedRun, Shapes, by_name, described, plain_inputs
-from jaxrel.solvers.version import digest
 from jaxrel.variables.vector import Values
 
 # Of a difference, in standard deviations: about the cube root of the float type's precision, or a little

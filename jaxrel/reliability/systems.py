@@ -20,11 +20,11 @@ from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, normal_cdf
 from jaxrel.core.status import Status
-from jaxrel.reliability.automatic import failure_probability
 from jaxrel.reliability.estimate import Estimate
-from jaxrel.reliability.form import Form, solve_form, with_more_evaluations
+from jaxrel.reliability.form.first_order import Form, solve_form, with_more_evaluations
+from jaxrel.reliability.form.steps import warn_of_steps
 from jaxrel.reliability.problem import Model, Problem
-from jaxrel.reliability.steps import warn_of_steps
+from jaxrel.reliability.sampling.automatic import failure_probability
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.closed_form import Normal
 from jaxrel.variables.vector import RandomVector, Values

@@ -17,9 +17,9 @@ from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_density, normal_cdf
 from jaxrel.core.status import Result, Status, if_ok
-from jaxrel.reliability.form import Form, form, solve_form
+from jaxrel.reliability.form.first_order import Form, form, solve_form
+from jaxrel.reliability.form.steps import warn_of_steps
 from jaxrel.reliability.problem import Model, Problem
-from jaxrel.reliability.steps import warn_of_steps
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, Values
 

@@ -18,9 +18,9 @@ import numpy as np
 from jaxrel.core.errors import AssumptionWarning, ReliabilityError
 from jaxrel.core.kernel import is_eager
 from jaxrel.core.status import Status
+from jaxrel.reliability.costly.solvers.runner import Runner
+from jaxrel.reliability.costly.solvers.runs import Shapes, Tally
 from jaxrel.reliability.estimate import NEGLIGIBLE_SHARE, Estimate
-from jaxrel.solvers.runner import Runner
-from jaxrel.solvers.runs import Shapes, Tally
 
 P = ParamSpec("P")
 T = TypeVar("T")

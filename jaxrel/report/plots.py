@@ -12,7 +12,7 @@ from jaxrel.lifetime import CrackCalibration, States
 from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.posterior import prior_states, system_of
 from jaxrel.reliability import Estimate, Form, Posterior
-from jaxrel.reliability.subset import SubsetEstimate
+from jaxrel.reliability.sampling.subset import SubsetEstimate
 from jaxrel.report import curves, fits, studies
 from jaxrel.report.figures import (
     BLUE,

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrel.codes import CodeCalibration
+from jaxrel.reliability.sensitivity import FailureImportance, SobolIndices
+from jaxrel.reliability.sensitivity.elements import by_element
 from jaxrel.report.figures import AMBER, BLUE, GREY, RED, Picture, name_rows, new
-from jaxrel.sensitivity import FailureImportance, SobolIndices
-from jaxrel.sensitivity.elements import by_element
 
 _MOST_BARS = 20
 _MOST_PANELS = 3

@@ -16,8 +16,8 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel.core import devices
-from jaxrel.reliability.monte_carlo import _WORD, _Chunks, _count
 from jaxrel.reliability.problem import Problem
+from jaxrel.reliability.sampling.monte_carlo import _WORD, _Chunks, _count
 from tests.planning import exact
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2
 
 import jaxrel as rel
-from jaxrel.lifetime.conflicts import components as by_component
+from jaxrel.lifetime.checks import components as by_component
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.model.checks import all_checked
 

@@ -18,8 +18,8 @@ PACKAGES = [
     "reliability",
     "reliability.systems",
     "reliability.time_variant",
-    "solvers",
-    "surrogates",
+    "reliability.costly.solvers",
+    "reliability.costly.surrogates",
     "deterioration",
     "structures",
     "observations",
@@ -29,9 +29,9 @@ PACKAGES = [
     "standards",
     "networks",
     "examples",
-    "distributions",
+    "variables.distributions",
     "fitting",
-    "sensitivity",
+    "reliability.sensitivity",
     "codes",
 ]
 USER_DOCS = "README.md", "docs/index.md", "docs/guide/*.md", "docs/reference/*.md", "notebooks/*.ipynb"
@@ -104,7 +104,7 @@ def surface(docs=None):
         ]
         for name in getattr(module, "__all__", own):
             value = getattr(module, name)
-            path = f"{package}.{name}"
+            path = f"{package.rpartition('.')[2]}.{name}"
             if not inspect.isclass(value):
                 names[path] = parameters(value) if callable(value) else None
                 continue

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.reliability import levels
-from jaxrel.reliability.half_space import HalfSpace
+from jaxrel.reliability.sampling import levels
+from jaxrel.reliability.sampling.half_space import HalfSpace
 
 
 @pytest.mark.parametrize("edge", [0.2, 1.0, 1.6])

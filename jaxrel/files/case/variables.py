@@ -8,19 +8,6 @@ import numpy as np
 
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
-from jaxrel.distributions import (
-    GEV,
-    Bernoulli,
-    Categorical,
-    GeneralisedPareto,
-    Largest,
-    Mirrored,
-    MixtureOf,
-    Poisson,
-    Shifted,
-    Student,
-    Triangular,
-)
 from jaxrel.files.case.schema import Context, Section, at, parse, split_kind, with_keys
 from jaxrel.standards import named
 from jaxrel.structures import Load
@@ -36,6 +23,19 @@ from jaxrel.variables import (
     Truncated,
     Uniform,
     Weibull,
+)
+from jaxrel.variables.distributions import (
+    GEV,
+    Bernoulli,
+    Categorical,
+    GeneralisedPareto,
+    Largest,
+    Mirrored,
+    MixtureOf,
+    Poisson,
+    Shifted,
+    Student,
+    Triangular,
 )
 from jaxrel.variables.vector import RandomVector, Values
 

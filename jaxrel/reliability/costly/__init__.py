@@ -1,0 +1,1 @@
+"""Models that are dear to run: outside solvers, and surrogates of them."""

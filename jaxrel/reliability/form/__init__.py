@@ -1,0 +1,1 @@
+"""Design points, and the first- and second-order methods that stand on them."""

@@ -1,0 +1,1 @@
+"""Samplers of a failure probability, and its gradient."""

@@ -1,0 +1,1 @@
+"""Bayesian updating with the methods of reliability analysis."""

@@ -1,0 +1,208 @@
+"""Bayesian updating with subset simulation (Straub and Papaioannou 2015).
+
+A sample with an extra uniform variable p is accepted when ln p - ln L < -c, for any c >= max ln L. The levels
+follow ln p - ln L, which does not hold c, so c can be the largest log-likelihood seen so far (Betz,
+Papaioannou, Beck and Straub 2018).
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import Float
+
+from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of
+from jaxrel.core.display import Shown
+from jaxrel.core.kernel import Kernel
+from jaxrel.core.noise import fast_key
+from jaxrel.core.special import as_float, log_normal_cdf
+from jaxrel.core.status import Status, if_ok
+from jaxrel.core.trees import without_gradient
+from jaxrel.reliability.estimate import SampledResult
+from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.sampling.levels import (
+    CHAIN_LENGTH,
+    Genealogy,
+    Population,
+    Score,
+    descend,
+    first_level,
+    log_interval,
+    next_threshold,
+)
+from jaxrel.reliability.sampling.subset import chains_and_levels
+from jaxrel.reliability.watch import watching_solvers
+from jaxrel.variables.vector import RandomVector, Values
+
+_CEILING_SLACK = 1e-3  # a smooth peak is never hit exactly, and passing it by this distorts no more than this
+
+
+class Posterior(SampledResult, Shown):
+    """Equally weighted posterior samples, and the evidence.
+
+    Attributes:
+        samples: The variables by name, with the samples along the first axis.
+        log_evidence: ln of the prior mean of the likelihood.
+        cov: The evidence's coefficient of variation.
+        log_interval: The 95 % interval of `log_evidence`.
+        levels: How many levels the run took.
+    """
+
+    samples: Values
+    log_evidence: Array
+    cov: Array
+    log_interval: Float[Array, " 2"]
+    levels: Array
+
+    @property
+    def evidence(self) -> Array:
+        """The prior mean of the likelihood."""
+        return jnp.exp(self.log_evidence)
+
+    @property
+    def interval(self) -> Float[Array, " 2"]:
+        """The 95 % interval of the evidence."""
+        return jnp.exp(self.log_interval)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self)
+        if self.status != Status.OK:
+            return f"BUS: {self.status}. {self._complaint(self.status)}"
+        return (
+            f"BUS: posterior samples of {', '.join(self.samples)}; log evidence {self.log_evidence:.3f} "
+            f"(95 %: {self.log_interval[0]:.3f} to {self.log_interval[1]:.3f}), "
+            f"{self.evaluations:,} evaluations"
+        )
+
+
+class BusLevel(NamedTuple):
+    """The run between two levels."""
+
+    population: Population
+    genealogy: Genealogy
+    threshold: Array  # that the population lies below
+    ceiling: Array  # the largest log-likelihood seen
+    level: Array
+
+
+@watching_solvers
+def bus(
+    log_likelihood: Model,
+    x: RandomVector,
+    *,
+    key: Array,
+    samples: int = 10_000,
+    max_levels: int = 100,
+    devices: Devices = None,
+    throw: bool = True,
+) -> Posterior:
+    """Samples from the posterior of `x`, and the evidence (Straub and Papaioannou 2015).
+
+    The samples come from Markov chains, so they are correlated. The likelihood may have any scale.
+
+    Args:
+        log_likelihood: A function from one sample's values, by name, to ln of the likelihood.
+        x: The random variables.
+        key: From `jax.random.key(seed)`.
+        samples: The samples in each level, and of the result.
+        max_levels: The most levels to go through.
+        devices: The devices to spread the work over: `"all"`, a count or a list.
+        throw: Whether to raise when no answer is reached, or only to return the status.
+
+    Returns:
+        The samples and the evidence.
+
+    Raises:
+        InputError: If an argument is wrong.
+        ReliabilityError: If no answer was reached, and `throw` is set.
+
+    Examples:
+        >>> x = rel.RandomVector({"a": rel.Normal(mean=0, std=1)})
+        >>> seen = rel.Equality(lambda v: v["a"], value=2, std=1)
+        >>> print(f"{rel.bus(seen, x, key=jax.random.key(0)).samples['a'].mean():.1f}")
+        1.0
+    """
+    problem = Problem(log_likelihood, x, "log-likelihood")
+    mesh = mesh_of(devices)
+    chains, max_levels = chains_and_levels(problem, samples, max_levels, mesh)
+    return local(mesh, _bus(problem, key_for(mesh, key), chains, max_levels, mesh)).checked(throw)
+
+
+def reach_posterior(
+    score: Score,
+    key: Array,
+    population: Population,
+    genealogy: Genealogy,
+    max_levels: Array | int,
+    mesh: Mesh | None = None,
+) -> tuple[BusLevel, Array]:
+    """Go down from this first level of `score`, which is ln p - ln L, to the posterior; and the status."""
+
+    def largest_log_likelihood(population: Population) -> Array:
+        return jnp.max(log_normal_cdf(population.u[..., -1]) - population.value)
+
+    def reached(state: BusLevel) -> Array:
+        return state.threshold <= _CEILING_SLACK - state.ceiling
+
+    def unfinished(state: BusLevel) -> Array:
+        alive = (state.population.undefined == 0) & jnp.isfinite(state.ceiling)
+        alive &= state.population.value.min() < state.population.value.max()
+        return alive & ~reached(state) & (state.level < max_levels)
+
+    def advance(state: BusLevel) -> BusLevel:
+        threshold = jnp.maximum(next_threshold(state.population.value), -state.ceiling)
+        level_key = jax.random.fold_in(key, state.level)
+        population, genealogy = descend(
+            score, level_key, state.population, state.genealogy, threshold, mesh=mesh
+        )
+        return BusLevel(
+            population,
+            genealogy,
+            threshold,
+            jnp.maximum(state.ceiling, largest_log_likelihood(population)),
+            state.level + 1,
+        )
+
+    start = BusLevel(
+        population, genealogy, as_float(jnp.inf), largest_log_likelihood(population), jnp.asarray(1)
+    )
+    state = jax.lax.while_loop(unfinished, advance, start)
+
+    code = jnp.select(
+        [state.population.undefined > 0, state.ceiling == -jnp.inf, ~reached(state)],
+        [Status.UNDEFINED, Status.IMPOSSIBLE_EVIDENCE, Status.POSTERIOR_NOT_REACHED],
+        Status.OK,
+    )
+    return state, code
+
+
+@Kernel
+def _bus(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> Posterior:
+    """One run. The evidence is the probability of the last level, times exp(c)."""
+    key = fast_key(key)
+
+    def score(u: Array) -> Array:
+        return log_normal_cdf(u[-1]) - problem(u[:-1])
+
+    start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension + 1, mesh)
+    state, code = reach_posterior(score, key, *start, max_levels, mesh)
+    answer = partial(if_ok, code)
+    cov, interval = log_interval(state.genealogy)
+    u = state.population.u.reshape(chains * CHAIN_LENGTH, -1)[:, :-1]
+    result = Posterior(
+        code=code,
+        undefined=state.population.undefined,
+        batches=1 + state.level * (CHAIN_LENGTH - 1),
+        batch_size=chains,
+        samples=jax.tree.map(answer, jax.vmap(problem.variables.from_normal)(u)),
+        log_evidence=answer(state.genealogy.log_probability - state.threshold),
+        cov=answer(cov),
+        log_interval=answer(interval - state.threshold),
+        levels=state.level,
+    )
+    return without_gradient(everywhere(mesh, result), problem.probe())

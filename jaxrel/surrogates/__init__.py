@@ -1,5 +1,0 @@
-"""A Gaussian process in place of a costly model, and the choice of the runs that teach it most."""
-
-from jaxrel.surrogates.active import LearnedEstimate, active_learning
-
-__all__ = ["LearnedEstimate", "active_learning"]
