@@ -1,6 +1,5 @@
 import contextlib
 import io
-import os
 import signal
 import sys
 from pathlib import Path
@@ -11,18 +10,10 @@ from hypothesis import settings
 
 from jaxrel.cli import cache
 
-# Tests spend most of their time compiling, which XLA's older code generator does sooner. Newer JAX has
-# dropped it, and ends the process on a flag that it does not know.
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "")
-        + " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    )
 # Tests run in float64, as the command line does; those that take `precision` run in float32 too.
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-LONG_RUNNING = {"cli", "lifetime", "planning", "app", "examples", "test_samplers.py"}
 CACHE = Path(__file__).parents[1] / ".jax_cache"
 
 
@@ -33,11 +24,6 @@ def _one_cache():
         jax.config.update("jax_compilation_cache_dir", str(CACHE))
     cache.keep_compiled_kernels()
     cache.shrink(CACHE, cache.MAX_BYTES)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _optimise_only_long_runs(request):
-    jax.config.update("jax_disable_most_optimizations", LONG_RUNNING.isdisjoint(request.path.parts[-2:]))
 
 
 @pytest.fixture(params=["float32", "float64"])

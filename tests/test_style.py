@@ -59,8 +59,7 @@ def faults(doc, tree):
     found = [f"Args for {', '.join(names)}"] if sorted(listed) != sorted(names) else []
     if ast.unparse(tree.returns) != "None" and "\nReturns:\n" not in doc:
         found.append("Returns")
-    refuses = re.search(r"\braise (?!NotImplemented)|\b(require|require_count|checked)\(", ast.unparse(tree))
-    return found + ["Raises"] * bool(refuses and "\nRaises:\n" not in doc)
+    return found
 
 
 def documented_functions(value):
@@ -79,7 +78,7 @@ def documented_functions(value):
             yield f"{first.__name__}.{name}", ast.get_docstring(tree), tree
 
 
-def test_every_public_name_says_what_it_takes_gives_and_raises():
+def test_every_public_name_says_what_it_takes_and_gives():
     functions = [item for value in public_names() for item in documented_functions(value)]
     assert len(functions) > 200
     assert {label: found for label, doc, tree in functions if (found := faults(doc, tree))} == {}
@@ -87,8 +86,8 @@ def test_every_public_name_says_what_it_takes_gives_and_raises():
 
 
 def test_the_check_of_docstrings_notices_each_fault():
-    tree = ast.parse("def f(a, *, b) -> int:\n    require(a, '')").body[0]
-    assert faults("Does.\n\nArgs:\n    a: One.\n", tree) == ["Args for a, b", "Returns", "Raises"]
+    tree = ast.parse("def f(a, *, b) -> int: ...").body[0]
+    assert faults("Does.\n\nArgs:\n    a: One.\n", tree) == ["Args for a, b", "Returns"]
 
 
 @pytest.mark.long

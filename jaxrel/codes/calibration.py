@@ -94,7 +94,6 @@ def calibrate(
         The factors, and the index that they give in each situation.
 
     Raises:
-        InputError: If an argument is wrong.
         ReliabilityError: If FORM finds no design point at the first guesses, or the search does not settle.
     """
     from scipy.optimize import least_squares

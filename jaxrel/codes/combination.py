@@ -140,9 +140,6 @@ def combined_load(
 
     Returns:
         The distribution.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     require_loads("combined_load", loads)
     period = span("combined_load: period", period)

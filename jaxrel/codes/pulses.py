@@ -23,9 +23,6 @@ class Pulses(eqx.Module):
         distribution: That of one pulse; or, with `largest_in`, that of the largest in that time.
         duration: That of a pulse, in any unit of time.
         largest_in: The time of which `distribution` is the largest value, such as a year.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     distribution: Marginal
@@ -116,9 +113,6 @@ def turkstra(
 
     Returns:
         By the name of the leading load, the distributions of all loads by name.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     require_loads("turkstra", loads)
     period = span("turkstra: period", period)

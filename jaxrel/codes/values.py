@@ -40,9 +40,6 @@ def characteristic_value(
 
     Returns:
         The value, in the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     if not isinstance(source, Fit):
         require(confidence is None, "characteristic_value: confidence is for a result of fit")
@@ -67,9 +64,6 @@ def design_value(source: Marginal | Fit, *, alpha: ArrayLike, beta: ArrayLike) -
 
     Returns:
         The value, in the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     alpha = as_float(alpha)
     require(abs(alpha) <= 1, "design_value: alpha must be from -1 to 1")
@@ -88,9 +82,6 @@ def partial_factors(result: Form, characteristic: Mapping[str, ArrayLike]) -> Va
 
     Returns:
         The factors by name. Each multiplies, so that of a resistance is the inverse of a Eurocode's gamma.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     require(isinstance(result, Form), "partial_factors takes a result of form")
     for name, value in characteristic.items():

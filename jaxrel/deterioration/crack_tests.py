@@ -69,9 +69,6 @@ class CrackGrowthFit:
 
         Returns:
             The count of cycles for each of the `quantiles`.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         from scipy.stats import qmc  # slow to import
 

@@ -42,9 +42,6 @@ class NumericalParis(IntegratedGrowth):
             outside.
         steps: Of depth, over which the life is summed. The sum is exact where the rate is a power of the
             depth.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     geometry: UserFunction | tuple[Array, Array] | None

@@ -59,9 +59,6 @@ class SurfaceCrack(IntegratedGrowth):
 
     Args:
         steps: Of depth, over which the growth is summed.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     steps: int = eqx.field(static=True)

@@ -113,9 +113,6 @@ class DetectionFit(Fitted):
 
         Returns:
             The size, in the trials' unit. It is infinite if the curve may level off below that probability.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         probability = chance("probability", probability)[..., None]
         p: Any = self.parameters if confidence is None else self._uncertainty.points

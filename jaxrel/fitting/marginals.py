@@ -120,9 +120,6 @@ class Fit(Fitted):
 
         Returns:
             The lower and the upper end, along the last axis, in the data's unit.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         outside = (1 - chance("confidence", confidence)) / 2
         return quantile_bound(self, special.ndtri(chance("probability", probability)), [outside, 1 - outside])

@@ -50,9 +50,6 @@ class SNFit(Fitted):
 
         Returns:
             The curve, in the tests' unit of stress.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         levels = chance("survival", survival), chance("confidence", confidence)
         exponent = self.parameters["exponent"]

@@ -32,9 +32,6 @@ def draw(network: Model | Network, nodes: Sequence[str] | None = None, *, axes: 
 
     Returns:
         The axes.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     import matplotlib.pyplot as plt  # slow to import
 

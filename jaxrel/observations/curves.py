@@ -48,9 +48,6 @@ class ExponentialCurve(Curve):
     Args:
         scale: In the unit of the damage.
         ceiling: The probability at which the curve levels off, if not 1. It multiplies the curve.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     scale: Array
@@ -71,9 +68,6 @@ class LogLogisticCurve(Curve):
         median: The depth that is found half of the time, in the unit of the damage.
         slope: How steeply the probability rises.
         ceiling: The probability at which the curve levels off, if not 1. It multiplies the curve.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     median: Array
@@ -105,9 +99,6 @@ class TabulatedCurve(Curve):
     Args:
         depths: Rising, in the unit of the damage.
         probabilities: One for each depth.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     depths: Array

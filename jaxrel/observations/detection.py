@@ -57,9 +57,6 @@ class Detection(YesOrNo):
         false_calls: The probability of an indication where it would have missed.
         quality: A factor on the depth that the curve sees, the same for all inspections of a year.
         variable: What the curve sees in place of the damage, such as the `length` of a `SurfaceCrack`.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     curve: Curve
@@ -105,9 +102,6 @@ class Indicator(YesOrNo):
     Args:
         hits: The probability of `found` once it has failed.
         false_calls: That before.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     hits: Array

@@ -21,9 +21,6 @@ class Measurement(Method):
     Args:
         variable: Its name.
         std: The standard deviation of the error, in the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     std: Array
@@ -75,9 +72,6 @@ class Sizing(Measurement):
     Args:
         std: The standard deviation of the error, in the unit of the damage.
         detection: With it, only what that finds is sized, and the method may report `none`.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     detection: Detection | None
@@ -129,9 +123,6 @@ class ThicknessGauge(Measurement):
 
     Args:
         std: The standard deviation of the error, in the unit of the thickness.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(self, *, std: ArrayLike) -> None:

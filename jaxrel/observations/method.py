@@ -129,9 +129,6 @@ class Likelihood(Method):
         draw: `draw(key, condition)`, which gives a random `Outcome`. Only simulations need it.
         whole_structure: Whether the condition holds all components, and not one.
         campaign_variables: The method's own variables, drawn once for each year in which it is used.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     function: UserFunction

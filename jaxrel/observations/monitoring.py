@@ -27,9 +27,6 @@ class Monitoring(YesOrNo):
         midpoint: The number of failed components that it notices half of the time.
         slope: How steeply the probability rises, for one component.
         false_calls: f.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     midpoint: Array
@@ -60,9 +57,6 @@ class Sensors(Method):
     Args:
         response: A function from the `Condition` of all components to that vector.
         covariance: Of the errors, in the vector's units squared.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     response: UserFunction

@@ -22,9 +22,6 @@ class Daniels(Structure):
         brittle: Whether a bar that is overloaded carries nothing. The capacity is then the largest, over k,
             of k times the k-th greatest strength.
         members: The components of each member, by name. By default each component is a member.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     variables: RandomVector

@@ -73,9 +73,6 @@ class Frame(Structure):
         permanent: Forces in the same form, which are not multiplied.
         members: The components of each bar that can be lost. By default each bar is the component of its
             name.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     table: Array | None

@@ -22,9 +22,6 @@ class Load(eqx.Module):
         annual: A distribution that is drawn afresh each year; a function from the values of `variables` to
             one; or a number, which is the same every year.
         variables: Uncertain but time-invariant. One that is named `permanent` is added to the annual load.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     annual: Marginal | UserFunction | Array

@@ -32,9 +32,6 @@ class KOutOfN(Structure):
         count: How many it has.
         capacity: In the load's unit.
         members: The components of each member, by name. By default each component is a member.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     full: Array
@@ -72,9 +69,6 @@ class Series(KOutOfN):
         count: How many it has.
         capacity: In the load's unit.
         members: The components of each member, by name. By default each component is a member.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(self, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None) -> None:
@@ -88,9 +82,6 @@ class Parallel(KOutOfN):
         count: How many it has.
         capacity: In the load's unit.
         members: The components of each member, by name. By default each component is a member.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(self, count: int, *, capacity: ArrayLike = 1.0, members: Members | None = None) -> None:
@@ -104,9 +95,6 @@ class CutSets(Structure):
         cuts: Lists of the names of members; without `members`, of components.
         capacity: In the load's unit.
         members: The components of each member, by name. By default each component is a member.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     full: Array

@@ -47,9 +47,6 @@ class SeveralLoads(_LoadTable):
         loads: Their distributions. For a sum, give the leading load's yearly largest value, and each other
             load's value at that time; the sum of the yearly largest values is on the safe side.
         combination: `"sum"` for loads that act together, or `"largest"` for those that never do.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(self, loads: Sequence[Marginal], *, combination: str) -> None:

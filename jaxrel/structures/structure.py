@@ -135,9 +135,6 @@ class Capacity(Structure):
         members: The components of each member, by name. By default each component is a member.
         variables: The structure's own random variables, which are time-invariant.
         continuous: Whether `state` is each member's worst damage, and not whether it is lost.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     function: UserFunction

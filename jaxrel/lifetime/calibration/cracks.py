@@ -119,9 +119,6 @@ def calibrate_cracks(
     Returns:
         The calibration. Its `components` go into a `System`, and its `plot()` shows the fit.
 
-    Raises:
-        InputError: If an argument is wrong.
-
     Examples:
         >>> curve = rel.standards.named("s-n/D/air")
         >>> spectrum = {"cycles_per_year": 5e6, "stress_shape": 0.8}

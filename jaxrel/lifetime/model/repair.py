@@ -27,9 +27,6 @@ class Repair(eqx.Module):
             component. A record that has it mend a deeper one is refused, and a plan leaves such a crack in
             place. Left out, a repair that renews only the initial defect is not for a component that is known
             to have failed, or is measured past half of its critical depth.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     renews: tuple[str, ...] | Literal["all"] = eqx.field(static=True)

@@ -96,9 +96,6 @@ class Network(eqx.Module):
 
         Returns:
             The new network.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         for name in tables:
             require(name in self.tables, unknown("table", name, self.tables))
@@ -185,9 +182,6 @@ class Network(eqx.Module):
 
         Returns:
             ln of its probability. It is a density in each value of a continuous node.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         state = self._given(evidence)
         state.require_decided([])
@@ -208,7 +202,6 @@ class Network(eqx.Module):
             The probability of each state, with 95 % intervals.
 
         Raises:
-            InputError: If an argument is wrong.
             ReliabilityError: If the evidence is too unlikely for this method.
         """
         state = self._given(evidence)

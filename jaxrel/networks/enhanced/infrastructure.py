@@ -48,9 +48,6 @@ def fragility(model: Model, name: str, demand: str, capacity: Marginal) -> str:
 
     Returns:
         The name.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     capacity = as_marginal(capacity, f"the fragility of {name!r}")
     require(isinstance(capacity, Marginal), f"the fragility of {name!r} needs a distribution as its capacity")
@@ -69,9 +66,6 @@ def site_hazard(model: Model, name: str, regional: str, factor: Marginal, **binn
 
     Returns:
         The name.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     return model.continuous(name, _product, [regional, model.continuous(f"{name}_factor", factor)], **binning)
 
@@ -91,9 +85,6 @@ def deterioration(
 
     Returns:
         The name.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     share = model.continuous(f"{name}_retained", retained, [previous] if callable(retained) else [])
     return model.continuous(name, _product, [previous, share], observable=True, **binning)

@@ -62,9 +62,6 @@ class Model:
 
         Returns:
             The name.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         return self._add(name, "discrete", parents, _table(name, probabilities), states=_states(name, states))
 
@@ -89,9 +86,6 @@ class Model:
 
         Returns:
             The name.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         definition = as_marginal(definition, f"node {name!r}")
         if isinstance(definition, Marginal | RandomVector):
@@ -113,9 +107,6 @@ class Model:
 
         Returns:
             The name.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         require(callable(g), f"the limit state of {name!r} must be a function, not {g!r}")
         return self._add(name, "limit state", parents, g, states=SAFE_OR_FAILED)
@@ -130,9 +121,6 @@ class Model:
 
         Returns:
             The name.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         return self._add(name, "decision", knowing, None, states=_states(name, actions))
 
@@ -146,9 +134,6 @@ class Model:
 
         Returns:
             The name.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         return self._add(name, "utility", parents, _table(name, values))
 
@@ -162,9 +147,6 @@ class Model:
 
         Returns:
             The new names of the part's outputs, by their old ones.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         require(isinstance(part, Model) and part is not self, "include takes another Model")
         require(
@@ -204,9 +186,6 @@ class Model:
 
         Returns:
             The new names of the last step's outputs.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         require(isinstance(step, Model), "unroll takes a Model as its step")
         require(isinstance(times, Sequence) and len(times) > 0, "unroll needs times, such as range(1, 21)")
