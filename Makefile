@@ -4,7 +4,7 @@ VENV := .venv
 PINS :=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long lint notebooks docs bench
+.PHONY: demo test test-long lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/jaxrel run jacket
@@ -21,12 +21,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: $(VENV)/installed-dev
-	ls -S notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 jupyter execute --timeout 900
-
 docs: $(VENV)/installed-dev
-	$(BIN)/mkdocs build --strict --quiet
-	$(BIN)/python .ci/run_docs.py
+	rm -rf build/manual
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/installed-bench
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.headline.table

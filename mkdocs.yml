@@ -1,8 +1,17 @@
 site_name: jaxrel
 strict: true
+use_directory_urls: false # so that the site opens from a folder, with no server
+hooks: [.ci/manual.py]
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false # nothing is loaded from the internet
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+extra_css: [manual.css]
+markdown_extensions:
+  - attr_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 2 }
 validation:
   omitted_files: warn
   anchors: warn
@@ -36,6 +45,14 @@ nav:
       - guide/enhanced-networks.md
       - guide/devices.md
       - guide/extending.md
+  - Notebooks:
+      - notebooks/fatigue-papers.md
+      - notebooks/girder-and-monitoring.md
+      - notebooks/networks.md
+      - notebooks/from-data-to-factors.md
+      - notebooks/reliability-based-design.md
+      - notebooks/design-and-plan.md
+      - notebooks/your-device.md
   - Reference:
       - reference/command-line.md
       - reference/case-file.md
@@ -49,6 +66,7 @@ nav:
       - reference/api.md
       - reference/architecture.md
       - reference/glossary.md
+      - changelog.md
   - Theory:
       - theory/limit-states.md
       - theory/structures.md
