@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import inspect
 import re
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from tests.promises.surface import PACKAGES
+from tests.promises.surface import APART, PACKAGES
 
 ROOT = Path(rel.__file__).parent
 SOURCES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in sorted(ROOT.rglob("*.py"))}
@@ -97,6 +98,29 @@ def test_the_example_of_each_entry_point_prints_what_it_says(entry):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(entry), names, entry.__name__, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > 0 and failed == 0
+
+
+def test_the_stub_of_the_top_level_lists_every_name_that_is_used_there():
+    for package in PACKAGES:
+        module = importlib.import_module(f"jaxrel.{package}")
+        if package.rpartition(".")[2] not in APART:
+            assert [n for n in module.__all__ if getattr(rel, n, None) is not getattr(module, n)] == []
+
+
+def test_there_is_no_circle_of_imports():
+    """Imports within functions count too."""
+    modules = {".".join(("jaxrel", *p.with_suffix("").parts)).removesuffix(".__init__"): p for p in SOURCES}
+    imports = {
+        name: {
+            inner if (inner := f"{node.module}.{alias.name}") in modules else node.module
+            for node in ast.walk(SOURCES[path])
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for name, path in modules.items()
+    }
+    assert "jaxrel.lifetime.result" in imports["jaxrel.lifetime.assess"]
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= modules.keys()
 
 
 def test_a_class_name_is_defined_once():

@@ -8,7 +8,6 @@ import tomlkit
 
 from jaxrel.core.errors import require
 from jaxrel.files import Case
-from jaxrel.files.case.reader import context_of
 from jaxrel.files.case.variables import numbers
 from jaxrel.files.exports.bundle import document, entry
 
@@ -51,7 +50,7 @@ def parameters(case: Case) -> dict[Place, np.ndarray]:
             continue
         for key, value in (variable if _is_random(variable) else {"value": variable}).items():
             if not isinstance(value, str) and (key not in _DEPENDENCE or isinstance(value, int | float)):
-                found[name, key] = np.broadcast_to(numbers(value, context_of(case)), count)
+                found[name, key] = np.broadcast_to(numbers(value, case.context), count)
     return found
 
 
@@ -86,7 +85,7 @@ def with_group(case: Case, name: str, label: str, correlation: float | None, cho
         layers.append({"groups": [""] * len(names), "value": correlation})
     group = (listed or layers)[-1]
     group["groups"] = [label if n in chosen else old for n, old in zip(names, group["groups"], strict=True)]
-    values = np.broadcast_to(numbers(group["value"], context_of(case)), len(names))
+    values = np.broadcast_to(numbers(group["value"], case.context), len(names))
     values = np.where(np.array(group["groups"]) == label, correlation or 0.0, values)
     group["value"] = values.tolist() if np.ptp(values) > 0 else correlation
     array = tomlkit.array()

@@ -5,14 +5,14 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import to_hex
+from matplotlib import colormaps
+from matplotlib.colors import LogNorm, to_hex
 from nicegui import ui
 
 from jaxrel.files import Case
 from jaxrel.files.case.drawing import Drawing
-from jaxrel.files.case.reader import drawing_of
 from jaxrel.lifetime import Assessment
-from jaxrel.report.figures import HEAT, heat_scale
+from jaxrel.lifetime.plots import HEAT, heat_range
 
 _UNKNOWN = "#cfd4da"
 _STEEL = "#9aa5b1"
@@ -35,12 +35,12 @@ class ModelView:
         self.colours: dict[int, str] = {}
         self.scene: ui.scene | None = None
         self.state = {"busy": False, "pointed_at": False}
-        if (drawing := drawing_of(case)) is None:
+        if (drawing := case.drawing) is None:
             self._grid()
         else:
             self._scene(drawing)
         with ui.column().classes("w-full gap-0"):
-            stops = ", ".join(to_hex(HEAT(share)) for share in np.linspace(0, 1, 9))
+            stops = ", ".join(to_hex(colormaps[HEAT](share)) for share in np.linspace(0, 1, 9))
             ui.element().classes("w-full h-2 rounded").style(
                 f"background: linear-gradient(to right, {stops})"
             )
@@ -121,13 +121,11 @@ class ModelView:
         colours = [_UNKNOWN] * len(self.names)
         if result is not None:
             chances = np.exp(np.asarray(result.all_components.log_probability, float))
-            scale = heat_scale(chances)
-            shades = np.round(scale(chances[:, year - 1].clip(scale.vmin)) * _SHADES) / _SHADES
-            palette = {shade: to_hex(HEAT(shade)) for shade in set(shades.tolist())}
+            low, high = heat_range(chances)
+            shades = np.round(LogNorm(low, high)(chances[:, year - 1].clip(low)) * _SHADES) / _SHADES
+            palette = {shade: to_hex(colormaps[HEAT](shade)) for shade in set(shades.tolist())}
             colours = [palette[shade] for shade in shades.tolist()]
-            for tick, value in zip(
-                self.ticks, np.geomspace(scale.vmin or 1, scale.vmax or 1, 5), strict=True
-            ):
+            for tick, value in zip(self.ticks, np.geomspace(low, high, len(self.ticks)), strict=True):
                 tick.text = f"{value:.0e}".replace("e-0", "e-").replace("e+00", "")
         if self.scene is None:
             self._fill_grid(colours)

@@ -14,10 +14,10 @@ from jaxrel.app.model_view import ModelView
 from jaxrel.app.widgets import Chart, blocks, drawn
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import InputError
+from jaxrel.core.figures import BLUE
 from jaxrel.files.exports.bundle import case_files, zipped
 from jaxrel.files.exports.rows import observations_as_csv
-from jaxrel.report import curves, findings, ranking
-from jaxrel.report.figures import BLUE
+from jaxrel.report import findings, ranking
 from jaxrel.report.page import report
 from jaxrel.report.wording import when, year_cell
 
@@ -183,10 +183,8 @@ class Page:
         if self._changed("result", result) | self._changed("prior", prior):
             self._findings()
             self.show_year()
-            options: dict[str, Any] = {"prior": prior, "target_beta": case.target_beta}
-            options["commissioned"] = case.commissioned
-            draw = partial(curves.assessment, result, case.target_on, **options)  # type: ignore[arg-type]
-            await self.chart.show(None if result is None else draw)
+            axes = {"prior": prior, "target_beta": case.target_beta, "commissioned": case.commissioned}
+            await self.chart.show(None if result is None else partial(result.plot, case.target_on, **axes))
             await self.show_component()
         if self._changed("plan", workspace.plan):
             with self.boxes["Plan"].clear():
@@ -261,8 +259,9 @@ class Page:
         name = self.component.value
         case = self.workspace.assessed
         self.component_due.text = ranking.due_of_component(case, result, name) if result and name else ""
-        draw = partial(curves.assessment, result, prior=prior, component=name, commissioned=case.commissioned)
-        await self.history.show(result and draw)
+        await self.history.show(
+            result and partial(result.plot, prior=prior, component=name, commissioned=case.commissioned)
+        )
 
     async def download_report(self) -> None:
         workspace = self.workspace

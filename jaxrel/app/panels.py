@@ -12,11 +12,10 @@ from jaxrel.app.widgets import Attempt, Chart, blocks
 from jaxrel.app.workspace import Workspace
 from jaxrel.core.errors import require
 from jaxrel.core.storage import MAX_BYTES
-from jaxrel.files.case.reader import source_of
 from jaxrel.files.tables.text import Source, decode
 from jaxrel.observations import Observation
 from jaxrel.observations.observation import FINDINGS, RESULTS, WITH_VALUE
-from jaxrel.report import curves, findings, plans, ranking
+from jaxrel.report import findings, plans, ranking
 
 _COLUMNS = "year", "component", "method", "result", "value"
 _UNNAMED = "(no name)"  # the repair that renews only the initial defect
@@ -195,7 +194,7 @@ def model(workspace: Workspace, attempt: Attempt) -> None:
 
 def case_text(workspace: Workspace, attempt: Attempt) -> None:
     """For all that the forms do not reach, such as another law or the costs."""
-    text = ui.textarea("Case file", value=decode(source_of(workspace.case))).classes("w-full")
+    text = ui.textarea("Case file", value=decode(workspace.case.source)).classes("w-full")
     text.props('outlined rows=16 spellcheck=false wrap=off input-class="font-mono text-xs"')
     ui.button(
         "Apply", on_click=lambda: attempt(lambda: workspace.set_text((text.value or "").encode()))
@@ -222,6 +221,4 @@ async def plan(workspace: Workspace) -> None:
         ui.label(found.complaint or "").classes("text-red-700")
         chart = Chart()
         blocks(plans.account(case, found))
-        await chart.show(
-            lambda: curves.plan(found, target_beta=case.target_beta, commissioned=case.commissioned)
-        )
+        await chart.show(lambda: found.plot(target_beta=case.target_beta, commissioned=case.commissioned))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxrel.core.errors import InputError, require
 from jaxrel.files import Case
-from jaxrel.files.case.reader import context_of, readings, with_record
+from jaxrel.files.case.reader import with_record
 from jaxrel.files.tables.dates import FIRST_CALENDAR_YEAR, year_of_life
 from jaxrel.files.tables.layout import Passed
 from jaxrel.files.tables.reading import Reading, together
@@ -34,10 +34,10 @@ class GivenRecord(NamedTuple):
 
     @staticmethod
     def of(case: Case) -> "GivenRecord":
-        reading = next((own for own in readings(case) if own.kind == RECORD.rows), None)
+        reading = next((own for own in case.readings if own.kind == RECORD.rows), None)
         if reading is None or reading.source is None:
             return GivenRecord(entries=tuple(case.observations))
-        named = reading.source in context_of(case).files.values()
+        named = reading.source in case.context.files.values()
         return GivenRecord((Loaded(reading.source, case.commissioned, named),))
 
     def read_into(self, case: Case) -> Case:
@@ -81,7 +81,7 @@ class GivenRecord(NamedTuple):
 
 
 def _read_table(table: Loaded, case: Case) -> tuple[list[Observation], Reading]:
-    choices = context_of(case).record_choices
+    choices = case.context.record_choices
     choices = choices._replace(
         sheets=choices.sheets if table.named else (),
         # Years of the life that stand beside dates were counted from the old start.

@@ -6,8 +6,8 @@ from typing import Any
 
 from nicegui import run, ui
 
-from jaxrel.report import markup
-from jaxrel.report.figures import Picture
+from jaxrel.core.picture import Picture
+from jaxrel.report.page import TEMPLATES
 from jaxrel.report.wording import Rows
 
 Attempt = Callable[..., Awaitable[None]]  # runs a change, and shows the reason if it is refused
@@ -44,4 +44,5 @@ class Chart:
 
 def blocks(parts: Iterable[str | Rows | None]) -> None:
     """Sentences and tables, as the report shows them."""
-    ui.html("".join(markup.blocks(parts)), sanitize=False).classes("numbers w-full")  # all text is escaped
+    macros: Any = TEMPLATES.get_template("blocks.html").module
+    ui.html(str(macros.blocks(parts)), sanitize=False).classes("numbers w-full")  # the template escapes

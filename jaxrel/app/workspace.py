@@ -20,7 +20,7 @@ from jaxrel.core.errors import (
     unknown,
 )
 from jaxrel.files import Case, assess_case
-from jaxrel.files.case.reader import context_of, parse_case, source_of
+from jaxrel.files.case.reader import parse_case
 from jaxrel.files.case.schema import table_file
 from jaxrel.files.exports.bundle import document, entry
 from jaxrel.files.tables.text import Source, gist
@@ -109,7 +109,7 @@ class Workspace:
         case = self.case
         own_record = _record_name(case)
         of_record = [table.source.name for table in self._record.tables]
-        in_use = list(dict.fromkeys(filter(None, [*context_of(case).files, own_record, *of_record])))
+        in_use = list(dict.fromkeys(filter(None, [*case.context.files, own_record, *of_record])))
         names = _namesakes(source.name, in_use)
         if not names:
             self._uploads[source.name] = source
@@ -124,17 +124,17 @@ class Workspace:
         if fresh.named and fresh not in tables:
             tables = (fresh,)
         record = self._record._replace(tables=tables)
-        self._read_case(source_of(case).content, record, dict.fromkeys(names, source))
+        self._read_case(case.source.content, record, dict.fromkeys(names, source))
 
     def _read_case(self, content: bytes, record: GivenRecord, replaced: dict[str, Source]) -> None:
-        tables = self._uploads | context_of(self.case).files | replaced
+        tables = self._uploads | self.case.context.files | replaced
 
         def open_table(name: str) -> Source:
             found = [name] if name in tables else _namesakes(name, tables, copies=False)
             require(len(found) == 1, f"upload it first: {unknown('table', name, tables)}")
             return tables[found[0]]
 
-        case = parse_case(source_of(self.case)._replace(content=content), open_table, _NO_ROWS)
+        case = parse_case(self.case.source._replace(content=content), open_table, _NO_ROWS)
         name = _record_name(case)
         if name and name != _record_name(self.case):
             record = GivenRecord((Loaded(open_table(name), case.commissioned, named=True),))

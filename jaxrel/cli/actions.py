@@ -13,7 +13,7 @@ import jax
 from rich.console import Console
 from rich.progress import Progress
 
-from jaxrel import catalogue, planning
+from jaxrel import __version__, catalogue, planning
 from jaxrel.cli.cache import keep_compiled_kernels
 from jaxrel.cli.check import account
 from jaxrel.cli.hosts import join_hosts
@@ -22,7 +22,6 @@ from jaxrel.cli.summary import print_assessment, print_plan
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
 from jaxrel.core.status import Status
 from jaxrel.core.storage import write_whole
-from jaxrel.core.version import VERSION
 from jaxrel.files import Case, read_case
 from jaxrel.files.case.governing import assess_case, governing
 from jaxrel.files.case.reader import reading_doubts
@@ -80,7 +79,7 @@ def _deliver(
     out: Path | None,
     as_csv: Callable[[], bytes],
 ) -> None:
-    about = {"case": case.name, "dependence": case.dependence, "seed": seed, "version": VERSION}
+    about = {"case": case.name, "dependence": case.dependence, "seed": seed, "version": __version__}
     text = json.dumps(content | about, allow_nan=False)
     if as_json:
         print(text)
@@ -143,7 +142,7 @@ def run(
 
 
 def _write_report(path: Path, case: Case, result: Assessment, seed: int, **options: Any) -> None:
-    from jaxrel.report import page  # Matplotlib is slow to import
+    from jaxrel.report import page  # only a report needs Jinja2
 
     with _progress("Assessing without the record") as progress:
         prior = prior_of(case, result, jax.random.key(seed), progress)

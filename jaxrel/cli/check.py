@@ -4,18 +4,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jaxrel.files import Case
-from jaxrel.files.case.reader import alternatives, readings
+from jaxrel.files.case.reader import alternatives
 from jaxrel.files.tables.reading import Reading
-from jaxrel.lifetime import CrackCalibration
+from jaxrel.fitting import CrackCalibration
 from jaxrel.lifetime.model.components import declared_random
 from jaxrel.report.findings import calibration_rows
+from jaxrel.report.wording import in_full
 
 _WIDEST = 40  # characters, to which a column is padded; a longer cell is shown whole
 
 
 def account(case: Case) -> Iterator[str]:
     """Its lines. No character from a file can act on the terminal."""
-    lines = [*_model(case), *(line for reading in readings(case) for line in _table(reading))]
+    lines = [*_model(case), *(line for reading in case.readings for line in _table(reading))]
     lines += [line for calibration in case.calibrations for line in _calibration(calibration)]
     if alternatives(case):
         lines += [
@@ -68,9 +69,6 @@ def _calibration(calibration: CrackCalibration) -> Iterator[str]:
 
 
 def _aligned(rows: Sequence[Sequence[Any]]) -> Iterator[str]:
-    def text(cell: Any) -> str:
-        return "-" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)
-
-    texts = [list(map(text, row)) for row in rows]
+    texts = [[in_full(cell) if cell is not None else "-" for cell in row] for row in rows]
     widths = [min(max(map(len, column)), _WIDEST) for column in zip(*texts, strict=True)]
     return ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in texts)

@@ -1,17 +1,13 @@
 """The commands and their options. JAX takes seconds to import, so only a command that needs it loads it."""
 
 import gc
-import importlib
-import sys
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated, Any
 
 import typer
 
+from jaxrel import __version__
 from jaxrel.catalogue import titles
-
-_ACTIONS = "jaxrel.cli.actions"
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -22,9 +18,7 @@ app = typer.Typer(
 def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """How likely is a deteriorating structure to fail, given what its inspections showed?"""
     if version:
-        from jaxrel.core.version import VERSION
-
-        print(VERSION)
+        print(__version__)
         raise typer.Exit
 
 
@@ -84,7 +78,6 @@ def run(
         float,
         typer.Option(
             "--max-effort",
-            "--budget",
             help="The most computing to spend on reaching that accuracy, as a multiple of the standard.",
         ),
     ] = 1.0,
@@ -101,22 +94,7 @@ def run(
     ] = False,
 ) -> None:
     """Compute the failure probability in each year of the life, given the inspections."""
-    _perform(
-        "run",
-        case,
-        observations,
-        smooth=smooth,
-        engine=engine,
-        target_cov=target_cov,
-        budget=budget,
-        seed=seed,
-        as_json=as_json,
-        out=out,
-        report=report,
-        revision=revision,
-        devices=devices,
-        distributed=distributed,
-    )
+    _perform("run", **locals())
 
 
 @app.command()
@@ -138,7 +116,6 @@ def plan(
         float | None,
         typer.Option(
             "--max-spending",
-            "--budget",
             help="The most money to spend on campaigns, inspections and repairs, expected and discounted.",
         ),
     ] = None,
@@ -152,20 +129,7 @@ def plan(
     revision: Revision = "0",
 ) -> None:
     """Find what to inspect, and when, at the least expected cost."""
-    _perform(
-        "plan",
-        case,
-        observations,
-        now=now,
-        min_beta=min_beta,
-        budget=budget,
-        effort=effort,
-        seed=seed,
-        as_json=as_json,
-        out=out,
-        report=report,
-        revision=revision,
-    )
+    _perform("plan", **locals())
 
 
 @app.command()
@@ -183,22 +147,14 @@ def serve(
 
 
 def _perform(action: str, *arguments: Any, **options: Any) -> None:
-    actions = _actions()
+    """What the imports create lives as long as the process, so the garbage collector need not look at it."""
+    gc.disable()
+    from jaxrel.cli import actions
+
+    gc.freeze()
+    gc.enable()
     with actions.prepared():
         getattr(actions, action)(*arguments, **options)
-
-
-def _actions() -> ModuleType:
-    """The module that does the commands' work, imported with the garbage collector off to save time.
-
-    What the imports create lives as long as the process, so it is also hidden from later collections.
-    """
-    if _ACTIONS not in sys.modules:
-        gc.disable()
-        importlib.import_module(_ACTIONS)
-        gc.freeze()
-        gc.enable()
-    return sys.modules[_ACTIONS]
 
 
 def main() -> None:

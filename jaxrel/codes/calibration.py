@@ -9,7 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrel.codes.analysis import CodeAnalyser, CodeAnalysis
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import (
     AssumptionWarning,
     InputError,
@@ -23,6 +24,8 @@ from jaxrel.core.status import Status
 from jaxrel.variables.vector import Values
 
 MAX_SITUATIONS = 10**6
+_MOST_PANELS = 3  # of the plot
+_MOST_MARKS = 5000
 _MOST_ANALYSES = 200  # of all situations
 _SETTLED = 1e-9  # relative change of the factors, or of the sum of squares
 _CONFOUNDED = 1e-6  # singular value of the derivatives, each of unit length, below which factors trade off
@@ -65,6 +68,34 @@ class CodeCalibration(Shown):
             f"Calibration over {len(self.beta):,} situations: {factors}; beta {self.beta.min():.3f} to "
             f"{self.beta.max():.3f}, misfit {self.misfit:.3g} (at the start {before:.3g})"
         )
+
+    def _columns(self) -> Columns:
+        own = {"beta": self.beta, "initial_beta": self.initial_beta, "governing": self.governing}
+        plain = {name: column for name, column in self.situations.items() if column.ndim == 1}
+        return {f"situation {name}" if name in own else name: column for name, column in plain.items()} | own
+
+    def _draw(self) -> Any:
+        """The indices against each of the first columns that vary."""
+        varied = [(name, x) for name, x in self.situations.items() if x.ndim == 1 and np.any(x != x[0])]
+        shown = varied[:_MOST_PANELS] or [("situation", np.arange(len(self.beta)))]
+        rows = np.random.default_rng(0).permutation(len(self.beta))[:_MOST_MARKS]
+        dots: dict[str, Any] = {"marker": "o", "linestyle": "", "markersize": 5 if len(rows) < 100 else 2}
+        figure, panels = figures.new(len(shown), (max(3.1 * len(shown), 6.4), 3.6))
+        for axes, (name, x) in zip(panels, shown, strict=True):
+            axes.plot(
+                x[rows], self.initial_beta[rows], color=figures.GREY, alpha=0.4, label="first guess", **dots
+            )
+            axes.plot(x[rows], self.beta[rows], color=figures.BLUE, label="calibrated", **dots)
+            for number, target in enumerate(np.unique(self.target)[: figures.MOST_BARS]):
+                axes.axhline(target, color=figures.RED, linewidth=1, label="_" * number + "target")
+            axes.set_xlabel(name, parse_math=False)
+        panels[0].set_ylabel("reliability index")
+        figure.legend(
+            *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, **figures.LEGEND
+        )
+        title = ", ".join(f"{name} {value:.3g}" for name, value in self.factors.items())
+        figure.suptitle(title, parse_math=False, fontsize=11)
+        return figure
 
 
 def calibrate(

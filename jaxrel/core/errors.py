@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-_NAMES_SHOWN = 5
-
 
 class InputError(ValueError):
     """The input is wrong. The message names the place and the cause."""
@@ -54,10 +52,10 @@ def require_count(name: str, value: Any, least: int, most: float) -> int:
     return int(value)
 
 
-def first_few(names: Sequence[str], separator: str = ", ") -> str:
+def first_few(names: Sequence[str], separator: str = ", ", most: int = 5) -> str:
     """The first few, and how many more there are."""
-    more = len(names) - _NAMES_SHOWN
-    return separator.join(names[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
+    more = len(names) - most
+    return separator.join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

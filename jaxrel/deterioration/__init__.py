@@ -1,7 +1,6 @@
 """Laws that give a component's damage at an age."""
 
 from jaxrel.deterioration.chloride import Chloride
-from jaxrel.deterioration.crack_tests import CrackGrowthFit, fit_crack_growth
 from jaxrel.deterioration.gamma_process import GammaProcess
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.miner import Miner
@@ -15,7 +14,6 @@ from jaxrel.deterioration.wall_loss import WallLoss
 
 __all__ = [
     "Chloride",
-    "CrackGrowthFit",
     "GammaProcess",
     "Law",
     "Miner",
@@ -26,5 +24,4 @@ __all__ = [
     "SNCurve",
     "SurfaceCrack",
     "WallLoss",
-    "fit_crack_growth",
 ]

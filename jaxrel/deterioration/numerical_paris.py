@@ -87,7 +87,7 @@ class NumericalParis(IntegratedGrowth):
     def _log_rate(self, v: Values, log_depth: Array) -> Array:
         """ln of the growth in a year."""
         log_c, m = material(v)
-        log_level = jnp.log(stress_level(v)) + (math.log(math.pi) + log_depth) / 2 + self._log_y(log_depth)
+        log_level = jnp.log(stress_level(v)) + log_unit_intensity(self, log_depth)
         log_knee = jnp.log(v["knee"].clip(1e-18)) if "knee" in v else None
         if "upper_log_c_slope" in v:
             assert log_knee is not None
@@ -95,15 +95,6 @@ class NumericalParis(IntegratedGrowth):
             log_knee += (upper - log_c) / (v["lower_exponent"] - m)
             log_c = upper
         return log_c + jnp.log(v["cycles_per_year"]) + log_mean_power(v, log_level, m, log_knee)
-
-    def _log_y(self, log_depth: Array) -> Array:
-        if self.geometry is None:
-            return as_float(0)
-        if isinstance(self.geometry, tuple):
-            return jnp.log(jnp.interp(jnp.exp(log_depth), *self.geometry))
-        factor = as_float(jax.vmap(self.geometry)(jnp.exp(log_depth)))
-        require(factor.shape == log_depth.shape, "the geometry function must give one number for a depth")
-        return jnp.log(jnp.where(factor < 0, jnp.nan, factor.clip(1e-18)))
 
     def check(self, names: Collection[str]) -> None:
         check_growth(self, names, ["threshold", "knee", "lower_exponent", *_UPPER_LINE])
@@ -114,3 +105,15 @@ class NumericalParis(IntegratedGrowth):
             not any(given) or (all(given) and "knee" in names),
             f"NumericalParis: give {' and '.join(_UPPER_LINE)} together, and with a knee",
         )
+
+
+def log_unit_intensity(law: NumericalParis, log_depth: Array) -> Array:
+    """ln(Y sqrt(pi a)): the stress intensity under a stress of 1."""
+    log_root = (math.log(math.pi) + log_depth) / 2
+    if law.geometry is None:
+        return log_root
+    if isinstance(law.geometry, tuple):
+        return log_root + jnp.log(jnp.interp(jnp.exp(log_depth), *law.geometry))
+    factor = as_float(jax.vmap(law.geometry)(jnp.exp(log_depth)))
+    require(factor.shape == log_depth.shape, "the geometry function must give one number for a depth")
+    return log_root + jnp.log(jnp.where(factor < 0, jnp.nan, factor.clip(1e-18)))

@@ -7,7 +7,6 @@ from jaxrel.catalogue import paths, titles
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.storage import write_whole
 from jaxrel.files import Case, read_case
-from jaxrel.files.case.reader import context_of, source_of
 
 
 def names() -> dict[str, str]:
@@ -39,8 +38,8 @@ def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
 def copy(name: str, folder: str | PathLike[str]) -> list[Path]:
     """Write an example's files into `folder`, the case first, as `case.toml`. Nothing is overwritten."""
     case = load(name)
-    targets = {Path(folder, "case.toml"): source_of(case)} | {
-        Path(folder, n): t for n, t in context_of(case).files.items()
+    targets = {Path(folder, "case.toml"): case.source} | {
+        Path(folder, n): t for n, t in case.context.files.items()
     }
     try:
         for target in targets:

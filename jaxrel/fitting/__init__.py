@@ -1,17 +1,8 @@
-"""Distributions, S-N curves and detection curves from data."""
+"""Distributions, S-N curves, detection curves and crack growth, from data or from S-N lives.
 
-from jaxrel.fitting.comparison import FitComparison, compare_fits
-from jaxrel.fitting.detection import DetectionFit, fit_detection_curve
-from jaxrel.fitting.marginals import Fit, fit
-from jaxrel.fitting.sn_curves import SNFit, fit_sn_curve
+A name is imported when it is first used: a case file needs the calibration, and none of the rest.
+"""
 
-__all__ = [
-    "DetectionFit",
-    "Fit",
-    "FitComparison",
-    "SNFit",
-    "compare_fits",
-    "fit",
-    "fit_detection_curve",
-    "fit_sn_curve",
-]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.display import Shown
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AssumptionWarning, InputError, require
-from jaxrel.fitting.marginals import Fit, fit
+from jaxrel.fitting.marginals import Fit, fit, fitted_values
+from jaxrel.fitting.paper import probability_paper
 from jaxrel.variables.marginal import has_atoms, is_discrete
 
 
@@ -36,6 +37,16 @@ class FitComparison(Shown):
             for one, weight in zip(self.fits, self.weights, strict=True)
         )
         return "\n".join([*rows, *self.refused])
+
+    def _columns(self) -> Columns:
+        keys = "name", "log_likelihood", "aic", "distance"
+        return {key: [getattr(one, key) for one in self.fits] for key in keys} | {"weight": self.weights}
+
+    def _draw(self) -> Any:
+        with probability_paper(self.best._data, "Candidates, with Akaike's weights") as (axes, u):
+            for one, weight in zip(self.fits, self.weights, strict=True):
+                axes.plot(fitted_values(one, u), u, linewidth=1.2, label=f"{one.name}, weight {weight:.2f}")
+        return axes.figure
 
 
 def compare_fits(candidates: Sequence[Any], data: Any, **options: Any) -> FitComparison:

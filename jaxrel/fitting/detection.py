@@ -12,6 +12,7 @@ from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 from scipy import special
 
+from jaxrel.core import figures
 from jaxrel.core.errors import AssumptionWarning, require
 from jaxrel.core.special import log_cdf_of_hazard
 from jaxrel.fitting.checks import misses_outcomes, warn_of_poor_fit
@@ -19,6 +20,7 @@ from jaxrel.fitting.data import counted, flags, numbers, require_each
 from jaxrel.fitting.fitted import Decided, Fitted, chance, estimate, warn_if_few
 from jaxrel.fitting.maximum import climb
 from jaxrel.fitting.model import Coordinates, Geometry, StatisticalModel, padded
+from jaxrel.fitting.paper import ALONG, MOST_MARKS
 from jaxrel.observations import ExponentialCurve, LogLogisticCurve
 from jaxrel.observations.curves import Curve
 from jaxrel.variables import Marginal
@@ -27,6 +29,7 @@ from jaxrel.variables.vector import Values
 _WHERE = "fit_detection_curve"
 _SHOWS_A_CEILING = 3.84  # twice the gain in log-likelihood, which 1 in 40 studies without one reaches
 _FIRST_CEILING = 0.9
+_BINS = 8  # of trials, for the plot of the share that was found
 
 
 class HitsAndMisses(StatisticalModel):
@@ -145,18 +148,33 @@ class DetectionFit(Fitted):
             f"{type(self.curve).__name__} from {found.sum():,} hits in {len(sizes):,} trials"
         )
 
+    def _draw(self) -> Any:
+        sizes, found = trials_of(self)
+        figure, (axes,) = figures.new()
+        axes.semilogx(
+            sizes[:MOST_MARKS], found[:MOST_MARKS], "|", color=figures.GREY, label="hits and misses"
+        )
+        groups = np.array_split(np.argsort(sizes, kind="stable"), min(_BINS, len(sizes)))
+        middles, shares = np.transpose([(np.median(sizes[group]), found[group].mean()) for group in groups])
+        axes.plot(middles, shares, "o", color="black", markersize=4, label="share found")
+        grid = np.geomspace(sizes.min() / 1.5, sizes.max() * 1.5, ALONG)
+        axes.plot(grid, chance_found(self.parameters, grid), color=figures.BLUE, label="fit")
+        chances = chance_found(self._uncertainty.points, grid[:, None])
+        axes.fill_between(grid, *self._uncertainty.quantile(chances, [0.025, 0.975]).T, **figures.BAND)
+        axes.set(xlabel="size of the flaw", ylabel="probability of detection", xlim=grid[[0, -1]])
+        size = self.size_found()
+        axes.set_title(
+            "Detection curve: " + (f"a90/95 is {size:.3g}" if size < np.inf else "no size has a90/95")
+        )
+        axes.legend(loc="center right", **figures.LEGEND)
+        return figure
+
 
 def trials_of(fitted: DetectionFit) -> tuple[np.ndarray, np.ndarray]:
     """The sizes, and which were found."""
     trials = fitted._model
     real = trials.counts > 0
     return np.exp(trials.log_size[real]), trials.found[real]
-
-
-def chance_bounds(result: DetectionFit, sizes: np.ndarray) -> np.ndarray:
-    """The 95 % interval of the curve at each of the `sizes`."""
-    chances = chance_found(result._uncertainty.points, sizes[:, None])
-    return result._uncertainty.quantile(chances, [0.025, 0.975])
 
 
 def chance_found(parameters: dict[str, Any], sizes: np.ndarray) -> np.ndarray:

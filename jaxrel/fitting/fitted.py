@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel.core.display import Shown
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AccuracyWarning, require
 from jaxrel.core.special import as_float
 from jaxrel.fitting.maximum import maximise
@@ -68,6 +68,11 @@ class Fitted(Shown):
             for name, value in self.parameters.items()
         )
         return f"{title}; log-likelihood {self.log_likelihood:.3f}" + "".join(rows)
+
+    def _columns(self) -> Columns:
+        lower, upper = zip(*self.intervals.values(), strict=True)
+        estimates = list(self.parameters.values())
+        return {"parameter": list(self.parameters), "estimate": estimates, "lower": lower, "upper": upper}
 
 
 class Decided(Marginal):

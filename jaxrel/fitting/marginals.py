@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
+from jaxrel.core import figures
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.fingerprint import Fingerprint, fingerprint
 from jaxrel.core.kernel import BriefKernel
@@ -23,6 +24,7 @@ from jaxrel.fitting.data import Measured, log_likelihood, numbers, read_values, 
 from jaxrel.fitting.families import FAMILIES, SHIFTED, Family
 from jaxrel.fitting.fitted import Fitted, chance, estimate, warn_if_few
 from jaxrel.fitting.model import Coordinates, Geometry, StatisticalModel, afresh, padded
+from jaxrel.fitting.paper import probability_paper
 from jaxrel.fitting.peaks import LargestPeak, peaks_over
 from jaxrel.fitting.rounding import rounded
 from jaxrel.variables import Marginal
@@ -143,6 +145,12 @@ class Fit(Fitted):
         data += f", {between:,} in intervals" if between else ""
         return self._described(f"{self.name} from {data}")
 
+    def _draw(self) -> Any:
+        with probability_paper(self._data, repr(self).partition(";")[0]) as (axes, u):
+            axes.plot(fitted_values(self, u), u, color=figures.BLUE, label="fit")
+            axes.fill_betweenx(u, *quantile_bound(self, u, [0.025, 0.975], of_value=True).T, **figures.BAND)
+        return axes.figure
+
 
 @BriefKernel
 def _quantiles(model: MarginalModel, points: Values, u: Array, of_value: bool) -> Array:
@@ -193,11 +201,6 @@ def fitted_values(fitted: Fit, u: np.ndarray) -> np.ndarray:
     with jax.enable_x64(True):
         estimates = {name: np.array([value]) for name, value in fitted.parameters.items()}
         return np.asarray(_quantiles(afresh(fitted._model), estimates, u.copy(), True))[..., 0]
-
-
-def plotted_data(fitted: Fit) -> Measured:
-    """The values or peaks that it was fitted to."""
-    return fitted._data
 
 
 def fit(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxrel.core import figures
 from jaxrel.core.errors import AssumptionWarning, require
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.deterioration import SNCurve
@@ -18,6 +19,7 @@ from jaxrel.fitting.fatigue import FatigueTests
 from jaxrel.fitting.fitted import Decided, Fitted, chance, estimate, warn_if_few
 from jaxrel.fitting.maximum import climb
 from jaxrel.fitting.model import afresh, padded
+from jaxrel.fitting.paper import ALONG
 from jaxrel.variables import Conditional, Lognormal, Marginal, Normal
 from jaxrel.variables.vector import Values
 
@@ -105,6 +107,33 @@ class SNFit(Fitted):
     def __repr__(self) -> str:
         stress, _, ran_out = tests_of(self)
         return self._described(f"S-N curve from {len(stress):,} tests, of which {ran_out.sum():,} ran out")
+
+    def _draw(self) -> Any:
+        stress, cycles, ran_out = tests_of(self)
+        figure, (axes,) = figures.new()
+        axes.loglog(cycles[~ran_out], stress[~ran_out], "o", color="black", markersize=3, label="failed")
+        if ran_out.any():
+            axes.plot(cycles[ran_out], stress[ran_out], ">", color=figures.RED, markersize=5, label="ran out")
+        grid = np.geomspace(stress.min() / 1.1, stress.max() * 1.1, ALONG)
+        mean = log_life(self.parameters, np.log10(grid), 0.5)
+        axes.plot(10**mean, grid, color=figures.BLUE, label="mean curve")
+        axes.fill_betweenx(
+            grid, *10 ** life_bound(self, np.log10(grid), 0.5, [0.025, 0.975]).T, **figures.BAND
+        )
+        design = self.design_curve()
+        lives = 10 ** (design.log10_k - design.exponent * np.log10(grid))
+        if design.knee_cycles is not None and design.lower_exponent is not None:
+            lives *= np.maximum(lives / design.knee_cycles, 1) ** (
+                design.lower_exponent / design.exponent - 1
+            )
+        axes.plot(lives, grid, "--", color=figures.GREY, label="design curve")
+        if limit := self.parameters.get("fatigue_limit"):
+            axes.axhline(limit, color=figures.BLUE, linestyle=":", label="median fatigue limit")
+        axes.set(xlabel="cycles", ylabel="stress range", title=repr(self).partition(";")[0])
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter("{x:g}" if grid[-1] < 10 * grid[0] else "")
+        axes.legend(**figures.LEGEND)
+        return figure
 
 
 def tests_of(fitted: SNFit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

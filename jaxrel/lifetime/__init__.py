@@ -1,7 +1,7 @@
 """The deteriorating system, `assess`, and its engines."""
 
 from jaxrel.lifetime.assess import assess
-from jaxrel.lifetime.calibration.cracks import CrackCalibration, calibrate_cracks
+from jaxrel.lifetime.band import Band
 from jaxrel.lifetime.importance import single_element_importance
 from jaxrel.lifetime.model.changes import Change
 from jaxrel.lifetime.model.components import Components
@@ -9,19 +9,17 @@ from jaxrel.lifetime.model.joining import join_components
 from jaxrel.lifetime.model.repair import Repair
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.posterior import States, posterior
-from jaxrel.lifetime.result import Assessment, Band
+from jaxrel.lifetime.result import Assessment
 
 __all__ = [
     "Assessment",
     "Band",
     "Change",
     "Components",
-    "CrackCalibration",
     "Repair",
     "States",
     "System",
     "assess",
-    "calibrate_cracks",
     "join_components",
     "posterior",
     "single_element_importance",

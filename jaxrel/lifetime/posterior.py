@@ -2,35 +2,40 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AssumptionWarning, InputError, is_traced, require, require_count, unknown
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.ratio import UNSEEN, ratio
 from jaxrel.core.special import as_float, safe_log
+from jaxrel.lifetime.band import Band
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.engines.choice import ENGINES, Engine, choose_engine, explain
 from jaxrel.lifetime.engines.job import Job
 from jaxrel.lifetime.engines.pool import Accuracy
 from jaxrel.lifetime.model.checks import all_checked, without_rows_between_repairs
+from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import Window
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.model.unrolled import unrolled
-from jaxrel.lifetime.result import Band
 from jaxrel.variables.vector import Values
 
 MAX_NUMBERS = 2**27  # in all the states together: 1 GB in float64
+_MOST_TABULATED = 16  # variables; a random process has one for each year
 
 
 class States(Shown):
@@ -155,21 +160,39 @@ class States(Shown):
             return eqx.tree_pformat(self)
         return f"{len(self.weights):,} weighted states of the system, {self.effective_samples:,.0f} effective"
 
+    def _columns(self) -> Columns:
+        system = self._model.system
+        variables = self.variables() | {"damage": self.damage(system.years)}
+        table: Columns = {"component": system.components.names}
+        for name in ("damage", *declared_random(system.components)[:_MOST_TABULATED]):
+            mean = self.mean(variables[name])
+            table |= {f"{name}_mean": mean, f"{name}_std": np.sqrt(self.mean((variables[name] - mean) ** 2))}
+        return table
+
+    def _draw(self, *names: str, component: str | int | None = None, year: int | None = None) -> Any:
+        """`damage` or variables, of one component in one year; by default of the first in the last."""
+        components = self._model.system.components
+        component = components.names[0] if component is None else str(component)
+        require(component in components.names, unknown("component", component, components.names))
+        when = self._year(year)
+        prior = replace(self, _sample=self._model.prior(jax.random.key(0), len(self.weights)))
+
+        def read(states: States) -> dict[str, np.ndarray]:
+            variables, damage, _ = jax.device_get(_in_year(states, when))
+            place = components.names.index(component)
+            return {name: values[:, place] for name, values in (variables | {"damage": damage}).items()}
+
+        after = read(self)
+        names = names or ("damage", *declared_random(components)[:2])
+        for name in names:
+            require(name in after, unknown("variable", name, after))
+        figure = figures.histograms({name: after[name] for name in names}, self.weights, read(prior))
+        figure.suptitle(f"Component {component} in year {when}", parse_math=False, fontsize=11)
+        return figure
+
     def _year(self, year: int | None) -> Array:
         years = self._model.system.years
         return jnp.asarray(years if year is None else require_count("year", year, 1, years))
-
-
-def system_of(states: States) -> System:
-    """The system that these are states of."""
-    return states._model.system
-
-
-def prior_states(states: States) -> States:
-    """As many states, before any observation."""
-    count = len(states.weights)
-    sample = states._model.prior(jax.random.key(0), count)
-    return States(jnp.full(count, 1 / count), states._model, sample, states._replicates)
 
 
 @Kernel

@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from jaxrel.core.display import Shown
+from jaxrel.core.display import SHOWN, Columns, Shown
 from jaxrel.core.errors import InputError, is_traced, require, unknown
-from jaxrel.core.special import as_float, normal_quantile
+from jaxrel.core.figures import Commissioned, calendar_years
+from jaxrel.core.special import as_float
 from jaxrel.core.status import Result, Status
 from jaxrel.core.storage import FilePath, saved_json, write_json
+from jaxrel.lifetime.band import Band
+from jaxrel.lifetime.plots import Plotted, plot_component, plot_components, plot_structure
 
 FORMAT = 1
 MEASURES = "annual", "hazard", "cumulative"  # that a target can be on
@@ -23,6 +26,11 @@ INDEX_NAMES = {
     "annual": "annual reliability index",
     "hazard": "reliability index of the hazard",
     "cumulative": "cumulative reliability index",
+}
+TITLES = {
+    "annual": "annual failure probability",
+    "cumulative": "cumulative failure probability",
+    "hazard": "hazard",
 }
 EVENTS = "none", "found", "repaired"  # a measurement counts as found, and survival as none
 _MOST_BETA = 30.0  # a larger target is no reliability index, and its probability would underflow
@@ -61,81 +69,6 @@ def checked_target_beta(value: Any, name: str = "target_beta") -> float | None:
             f"give {abs(index_of(beta)):.3f}"
         )
     return beta
-
-
-class Band(eqx.Module):
-    """A probability, or an array of them, with its 95 % interval. Indexing it indexes all its parts.
-
-    Attributes:
-        log_probability: ln of the estimate.
-        log_lower: ln of the interval's lower end.
-        log_upper: ln of its upper end.
-        cov: The estimate's coefficient of variation.
-    """
-
-    log_probability: Array
-    log_lower: Array
-    log_upper: Array
-    cov: Array
-
-    @property
-    def probability(self) -> Array:
-        """The estimate."""
-        return jnp.exp(self.log_probability)
-
-    @property
-    def lower(self) -> Array:
-        """The lower end of the 95 % interval."""
-        return jnp.exp(self.log_lower)
-
-    @property
-    def upper(self) -> Array:
-        """The upper end of the 95 % interval."""
-        return jnp.exp(self.log_upper)
-
-    @property
-    def beta(self) -> Array:
-        """The reliability index of the estimate."""
-        return -normal_quantile(self.log_probability)
-
-    def __getitem__(self, index: Any) -> "Band":
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
-    def __repr__(self) -> str:
-        if not isinstance(self.cov, Array) or is_traced(self) or self.cov.ndim:
-            return eqx.tree_pformat(self)
-        return "{probability:.3e} (95 %: {lower:.3e} to {upper:.3e})".format(**self.to_dict())
-
-    def to_dict(self) -> dict[str, Any]:
-        """The band as plain numbers.
-
-        Returns:
-            `probability`, `lower`, `upper` and `cov`, as numbers or nested lists.
-        """
-        logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
-        # A density can pass the largest float, and JSON has no infinity.
-        return {name: np.exp(np.asarray(log, float).clip(max=709)).tolist() for name, log in logs.items()} | {
-            "cov": np.nan_to_num(np.asarray(self.cov, float)).tolist()
-        }
-
-    @staticmethod
-    def from_dict(content: dict[str, Any]) -> "Band":
-        """The inverse of `to_dict`.
-
-        Args:
-            content: What `to_dict` gave.
-
-        Returns:
-            The band.
-
-        Raises:
-            InputError: If its lists differ in length.
-        """
-        with np.errstate(divide="ignore"):
-            logs = [np.log(np.asarray(content[name], float)) for name in ("probability", "lower", "upper")]
-        cov = np.asarray(content["cov"], float)
-        require(all(log.shape == cov.shape for log in logs), "its lists differ in length")
-        return Band(*map(as_float, (*logs, cov)))
 
 
 class Assessment(Result, Shown):
@@ -353,6 +286,55 @@ class Assessment(Result, Shown):
             f"  worst cov {self.worst_cov:.3f}: the target of {self.target_cov:g} is "
             + ("met" if self.target_met else "NOT met")
         )
+
+    def _columns(self) -> Columns:
+        table: Columns = {"year": self.years}
+        for name in TITLES:
+            band = getattr(self, name).to_dict()
+            table |= {
+                name: band["probability"],
+                f"{name}_lower": band["lower"],
+                f"{name}_upper": band["upper"],
+            }
+            table[f"{name}_beta"] = list(map(index_of, band["probability"]))
+        chances = self.all_components.to_dict()["probability"]
+        return table | {f"component {name}": row for name, row in zip(self.names, chances, strict=True)}
+
+    def _excerpt(self, table: Columns) -> Columns:
+        """Years at even steps, which end with the last."""
+        step = -(-len(self.years) // SHOWN)
+        names = "year", "annual", "annual_lower", "annual_upper", "annual_beta", "cumulative", "hazard"
+        return {name: table[name][::-step][::-1] for name in names}
+
+    def _draw(
+        self,
+        quantity: str = "annual",
+        *,
+        prior: "Assessment | None" = None,
+        target_beta: float | None = None,
+        component: str | int | None = None,
+        commissioned: Commissioned = None,
+    ) -> Any:
+        """A probability and its index; or with `components`, all of them by year; or one `component`."""
+        require(quantity in (*TITLES, "components"), unknown("quantity", quantity, [*TITLES, "components"]))
+        alike = isinstance(prior, Assessment) and (prior.names, len(prior.years)) == (
+            self.names,
+            len(self.years),
+        )
+        require(prior is None or alike, "prior must be an assessment of the same system")
+        years = calendar_years(self.years, commissioned)
+        events: Any = np.asarray(self.events)
+        label = "given the record" if events.any() else "estimate"
+        if component is not None:
+            require(str(component) in self.names, unknown("component", str(component), self.names))
+            row = self.names.index(str(component))
+            before = None if prior is None else prior.all_components[row]
+            return plot_component(Plotted(years, self.all_components[row], label, before, events[:, row]))
+        if quantity == "components":
+            return plot_components(years, self.all_components, self.names, events[:, :-1])
+        curve = Plotted(years, getattr(self, quantity), label, getattr(prior, quantity, None), events.any(1))
+        comparable = (quantity == "cumulative") == (self.target_on == "cumulative")
+        return plot_structure(curve, TITLES[quantity], target_beta if comparable else None)
 
 
 def _by_name(stacked: Band, names: tuple[str, ...]) -> dict[str, Band]:

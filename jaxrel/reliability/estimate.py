@@ -1,12 +1,15 @@
 """What a sampling method returns."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import is_traced
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.ratio import binomial_interval
@@ -92,6 +95,18 @@ class Estimate(SampledResult, Shown):
                 f" ({int(self.undefined):,} gave no value and count as failures; else {self.bounds[0]:.3e})"
             )
         return f" ({int(self.undefined):,} gave NaN, too far out to matter)" if self.undefined else ""
+
+    def _columns(self) -> Columns:
+        numbers = self.probability, *self.interval.T, self.beta, self.cov, self.evaluations
+        names = "probability", "lower", "upper", "beta", "cov", "evaluations"
+        return {name: np.ravel(number) for name, number in zip(names, numbers, strict=True)}
+
+    def _draw(self) -> Any:
+        figure, (axes,) = figures.new(size=(6.4, 1.5))
+        axes.plot(self.interval, [0, 0], "|-", color=figures.BLUE)
+        axes.plot([self.probability], [0], "o", color=figures.BLUE)
+        axes.set(xlabel="failure probability, with its 95 % interval", yticks=[], title=self.method)
+        return figure
 
 
 def widened(interval: Array, undefined_share: Array) -> Array:

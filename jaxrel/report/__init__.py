@@ -1,1 +1,1 @@
-"""Results for people: plots, tables and the HTML report."""
+"""Results for people: the words and rows that the terminal and the app show, and the HTML report."""

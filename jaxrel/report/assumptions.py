@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel.core.errors import first_few
 from jaxrel.deterioration.changing import ChangingStress, factor_name
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.mixed import MixedLaws
@@ -22,7 +23,7 @@ from jaxrel.lifetime import Assessment, Components
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.result import probability_of
-from jaxrel.report.wording import Rows, counted, listed, when
+from jaxrel.report.wording import Rows, counted, when
 from jaxrel.structures import CapacityTable, KOutOfN
 from jaxrel.variables import Marginal
 from jaxrel.variables.field import Modes
@@ -156,7 +157,7 @@ def _whose(components: Components, places: np.ndarray) -> str:
     if len(places) == len(components.names):
         return "the component" if len(places) == 1 else f"all {len(places):,} components"
     names = [components.names[place] for place in places]
-    return f"{counted(len(places), 'component')} ({listed(names, _NAMES_SHOWN)})"
+    return f"{counted(len(places), 'component')} ({first_few(names, most=_NAMES_SHOWN)})"
 
 
 def _deterioration(case: Case, laws: list[_LawInUse]) -> Text:

@@ -14,8 +14,10 @@ from jax import Array
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
 from jaxrel.core.status import Status
 from jaxrel.files import Case
-from jaxrel.files.case.reader import reading_doubts, readings, source_of
-from jaxrel.lifetime import Assessment, CrackCalibration, assess
+from jaxrel.files.case.reader import reading_doubts
+from jaxrel.fitting import CrackCalibration
+from jaxrel.fitting.calibration.cracks import calibration_columns
+from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import INDEX_NAMES, index_of, probability_of
 from jaxrel.planning import Costs
@@ -119,26 +121,13 @@ def doubts(case: Case, result: Assessment) -> list[str]:
 
 def without_folder(case: Case, sentence: str) -> str:
     """For a reader on another machine, to whom the folder of the case's tables means nothing."""
-    folder = Path(source_of(case).name).parent
+    folder = Path(case.source.name).parent
     return sentence.replace(f"{folder}{os.sep}", "") if folder.name else sentence
 
 
 def tables_read(case: Case) -> str:
     """What the case's tables gave, and what was left out of them."""
-    return f"Read {'; '.join(reading.in_a_line() for reading in readings(case))}." if readings(case) else ""
-
-
-def calibration_columns(calibration: CrackCalibration) -> dict[str, Any]:
-    """What was derived for each hotspot, and both models' indices at the end of the life."""
-    return {
-        "hotspot": calibration.components.names,
-        "stress_scale": calibration.stress_scale,
-        "log_c_mean": calibration.log_c_mean,
-        "log_c_std": calibration.log_c_std,
-        "sn_beta": calibration.sn_beta[:, -1],
-        "beta": calibration.beta[:, -1],
-        "misfit": calibration.misfit,
-    }
+    return f"Read {'; '.join(reading.in_a_line() for reading in case.readings)}." if case.readings else ""
 
 
 def calibration_rows(calibration: CrackCalibration) -> Rows:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel.core.errors import first_few
 from jaxrel.files import Case
 from jaxrel.lifetime import Assessment, Band
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.observations.observation import FINDINGS
-from jaxrel.report.wording import Rows, counted, listed, when, year_cell
+from jaxrel.report.wording import Rows, counted, when, year_cell
 
 _DATES_SHOWN = 6  # with the structure's row and the later ones, they fit on the report's first page
 _NAMES_SHOWN = 6
@@ -135,7 +136,9 @@ def due_dates(case: Case, result: Assessment, ranking: Ranking) -> Rows | None:
     for kind, parts in kinds:
         for year in {part.due for part in parts if part.due is not None}:
             names = [part.name for part in parts if part.due == year]
-            by_year.setdefault(year, []).append(f"{counted(len(names), kind)}: {listed(names, _NAMES_SHOWN)}")
+            by_year.setdefault(year, []).append(
+                f"{counted(len(names), kind)}: {first_few(names, most=_NAMES_SHOWN)}"
+            )
     years = sorted(by_year)
     now = last_year(case.observations)
     rows = [

@@ -38,6 +38,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def listed(names: Sequence[str], most: int) -> str:
-    more = len(names) - most
-    return ", ".join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+def in_full(cell: object) -> str:
+    """A table's cell with every digit; empty for None."""
+    return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)

@@ -9,10 +9,8 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.app import editing
-from jaxrel.app import workspace as workspace_module
+from jaxrel.app import editing, workspace as workspace_module
 from jaxrel.app.guard import Guard
-from jaxrel.files.case.reader import readings, source_of
 from jaxrel.files.tables.text import Source
 
 CASE = """format = 1
@@ -51,7 +49,7 @@ def dated(workspace, tmp_path):
 
 
 def edit(workspace, old, new):
-    workspace.set_text(source_of(workspace.case).content.replace(old.encode(), new.encode()))
+    workspace.set_text(workspace.case.source.content.replace(old.encode(), new.encode()))
 
 
 def years(workspace):
@@ -109,7 +107,7 @@ def test_rows_that_the_record_has_already_count_once(dated):
     dated.upload(Source("all.csv", f"{HEADER}{ROWS}20,a,,repaired,,".encode()), "add")
     assert years(dated) == [10, 12, 14, 16, 20]
     said = "5 observations from record.csv and all.csv (left out: 4 repeated rows)"
-    assert readings(dated.case)[-1].in_a_line() == said
+    assert dated.case.readings[-1].in_a_line() == said
     dated.remove({1})
     assert years(dated) == [10, 14, 16, 20]
     for year, complaint in (

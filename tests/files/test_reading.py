@@ -8,14 +8,13 @@ import zipfile
 
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from openpyxl.styles import Font
 from openpyxl.worksheet.formula import ArrayFormula
 
 import jaxrel as rel
 from jaxrel.cli.check import account
-from jaxrel.files.case.reader import parse_case, reading_doubts, readings
+from jaxrel.files.case.reader import parse_case, reading_doubts
 from jaxrel.files.exports.bundle import case_files
 from jaxrel.files.tables.text import Source
 
@@ -142,7 +141,7 @@ def read(role, content, **keys):
 
 def understood(case):
     """The rows as they were read, without their places, their dates, and the empty cells at their ends."""
-    (reading,) = readings(case)
+    (reading,) = case.readings
     kept = [i for i, name in enumerate(reading.columns) if name not in ("place", "date")]
     texts = [
         ["-" if row[i] is None else f"{row[i]:g}" if isinstance(row[i], float) else str(row[i]) for i in kept]
@@ -304,7 +303,7 @@ DROPPED = {
 def test_what_is_dropped_is_said(name):
     role, content, count = DROPPED[name]
     case = read(role, content)
-    assert understood(case) == KEPT[role] and f"(left out: {count}" in readings(case)[0].in_a_line()
+    assert understood(case) == KEPT[role] and f"(left out: {count}" in case.readings[0].in_a_line()
     (said,) = reading_doubts(case)
     assert re.search(r"(line|row) \d", said)
 
@@ -361,7 +360,7 @@ def test_ordinary_extra_columns_draw_no_warning():
     case = read("record", f"{HEADER},Report no.,water depth (m),date,remarks\n{rows}")
     assert reading_doubts(case) == []
     assert (
-        readings(case)[0].in_a_line()
+        case.readings[0].in_a_line()
         == "2 observations from table (left out: columns 'Report no.', 'water depth (m)', 'remarks')"
     )
     assert case.observations[1].date == datetime.date(2010, 7, 2)
@@ -384,9 +383,7 @@ def test_one_workbook_in_another_language_and_its_bundle(tmp_path):
         observations='observations = { file = "book.xlsx", ignore = ["Länge"], results = { Riss = "measured", geschliffen = "repaired" }, '
         'columns = { year = "Datum", component = "Naht", method = "Verfahren", result = "Befund", value = "Tiefe" } }',
     )
-    assert (
-        reading_doubts(case) == [] and [reading.other_sheets for reading in readings(case)] == [["Alt"]] * 2
-    )
+    assert reading_doubts(case) == [] and [reading.other_sheets for reading in case.readings] == [["Alt"]] * 2
     for name, content in case_files(case).items():
         (tmp_path / name).write_bytes(content)
     for each in (case, rel.read_case(tmp_path / "case.toml")):

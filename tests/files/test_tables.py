@@ -9,8 +9,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import jaxrel as rel
 from jaxrel.examples import cases

@@ -34,6 +34,8 @@ PACKAGES = [
     "reliability.sensitivity",
     "codes",
 ]
+# The names of the other packages are used as `jaxrel.NAME`.
+APART = "codes", "examples", "networks", "planning", "standards", "systems", "time_variant"
 USER_DOCS = "README.md", "docs/index.md", "docs/guide/*.md", "docs/reference/*.md", "notebooks/*.ipynb"
 # Attributes that the guides and the reference show, though no docstring does.
 SHOWN_IN_PROSE = {
@@ -43,6 +45,12 @@ SHOWN_IN_PROSE = {
     "Network": ("sampling_errors", "tables"),
     "Plan": ("inspections",),
 }
+
+
+def as_used(path):
+    """`package.name`, without the package if a program does not write that."""
+    package, _, name = path.partition(".")
+    return path if package in APART else name
 
 
 def parameters(function):

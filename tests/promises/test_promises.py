@@ -14,13 +14,13 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from tests.promises.surface import surface
+from tests.promises.surface import as_used, surface
 
 RELEASED = Path(__file__).parent / "released"
 LAST = RELEASED / "bc1328a"
 FOLDERS = pytest.mark.parametrize("folder", [RELEASED, LAST], ids=["6875532", "bc1328a"])
 # Given up on purpose, each with an upgrade step in the changelog.
-WITHDRAWN = {"lifetime.CrackCalibration.stress_correction"}
+WITHDRAWN = {"CrackCalibration.stress_correction", "--budget"}
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
@@ -61,12 +61,12 @@ def test_a_broken_signature_is_noticed():
 def test_every_released_name_signature_and_flag_is_still_there():
     released, now = saved("surface.json"), surface()
     assert len(released["names"]) > 500
-    assert released["names"].keys() - now["names"].keys() == WITHDRAWN
-    kept = {name: old for name, old in released["names"].items() if name not in WITHDRAWN}
-    faults = {name: breaks(old, now["names"][name]) for name, old in kept.items() if old is not None}
+    then, names = ({as_used(path): one for path, one in each["names"].items()} for each in (released, now))
+    assert then.keys() - names.keys() <= WITHDRAWN
+    faults = {name: breaks(old, names[name]) for name, old in then.items() if old and name not in WITHDRAWN}
     assert {name: found for name, found in faults.items() if found} == {}
     for command, flags in released["flags"].items():
-        assert set(flags) <= set(now["flags"][command]), command
+        assert set(flags) - WITHDRAWN <= set(now["flags"][command]), command
 
 
 def assert_holds(new, old, path=""):

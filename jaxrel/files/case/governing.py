@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel.files.case.reader import Case, alternatives
+from jaxrel.fitting.calibration.dependence import CORRELATED
 from jaxrel.lifetime import Assessment, assess
-from jaxrel.lifetime.calibration.dependence import CORRELATED
 from jaxrel.structures import CapacityTable
 
 Progress = Callable[[float], None]

@@ -10,9 +10,10 @@ from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.lives import FatigueLifeSection
 from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
 from jaxrel.files.case.selection import selected
-from jaxrel.lifetime import Components, CrackCalibration, join_components
-from jaxrel.lifetime.calibration.cracks import with_default_correlation
-from jaxrel.lifetime.calibration.dependence import correlated
+from jaxrel.fitting import CrackCalibration
+from jaxrel.fitting.calibration.cracks import with_default_correlation
+from jaxrel.fitting.calibration.dependence import correlated
+from jaxrel.lifetime import Components, join_components
 
 
 class _DeteriorationSection(Section):

@@ -12,8 +12,9 @@ from jaxrel.deterioration import Law, Paris, SNCurve, SurfaceCrack
 from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.schema import Context, Section, at, parse, spelt
 from jaxrel.files.case.variables import Column, numbers
-from jaxrel.lifetime import Components, calibrate_cracks
-from jaxrel.lifetime.calibration.cracks import LOG10_K_STD, MINER_COV
+from jaxrel.fitting import calibrate_cracks
+from jaxrel.fitting.calibration.cracks import LOG10_K_STD, MINER_COV
+from jaxrel.lifetime import Components
 from jaxrel.standards import named
 from jaxrel.standards.values import DETAILS, ENVIRONMENTS
 

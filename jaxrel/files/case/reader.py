@@ -28,8 +28,9 @@ from jaxrel.files.tables.dates import read_date
 from jaxrel.files.tables.reading import Reading, without_sheets_of_others
 from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
-from jaxrel.lifetime import Assessment, Change, CrackCalibration, System
-from jaxrel.lifetime.calibration.cracks import calibration_doubts
+from jaxrel.fitting import CrackCalibration
+from jaxrel.fitting.calibration.cracks import calibration_doubts
+from jaxrel.lifetime import Assessment, Change, System
 from jaxrel.lifetime.model.changes import with_stress_changes
 from jaxrel.lifetime.model.checks import why_blind
 from jaxrel.lifetime.model.components import MAX_COMPONENTS
@@ -85,12 +86,11 @@ class Case:
     costs: Costs | None
     commissioned: datetime.date | None
     units: dict[str, str]
-    _drawing: Drawing | None = field(repr=False)
-
-    _source: Source = field(repr=False)
-    _context: Context = field(repr=False)
+    drawing: Drawing | None = field(repr=False)  # where the components are, if the case says
+    source: Source = field(repr=False)  # the case file as it was read
+    context: Context = field(repr=False)  # the tables that it refers to
     target_on: str = "annual"
-    _readings: tuple[Reading, ...] = field(repr=False, default=())
+    readings: tuple[Reading, ...] = field(repr=False, default=())  # the account of each table
     plan_limits: dict[str, Any] = field(default_factory=dict)
     calibrations: tuple[CrackCalibration, ...] = field(repr=False, default=())
     dependence: str | None = None
@@ -107,28 +107,8 @@ def alternatives(case: Case) -> dict[str, Case]:
     }
 
 
-def source_of(case: Case) -> Source:
-    """The case file as it was read."""
-    return case._source
-
-
-def context_of(case: Case) -> Context:
-    """The tables that the case file refers to."""
-    return case._context
-
-
-def drawing_of(case: Case) -> Drawing | None:
-    """Where the components are, if the case says."""
-    return case._drawing
-
-
-def readings(case: Case) -> tuple[Reading, ...]:
-    """The account of each table that the case was read from."""
-    return case._readings
-
-
 def reading_doubts(case: Case) -> list[str]:
-    of_tables = [doubt for reading in case._readings for doubt in reading.doubts]
+    of_tables = [doubt for reading in case.readings for doubt in reading.doubts]
     return of_tables + [doubt for fit in case.calibrations for doubt in calibration_doubts(fit)]
 
 
@@ -136,20 +116,20 @@ def check_methods(case: Case, names: Iterable[str | None]) -> None:
     """Refuse, by its key, any of these methods that reads what no law of the case has."""
     for name in dict.fromkeys(names):
         if name in case.system.methods and (why := why_blind(case.system, name)):
-            raise InputError(f"{case._source.name}: key methods.{name}: this method {why}")
+            raise InputError(f"{case.source.name}: key methods.{name}: this method {why}")
 
 
 def with_record(case: Case, observations: list[Observation], reading: Reading | None = None) -> Case:
     """The case with another record, and with the account of the table that gave it, if one did."""
-    others = [own for own in case._readings if own.kind != RECORD.rows]
+    others = [own for own in case.readings if own.kind != RECORD.rows]
     return replace(
-        case, observations=observations, dependence=None, _readings=(*others, *filter(None, [reading]))
+        case, observations=observations, dependence=None, readings=(*others, *filter(None, [reading]))
     )
 
 
 def read_record(case: Case, source: Source) -> tuple[list[Observation], Reading]:
     """A table that is not the case's own: the case's words apply to it, but not the names of its sheets."""
-    choices = case._context.record_choices._replace(sheets=())
+    choices = case.context.record_choices._replace(sheets=())
     return parse_observations(source, case.system, case.commissioned, case.units, choices)
 
 
@@ -286,14 +266,14 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         costs=costs,
         commissioned=commissioned,
         units=case.units,
-        _drawing=drawing,
-        _source=source,
-        _context=context,
+        drawing=drawing,
+        source=source,
+        context=context,
         target_on=target_on,
         plan_limits=limits,
         calibrations=calibrations,
         _variants=variants if len(variants) > 1 else {},
-        _readings=tuple(
+        readings=tuple(
             filter(None, [context.table.reading() if context.table else None, context.capacities])
         ),
     )
@@ -302,7 +282,7 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
     elif record is not None:
         read = with_record(read, *read_record(read, record))
     check_methods(read, (row.method for row in read.observations if row.result != "repaired"))
-    return replace(read, _readings=without_sheets_of_others(read._readings))
+    return replace(read, readings=without_sheets_of_others(read.readings))
 
 
 def _toml(text: str) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from jaxrel.files.tables.components import ComponentTable
 from jaxrel.files.tables.header import Choices
 from jaxrel.files.tables.reading import Reading
 from jaxrel.files.tables.text import Source, gist
-from jaxrel.lifetime import CrackCalibration
+from jaxrel.fitting import CrackCalibration
 
 S = TypeVar("S", bound="Section")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import tomlkit
 
-from jaxrel.files.case.reader import Case, context_of, source_of
+from jaxrel.files.case.reader import Case
 from jaxrel.files.exports.rows import observations_as_csv
 from jaxrel.files.tables.text import decode, gist
 
@@ -16,7 +16,7 @@ _TABLES = {"components": "table", "structure": "capacities"}
 
 def document(case: Case) -> Any:
     """The case file, to be edited with its comments kept."""
-    return tomlkit.parse(decode(source_of(case)).replace("\u00a0", " "))
+    return tomlkit.parse(decode(case.source).replace("\u00a0", " "))
 
 
 def entry(table: Any, key: str) -> str:
@@ -39,7 +39,7 @@ def case_files(case: Case) -> dict[str, bytes]:
         if (given := table.get(entry(table, key))) is not None:
             name = PurePosixPath(given.replace("\\", "/")).name
             name = f"{section}-{name}" if name.lower() in (*map(str.lower, files), "case.toml") else name
-            files[name] = context_of(case).files[given].content
+            files[name] = case.context.files[given].content
             table[entry(table, key)] = name
     return {"case.toml": tomlkit.dumps(text).encode()} | files
 

@@ -12,7 +12,7 @@ from jaxrel.core.arrays import library
 from jaxrel.core.ratio import RatioSums
 from jaxrel.core.special import as_float, student_95
 from jaxrel.core.trees import either
-from jaxrel.lifetime.result import Band
+from jaxrel.lifetime.band import Band
 
 # The least cov of an estimate: replicates that all missed a rare, small contribution agree too well.
 RESOLUTION = 2e-4

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.display import Shown
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.planning.costs import Cost
+from jaxrel.planning.plots import plot_plan
 from jaxrel.planning.simulation.rules import Schedule
 
 FORMAT = 1
@@ -68,6 +69,12 @@ class Plan(Shown):
         years = np.asarray(schedule.years)
         places = np.argwhere(np.asarray(schedule.inspections))
         return [Inspection(int(years[k]), self.components[i], self.methods[m]) for k, i, m in places]
+
+    def _columns(self) -> Columns:
+        return {name: [getattr(row, name) for row in self.inspections] for name in Inspection._fields}
+
+    def _draw(self, *, target_beta: float | None = None, commissioned: Any = None) -> Any:
+        return plot_plan(self, target_beta, commissioned)
 
     def to_dict(self) -> dict[str, Any]:
         """The plan as `jaxrel plan --json` prints it.

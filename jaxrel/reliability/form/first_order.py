@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,13 +13,15 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import ReliabilityError, is_traced, require, require_count
 from jaxrel.core.kernel import BriefKernel, Kernel, is_eager
 from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
 from jaxrel.core.status import Result, Status
 from jaxrel.core.trees import frozen, in_default_precision
+from jaxrel.reliability.elements import by_element
 from jaxrel.reliability.form.differences import Differences
 from jaxrel.reliability.form.precision import gradient_holds, in_best_precision, needs_gradient_check
 from jaxrel.reliability.form.search import (
@@ -92,6 +95,22 @@ class Form(Result, Shown):
             f"FORM: beta {self.beta:.4f}, probability {self.probability:.3e}, "
             f"{self.evaluations:,} evaluations; importance: {', '.join(largest)}"
         )
+
+    def _columns(self) -> Columns:
+        if self.beta.ndim:
+            return {"beta": self.beta.ravel(), "probability": self.probability.ravel()}
+        point, shares = by_element(self.design_point), by_element(self.importance)
+        importance = [shares.get(name, 0.0) for name in point]
+        return {"variable": list(point), "design_point": list(point.values()), "importance": importance}
+
+    def _draw(self) -> Any:
+        shares = sorted(by_element(self.importance).items(), key=lambda item: -item[1])
+        if len(shares) > figures.MOST_BARS:
+            rest = shares[figures.MOST_BARS - 1 :]
+            shares[figures.MOST_BARS - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
+        names, values = zip(*shares, strict=True)
+        title = f"FORM: reliability index {self.beta:.3f}"
+        return figures.shares(names, {"": [values]}, xlabel="importance factor", title=title)
 
 
 @watching_solvers

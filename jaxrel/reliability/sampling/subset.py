@@ -1,7 +1,7 @@
 """Subset simulation (Au and Beck 2001)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxrel.core import figures
 from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, share
 from jaxrel.core.errors import require_count
 from jaxrel.core.kernel import Kernel
@@ -55,6 +56,15 @@ class SubsetEstimate(Estimate):
         """The number of times that the model was evaluated, with or without its gradient."""
         samples = super().evaluations
         return samples + (int(self._gradients) if isinstance(samples, int) else self._gradients)
+
+    def _draw(self) -> Any:
+        figure, (axes,) = figures.new()
+        axes.semilogy(self.thresholds, self.level_probabilities, "o-", color=figures.BLUE, label="levels")
+        axes.plot([0, 0], self.interval, "_-", color=figures.RED, label="95 % interval", markersize=10)
+        axes.set(xlabel="threshold on the limit state", ylabel="probability to be below it")
+        axes.set_title(f"Subset simulation: {self.probability:.2e} in {self.levels} levels")
+        axes.legend(**figures.LEGEND)
+        return figure
 
 
 class Descent(NamedTuple):

@@ -8,18 +8,20 @@ tails, and the third sees failure in a band about the median.
 
 import math
 import warnings
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AccuracyWarning, is_traced, require
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.special import Z_95
 from jaxrel.core.status import Result, Status, if_ok
+from jaxrel.reliability.elements import by_element, with_interval
 from jaxrel.reliability.sampling.automatic import AutomaticEstimate
-from jaxrel.reliability.sensitivity.elements import by_element
 from jaxrel.variables import RandomVector
 from jaxrel.variables.vector import Values
 
@@ -54,6 +56,16 @@ class FailureImportance(Result, Shown):
         return "Importance for failure: " + ", ".join(
             f"{name} {max(0, share):.0%}" for name, share in shares[:_SHOWN]
         )
+
+    def _columns(self) -> Columns:
+        shares = with_interval("importance", self.importance, self.interval)
+        moved = {name: list(by_element(getattr(self, name)).values()) for name in ("shift", "spread")}
+        return {"variable": list(by_element(self.importance))} | shares | moved
+
+    def _draw(self) -> Any:
+        names, *columns = self._columns().values()
+        label = "share, with its 95 % interval"
+        return figures.shares(names, {"": columns[:3]}, xlabel=label, title="Importance for failure")
 
 
 def failure_importance(result: AutomaticEstimate, x: RandomVector) -> FailureImportance:

@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,8 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float, Int
 
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import (
     AccuracyWarning,
     AssumptionWarning,
@@ -32,9 +33,9 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import sobol_words
 from jaxrel.core.special import as_float, log_normal_density, student_95
 from jaxrel.core.status import Status
+from jaxrel.reliability.elements import by_element, with_interval
 from jaxrel.reliability.estimate import SampledResult
 from jaxrel.reliability.problem import Model, Problem
-from jaxrel.reliability.sensitivity.elements import by_element
 from jaxrel.variables import Conditional, RandomVector
 from jaxrel.variables.distributions.categories import CommonCategories, with_common_categories
 from jaxrel.variables.marginal import is_rough
@@ -91,6 +92,17 @@ class SobolIndices(SampledResult, Shown):
         largest = "; ".join(f"{name} {first[name]:.3f} and {total[name]:.3f}" for name in names)
         accuracy = f"within {_widest(self):.2g}, {self.evaluations:,} evaluations"
         return f"Sobol' indices, first-order and total: {largest}; {accuracy}"
+
+    def _columns(self) -> Columns:
+        first = with_interval("first", self.first, self.first_interval)
+        total = with_interval("total", self.total, self.total_interval)
+        return {"input": list(by_element(self.first))} | first | total
+
+    def _draw(self) -> Any:
+        names, *columns = self._columns().values()
+        series = {"first-order": columns[:3], "total": columns[3:]}
+        label = "share of the variance, with its 95 % interval"
+        return figures.shares(names, series, xlabel=label, title="Sobol' indices")
 
 
 class _Inputs(NamedTuple):

@@ -6,22 +6,26 @@ Papaioannou, Beck and Straub 2018).
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
+from jaxrel.core import figures
 from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of
-from jaxrel.core.display import Shown
+from jaxrel.core.display import Columns, Shown
+from jaxrel.core.errors import require, unknown
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
 from jaxrel.core.special import as_float, log_normal_cdf
 from jaxrel.core.status import Status, if_ok
 from jaxrel.core.trees import without_gradient
+from jaxrel.reliability.elements import by_element
 from jaxrel.reliability.estimate import SampledResult
 from jaxrel.reliability.problem import Model, Problem
 from jaxrel.reliability.sampling.levels import (
@@ -38,6 +42,7 @@ from jaxrel.reliability.sampling.subset import chains_and_levels
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, Values
 
+_PRIOR_SAMPLES = 20_000  # for a plot
 _CEILING_SLACK = 1e-3  # a smooth peak is never hit exactly, and passing it by this distorts no more than this
 
 
@@ -77,6 +82,23 @@ class Posterior(SampledResult, Shown):
             f"BUS: posterior samples of {', '.join(self.samples)}; log evidence {self.log_evidence:.3f} "
             f"(95 %: {self.log_interval[0]:.3f} to {self.log_interval[1]:.3f}), "
             f"{self.evaluations:,} evaluations"
+        )
+
+    def _columns(self) -> Columns:
+        return by_element({name: jnp.moveaxis(self.samples[name], 0, -1) for name in sorted(self.samples)}, 1)
+
+    def _draw(self, *names: str, prior: RandomVector | None = None) -> Any:
+        """Of an array, the first element."""
+        drawn = {} if prior is None else prior.sample(jax.random.key(0), _PRIOR_SAMPLES)
+        after, before = (
+            {name: np.reshape(values, (len(values), -1))[:, 0] for name, values in samples.items()}
+            for samples in jax.device_get((self.samples, drawn))
+        )
+        names = names or tuple(name for name in self.samples if np.ptp(after[name]) > 0)[:4]
+        for name in names:
+            require(name in after, unknown("variable", name, after))
+        return figures.histograms(
+            {name: after[name] for name in names}, np.ones(len(after[names[0]])), before
         )
 
 

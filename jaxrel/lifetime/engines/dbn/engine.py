@@ -19,6 +19,7 @@ from jaxrel.core.special import Z_95
 from jaxrel.core.status import Status
 from jaxrel.deterioration import Process
 from jaxrel.deterioration.changing import follows_calendar
+from jaxrel.lifetime.band import Band
 from jaxrel.lifetime.engines.dbn.grid import Resolution
 from jaxrel.lifetime.engines.dbn.life import LifeClasses
 from jaxrel.lifetime.engines.dbn.process import roles
@@ -26,12 +27,10 @@ from jaxrel.lifetime.engines.dbn.tables import classes, tabulate
 from jaxrel.lifetime.engines.diagnosis import MISFIT, complaint
 from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Bands
-from jaxrel.lifetime.engines.stages import solve as stages
-from jaxrel.lifetime.engines.stages import source
+from jaxrel.lifetime.engines.stages import solve as stages, source
 from jaxrel.lifetime.model.components import rare_chances
 from jaxrel.lifetime.model.record import Window, evidence_years, life_table
 from jaxrel.lifetime.model.system import System
-from jaxrel.lifetime.result import Band
 from jaxrel.observations import Observation
 
 TARGET_COV = 0.03

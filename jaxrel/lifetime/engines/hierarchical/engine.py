@@ -15,8 +15,7 @@ from jaxrel.lifetime.engines.hierarchical.nesting import choose_nesting
 from jaxrel.lifetime.engines.hierarchical.source import histogram_source
 from jaxrel.lifetime.engines.hierarchical.states import draw_states
 from jaxrel.lifetime.engines.job import RUNS, Answer, Draws, Job
-from jaxrel.lifetime.engines.stages import solve as stages
-from jaxrel.lifetime.engines.stages import source
+from jaxrel.lifetime.engines.stages import solve as stages, source
 from jaxrel.lifetime.engines.stages.cells import draw_cells
 from jaxrel.lifetime.engines.stages.effort import first_effort
 from jaxrel.lifetime.model.history import LifetimeModel, Sample

@@ -10,8 +10,8 @@ takes a bound on it, and the lower limit takes zero.
 import jax.numpy as jnp
 
 from jaxrel.core.special import Z_95
+from jaxrel.lifetime.band import Band
 from jaxrel.lifetime.engines.pool import Bands, Pool
-from jaxrel.lifetime.result import Band
 
 MOST_SKEWNESS = 2.0  # that of the exponential distribution
 

@@ -17,12 +17,12 @@ from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.special import as_float, log_add
 from jaxrel.core.status import Status
 from jaxrel.core.trees import without_gradient
+from jaxrel.lifetime.band import Band
 from jaxrel.lifetime.engines.driver import Estimator, Replicate, Run, begin, until_accurate
 from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Bands
 from jaxrel.lifetime.engines.weighted import integrate
 from jaxrel.lifetime.model.history import IMPOSSIBLE, LifetimeModel
-from jaxrel.lifetime.result import Band
 
 TARGET_COV = 0.03
 BUDGET = 2e6  # samples for one posterior

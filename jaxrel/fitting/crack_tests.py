@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxrel.core.errors import AssumptionWarning, require, require_count
 from jaxrel.core.special import as_float
 from jaxrel.deterioration.drifting import DriftingParis, Geometry
-from jaxrel.deterioration.numerical_paris import NumericalParis
-from jaxrel.deterioration.specimens import (
+from jaxrel.deterioration.numerical_paris import NumericalParis, log_unit_intensity
+from jaxrel.fitting.specimens import (
     CurvePopulation,
     CycleIntegral,
     Readings,
@@ -94,13 +94,9 @@ class CrackGrowthFit:
 
     def _outside(self, log_size: np.ndarray) -> np.ndarray:
         """Outside the tested sizes the rate follows the fitted Paris line, as it does in the `law`."""
-
-        def log_intensity(log_size: np.ndarray) -> np.ndarray:
-            log_y = np.asarray(self.law._log_y(as_float(log_size.ravel())), float)
-            return (log_size.ravel() / 2 + log_y).reshape(log_size.shape)
-
         nearest = log_size.clip(*self._population.log_knots[[0, -1]])
-        return self.variables["exponent"] * (log_intensity(log_size) - log_intensity(nearest))
+        gain = _log_intensity(self.law, log_size) - _log_intensity(self.law, nearest)
+        return self.variables["exponent"] * gain
 
 
 def fit_crack_growth(
@@ -137,10 +133,8 @@ def fit_crack_growth(
     for number in np.flatnonzero(last <= readings.log_first):
         require(False, f"specimen {number + 1} has not grown: its last size is not above its first")
     knots = np.linspace(readings.log_first.min(), readings.log_size.max(), _KNOTS)
-    log_y = np.asarray(NumericalParis(geometry)._log_y(as_float(knots)), float)
-    line = np.stack(
-        [np.ones(_KNOTS), math.log(stress_range) + log_y + (math.log(math.pi) + knots) / 2], axis=1
-    )
+    log_intensity = math.log(stress_range) + _log_intensity(NumericalParis(geometry), knots)
+    line = np.stack([np.ones(_KNOTS), log_intensity], axis=1)
     population = fit_population(readings, knots, line, _rough_curve(readings, knots, line))
 
     log_c, exponent = np.linalg.lstsq(line, population.mean)[0]
@@ -152,6 +146,10 @@ def fit_crack_growth(
         law.drifts, Normal(mean=0, std=1)
     )
     return CrackGrowthFit(law, variables, population.std, population)
+
+
+def _log_intensity(law: NumericalParis, log_size: np.ndarray) -> np.ndarray:
+    return np.asarray(log_unit_intensity(law, as_float(log_size.ravel())), float).reshape(log_size.shape)
 
 
 def _readings(cycles: Sequence[ArrayLike], sizes: Sequence[ArrayLike], least: int) -> Readings:

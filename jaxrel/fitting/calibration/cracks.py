@@ -11,12 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrel.core.display import Shown
+from jaxrel.core import figures
+from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AssumptionWarning, first_few, is_traced, require, require_count, unknown
 from jaxrel.core.special import as_float
 from jaxrel.deterioration import Paris, SNCurve, SurfaceCrack
-from jaxrel.lifetime.calibration.dependence import CORRELATED, INDEPENDENT, correlated, one_if_alike
-from jaxrel.lifetime.calibration.fitting import MOST_JUDGED_BETA, SNModel, fit_growth
+from jaxrel.fitting.calibration.dependence import CORRELATED, INDEPENDENT, correlated, one_if_alike
+from jaxrel.fitting.calibration.growth import MOST_JUDGED_BETA, SNModel, fit_growth
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, Components
 from jaxrel.lifetime.model.system import MAX_YEARS
 from jaxrel.lifetime.model.ties import without_pairs
@@ -27,6 +28,7 @@ POOR_FIT = 0.15  # in the index; at an index of 3.7 that is a factor of 1.8 in t
 LOG10_K_STD = 0.2
 MINER_COV = 0.3
 _SHARES_OF_LIFE = np.linspace(0.25, 1, 7)  # at which the indices are compared
+_MOST_CURVES = 6  # in the plot
 _LEAST_SHAPE = 0.3  # of the Weibull spectrum, for which its moments are accurate
 _ANY_KNEE = 1e7  # cycles, for a curve with one slope
 _EXPONENT = 3.0
@@ -72,6 +74,42 @@ class CrackCalibration(Shown):
             f"Crack growth was calibrated to {len(self.beta):,} S-N lives; the reliability indices differ "
             f"by at most {self.misfit.max():.2f}. Assumed: {'; '.join(self.assumptions)}."
         )
+
+    def _columns(self) -> Columns:
+        return calibration_columns(self)
+
+    def _draw(self, *, commissioned: figures.Commissioned = None) -> Any:
+        """Hotspots from the least reliable to the most, and the one that fits worst."""
+        by_safety = np.unique(self.sn_beta[:, -1].round(3), return_index=True)[1]
+        spread = by_safety[np.linspace(0, len(by_safety) - 1, _MOST_CURVES).round().astype(int)]
+        years = figures.calendar_years(self.years, commissioned)
+        figure, (axes,) = figures.new()
+        named = {}
+        for number in dict.fromkeys([*spread, self.misfit.argmax()]):
+            (line,) = axes.plot(years, self.sn_beta[number], linewidth=1.2)
+            axes.plot(years, self.beta[number], "o", color=line.get_color(), markersize=4)
+            named[line] = self.components.names[number][:16]
+        legend = figure.legend(named, named.values(), loc="outside right center", **figures.LEGEND)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        axes.set(
+            ylabel="index of failure by then", title="S-N model (lines) and calibrated crack growth (dots)"
+        )
+        figures.over_years(axes, years)
+        return figure
+
+
+def calibration_columns(calibration: CrackCalibration) -> dict[str, Any]:
+    """What was derived for each hotspot, and both models' indices at the end of the life."""
+    return {
+        "hotspot": calibration.components.names,
+        "stress_scale": calibration.stress_scale,
+        "log_c_mean": calibration.log_c_mean,
+        "log_c_std": calibration.log_c_std,
+        "sn_beta": calibration.sn_beta[:, -1],
+        "beta": calibration.beta[:, -1],
+        "misfit": calibration.misfit,
+    }
 
 
 def calibrate_cracks(
