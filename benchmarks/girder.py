@@ -2,6 +2,7 @@
 
 python -m benchmarks.girder references [ENGINE BUDGET]
 python -m benchmarks.girder survey low [BUDGET [weighting]]      (or high)
+python -m benchmarks.girder dependence
 """
 
 import resource
@@ -9,9 +10,10 @@ import sys
 import time
 import warnings
 
+import equinox as eqx
 import jax
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import jaxrel as rel
 from benchmarks.common import print_table, seconds
@@ -95,7 +97,46 @@ def compare(dependence, budget=0.055, rival=None):
     print_table([*header, "worst cov", "effective samples", "peak GB"], rows)
 
 
+def steel_lost(correlation, rng, count, years):
+    """By year, the shares of steel that the elements of `count` girders have lost: the prior, in NumPy."""
+
+    def lognormal(mean, cov):
+        variance, shared = np.log1p(cov**2), np.log1p(correlation * cov**2)
+        own = (variance - shared) ** 0.5 * rng.standard_normal((count, 704))
+        return mean * np.exp(shared**0.5 * rng.standard_normal((count, 1)) + own - variance / 2)
+
+    excess = 1 - lognormal(0.8, 0.125) / lognormal(np.repeat([1.5, 1], [176, 528]), 0.4)
+    reach = lognormal(1, 0.05) * lognormal(40, 0.2) ** 2 / (4 * lognormal(20, 0.5))
+    onset = np.where(excess > 0, reach / special.erfinv(np.abs(excess).clip(max=1)) ** 2, np.inf)
+    return ((np.reshape(years, (-1, 1, 1)) - onset) / lognormal(20, 0.3)).clip(0, 1)
+
+
+def by_dependence(batches=20, years=(30, 50)):
+    """The annual probability by plain Monte Carlo, as the reinforcement gives more of the plastic moments."""
+    system = rel.examples.load("girder-low").system
+    shares = np.array([0.1, 0.2, 0.4, 0.6, 0.8, 1])
+    parts = system.structure.shares / system.structure.shares.sum(0)
+    girders = [eqx.tree_at(lambda girder: girder.shares, system.structure, share * parts) for share in shares]
+    capacity = eqx.filter_jit(lambda girder, lost: jax.vmap(lambda one: girder.capacity(one, {}))(lost))
+    load = stats.gumbel_r(float(system.load.annual.mode), float(system.load.annual.scale))
+    rng = np.random.default_rng(0)
+
+    def batch(correlation):
+        states = steel_lost(correlation, rng, 2000, years)
+        return [[load.sf(capacity(girder, lost)).mean() for lost in states] for girder in girders]
+
+    means = np.array([[batch(correlation) for correlation in (0.2, 0.8)] for _ in range(batches)])
+    low, high = means.mean(0)
+    cov = np.hypot(*(stats.sem(means) / means.mean(0)))
+    cells = [
+        [f"{p:.1e} | {q:.1e} | {q / p:.2f} ± {q / p * error:.2f}" for p, q, error in zip(*row, strict=True)]
+        for row in zip(low, high, cov, strict=True)
+    ]
+    header = [f"year {year}: {name}" for year in years for name in ("low", "high", "ratio")]
+    print_table(["share", *header], ([share, *row] for share, row in zip(shares, cells, strict=True)))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", rel.AccuracyWarning)  # the budget ends these runs
-    {"references": references, "survey": compare}[sys.argv[1]](*sys.argv[2:])
+    {"references": references, "survey": compare, "dependence": by_dependence}[sys.argv[1]](*sys.argv[2:])

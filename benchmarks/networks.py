@@ -34,6 +34,9 @@ def frame():
         print(f"cost of keeping {evidence}: {-life.expected_utilities(evidence)['keep']:.0f}")
     for nodes in "M4", "M5", ["M4", "M5"]:
         print(f"value of {nodes}: {life.value_of_information(nodes):.0f}")
+    for year in 5, 10:
+        later = rel.examples.portal_frame_life(replace_after=year)
+        print(f"after {year} years: {later.expected_utilities({'M4': 100, f'E_{year}': 'safe'})}")
 
 
 def railway():
