@@ -31,7 +31,8 @@ BLOCK = re.compile(r"(^```(?:python|bash|(?:csv|toml|text) \S+)\n.*?^```\n)", re
 COLOUR = re.compile(r"\x1b\[[\d;]*m")
 SET_UP = """\
 %config InlineBackend.rc = {"figure.dpi": 130}
-import warnings
+import os, warnings
+os.environ.pop("FORCE_COLOR", None)  # the kernel sets it, which would bring out progress bars
 warnings.formatwarning = lambda message, kind, *place, **line: f"{kind.__name__}: {message}\\n"
 """
 ENVIRONMENT = os.environ | {
