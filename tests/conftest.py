@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import signal
 import sys
@@ -14,6 +15,8 @@ from jaxrel.cli import cache
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Traces leave millions of objects that live on in JAX's caches, and each collection would walk them all.
+gc.set_threshold(200_000, 20, 100)
 CACHE = Path(__file__).parents[1] / ".jax_cache"
 
 

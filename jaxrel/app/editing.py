@@ -8,11 +8,11 @@ import tomlkit
 
 from jaxrel.core.errors import require
 from jaxrel.files import Case
+from jaxrel.files.case.dependence import DEPENDENCE
 from jaxrel.files.case.variables import numbers
 from jaxrel.files.exports.bundle import document, entry
 
 Place = tuple[str, str]  # a variable, and one of its parameters; `value` for a constant
-_DEPENDENCE = "correlation", "normal_correlation"
 
 
 def _variables(text: Any) -> Any:
@@ -28,7 +28,7 @@ def _is_random(variable: Any) -> bool:
 def _is_editable(variable: Any) -> bool:
     """Not so a named distribution, or one that is calibrated."""
     return not isinstance(variable, str) and not (
-        isinstance(variable, dict) and variable.keys() <= set(_DEPENDENCE)
+        isinstance(variable, dict) and variable.keys() <= set(DEPENDENCE)
     )
 
 
@@ -49,7 +49,7 @@ def parameters(case: Case) -> dict[Place, np.ndarray]:
         if not _is_editable(variable):
             continue
         for key, value in (variable if _is_random(variable) else {"value": variable}).items():
-            if not isinstance(value, str) and (key not in _DEPENDENCE or isinstance(value, int | float)):
+            if not isinstance(value, str) and (key not in DEPENDENCE or isinstance(value, int | float)):
                 found[name, key] = np.broadcast_to(numbers(value, case.context), count)
     return found
 
@@ -61,7 +61,7 @@ def with_parameters(case: Case, changes: Mapping[Place, float | None], chosen: C
     picked = np.isin(case.system.components.names, list(chosen))
     for (name, key), value in changes.items():
         require(value is not None, f"{name}: {key} is empty")
-        values = np.where(picked | (key in _DEPENDENCE), value or 0.0, old[name, key])
+        values = np.where(picked | (key in DEPENDENCE), value or 0.0, old[name, key])
         owner, slot = (
             (_variables(text)[name], key) if _is_random(_variables(text)[name]) else (_variables(text), name)
         )
@@ -77,7 +77,7 @@ def with_group(case: Case, name: str, label: str, correlation: float | None, cho
     require(name in distributions(case), "choose a variable; with several laws, edit the case file itself")
     variable = _variables(text)[name]
     require(_is_random(variable), f"{name} is a constant, so it has no correlation")
-    key = next((key for key in _DEPENDENCE if key in variable), _DEPENDENCE[0])
+    key = next((key for key in DEPENDENCE if key in variable), DEPENDENCE[0])
     layers = _variables(text.unwrap())[name].get(key, [])
     layers = layers if isinstance(layers, list) else [layers]
     listed = [layer for layer in layers if isinstance(layer, dict) and isinstance(layer.get("groups"), list)]

@@ -3,7 +3,7 @@
 import re
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -19,6 +19,7 @@ from jaxrel.core.errors import (
     require,
     unknown,
 )
+from jaxrel.core.progress import Progress
 from jaxrel.files import Case, assess_case
 from jaxrel.files.case.reader import parse_case
 from jaxrel.files.case.schema import table_file
@@ -74,9 +75,6 @@ class Workspace:
         self._working = threading.Lock()
         warnings.simplefilter("ignore", AccuracyWarning)  # the page shows every doubt itself
         warnings.simplefilter("ignore", AssumptionWarning)
-
-    def set_record(self, rows: Sequence[Observation]) -> None:
-        self._change(self.case, GivenRecord(entries=tuple(rows)))
 
     def enter(self, row: Observation) -> None:
         """One more row, whose year may be a calendar year."""
@@ -171,7 +169,7 @@ class Workspace:
         smooth = self.smooth
         target = self.target_cov
 
-        def work(report: Callable[[float], None], publish: Callable[..., None]) -> None:
+        def work(report: Progress, publish: Callable[..., None]) -> None:
             rows = checked_observations(case.system, case.observations)
             key = jax.random.key(self.seed)
             engine = choose_engine("auto", case.system, rows, smooth=smooth)[0].name

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress as Bar
 
 from jaxrel import __version__, catalogue, planning
 from jaxrel.cli.cache import keep_compiled_kernels
@@ -20,6 +20,7 @@ from jaxrel.cli.hosts import join_hosts
 from jaxrel.cli.outputs import check_output
 from jaxrel.cli.summary import print_assessment, print_plan
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
+from jaxrel.core.progress import Progress
 from jaxrel.core.status import Status
 from jaxrel.core.storage import write_whole
 from jaxrel.files import Case, read_case
@@ -54,9 +55,9 @@ def init(example: str, folder: Path) -> None:
 
 
 @contextmanager
-def _progress(doing: str) -> Iterator[Callable[[float], None]]:
+def _progress(doing: str) -> Iterator[Progress]:
     errors = Console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+    with Bar(console=errors, transient=True, disable=not errors.is_terminal) as bar:
         task = bar.add_task("Compiling", total=1)
         yield lambda share: bar.update(task, completed=share, description=doing)
 

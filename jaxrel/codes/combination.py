@@ -137,9 +137,6 @@ def combined_load(
         loads: By name; at most 8.
         period: The reference period, in the unit of their durations.
         effects: The effect of one unit of each load, by name; by default 1. It may be negative, but not zero.
-
-    Returns:
-        The distribution.
     """
     require_loads("combined_load", loads)
     period = span("combined_load: period", period)

@@ -39,12 +39,6 @@ class Pulses(eqx.Module):
 
         Args:
             period: In the unit of `duration`; 0 gives the value at a point in time.
-
-        Returns:
-            The distribution.
-
-        Raises:
-            InputError: If the period is negative.
         """
         period = span("Pulses: period", period or self.duration)
         return Largest(
@@ -56,12 +50,6 @@ class Pulses(eqx.Module):
 
         Args:
             period: In the unit of `duration`; 0 gives the value at a point in time.
-
-        Returns:
-            The distribution.
-
-        Raises:
-            InputError: If the period is negative.
         """
         return Mirrored(Pulses(Mirrored(self.largest(0)), duration=self.duration).largest(period))
 

@@ -23,14 +23,11 @@ class Shown(eqx.Module):
     """A result that can be drawn and tabulated. A subclass gives `_draw` and `_columns`."""
 
     def plot(self, *arguments: Any, **options: Any) -> Any:
-        """Draw the result.
+        """The result as a Matplotlib figure.
 
         Args:
             *arguments: What to draw. The manual's page on plots gives the choices for each kind of result.
             **options: How to draw it, as on that page.
-
-        Returns:
-            A Matplotlib figure.
         """
         if isinstance(self, Result):
             status = self.status
@@ -39,11 +36,7 @@ class Shown(eqx.Module):
         return self._draw(*arguments, **options)
 
     def to_pandas(self) -> Any:
-        """Tabulate the result.
-
-        Returns:
-            A pandas table.
-        """
+        """The result as a pandas table."""
         try:
             import pandas
         except ImportError as error:

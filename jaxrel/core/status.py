@@ -162,12 +162,6 @@ class Result(eqx.Module):
 
         Args:
             throw: Whether to raise when no answer is reached, or only to return the status.
-
-        Returns:
-            This result.
-
-        Raises:
-            ReliabilityError: If no answer was reached, and `throw` is set.
         """
         status = self.status if throw else Status.OK
         if isinstance(status, Status) and status != Status.OK:

@@ -30,14 +30,11 @@ class Law(eqx.Module):
 
     @abc.abstractmethod
     def damage(self, v: Values, age: Array) -> Array:
-        """The damage that an inspection would see.
+        """The damage that an inspection would see, in the law's own unit: a crack's depth, for one.
 
         Args:
             v: The values of the variables, by name.
             age: In years.
-
-        Returns:
-            The damage, in the law's own unit: a crack's depth, for one.
         """
 
     def critical(self, v: Values) -> Array:
@@ -45,9 +42,6 @@ class Law(eqx.Module):
 
         Args:
             v: The values of the variables, by name.
-
-        Returns:
-            It, in the unit of the damage.
         """
         return v["critical_damage"]
 
@@ -57,20 +51,14 @@ class Law(eqx.Module):
         Args:
             v: The values of the variables, by name.
             age: In years.
-
-        Returns:
-            True from the age at failure on.
         """
         return self.damage(v, age) >= self.critical(v)
 
     def failure_age(self, v: Values) -> Array:
-        """The first age at which the component has failed. Override this search if there is a formula.
+        """The age at failure in years, or infinity. Override this search if there is a formula.
 
         Args:
             v: The values of the variables, by name.
-
-        Returns:
-            The age in years, or infinity.
         """
         fixed = jax.lax.stop_gradient(v)
 
@@ -101,9 +89,6 @@ class Law(eqx.Module):
         Args:
             v: The values of the variables, by name.
             age: In years.
-
-        Returns:
-            Their values at this age, by name.
         """
         return v
 
@@ -124,9 +109,6 @@ class Law(eqx.Module):
 
         Args:
             v: The values of the variables, by name.
-
-        Returns:
-            They, and after them any arrays of the law's own.
         """
         return v
 
@@ -149,9 +131,6 @@ class Law(eqx.Module):
 
         Args:
             v: The values of the variables, by name.
-
-        Returns:
-            Any number.
         """
         return self.damage(v, as_float(1))
 
@@ -160,9 +139,6 @@ class Law(eqx.Module):
 
         Args:
             names: The names of the variables that were given.
-
-        Raises:
-            InputError: If one is missing or unknown.
         """
 
     def check_names(self, names: Collection[str], needed: Collection[str], optional: Collection[str]) -> None:
@@ -172,9 +148,6 @@ class Law(eqx.Module):
             names: The names of the variables that were given.
             needed: Those that must be among them.
             optional: Those that may be.
-
-        Raises:
-            InputError: If one is missing or unknown.
         """
         law = type(self).__name__
         for name in names:

@@ -26,60 +26,45 @@ class Process(Law):
 
     @abc.abstractmethod
     def reserve(self, v: Values) -> Array:
-        """The wear that a component can take at age 0.
+        """The wear that a component can take at age 0; negative if it has failed already.
 
         Args:
             v: The values of the variables, by name.
-
-        Returns:
-            The reserve; negative if it has failed already.
         """
 
     @abc.abstractmethod
     def damage_at(self, v: Values, reserve: Array) -> Array:
-        """The damage when so much reserve is left.
+        """The damage when so much reserve is left. At a reserve of zero it is the critical one.
 
         Args:
             v: The values of the variables, by name.
             reserve: In the unit of the wear.
-
-        Returns:
-            The damage. At a reserve of zero it is the critical one.
         """
 
     @abc.abstractmethod
     def drive(self, v: Values, u: Array, age: Array) -> Array:
-        """The driver of one year.
+        """The driver of one year. It rises with `u`.
 
         Args:
             v: The values of the variables, by name.
             u: The year's standard normal.
             age: At the end of that year, in years.
-
-        Returns:
-            The driver. It rises with `u`.
         """
 
     def wear(self, v: Values, driver: Array) -> Array:
-        """The reserve that one year takes.
+        """The reserve that one year takes; never negative.
 
         Args:
             v: The values of the variables, by name.
             driver: That year's.
-
-        Returns:
-            The wear; never negative.
         """
         return driver
 
     def persistence(self, v: Values) -> Array | None:
-        """How alike successive years are.
+        """The correlation of the normals of one year and the next; None if years are independent.
 
         Args:
             v: The values of the variables, by name.
-
-        Returns:
-            The correlation of the normals of one year and the next; None if years are independent.
         """
         return None
 
@@ -98,9 +83,6 @@ class Process(Law):
             name: The one to check.
             low: It must be above this,
             high: and at most this.
-
-        Raises:
-            InputError: If it is not.
         """
         value = variables.get(name) if isinstance(variables, Mapping) else None
         if isinstance(value, int | float | np.ndarray | Array):

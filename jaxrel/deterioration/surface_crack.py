@@ -34,7 +34,6 @@ from jaxrel.deterioration.intensity import geometry_factors
 from jaxrel.deterioration.paris import _expm1_over, check_growth, log_stress_moment, material
 from jaxrel.variables.vector import Values
 
-DEFAULT_STEPS = 48
 _FRACTURE = "toughness", "yield_strength", "peak_stress", "fad_resistance"
 _OPTIONAL = "critical_depth", "bending_share", "attachment_length", "width"
 _RESIDUAL = "residual_stress", "residual_bending_share"
@@ -63,7 +62,7 @@ class SurfaceCrack(IntegratedGrowth):
 
     steps: int = eqx.field(static=True)
 
-    def __init__(self, *, steps: int = DEFAULT_STEPS) -> None:
+    def __init__(self, *, steps: int = 48) -> None:
         self.steps = require_count("SurfaceCrack: steps", steps, 8, 1000)
 
     def critical(self, v: Values) -> Array:

@@ -10,11 +10,7 @@ from jaxrel.files import Case, read_case
 
 
 def names() -> dict[str, str]:
-    """The shipped cases.
-
-    Returns:
-        Each one's title, by its name.
-    """
+    """The title of each shipped case, by its name."""
     return titles()
 
 
@@ -24,12 +20,6 @@ def load(name: str, *, observations: str | PathLike[str] | None = None) -> Case:
     Args:
         name: One of `names()`.
         observations: A table that replaces its own record.
-
-    Returns:
-        The case.
-
-    Raises:
-        InputError: If there is no such example, or the table cannot be read.
     """
     require(name in names(), unknown("example", name, names()))
     return read_case(paths()[name], observations=observations)

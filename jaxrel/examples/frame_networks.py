@@ -64,11 +64,7 @@ def frame_capacity(*, measured: bool = True, bins: int | None = None) -> Model:
 
 
 def portal_frame_model() -> Model:
-    """The declaration of `portal_frame`.
-
-    Returns:
-        The model, before it is compiled.
-    """
+    """The declaration of `portal_frame`."""
     model = _members(measured=True)
     model.continuous("H", Gumbel(mean=50, cov=0.4))
     model.limit_state("E", _mechanisms, [*_MEMBERS, "H"])
@@ -76,11 +72,7 @@ def portal_frame_model() -> Model:
 
 
 def portal_frame() -> Network:
-    """The frame under one load. E is its state; M4 and M5 measure the plastic moments R4 and R5.
-
-    Returns:
-        The compiled network.
-    """
+    """The frame under one load. E is its state; M4 and M5 measure the plastic moments R4 and R5."""
     return portal_frame_model().compile()
 
 
@@ -89,12 +81,6 @@ def portal_frame_life_model(replace_after: int | None = None) -> Model:
 
     Args:
         replace_after: As there.
-
-    Returns:
-        The model, before it is compiled.
-
-    Raises:
-        InputError: If that year is outside the life.
     """
     model = Model()
     model.include(frame_capacity(bins=64), "{}")
@@ -135,8 +121,5 @@ def portal_frame_life(replace_after: int | None = None) -> Network:
 
     Args:
         replace_after: The year after which the frame may be replaced; by default there is no such decision.
-
-    Returns:
-        The compiled network.
     """
     return portal_frame_life_model(replace_after).compile()

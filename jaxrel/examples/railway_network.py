@@ -36,11 +36,7 @@ def _year(*, ageing: bool) -> Model:
 
 
 def railway_model() -> Model:
-    """The declaration of `railway`.
-
-    Returns:
-        The model, before it is compiled.
-    """
+    """The declaration of `railway`."""
     model = Model()
     bridge = frame_capacity(bins=_BINS)
     inputs = {"U_H": model.continuous("U_H", Lognormal(mean=35, std=10), observable=True)}
@@ -56,9 +52,6 @@ def railway() -> Network:
     """Ten years of the railway. In year t: the hazard H_t, and bridge1_t, control1_t, ... and network_t.
 
     Each is the state in that year, whatever happened before. bridge1_M4 and the like are measurements.
-
-    Returns:
-        The compiled network.
     """
     return railway_model().compile(samples=2**20)
 

@@ -201,7 +201,7 @@ def fit_detection_curve(
         The curve, and its parameters with their intervals.
 
     Raises:
-        InputError: If an argument is wrong, or the trials cannot fix the curve.
+        InputError: If the trials cannot fix the curve.
     """
     require(
         kind in (LogLogisticCurve, ExponentialCurve),

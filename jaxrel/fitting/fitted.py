@@ -19,9 +19,8 @@ from jaxrel.fitting.uncertainty import Uncertainty, evaluate, posterior
 from jaxrel.variables import Conditional, Marginal, Normal
 from jaxrel.variables.vector import Values
 
-_MOST_DIVERGENCE = (
-    0.25  # of the map from the posterior; a normal that is off by 0.7 of its spread has as much
-)
+# Of the map from the posterior; a normal that is off by 0.7 of its spread has as much.
+_MOST_DIVERGENCE = 0.25
 _FEWEST_POINTS = 100  # effective ones, from which the ends of an interval can be read
 _FEW = 10  # informative data, below which the estimates alone mislead
 

@@ -32,9 +32,8 @@ from jaxrel.variables.distributions import GeneralisedPareto, Shifted
 from jaxrel.variables.marginal import just_below
 from jaxrel.variables.vector import Values
 
-_POOR_FIT = (
-    1.63  # Kolmogorov's distance times sqrt(n): the true distribution passes it once in a hundred times
-)
+# Kolmogorov's distance times sqrt(n): the true distribution passes it once in a hundred times.
+_POOR_FIT = 1.63
 _NOTABLE_DISTANCE = 0.02  # of very many values, every model misses by a significant but smaller distance
 _SAME = 1e-12  # relative range of values that differ by rounding alone
 
@@ -242,7 +241,7 @@ def fit(
         The distribution, and its parameters with their intervals.
 
     Raises:
-        InputError: If an argument is wrong, or the data are too few or cannot fix the parameters.
+        InputError: If the data are too few or cannot fix the parameters.
 
     Examples:
         >>> lives = [61, 74, 83, 90, 97, 102, 111, 118, 126, 139, 150, 150]

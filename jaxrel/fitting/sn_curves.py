@@ -175,7 +175,7 @@ def fit_sn_curve(
         The mean curve and the scatter, with their intervals.
 
     Raises:
-        InputError: If an argument is wrong, or the tests are too few or cannot fix the curve.
+        InputError: If the tests are too few or cannot fix the curve.
     """
     stress = numbers(_WHERE, "stress", stress)
     cycles = numbers(_WHERE, "cycles", cycles)

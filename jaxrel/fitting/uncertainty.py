@@ -27,9 +27,8 @@ from jaxrel.variables.quantile_table import cubic
 from jaxrel.variables.vector import Values
 
 _POINTS = 4096
-_WIDTH = (
-    0.9  # of the logistic distribution that they are drawn from: 1.6 standard deviations, with long tails
-)
+# Of the logistic distribution that they are drawn from: 1.6 standard deviations, with long tails.
+_WIDTH = 0.9
 _MOST_ROUNDS = 6
 _NEGLIGIBLE = 0.01  # a correction of the map, in standard deviations
 _LEAST_SHAPE = 0.5  # of the spread's gamma variable: one degree of freedom

@@ -1,9 +1,8 @@
 """The failure probability of a deteriorating system over its life, given its record."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from jaxrel.core.devices import Devices, key_for, mesh_of
 from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.interruption import interruptible
 from jaxrel.core.noise import checked_key, fast_key
+from jaxrel.core.progress import Progress, stretch
 from jaxrel.core.status import Status
 from jaxrel.lifetime.doubts import doubts
 from jaxrel.lifetime.due import Chances, due_years
@@ -44,7 +44,7 @@ def assess(
     target_cov: float | None = None,
     budget: float = 1.0,
     devices: Devices = None,
-    progress: Callable[[float], None] | None = None,
+    progress: Progress | None = None,
     throw: bool = True,
 ) -> Assessment:
     """How likely the structure, its members and its components are to fail in each year, given the record.
@@ -72,7 +72,7 @@ def assess(
         The curves over the years, each with its 95 % interval.
 
     Raises:
-        InputError: If an argument or an observation is wrong, or the record cannot be under the model.
+        InputError: If an observation is wrong, or the record cannot be under the model. It names the row.
         ReliabilityError: If the engine reached no answer.
 
     Examples:
@@ -94,7 +94,7 @@ def assess(
     accuracy = _accuracy(chosen.target_cov if target_cov is None else target_cov, target_beta, target_on)
 
     with interruptible() as stopped:
-        report = progress or (lambda _: None)
+        report = stretch(progress)
         windows = chosen.windows(system, rows, smooth)
         job = Job(system, rows, windows, key, accuracy, budget, report, throw, explain, mesh, stopped.is_set)
         bands, code, effective = _solve(chosen, job._replace(default_target=target_cov is None))
@@ -152,27 +152,23 @@ def _solve(engine: Engine, job: Job) -> Answer:
         return joined([engine.solve(job)], [job.windows])
     parts = [[window] for window in job.windows]
     key = fast_key(job.key)
-
-    def report(done: int, share: float) -> None:
-        job.report((done + share) / len(parts))
-
+    answers = []
     # The last window holds all the evidence, so a record that cannot be is refused before other work.
-    answers = [
-        engine.solve(
-            job._replace(windows=part, key=jax.random.fold_in(key, done), report=partial(report, done))
+    for done, part in enumerate(reversed(parts)):
+        report = stretch(job.report, done / len(parts), (done + 1) / len(parts))
+        answers.append(
+            engine.solve(job._replace(windows=part, key=jax.random.fold_in(key, done), report=report))
         )
-        for done, part in enumerate(reversed(parts))
-    ]
     return joined(answers[::-1], parts)
 
 
-def _evidence(so_far: Band, years: Sequence[int], smooth: bool) -> tuple[Band, Band | None]:
+def _evidence(so_far: Band, years: Sequence[int], smooth: bool) -> tuple[Band, Band]:
     """That of the whole record, and in a filter that of each of the `years` given those before."""
     xp = library()
     if not years:  # certain, though an engine's weights only average to one
-        return jax.tree.map(lambda a: 0 * a, so_far[-1]), None
+        return jax.tree.map(lambda a: 0 * a, so_far[-1]), so_far[:0]
     if smooth:
-        return so_far[-1], None
+        return so_far[-1], so_far[:0]
     now = so_far[np.maximum(years, 1) - 1]
     before = jax.tree.map(lambda a: xp.append(0, a[:-1]), now)
     log_ratio = now.log_probability - before.log_probability
@@ -183,7 +179,7 @@ def _evidence(so_far: Band, years: Sequence[int], smooth: bool) -> tuple[Band, B
 
 def _due(system: System, observations: Sequence[Observation], result: Assessment) -> Array | None:
     """The due years of the structure, the members and the components; None without a target."""
-    if result.target_beta is None or result.all_members is None:
+    if result.target_beta is None:
         return None
     bands = getattr(result, result.target_on), result.all_members, result.all_components
     chances = Chances(*(np.exp(np.asarray(band.log_probability, float)) for band in bands))

@@ -56,11 +56,7 @@ class Band(eqx.Module):
         return "{probability:.3e} (95 %: {lower:.3e} to {upper:.3e})".format(**self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
-        """The band as plain numbers.
-
-        Returns:
-            `probability`, `lower`, `upper` and `cov`, as numbers or nested lists.
-        """
+        """`probability`, `lower`, `upper` and `cov`, as plain numbers or nested lists."""
         logs = {"probability": self.log_probability, "lower": self.log_lower, "upper": self.log_upper}
         # A density can pass the largest float, and JSON has no infinity.
         return {name: np.exp(np.asarray(log, float).clip(max=709)).tolist() for name, log in logs.items()} | {
@@ -73,12 +69,6 @@ class Band(eqx.Module):
 
         Args:
             content: What `to_dict` gave.
-
-        Returns:
-            The band.
-
-        Raises:
-            InputError: If its lists differ in length.
         """
         with np.errstate(divide="ignore"):
             logs = [np.log(np.asarray(content[name], float)) for name in ("probability", "lower", "upper")]

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import normal_of_word, sobol_words
-from jaxrel.lifetime.model.system import System, dimension, log_exceedance, values_of
+from jaxrel.lifetime.model.system import System, log_chance_to_fail, time_invariant_count
 
 _POINTS = 1024  # over which the time-invariant variables are averaged
 
@@ -49,20 +49,15 @@ def of_components(
 @Kernel
 def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
     """The annual chance to fail of the intact structure, and then with each member alone lost."""
-    structure = system.structure
     members = len(system.member_components)
-    split = dimension(structure.variables)
-    count = split + dimension(system.load.variables)
+    count = time_invariant_count(system)
     u = normal_of_word(jnp.asarray(sobol_words(count, _POINTS))).T if count else jnp.zeros((1, 0))
     largest_factor = None if system.load_factors is None else system.load_factors.max()
 
     def chance(member: Array, u: Array) -> Array:
         lost = jnp.arange(members) == member
-        state = jnp.where(lost, _ruined(system), 0.0) if structure.continuous else lost
-        capacity = structure.capacity(state, values_of(structure.variables, u[:split]))
-        return jnp.exp(
-            log_exceedance(system, capacity, values_of(system.load.variables, u[split:]), largest_factor)
-        )
+        state = jnp.where(lost, _ruined(system), 0.0) if system.structure.continuous else lost
+        return jnp.exp(log_chance_to_fail(system, state, u, largest_factor))
 
     return jax.lax.map(lambda member: jax.vmap(chance, (None, 0))(member, u).mean(), jnp.arange(-1, members))
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AssumptionWarning, InputError, is_traced, require, require_count, unknown
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import fast_key
+from jaxrel.core.progress import stretch
 from jaxrel.core.ratio import UNSEEN, ratio
 from jaxrel.core.special import as_float, safe_log
 from jaxrel.lifetime.band import Band
@@ -30,8 +32,9 @@ from jaxrel.lifetime.model.components import declared_random
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.record import Window
-from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.model.system import System, condition_of
 from jaxrel.lifetime.model.unrolled import unrolled
+from jaxrel.observations import Condition
 from jaxrel.variables.vector import Values
 
 MAX_NUMBERS = 2**27  # in all the states together: 1 GB in float64
@@ -75,11 +78,8 @@ class States(Shown):
 
         Returns:
             By name, their values over states and components.
-
-        Raises:
-            InputError: If the year is outside the life.
         """
-        return _in_year(self, self._year(year))[0]
+        return _in_year(self, self._year(year)).variables
 
     def damage(self, year: int) -> Float[Array, "states components"]:
         """The damage of the components at the end of a year.
@@ -89,20 +89,14 @@ class States(Shown):
 
         Returns:
             The damage over states and components, in the law's unit.
-
-        Raises:
-            InputError: If the year is outside the life.
         """
-        return _in_year(self, self._year(year))[1]
+        return _in_year(self, self._year(year)).damage
 
     def mean(self, values: Float[Array, "states *shape"]) -> Float[Array, "*shape"]:
         """The posterior mean.
 
         Args:
             values: Any quantity, with the states along its first axis.
-
-        Returns:
-            Its weighted mean over the states.
         """
         return jnp.tensordot(self.weights, values, 1, precision="highest")
 
@@ -112,9 +106,6 @@ class States(Shown):
         Args:
             values: Any quantity, with the states along its first axis.
             share: The probability below the quantile, from 0 to 1.
-
-        Returns:
-            Its weighted quantile over the states.
         """
         order = jnp.argsort(values, axis=0)
         place = jnp.sum(jnp.cumsum(self.weights[order], axis=0) < share, axis=0).clip(max=len(order) - 1)
@@ -143,9 +134,6 @@ class States(Shown):
 
         Returns:
             The correlation by year; NaN where one of them does not vary.
-
-        Raises:
-            InputError: If a name is unknown.
         """
         names = self._model.system.components.names
         require(of in ("damage", "failure"), unknown("quantity", of, ["damage", "failure"]))
@@ -178,7 +166,7 @@ class States(Shown):
         prior = replace(self, _sample=self._model.prior(jax.random.key(0), len(self.weights)))
 
         def read(states: States) -> dict[str, np.ndarray]:
-            variables, damage, _ = jax.device_get(_in_year(states, when))
+            damage, _, variables = jax.device_get(_in_year(states, when))
             place = components.names.index(component)
             return {name: values[:, place] for name, values in (variables | {"damage": damage}).items()}
 
@@ -196,17 +184,15 @@ class States(Shown):
 
 
 @Kernel
-def _in_year(states: States, year: Array, some: Array | None = None) -> tuple[Values, Array, Array]:
-    """The variables, the damage and the failure of `some` components, by default of all."""
+def _in_year(states: States, year: Array, some: Array | None = None) -> Condition:
+    """The condition, over the states, of `some` components, by default of all."""
     model = states._model
     law = states._model.system.components.law
     lives = model.current_lives(year) if some is None else model.current_lives(year)[some]
     values = jax.vmap(model.life_values, (0, None))(states._sample, lives)
     ages = as_float(year - model.record.lives.start[lives])
-    damage, failed, visible = (
-        jax.vmap(jax.vmap(f), (0, None))(values, ages) for f in (law.damage, law.failed, law.visible)
-    )
-    return visible | values, damage, failed  # type: ignore[operator, return-value]
+    seen = jax.vmap(jax.vmap(partial(condition_of, law)), (0, None))(values, ages)
+    return seen._replace(variables=seen.variables | values)
 
 
 @Kernel
@@ -216,7 +202,7 @@ def _exceedance(states: States, level: Array) -> Band:
     weights = states.weights.reshape(count, -1)
 
     def by_replicate(year: Array) -> Array:
-        reached = _in_year(states, year)[1] >= level
+        reached = _in_year(states, year).damage >= level
         return jnp.sum(weights[..., None] * reached.reshape(*weights.shape, -1), axis=1)
 
     parts = jax.lax.map(by_replicate, jnp.arange(1, states._model.system.years + 1)).transpose(1, 2, 0)
@@ -232,7 +218,8 @@ def _correlation(states: States, pair: Array, of_damage: bool) -> Array:
     """By year, the weighted correlation of the damage or the failure of a `pair` of components."""
 
     def one(year: Array) -> Array:
-        values = as_float(_in_year(states, year, pair)[1 if of_damage else 2])
+        seen = _in_year(states, year, pair)
+        values = as_float(seen.damage if of_damage else seen.failed)
         offsets = values - states.mean(values)
         varies = jnp.all(values.max(0) > values.min(0))
         return jnp.where(
@@ -254,11 +241,8 @@ def posterior(
         engine: `"hierarchical"`, `"sampling"`, or `"auto"`.
         samples: The least number of states.
 
-    Returns:
-        The states.
-
     Raises:
-        InputError: If an argument or an observation is wrong, or the record cannot be under the model.
+        InputError: If an observation is wrong, or the record cannot be under the model. It names the row.
         ReliabilityError: If the engine reached no answer.
     """
     samples = require_count("samples", samples, 1, 1e7)
@@ -285,7 +269,7 @@ def posterior_job(
         warnings.warn(doubt, AssumptionWarning, stacklevel=3)
     windows = [Window(1, years, years)]
     any_accuracy = Accuracy(as_float(1), as_float(0), jnp.asarray(False))
-    job = Job(system, rows, windows, fast_key(key), any_accuracy, 1.0, lambda _: None, True, explain)
+    job = Job(system, rows, windows, fast_key(key), any_accuracy, 1.0, stretch(None), True, explain)
     model = job.model()
     # Evidence of the whole structure would leave the other engines' states with uneven weights.
     chosen, _ = choose_engine(

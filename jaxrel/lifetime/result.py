@@ -1,6 +1,7 @@
 """What `assess` returns."""
 
 import math
+import sys
 from statistics import NormalDist
 from typing import Any
 
@@ -74,8 +75,6 @@ def checked_target_beta(value: Any, name: str = "target_beta") -> float | None:
 class Assessment(Result, Shown):
     """What `assess` gives: curves over the `years`, index 0 being year 1.
 
-    A file that was saved without members, `due` or warnings opens with none.
-
     Attributes:
         annual: The year's largest load reaches the capacity at its end, whatever happened earlier.
         cumulative: The structure fails in any year up to this one.
@@ -99,16 +98,17 @@ class Assessment(Result, Shown):
     smoothed: bool = eqx.field(static=True)
     engine: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
-    effective_samples: Array | None = None  # of likelihood weighting: the least over the years
-    all_members: Band | None = None
-    member_names: tuple[str, ...] = eqx.field(static=True, default=())
-    unlisted_share: Array | None = None
-    log_negligible: Array | None = None  # ln of the probability below which `target_cov` does not bind
-    target_beta: float | None = eqx.field(static=True, default=None)
-    target_on: str = eqx.field(static=True, default="annual")
+    effective_samples: Array | None  # of likelihood weighting: the least over the years
+    all_members: Band
+    member_names: tuple[str, ...] = eqx.field(static=True)
+    unlisted_share: Array
+    log_negligible: Array  # ln of the probability below which `target_cov` does not bind
+    target_beta: float | None = eqx.field(static=True)
+    target_on: str = eqx.field(static=True)
+    _campaigns: Band  # over the `_campaign_years`
+    _campaign_years: tuple[int, ...] = eqx.field(static=True)
+    # These two are worked out last, and not under a trace.
     _due: Array | None = None  # of the structure, the members and the components; negative for none
-    _campaigns: Band | None = None
-    _campaign_years: tuple[int, ...] = eqx.field(static=True, default=())
     _warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -124,17 +124,12 @@ class Assessment(Result, Shown):
     @property
     def members(self) -> dict[str, Band]:
         """By name, the probability that the member is lost by each year."""
-        return {} if self.all_members is None else _by_name(self.all_members, self.member_names)
+        return _by_name(self.all_members, self.member_names)
 
     @property
     def campaign_evidence(self) -> dict[int, Band]:
         """By year with observations: their probability or density, given earlier ones. Not if smoothed."""
-        campaigns = self._campaigns
-        return (
-            {}
-            if campaigns is None
-            else {year: campaigns[..., i] for i, year in enumerate(self._campaign_years)}
-        )
+        return {year: self._campaigns[..., i] for i, year in enumerate(self._campaign_years)}
 
     @property
     def due(self) -> dict[str, Any]:
@@ -164,9 +159,7 @@ class Assessment(Result, Shown):
         """The largest coefficient of variation among those that `target_cov` binds."""
         # NumPy needs no compilation.
         numbers: Any = jnp if is_traced(self) else np
-        log_negligible = numbers.asarray(-np.inf if self.log_negligible is None else self.log_negligible)[
-            ..., None
-        ]
+        log_negligible = numbers.asarray(self.log_negligible)[..., None]
         worst = numbers.asarray(self.evidence.cov)
         for band in (self.annual, self.cumulative, getattr(self, self.target_on)):
             negligible = numbers.asarray(band.log_probability) < log_negligible
@@ -179,18 +172,7 @@ class Assessment(Result, Shown):
         return self.worst_cov <= self.target_cov
 
     def to_dict(self) -> dict[str, Any]:
-        """The assessment as `jaxrel run --json` prints it.
-
-        Returns:
-            Plain numbers, text and lists.
-        """
-        optional: dict[str, Any] = {}
-        if self.effective_samples is not None:
-            optional["effective_samples"] = float(self.effective_samples)
-        if self.unlisted_share is not None:
-            optional["unlisted_share"] = np.asarray(self.unlisted_share, float).tolist()
-        if self.log_negligible is not None:
-            optional["log_negligible"] = float(self.log_negligible)
+        """The assessment as plain numbers, text and lists, as `jaxrel run --json` prints it."""
         campaigns = jax.device_get(self._campaigns)
         return {
             "kind": "assessment",
@@ -203,7 +185,11 @@ class Assessment(Result, Shown):
             "target_met": float(self.worst_cov) <= float(self.target_cov),
             "target_beta": self.target_beta,
             "target_on": self.target_on,
-            **optional,
+            **(
+                {} if self.effective_samples is None else {"effective_samples": float(self.effective_samples)}
+            ),
+            "unlisted_share": np.ma.masked_invalid(np.asarray(self.unlisted_share, float)).tolist(),
+            "log_negligible": float(self.log_negligible),
             "years": self.years.tolist(),
             "annual": self.annual.to_dict(),
             "cumulative": self.cumulative.to_dict(),
@@ -241,37 +227,9 @@ class Assessment(Result, Shown):
 
         Args:
             path: The file.
-
-        Returns:
-            The assessment.
-
-        Raises:
-            InputError: If the file is no whole assessment.
         """
         with saved_json(path, "assessment", FORMAT) as content:
-            names = tuple(content["components"])
-            events = np.zeros((len(EVENTS), len(names) + 1, len(content["years"])), bool)
-            for row in content["events"]:
-                events[
-                    EVENTS.index(row["result"]), (*names, None).index(row["component"]), row["year"] - 1
-                ] = 1
-            bands = [Band.from_dict(content[name]) for name in ("annual", "cumulative", "hazard")]
-            require(all(band.cov.shape == events.shape[2:] for band in bands), "its lists differ in length")
-            return Assessment(
-                code=jnp.asarray(Status.OK),
-                annual=bands[0],
-                cumulative=bands[1],
-                hazard=bands[2],
-                evidence=Band(*(as_float(content["evidence"][key]) for key in _LOGS)),
-                all_components=_stacked(content["components"]),
-                target_cov=as_float(content["target_cov"]),
-                events=jnp.asarray(events),
-                names=names,
-                smoothed=bool(content["smoothed"]),
-                engine=str(content["engine"]),
-                reason=str(content["reason"]),
-                **_optional_fields(content),
-            )
+            return _from_dict(_migrated(content))
 
     def __repr__(self) -> str:
         if not isinstance(self.code, Array) or not isinstance(self.status, Status) or is_traced(self):
@@ -343,16 +301,10 @@ def _by_name(stacked: Band, names: tuple[str, ...]) -> dict[str, Band]:
     return {name: jax.tree.map(jnp.asarray, stacked[..., i, :]) for i, name in enumerate(names)}
 
 
-def _listed(stacked: Band | None, names: tuple[str, ...]) -> dict[str, Any]:
+def _listed(stacked: Band, names: tuple[str, ...]) -> dict[str, Any]:
     """The same as plain lists."""
-    lists = {} if stacked is None else stacked.to_dict()
+    lists = stacked.to_dict()
     return {name: {key: rows[i] for key, rows in lists.items()} for i, name in enumerate(names)}
-
-
-def _stacked(by_name: dict[str, Any]) -> Band:
-    """The inverse of `_listed`."""
-    keys = "probability", "lower", "upper", "cov"
-    return Band.from_dict({key: [band[key] for band in by_name.values()] for key in keys})
 
 
 def _with_logs(band: Band) -> dict[str, Any]:
@@ -360,24 +312,61 @@ def _with_logs(band: Band) -> dict[str, Any]:
     return band.to_dict() | {key: float(getattr(band, key)) for key in _LOGS[:-1]}
 
 
-def _optional_fields(content: dict[str, Any]) -> dict[str, Any]:
-    """Those of a saved assessment that it need not have."""
-    arrays = "effective_samples", "unlisted_share", "log_negligible"
-    fields: dict[str, Any] = {key: as_float(content[key]) for key in arrays if content.get(key) is not None}
-    fields["target_on"] = content.get("target_on", "annual")
-    require(fields["target_on"] in MEASURES, unknown("measure", fields["target_on"], MEASURES))
-    fields["_warnings"] = tuple(map(str, content.get("warnings", ())))
-    if members := content.get("members"):
-        fields |= {"all_members": _stacked(members), "member_names": tuple(members)}
-    if campaigns := content.get("campaign_evidence"):
-        fields["_campaigns"] = Band(*(as_float([campaign[key] for campaign in campaigns]) for key in _LOGS))
-        fields["_campaign_years"] = tuple(int(campaign["year"]) for campaign in campaigns)
-    if content.get("target_beta") is not None:
-        due = content["due"]
-        years = [
-            due["structure"],
-            *(due[kind][name] for kind in ("members", "components") for name in content[kind]),
-        ]
-        fields["target_beta"] = float(content["target_beta"])
-        fields["_due"] = jnp.asarray([-1 if year is None else int(year) for year in years], "int32")
-    return fields
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """A saved assessment, with what the first files lacked: it had no members, no target and no doubts."""
+    lacking = {
+        "members": {},
+        "unlisted_share": [None] * len(content["years"]),
+        "log_negligible": math.log(sys.float_info.min),
+        "target_beta": None,
+        "target_on": "annual",
+        "campaign_evidence": [],
+        "due": {"structure": None, "members": {}, "components": dict.fromkeys(content["components"])},
+        "warnings": [],
+    }
+    return lacking | content
+
+
+def _from_dict(content: dict[str, Any]) -> Assessment:
+    """The inverse of `Assessment.to_dict`."""
+    names = tuple(content["components"])
+    years = len(content["years"])
+    events = np.zeros((len(EVENTS), len(names) + 1, years), bool)
+    for row in content["events"]:
+        events[EVENTS.index(row["result"]), (*names, None).index(row["component"]), row["year"] - 1] = True
+    curves = {name: Band.from_dict(content[name]) for name in MEASURES}
+    require(all(band.cov.shape == (years,) for band in curves.values()), "its lists differ in length")
+    require(content["target_on"] in MEASURES, unknown("measure", content["target_on"], MEASURES))
+
+    def stacked(kind: str) -> Band:
+        parts = content[kind].values()
+        keys = "probability", "lower", "upper", "cov"
+        return Band.from_dict(
+            {key: np.reshape([one[key] for one in parts], (len(parts), years)) for key in keys}
+        )
+
+    due = [content["due"][kind][name] for kind in ("members", "components") for name in content[kind]]
+    campaigns = content["campaign_evidence"]
+    return Assessment(
+        code=jnp.asarray(Status.OK),
+        **curves,
+        evidence=Band(*(as_float(content["evidence"][key]) for key in _LOGS)),
+        all_components=stacked("components"),
+        target_cov=as_float(content["target_cov"]),
+        events=jnp.asarray(events),
+        names=names,
+        smoothed=bool(content["smoothed"]),
+        engine=str(content["engine"]),
+        reason=str(content["reason"]),
+        effective_samples=jax.tree.map(as_float, content.get("effective_samples")),
+        all_members=stacked("members"),
+        member_names=tuple(content["members"]),
+        unlisted_share=as_float(np.array(content["unlisted_share"], float)),
+        log_negligible=as_float(content["log_negligible"]),
+        target_beta=jax.tree.map(float, content["target_beta"]),
+        target_on=content["target_on"],
+        _campaigns=Band(*(as_float([campaign[key] for campaign in campaigns]) for key in _LOGS)),
+        _campaign_years=tuple(int(campaign["year"]) for campaign in campaigns),
+        _due=jnp.asarray([-1 if year is None else int(year) for year in (content["due"]["structure"], *due)]),
+        _warnings=tuple(map(str, content["warnings"])),
+    )

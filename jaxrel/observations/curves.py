@@ -21,13 +21,10 @@ class Curve(eqx.Module):
 
     @abc.abstractmethod
     def log_miss(self, depth: Array) -> Array:
-        """The chance to miss a crack.
+        """ln(1 - PoD): the chance to miss a crack.
 
         Args:
             depth: In the unit of the damage.
-
-        Returns:
-            ln(1 - PoD).
         """
 
 

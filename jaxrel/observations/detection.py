@@ -29,13 +29,10 @@ class YesOrNo(Method):
 
     @abc.abstractmethod
     def log_none(self, condition: Condition) -> Array:
-        """The chance that nothing is reported.
+        """ln of the probability that nothing is reported.
 
         Args:
             condition: What the method looks at.
-
-        Returns:
-            ln of the probability of `none`.
         """
 
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:

@@ -35,12 +35,6 @@ class Measurement(Method):
 
         Args:
             condition: What the method looks at.
-
-        Returns:
-            The value.
-
-        Raises:
-            InputError: If the component has no such variable.
         """
         known = condition.variables
         require(self.variable in known, f"Measurement: {unknown('variable', self.variable, known)}")

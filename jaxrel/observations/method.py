@@ -50,14 +50,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
-        """How likely an outcome is.
+        """ln of the probability of an outcome, or of its density if it is measured.
 
         Args:
             condition: What the method looks at.
             outcome: What it reported.
-
-        Returns:
-            ln of its probability, or of its density if it is measured.
         """
 
     @abc.abstractmethod
@@ -67,9 +64,6 @@ class Method(eqx.Module):
         Args:
             key: From `jax.random.key(seed)`.
             condition: What the method looks at.
-
-        Returns:
-            The outcome.
         """
 
     def chance_to_report(self, condition: Condition, threshold: Array) -> Array:

@@ -247,9 +247,8 @@ def _structure(case: Case, result: Assessment) -> Text:
         yield "The capacity table lists every state."
     elif isinstance(structure, CapacityTable):
         yield f"A state that the capacity table does not list gets {_UNLISTED[structure.unlisted]}."
-        if result.unlisted_share is not None:
-            share = np.asarray(result.unlisted_share)[-1]
-            yield f"Such states give {share:.0%} of the annual probability in {when(case, system.years)}."
+        share = np.asarray(result.unlisted_share)[-1]
+        yield f"Such states give {share:.0%} of the annual probability in {when(case, system.years)}."
     annual = system.load.annual
     if isinstance(annual, Marginal):
         yield f"The largest load of a year is {_moments(annual)}, and independent from year to year."

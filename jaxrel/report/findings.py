@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
+from jaxrel.core.progress import Progress
 from jaxrel.core.status import Status
 from jaxrel.files import Case
 from jaxrel.files.case.reader import reading_doubts
@@ -21,7 +21,7 @@ from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import INDEX_NAMES, index_of, probability_of
 from jaxrel.planning import Costs
-from jaxrel.report.wording import Rows, amount, counted, span, when, year_cell
+from jaxrel.report.wording import Rows, amount, chance_cell, counted, span, when, year_cell
 from jaxrel.variables import Marginal
 
 MEASURES = {"annual": "annual probability", "hazard": "hazard", "cumulative": "cumulative probability"}
@@ -147,8 +147,7 @@ def method(case: Case, result: Assessment) -> str:
 def accuracy(result: Assessment) -> str:
     worst = float(result.worst_cov)
     target = float(result.target_cov)
-    least = 0 if result.log_negligible is None else math.exp(result.log_negligible)
-    where = f", among probabilities from {least:.0e} up" if least else ""
+    where = f", among probabilities from {math.exp(result.log_negligible):.0e} up"
     reached = f"a coefficient of variation of at most {worst:.2%}"
     return f"Numerical accuracy{where}: {reached} ({target:.2%} was asked for)."
 
@@ -240,10 +239,6 @@ def risk_in_money(case: Case, result: Assessment) -> list[str | Rows]:
     ]
 
 
-def _chance(probability: float) -> str:
-    return f"{probability:.2e}" if probability else "0"
-
-
 def by_year(case: Case, result: Assessment) -> Rows:
     """About ten years, and the first below the target. Those in which the structure stood are left out.
 
@@ -259,10 +254,10 @@ def by_year(case: Case, result: Assessment) -> Rows:
     return ("year", "annual", "95 % interval", "cumulative", "hazard", "beta"), [
         (
             year_cell(case, i + 1),
-            _chance(annual["probability"][i]),
-            f"{_chance(annual['lower'][i])} to {_chance(annual['upper'][i])}",
-            _chance(cumulative[i]),
-            _chance(hazard[i]),
+            chance_cell(annual["probability"][i]),
+            f"{chance_cell(annual['lower'][i])} to {chance_cell(annual['upper'][i])}",
+            chance_cell(cumulative[i]),
+            chance_cell(hazard[i]),
             f"{index_of(judged[i]):.2f}" if judged[i] > 0 else "-",
         )
         for i in (year - 1 for year in sorted(shown) if year > stood)
@@ -298,9 +293,7 @@ def years_left_out(case: Case, result: Assessment) -> str:
     return f"{survived(case)} No sample fails by the end of {when(case, stood)}{below}.".strip()
 
 
-def prior_of(
-    case: Case, result: Assessment, key: Array, progress: Callable[[float], None]
-) -> Assessment | None:
+def prior_of(case: Case, result: Assessment, key: Array, progress: Progress) -> Assessment | None:
     """The curves without the record, if there is one; only as exact as a picture needs."""
     if not case.observations:
         return None

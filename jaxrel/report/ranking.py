@@ -13,7 +13,7 @@ from jaxrel.lifetime import Assessment, Band
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.observations.observation import FINDINGS
-from jaxrel.report.wording import Rows, counted, when, year_cell
+from jaxrel.report.wording import Rows, chance_cell, counted, when, year_cell
 
 _DATES_SHOWN = 6  # with the structure's row and the later ones, they fit on the report's first page
 _NAMES_SHOWN = 6
@@ -47,7 +47,7 @@ def rank(case: Case, result: Assessment) -> Ranking:
         return math.inf if part.due is None else part.due, failed * (chances[0] - part.alone), -failed
 
     components = ranked(result.all_components, due["components"], of_components(case.system, chances))
-    if result.all_members is None or all(len(parts) == 1 for parts in case.system.member_components):
+    if all(len(parts) == 1 for parts in case.system.member_components):
         return Ranking(components, [])
     return Ranking(components, ranked(result.all_members, due["members"], chances[1:]))
 
@@ -77,7 +77,7 @@ def table(case: Case, kind: str, parts: Sequence[RankedPart]) -> Rows:
     cells = {year: _due_cell(case, year) for year in {part.due for part in parts}}
     failed = f"has failed by {when(case, case.system.years)}"
     return (kind, *["due"] * with_due, failed, "annual, if it alone is lost"), [
-        (part.name, *[cells[part.due]] * with_due, f"{part.failed:.2e}", f"{part.alone:.2e}")
+        (part.name, *[cells[part.due]] * with_due, chance_cell(part.failed), chance_cell(part.alone))
         for part in parts
     ]
 

@@ -38,6 +38,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def chance_cell(probability: float) -> str:
+    return f"{probability:.2e}" if probability else "0"
+
+
 def in_full(cell: object) -> str:
     """A table's cell with every digit; empty for None."""
     return "" if cell is None else f"{cell:.15g}" if isinstance(cell, float) else str(cell)

@@ -14,18 +14,11 @@ def named(name: str) -> Any:
 
     Returns:
         An `SNCurve`, a detection curve, a distribution, a reliability index, or the variables of a law.
-
-    Raises:
-        InputError: If there is none of that name.
     """
     require(isinstance(name, str) and name in ENTRIES, unknown("named parameter", name, ENTRIES))
     return ENTRIES[name].make()
 
 
 def sources() -> dict[str, str]:
-    """All the named parameters.
-
-    Returns:
-        By name, where each comes from and what it goes with.
-    """
+    """For each named parameter, where it comes from and what it goes with."""
     return {name: entry.source for name, entry in ENTRIES.items()}

@@ -53,14 +53,11 @@ class Load(eqx.Module):
         return self.annual(v) if isinstance(self.annual, UserFunction) else self.annual
 
     def log_exceedance(self, capacity: Array, v: Values) -> Array:
-        """The chance that a year's load reaches a capacity.
+        """ln of the chance that a year's load reaches a capacity.
 
         Args:
             capacity: In the load's unit.
             v: The values of the load's variables, by name.
-
-        Returns:
-            Its logarithm.
         """
         spare = capacity - v.get("permanent", 0)
         annual = self.distribution(v)

@@ -33,15 +33,12 @@ class Structure(eqx.Module):
 
     @abc.abstractmethod
     def capacity(self, state: Shaped[Array, " members"], v: Values) -> Float[Array, ""]:
-        """The load that the structure can carry.
+        """The load that the structure can carry, in the load's unit.
 
         Args:
             state: For each member, whether it is lost; or, if the structure is `continuous`, its worst
                 damage.
             v: The values of the structure's variables, by name.
-
-        Returns:
-            The capacity, in the load's unit.
         """
 
     def capacity_or_estimate(
@@ -95,14 +92,11 @@ class Structure(eqx.Module):
         return jnp.asarray(False)
 
     def by_count(self, intact: Array, own: Array) -> Array | None:
-        """The capacity, if it does not matter which members are lost.
+        """The capacity, if it does not matter which members are lost; otherwise None.
 
         Args:
             intact: How many are not.
             own: One time-invariant standard normal that stands for all of `variables`.
-
-        Returns:
-            The capacity in the load's unit; or None, if it does matter.
         """
         return None
 

@@ -134,6 +134,7 @@ def test_a_found_crack_on_the_zayas_frame(tmp_path):
     assert after == f"{json.loads(printed)['annual']['probability'][-1]:.3e}"
 
 
+@pytest.mark.long
 def test_names_stay_text_and_other_sites_stay_out(tmp_path):
     (tmp_path / "case.toml").write_text(CASE + '\n[repairs.renewal]\nrenews = "all"')
     (tmp_path / "record.csv").write_text(RECORD)

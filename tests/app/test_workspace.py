@@ -129,7 +129,7 @@ def test_a_model_is_assigned_to_some_components(workspace):
     assert variables.marginals["initial_depth"].mean.tolist() == [1, 2, 2, *[1] * 7]
     assert variables.constants["critical_depth"].tolist() == [50, 30, 30, *[50] * 7]
     np.testing.assert_allclose(variables.factors["exponent"].loading ** 2, 0.1)
-    assert b"# After Luque and Straub" in workspace.case._source.content
+    assert b"# After Luque and Straub" in workspace.case.source.content
     workspace.undo()
     assert editing.parameters(workspace.case)["initial_depth", "mean"].tolist() == [1] * 10
 
@@ -144,12 +144,12 @@ def test_groups_are_assigned(workspace):
 
 def test_an_edited_case_cannot_read_a_file(workspace, tmp_path):
     (tmp_path / "names.csv").write_text("name\n" + "\n".join(map(str, range(1, 11))))
-    text = lambda name: workspace.case._source.content.replace(b"count = 10", f"table = '{name}'".encode())
+    text = lambda name: workspace.case.source.content.replace(b"count = 10", f"table = '{name}'".encode())
     with pytest.raises(rel.InputError, match="upload it first"):
         workspace.set_text(text(tmp_path / "names.csv"))
     workspace.upload(Source("names.csv", (tmp_path / "names.csv").read_bytes()), "part")
     workspace.set_text(text("names.csv"))
-    assert "names.csv" in workspace.case._context.files
+    assert "names.csv" in workspace.case.context.files
 
 
 def test_a_refused_upload_changes_nothing(workspace):

@@ -34,11 +34,9 @@ def test_init_overwrites_nothing(jaxrel, tmp_path):
     assert (tmp_path / "campaign.csv").read_text() == "mine"
 
 
-def test_a_copied_case_meets_its_reference_by_sampling(jaxrel):
+def test_a_copied_case_meets_its_reference(jaxrel):
     assert jaxrel("init", "zayas-high", "mine")[0] == 0
-    code, out, error = jaxrel(
-        "run", "mine/case.toml", "--smooth", "--engine", "sampling", "--target-cov", "0.08", "--json"
-    )
+    code, out, error = jaxrel("run", "mine/case.toml", "--smooth", "--engine", "hierarchical", "--json")
     assert (code, error) == (0, "")
     result = json.loads(out)
     assert result["years"] == list(range(1, 51))

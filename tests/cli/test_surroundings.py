@@ -54,12 +54,14 @@ def test_a_later_run_finds_its_kernels_and_makes_anew_those_that_were_cut_short(
         {"JAX_COMPILATION_CACHE_MAX_SIZE": 10},
     ],
 )
+@pytest.mark.long
 def test_the_settings_of_jax_are_obeyed(tmp_path, setting):
     assert small_run(tmp_path, **setting)[2] == ""
     assert not list(tmp_path.rglob("*-cache"))
 
 
 @needs_owners
+@pytest.mark.long
 def test_a_chosen_folder_is_used_unless_others_can_write_to_it(tmp_path):
     chosen = tmp_path / "chosen"
     added = small_run(tmp_path, JAX_COMPILATION_CACHE_DIR=chosen)[1]

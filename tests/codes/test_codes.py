@@ -164,6 +164,7 @@ def test_the_combined_load_of_normal_pulses(precision):
     np.testing.assert_allclose(jax.jit(lambda law: law.to_normal(exact))(total), u, atol=2e-3)
 
 
+@pytest.mark.long
 def test_the_combined_load_of_loads_that_are_often_absent():
     def combined(mean):
         slow = codes.Pulses(rel.Occasional(rel.Weibull(shape=2, scale=3), chance=0.4), duration=1)

@@ -201,14 +201,22 @@ def test_an_assessment_follows_it(key):
     system = system_with("law's class", read)
     for factor in (5.0, 10.0):
         change(factor)
-        found = rel.assess(system, key=key, engine="weighting").cumulative
+        found = rel.assess(system, key=key).cumulative
         right = ndtr(np.log(2 * factor / 20) / 0.5)
         assert abs(found.probability[-1] / right - 1) < 4 * found.cov[-1]
 
 
-def test_importing_changes_no_setting():
-    code = "import jax; a = dict(jax.config.values); import jaxrel; b = jax.config.values\n"
-    subprocess.run([sys.executable, "-c", code + "assert all(b[k] == a[k] for k in a)"], check=True)
+def test_importing_changes_no_setting_and_loads_only_what_is_used():
+    code = """
+import sys, jaxrel
+assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+jaxrel.form, jaxrel.assess
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert {"jinja2", "matplotlib", "pydantic", "scipy.stats"}.isdisjoint(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_what_is_no_function_is_refused():

@@ -33,6 +33,7 @@ def test_a_kernel_works_alone_and_within_every_transformation(brief):
     np.testing.assert_array_equal([jax.vmap(cube)(x), jax.lax.map(cube, x)], [[0, 1, 8]] * 2)
 
 
+@pytest.mark.long
 def test_the_first_answer_compiles_few_kernels():
     program = """
 import jax, jaxrel as rel
@@ -49,6 +50,7 @@ print(sum("backend_compile" in name and about != probe for name, about in events
     assert 0 < int(done.stdout) <= 12
 
 
+@pytest.mark.long
 def test_a_model_that_solves_equations_does_not_block_the_threads_of_monte_carlo():
     """In a process of its own, so that a deadlock can be ended."""
     program = """

@@ -33,20 +33,26 @@ GEOMETRY = [0, 1, 5, 20], [1.6, 1.2, 1.0, 1.3]
 
 
 @eqx.filter_jit
-def _follow(law, v, ages):
-    def one(v, age):
-        finite_age = lambda v: jnp.nan_to_num(law.failure_age(v), posinf=0)
-        slopes = jax.grad(lambda v: law.damage(v, age) + finite_age(v))(v)
-        return law.damage(v, age), law.failed(v, age), law.failure_age(v), sum(slopes.values())
+@eqx.filter_vmap(in_axes=(None, 0, 0))
+def _follow(law, v, age):
+    v = law.prepared(v)
+    return law.damage(v, age), law.failed(v, age), law.failure_age(v)
 
-    return jax.vmap(one)(v, ages)
+
+def _total(v, law, age):
+    v = law.prepared(v)
+    return law.damage(v, age) + jnp.nan_to_num(law.failure_age(v), posinf=0)
 
 
 def follow(law, base, changes, ages):
     """Damage, failed and failure age for each change of the base; the gradients must be finite."""
     v = {name: np.array([(base | change)[name] for change in changes], float) for name in base}
-    damage, failed, age, slope = jax.device_get(_follow(law, v, np.array(ages, float)))
-    assert np.isfinite(slope).all() and np.isfinite(damage).all()
+    ages = np.array(ages, float)
+    damage, failed, age = jax.device_get(_follow(law, v, ages))
+    assert np.isfinite(damage).all()
+    if damage.dtype == "float32":  # where they overflow first
+        slopes = jax.vmap(jax.grad(_total), (0, None, 0))(v, law, ages)
+        assert all(np.isfinite(slope).all() for slope in slopes.values())
     np.testing.assert_array_equal(failed, np.array(ages) >= age)
     return damage, age
 
@@ -123,6 +129,8 @@ def years_to(depth, rate):
     return integrate.quad(lambda a: 1 / rate(unit(a)), 0.2, depth, points=[1, min(5, depth)], epsrel=1e-5)[0]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
 def test_numerical_paris_with_weibull_ranges_geometry_threshold_and_knee(precision):
     base, scales = CRACK | BENT | {"stress_scale": 0, "stress_shape": 0.8}, [5, 15, 15, 0.01]
     rate = lambda scale: lambda unit: weibull_mean(growth, scale * unit, 0.8, [63, 196])

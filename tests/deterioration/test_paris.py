@@ -11,6 +11,7 @@ from jaxrel.deterioration.law import UserLaw
 
 LAW = rel.Paris()
 damage, failure_age = jax.jit(LAW.damage), jax.jit(LAW.failure_age)
+with_gradient = jax.jit(jax.value_and_grad(LAW.damage))
 
 
 def hotspot(**changes):
@@ -48,7 +49,7 @@ def test_it_solves_the_growth_equation(m, start, share):
 )
 def test_no_nan_in_values_or_gradients(changes, precision):
     for age in 0.0, 10.0, 1e9:
-        depth, gradient = jax.jit(jax.value_and_grad(LAW.damage))(hotspot(**changes), age)
+        depth, gradient = with_gradient(hotspot(**changes), age)
         assert 0 <= depth <= 20
         assert all(np.isfinite(value) for value in gradient.values())
 
@@ -65,11 +66,12 @@ def test_the_gradient_is_right_where_m_is_two():
 
 def test_the_search_for_a_users_failure_age_and_its_gradient():
     user, v = UserLaw(LAW.damage), hotspot(critical_damage=12)
-    expected = jax.value_and_grad(LAW.failure_age)(v | {"critical_depth": 12.0})
-    age, gradient = jax.value_and_grad(user.failure_age)(v)
+    search = jax.jit(jax.value_and_grad(user.failure_age))
+    expected = jax.jit(jax.value_and_grad(LAW.failure_age))(v | {"critical_depth": 12.0})
+    age, gradient = search(v)
     assert age == pytest.approx(float(expected[0]), rel=1e-6)
     assert gradient["log_c"] == pytest.approx(float(expected[1]["log_c"]), rel=1e-4)
-    assert user.failure_age(v | {"critical_damage": 21.0}) == np.inf
+    assert search(v | {"critical_damage": jnp.asarray(21.0, float)})[0] == np.inf
 
 
 def test_variables_are_checked_by_name():

@@ -18,9 +18,14 @@ def one(v, i):
 
 
 @pytest.mark.parametrize(
-    "optional",
-    [(), (*WELD, "width"), (*WELD, *FRACTURE, "residual_bending_share")],
+    ("optional", "precision"),
+    [
+        ((), "float64"),
+        ((*WELD, "width"), "float32"),
+        ((*WELD, *FRACTURE, "residual_bending_share"), "float32"),
+    ],
     ids=["plate", "weld", "fracture"],
+    indirect=["precision"],
 )
 def test_the_life_agrees_with_an_adaptive_solver(optional, precision):
     v = random_cracks(np.random.default_rng(1), 25, *optional)
@@ -67,6 +72,7 @@ def test_the_factors_meet_the_known_limits():
     np.testing.assert_allclose(wide, deep, rtol=0.003)
 
 
+@pytest.mark.long
 def test_the_gradient_of_the_life():
     v = jax.tree.map(jnp.asarray, one(random_cracks(np.random.default_rng(1), 1, *WELD, *FRACTURE), 0))
     v["toughness"] = jnp.asarray(900.0)

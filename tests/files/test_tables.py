@@ -355,7 +355,7 @@ def test_a_case_s_files_stand_on_their_own(name, tmp_path):
         again.observations == case.observations
         and again.system.components.names == case.system.components.names
     )
-    assert sorted(mark.component for mark in again._drawing.marks) == list(
+    assert sorted(mark.component for mark in again.drawing.marks) == list(
         range(len(case.system.components.names))
     )
-    assert len(np.unique([mark.centre for mark in again._drawing.marks], axis=0)) == len(again._drawing.marks)
+    assert len(np.unique([mark.centre for mark in again.drawing.marks], axis=0)) == len(again.drawing.marks)

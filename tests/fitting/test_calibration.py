@@ -122,6 +122,7 @@ def test_a_mistake_is_named(changes, complaint):
         calibrated(**changes)
 
 
+@pytest.mark.long
 def test_a_case_may_give_the_life_the_damage_or_the_design_factor(tmp_path, command):
     assert command("init", "monopile", tmp_path)[0] == 0
     path = tmp_path / "case.toml"

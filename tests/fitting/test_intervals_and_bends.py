@@ -43,6 +43,7 @@ def test_rounded_values_and_intervals_agree_with_scipy():
     )
 
 
+@long
 def test_inspections_that_pass_or_fail_at_known_ages():
     rng = np.random.default_rng(0)
     ages = rng.uniform(2, 30, 60)
@@ -71,7 +72,8 @@ def test_the_resolution_is_read_in_any_unit_and_only_from_ties():
     assert read([3.5, 3.5, 4.5, 5.5], threshold=2) == (2, 1)
 
 
-@pytest.mark.parametrize(("shape", "by"), [(1.25, 0.7), pytest.param(0.9, 0.5, marks=long)])
+@long
+@pytest.mark.parametrize(("shape", "by"), [(1.25, 0.7), (0.9, 0.5)])
 def test_classed_wave_heights(shape, by):
     edges = np.arange(0.5, 30, 0.5)
     counts = np.round(20000 * np.diff(stats.weibull_min(shape, by, 1.6).cdf(edges))).astype(int)
@@ -94,6 +96,7 @@ def test_wrong_intervals_are_refused(options, message):
         rel.fit(rel.Normal, [1, 2, 3, 4], **options)
 
 
+@long
 def test_detection_that_levels_off_gets_a_ceiling_and_no_a90():
     sizes = np.geomspace(0.2, 100, 500)
     found = np.random.default_rng(0).random(500) < 0.8 / (1 + sizes**-4)

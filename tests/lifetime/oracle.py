@@ -11,6 +11,8 @@ YEARS, CRITICAL, GROUPS = 12, 10.0, np.array([0, 0, 1, 1])
 MEMBERS = {"a": [1, 2], "b": [3], "c": [4]}
 LOSSES = [(), ("a",), ("b",), ("a", "b"), ("c",), ("a", "c"), ("b", "c"), ("a", "b", "c")]
 POD, FALSE_CALLS, SIZING = 2.0, 0.05, 0.4
+RARE_PART = 0.02  # no engine aims at the relative accuracy of a component or a member that is rarely lost
+UNRESOLVED = 1e-4  # below it, the oracle has too few losses of a part for its standard error to mean anything
 
 
 @dataclass
@@ -125,13 +127,15 @@ def weighted_mean(values, weight):
     return mean, np.sqrt((values - mean[..., None]) ** 2 @ weight**2)
 
 
-def assert_agrees(result, expected, unresolved=1e-4):
+def assert_agrees(result, expected, rare=0):
     """Within 5 standard errors of the two together: there are hundreds of numbers, and few replicates.
 
-    Below `unresolved`, the oracle has too few hits for its standard error to mean anything.
+    The result's own error counts only up to the accuracy that was asked of it, so a wide interval excuses
+    nothing. A probability under `rare` is held to the absolute accuracy of one of that size.
     """
     for name, (value, error) in expected.items():
-        band = getattr(result, name)
+        band, of_parts = getattr(result, name), name.startswith("all_")
+        asked = result.target_cov * np.maximum(value, RARE_PART if of_parts else rare)
         stated = np.maximum(band.upper - band.probability, band.probability - band.lower) / 2.1
-        allowed = 5 * np.hypot(error, stated) + (unresolved if name.startswith("all_") else 1e-12)
+        allowed = 5 * np.hypot(error, np.minimum(stated, asked)) + (UNRESOLVED if of_parts else 1e-12)
         assert np.all(np.abs(band.probability - value) <= allowed), (name, band.probability / value)

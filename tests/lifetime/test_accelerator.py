@@ -26,6 +26,7 @@ def test_replicates_as_whole_kernels_meet_the_references(key, monkeypatch):
         assert abs(band.probability / value - 1) < 4 * np.hypot(error, band.cov), label
 
 
+@pytest.mark.long
 def test_failure_probability_takes_wide_batches_if_its_budget_allows(key):
     x = rel.RandomVector({"u": rel.Normal(mean=0, std=1)})
     result = rel.failure_probability(lambda v: 4 - v["u"], x, key=key)

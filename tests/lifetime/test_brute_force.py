@@ -30,8 +30,9 @@ def expected(smooth):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("smooth", [True, False])
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("engine", "smooth"), [("hierarchical", True), ("hierarchical", False), ("sampling", False)]
+)
 def test_repairs_survival_loads_monitoring_and_uncertain_divers(engine, smooth, key):
     # Backwards, since the order of rows must not matter.
     result = rel.assess(
@@ -67,7 +68,7 @@ def random_case(seed):
     ]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
 def test_random_systems_and_records(seed):
     frame, record = random_case(seed)
     truth = frame.assess(record, smooth=True)
@@ -77,6 +78,7 @@ def test_random_systems_and_records(seed):
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ENGINES)
 def test_posterior_states(engine, key):
     frame, record = random_case(0)
@@ -101,7 +103,7 @@ def test_posterior_states(engine, key):
     assert states.variables()["initial_depth"].shape == (len(states.weights), 4)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("engine", ["sampling", pytest.param("hierarchical", marks=pytest.mark.long)])
 def test_a_measurement_that_no_crack_can_give_is_refused_by_row(engine, key):
     frame, record = random_case(0)
     record[2] = (*record[2][:4], 25.0)

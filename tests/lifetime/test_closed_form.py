@@ -59,11 +59,11 @@ def exact(log_rate=-2.7, scale=0.5):
 RECORD = [(2, 1, "look", "none"), (2, 2, "faint", "found")]
 
 
-@pytest.mark.parametrize(("engine", "double"), [("sampling", False), ("hierarchical", False)])
-def test_tiny_probabilities_and_likelihoods(engine, double, key):
+@pytest.mark.parametrize("engine", ["hierarchical", pytest.param("sampling", marks=pytest.mark.long)])
+def test_tiny_probabilities_and_likelihoods_in_float32(engine, key):
     evidence, annual = map(np.asarray, exact())
     assert annual[2] < 1e-8
-    with jax.enable_x64(double):
+    with jax.enable_x64(False):
         result = rel.assess(system(), RECORD, key=key, engine=engine, smooth=True, target_cov=0.05)
         assert result.target_met
         # Three stated errors would do for one number; 4.5 cover them all, with 11 degrees of freedom.

@@ -107,6 +107,7 @@ def simulated_record(random):
     return rows
 
 
+@pytest.mark.long
 def test_records_from_the_model_are_rarely_warned_of():
     random = np.random.default_rng(0)
     assert np.mean([bool(conflicts(simulated_record(random))) for _ in range(150)]) < 0.02
@@ -125,11 +126,4 @@ def test_survival_that_the_model_hardly_allows(key):
     with pytest.warns(
         rel.AssumptionWarning, match=r"whole structure showed \(observation 1\) is in conflict"
     ):
-        rel.assess(
-            system,
-            [(1, None, None, "survived")],
-            key=key,
-            smooth=True,
-            engine="sampling",
-            target_cov=0.3,
-        )
+        rel.assess(system, [(1, None, None, "survived")], key=key, smooth=True, target_cov=0.3)

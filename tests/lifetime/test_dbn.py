@@ -40,7 +40,9 @@ def growth(years, mean=0.2, cov=1.5):
 
 
 @pytest.mark.parametrize(
-    ("power", "precision"), [(None, "float32"), (0.7, "float64")], indirect=["precision"]
+    ("power", "precision"),
+    [(None, "float32"), pytest.param(0.7, "float64", marks=pytest.mark.long)],
+    indirect=["precision"],
 )
 def test_a_gamma_process_keeps_its_tail(power, precision):
     extra = {} if power is None else {"time_exponent": power}
@@ -58,6 +60,7 @@ def sized_gamma(mean, std):
     return np.log([weight.sum(), weight @ growth(20, mean).sf(12 - depth) / weight.sum()])
 
 
+@pytest.mark.long
 def test_a_sized_gamma_process_and_its_gradient():
     def answer(mean, std):
         system = system_of(
@@ -76,9 +79,8 @@ def test_a_sized_gamma_process_and_its_gradient():
         assert np.asarray(slope) == pytest.approx(exact, rel=0.03, abs=0.002)
 
 
-@pytest.mark.parametrize("persistence", [None, 0.7])
-def test_a_measured_stress_against_simulation(persistence):
-    years, count, rng = 12, 400_000, np.random.default_rng(1)
+def test_a_measured_stress_against_simulation():
+    years, rho, count, rng = 12, 0.7, 400_000, np.random.default_rng(1)
     variables = {
         "initial_depth": rel.Lognormal(log_mean=0.5, log_std=0.5),
         "critical_depth": 20,
@@ -87,7 +89,8 @@ def test_a_measured_stress_against_simulation(persistence):
         "exponent": 3,
         "stress_range": 20,
         "annual_stress_cov": 0.3,
-    } | ({} if persistence is None else {"annual_stress_correlation": persistence})
+        "annual_stress_correlation": rho,
+    }
     methods = {
         "gauge": rel.Measurement("annual_stress", std=2),
         "eye": rel.Detection(rel.ExponentialCurve(scale=8)),
@@ -95,7 +98,7 @@ def test_a_measured_stress_against_simulation(persistence):
     system = system_of(rel.ParisProcess(), variables, years=years, **methods)
     evidence, failed = first_component(system, [(3, 1, "gauge", "measured", 30.0), (6, 1, "eye", "found")])
 
-    u, rho = rng.standard_normal((years, count)), persistence or 0
+    u = rng.standard_normal((years, count))
     for t in range(1, years):
         u[t] = rho * u[t - 1] + np.sqrt(1 - rho**2) * u[t]
     stress = 20 * np.exp(np.sqrt(np.log(1.09)) * u) / np.sqrt(1.09)
@@ -111,6 +114,7 @@ def test_a_measured_stress_against_simulation(persistence):
     assert np.all(np.abs(failed - exact)[5:] <= 4 * error[5:] + 0.01 * exact[5:])
 
 
+@pytest.mark.long
 def test_a_crack_sized_to_a_tenth_of_a_millimetre():
     # The reference, by quadrature of the continuous model, is good to 2 %.
     failed = first_component(rel.examples.load("zayas-dbn").system, [(10, 1, "sizing", "measured", 3.0)])[1]
@@ -215,6 +219,7 @@ def test_a_process_in_a_case_file_is_filtered_through_a_repair(corroding, key):
         assert holds(result.components["2"][year - 1], two)
 
 
+@pytest.mark.long
 def test_an_impossible_measurement_of_a_process_is_named(corroding, key):
     rows = [(20, 1, "tape", "measured", 40.0), (20, 2, None, "repaired")]
     with pytest.raises(rel.InputError, match=r"observation 1: .* component 1 in year 20 impossible"):

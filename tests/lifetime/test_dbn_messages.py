@@ -48,8 +48,14 @@ def unrolled(chain, until):
 
 
 @pytest.mark.parametrize(
-    ("persistent", "seen", "steady"),
-    [(False, False, True), (False, False, False), (False, True, True), (True, True, False)],
+    ("persistent", "seen", "steady", "precision"),
+    [
+        (False, False, True, "float32"),
+        (False, False, False, "float64"),
+        (False, True, True, "float64"),
+        (True, True, False, "float32"),
+    ],
+    indirect=["precision"],
 )
 def test_the_passes_agree_with_the_unrolled_network(persistent, seen, steady, precision):
     chain = random_chain(np.random.default_rng(0), persistent=persistent, seen=seen, steady=steady)

@@ -46,7 +46,7 @@ def drawn():
 def test_only_a_renewal_forgets_the_stress(name, key):
     record = [(3, "a", "gauge", "measured", 2.5), (3, "a", name, "repaired")]
     system = one_crack(renewal=rel.Repair("all"))
-    result = rel.assess(system, record, key=key, engine="weighting", smooth=True, target_cov=0.2)
+    result = rel.assess(system, record, key=key, smooth=True, target_cov=0.2)
     depth, stress = drawn()
     year = np.arange(1, YEARS + 1)[:, None]
     before = (depth[0] * np.exp(stress[0] * year)).clip(max=CRITICAL)

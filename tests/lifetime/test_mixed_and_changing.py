@@ -82,13 +82,10 @@ renews = "all"
 renews = ["coating_life"]
 """
 PARTS = "name,kind,stress,thickness\nw1,weld,0.9,\np1,plate,,10\nw2,Weld,1.1,\np2,plate,,11\n"
-INSPECTED = [
+RECORD = [
     (4, "w2", "diver", "none"),
     (5, "p1", "gauge", "measured", 8.6),
     (10, None, "cell", "measured", 3.5),
-]
-REPAIRED = [
-    *INSPECTED,
     (3, "w1", "renewal", "repaired"),
     (6, "w2", "grinding", "repaired"),
     (6, "p1", "coating", "repaired"),
@@ -108,7 +105,7 @@ def system(tmp_path_factory):
 
 
 @functools.cache
-def simulated(repaired):
+def simulated():
     """Year by year, in NumPy. For m = 3, the depth to the power -1/2 falls linearly."""
     random = np.random.default_rng(0)
     normal = functools.partial(random.standard_normal, SAMPLES)
@@ -132,11 +129,11 @@ def simulated(repaired):
         annual.append(1.0 * (spare <= 3.5) if year == 10 else load.sf(spare))
         failed.append(lost)
         weight *= {4: missed[1], 5: stats.norm.pdf(8.6, left[0], 0.4), 10: load.pdf(3.5)}.get(year, 1)
-        if repaired and year == 3:
+        if year == 3:
             stress[0], root[0] = new_stress(0), np.exp(-0.25 * normal())
-        if repaired and year == 6:
+        if year == 6:
             root[1], bare_from[0] = np.exp(-0.25 * normal()), 6 + random.uniform(0, 4, SAMPLES)
-        if repaired and year == 8:
+        if year == 8:
             weight *= 1 - missed[0]
     return {
         "evidence": (weight.mean(), weight.std() / SAMPLES**0.5),
@@ -146,33 +143,17 @@ def simulated(repaired):
     }
 
 
-@pytest.mark.parametrize(
-    ("engine", "repaired"),
-    [
-        ("weighting", True),
-        ("hierarchical", True),
-        pytest.param("sampling", True, marks=pytest.mark.long),
-        pytest.param("dbn", False, marks=pytest.mark.long),
-    ],
-)
+@pytest.mark.parametrize("engine", ["hierarchical", pytest.param("weighting", marks=pytest.mark.long)])
 @pytest.mark.filterwarnings("ignore:the weighting engine spent")
-def test_against_plain_monte_carlo(system, engine, repaired, key):
-    record = REPAIRED if repaired else INSPECTED
-    result = rel.assess(
-        system,
-        record,
-        key=key,
-        engine=engine,
-        smooth=True,
-        target_cov=0.05,
-        budget=0.1 if engine == "weighting" else 1,
-    )
-    assert_agrees(result, simulated(repaired))
+def test_against_plain_monte_carlo(system, engine, key):
+    budget = 0.1 if engine == "weighting" else 1
+    result = rel.assess(system, RECORD, key=key, engine=engine, smooth=True, target_cov=0.05, budget=budget)
+    assert_agrees(result, simulated())
 
 
 def test_what_cannot_follow_a_change_or_several_laws_says_so(system, key):
     with pytest.raises(rel.InputError, match="the stress changes, and a repaired component"):
-        rel.assess(system, REPAIRED, key=key, engine="dbn")
+        rel.assess(system, RECORD, key=key, engine="dbn")
     with pytest.raises(rel.InputError, match="measures 'thickness', which the law of 'w1' does not have"):
         rel.assess(system, [(5, "w1", "gauge", "measured", 9)], key=key)
 

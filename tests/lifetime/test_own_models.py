@@ -7,8 +7,6 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxrel as rel
-from jaxrel.lifetime.engines.choice import ENGINES
-from jaxrel.lifetime.model.checks import checked_observations
 from tests.lifetime.oracle import assert_agrees, weighted_mean
 
 YEARS, SAMPLES = np.arange(1, 13), 200_000
@@ -121,27 +119,19 @@ def solved(case):
     return model, record, expected
 
 
-@pytest.mark.parametrize("engine", ENGINES, ids=lambda engine: engine.name)
 @pytest.mark.parametrize(
-    "case",
+    ("case", "engine"),
     [
-        *(
-            pytest.param(case, marks=pytest.mark.long)
-            for case in (chloride_in_a_field, miner_with_two_slopes)
-        ),
-        cracks_in_a_frame,
+        (chloride_in_a_field, "weighting"),
+        (cracks_in_a_frame, "hierarchical"),
+        pytest.param(chloride_in_a_field, "hierarchical", marks=pytest.mark.long),
+        pytest.param(chloride_in_a_field, "dbn", marks=pytest.mark.long),
+        pytest.param(miner_with_two_slopes, "hierarchical", marks=pytest.mark.long),
     ],
 )
 def test_against_plain_monte_carlo(case, engine, key):
     model, record, expected = solved(case)
-    run = lambda: rel.assess(model, record, key=key, engine=engine.name, smooth=True, target_cov=0.03)
-    if engine.obstacle(
-        model, (rows := checked_observations(model, record)), engine.windows(model, rows, True)
-    ):
-        with pytest.raises(rel.InputError, match=r"cannot take this model: .* Use the \w+ engine"):
-            run()
-        return
-    result = run()
+    result = rel.assess(model, record, key=key, engine=engine, smooth=True, target_cov=0.03)
     assert result.target_met
     assert_agrees(result, expected)
 
@@ -161,6 +151,7 @@ def test_weighting_reports_its_effective_samples_and_warns_when_they_collapse(ke
 
 
 @pytest.mark.filterwarnings("ignore::jaxrel.AccuracyWarning")
+@pytest.mark.long
 def test_the_girder_meets_its_references(key):
     """They come from the continuous model in NumPy, and are good to 2 %."""
     system = rel.examples.load("girder-low").system

@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrel as rel
 from jaxrel.lifetime.due import Chances, due_years
@@ -109,10 +110,25 @@ def test_a_part_is_due_by_its_consequence_and_a_repair_resets_it(target_on, expe
 
 
 @pytest.mark.long
-def test_the_sampling_engine_reaches_the_tail_of_the_common_factors():
-    """Most of the jacket's risk lies there, and three measured welds tie the factors down."""
-    case = rel.examples.load("jacket")
-    options = {"engine": "sampling", "smooth": True, "target_cov": 0.5}
-    result = rel.assess(case.system, case.observations, key=jax.random.key(0), **options)
-    for label, band, value, error in comparisons("jacket", result, 20):
-        assert abs(band.log_probability - np.log(value)) < 4.5 * np.hypot(band.cov, error), label
+def test_the_sampling_engine_reaches_the_tail_of_the_common_factors(key):
+    """The risk lies there, while three sharp measurements tie the factor down. By quadrature."""
+    count, needed, share, std, sizes = 12, 9, 0.6, 0.005, np.array([0.1, 0.14, 0.2])
+    variables = {"stress": rel.Normal(mean=-3.6, std=0.5), "steel": rel.Normal(mean=0, std=0.3)}
+    law = lambda v, age: jax.numpy.exp(v["stress"] + v["steel"]) * age
+    welds = rel.Components(count, law, variables | {"critical_damage": 1}, {"stress": share})
+    system = rel.System(welds, rel.KOutOfN(needed, count), years=12, methods={"gauge": rel.Sizing(std=std)})
+    record = [(5, weld, "gauge", "measured", size) for weld, size in enumerate(sizes, 1)]
+    result = rel.assess(system, record, key=key, engine="sampling", smooth=True, target_cov=0.03)
+
+    factor = np.linspace(-8, 10, 901)[:, None, None]
+    rate = stats.lognorm(
+        np.hypot(0.5 * (1 - share) ** 0.5, 0.3), scale=np.exp(-3.6 + 0.5 * share**0.5 * factor)
+    )
+    error = np.linspace(-6, 6, 61)
+    likelihood = (rate.pdf((sizes[:, None] + std * error) / 5) @ stats.norm.pdf(error)).prod(1)
+    posterior = likelihood * stats.norm.pdf(factor.ravel())
+    # No weld that was measured can fail within the life.
+    lost = rate.sf(1 / np.arange(9, 13))[:, 0]
+    exact = posterior @ stats.binom.sf(count - needed, count - len(sizes), lost) / posterior.sum()
+    assert result.target_met and 1e-9 < exact[0] < 1e-5
+    np.testing.assert_allclose(result.annual.probability[8:], exact, rtol=4.5 * 0.03)

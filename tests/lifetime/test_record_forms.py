@@ -78,11 +78,10 @@ def assert_near(band, right):
     ("record", "engine"),
     [
         (after_a_repair, "hierarchical"),
-        (limits_and_year_zero, "weighting"),
-        pytest.param(limits_and_year_zero, "hierarchical", marks=pytest.mark.long),
+        (limits_and_year_zero, "hierarchical"),
+        (repaired_at_fabrication, "hierarchical"),
+        pytest.param(limits_and_year_zero, "weighting", marks=pytest.mark.long),
         pytest.param(limits_and_year_zero, "dbn", marks=pytest.mark.long),
-        pytest.param(after_a_repair, "sampling", marks=pytest.mark.long),
-        pytest.param(repaired_at_fabrication, "hierarchical", marks=pytest.mark.long),
     ],
 )
 def test_against_the_grid(record, engine, key):

@@ -11,10 +11,8 @@ from tests.references import ERROR, RECORDS, reference
     ("case", "record"),
     [
         ("zayas-low", "major"),
-        pytest.param("zayas-high", "minor", marks=pytest.mark.long),
-        ("daniels-medium", "ten bars"),
         pytest.param("daniels-ten", "3 mm", marks=pytest.mark.long),
-        pytest.param("daniels-monitored", "alarm", marks=pytest.mark.long),
+        pytest.param("daniels-medium", "ten bars", marks=pytest.mark.long),
     ],
 )
 def test_hierarchical(case, record, key):

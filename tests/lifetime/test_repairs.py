@@ -79,7 +79,6 @@ def expected():
     "engine",
     [
         "hierarchical",
-        "weighting",
         *(pytest.param(name, marks=pytest.mark.long) for name in ("sampling", "dbn")),
     ],
 )

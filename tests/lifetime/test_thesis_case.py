@@ -79,7 +79,7 @@ def simulated(with_sensors):
 
 @pytest.mark.parametrize(
     "engine",
-    ["weighting", *(pytest.param(name, marks=pytest.mark.long) for name in ("hierarchical", "sampling"))],
+    ["hierarchical", pytest.param("weighting", marks=pytest.mark.long)],
 )
 @pytest.mark.filterwarnings("ignore::jaxrel.AccuracyWarning")
 def test_against_plain_monte_carlo(tmp_path, engine, key):

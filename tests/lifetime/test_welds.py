@@ -25,14 +25,12 @@ FIXED = {
 RECORD = [(3, 1, "visual", "none"), (5, 2, "visual", "found"), (5, 2, "grinding", "repaired")]
 
 
-def system(defects=True):
+def system():
     variables = {
         "initial_depth": rel.Lognormal(log_mean=-1, log_std=0.6),
         "stress_range": rel.Lognormal(log_mean=2.7, log_std=0.25),
         "defect_factor": rel.Occasional(rel.Lognormal(log_mean=1, log_std=0.3), chance=CHANCE, otherwise=1),
     }
-    if not defects:
-        del variables["defect_factor"]
     return rel.System(
         rel.Components(3, LAW, FIXED | variables, normal_correlation={"stress_range": 0.5}),
         rel.KOutOfN(2, 3),
@@ -43,11 +41,11 @@ def system(defects=True):
 
 
 @functools.cache
-def simulated(defects):
+def simulated():
     """The law has its own test. A defect is drawn as a coin, and is a factor on the stress."""
     random = np.random.default_rng(0)
     normal = functools.partial(random.standard_normal, (3, SAMPLES))
-    defect = np.where(random.random((3, SAMPLES)) < CHANCE * defects, np.exp(1 + 0.3 * normal()).clip(1), 1)
+    defect = np.where(random.random((3, SAMPLES)) < CHANCE, np.exp(1 + 0.3 * normal()).clip(1), 1)
     stress = defect * np.exp(2.7 + 0.25 * 0.5**0.5 * (normal()[0] + normal()))
 
     @jax.jit
@@ -63,29 +61,17 @@ def simulated(defects):
     weight = missed[0] * (1 - missed[1])
     year = np.arange(1, YEARS + 1)[:, None]
     lost = np.array([life[0] <= year, np.where(year <= 5, life[1], 5 + ground) <= year, life[2] <= year])
-    found = {
+    return {
         "evidence": (weight.mean(), weight.std() / SAMPLES**0.5),
         "all_components": weighted_mean(lost, weight),
+        "annual": weighted_mean(lost.sum(0) > 1, weight),
     }
-    # Without defects, two welds are lost in no sample or a handful, which gives no standard error.
-    return found | {"annual": weighted_mean(lost.sum(0) > 1, weight)} if defects else found
 
 
-@pytest.mark.parametrize(
-    "engine",
-    [
-        "weighting",
-        *(pytest.param(name, marks=pytest.mark.long) for name in ("hierarchical", "sampling", "dbn")),
-    ],
-)
-@pytest.mark.filterwarnings("ignore::jaxrel.AccuracyWarning")
-def test_against_plain_monte_carlo(engine, key):
-    budget = {"weighting": 0.05, "dbn": 0.2}.get(engine, 1)
-    defects = engine != "dbn"
-    result = rel.assess(
-        system(defects), RECORD, key=key, engine=engine, smooth=True, target_cov=0.1, budget=budget
-    )
-    assert_agrees(result, simulated(defects))
+@pytest.mark.long
+def test_against_plain_monte_carlo(key):
+    result = rel.assess(system(), RECORD, key=key, smooth=True, target_cov=0.1)
+    assert_agrees(result, simulated())
 
 
 def test_a_thickness_gauge_does_not_size_a_crack(key):

@@ -12,6 +12,8 @@ from jaxrel.files.tables.cells import is_blank
 from jaxrel.files.tables.text import gist
 from jaxrel.variables import Field, Groups
 
+DEPENDENCE = "correlation", "normal_correlation"
+
 
 class _LayerSection(Section):
     value: Any
@@ -72,7 +74,7 @@ def correlated_variables(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """A law's variables; and their `correlation` and `normal_correlation`, as `Components` takes them."""
     variables = {}
-    dependence = dict[str, Any](correlation={}, normal_correlation={})
+    dependence: dict[str, Any] = {key: {} for key in DEPENDENCE}
     for name, value in table.items():
         with at("variables", name):
             keys = [key for key in dependence if isinstance(value, dict) and key in value]
@@ -97,11 +99,9 @@ def _layer(value: Any, context: Context) -> Any:
     if value.keys() & {"coordinates", "length", "function"}:
         return parse(_FieldSection, value).build(context)
     layer = parse(_LayerSection, value)
+    labels: list[str | None] | None
     if isinstance(layer.groups, list):
-        return Groups(
-            [None if is_blank(label) else gist(label) for label in layer.groups],
-            numbers(layer.value, context),
-        )
-    return Groups(
-        None if layer.groups is None else context.labels(layer.groups), numbers(layer.value, context)
-    )
+        labels = [None if is_blank(label) else gist(label) for label in layer.groups]
+    else:
+        labels = None if layer.groups is None else context.labels(layer.groups)
+    return Groups(labels, numbers(layer.value, context))

@@ -49,7 +49,7 @@ def of_bars(
             require(node in points, f"bar {name!r}: {unknown('node', node, points)}")
         require(np.any(points[ends[0]] != points[ends[1]]), f"bar {name!r} has no length")
     marks = []
-    for member, components in zip(_member_names(system), system.member_components, strict=True):
+    for member, components in zip(system.member_names, system.member_components, strict=True):
         require(member in bars, f"member {member!r} has no bar")
         start, end = (points[node] for node in bars[member])
         shares = np.linspace(0.27, 0.73, len(components))
@@ -78,8 +78,3 @@ def of_girder(system: System, spans: Sequence[float], length: float, parts: Sequ
             )
     piers = np.cumsum([0.0, *spans]).tolist()
     return Drawing([((x, 0, -2.2 * depth), (x, 0, -wall)) for x in piers], marks)
-
-
-def _member_names(system: System) -> Sequence[str]:
-    members = system.structure.members
-    return system.components.names if members is None else [name for name, _ in members]

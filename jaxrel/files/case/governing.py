@@ -5,21 +5,19 @@ Correlation makes joint failures likelier, but it also spreads good news, so nei
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from jaxrel.core.progress import Progress, stretch
 from jaxrel.files.case.reader import Case, alternatives
 from jaxrel.fitting.calibration.dependence import CORRELATED
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.structures import CapacityTable
 
-Progress = Callable[[float], None]
 _ROUGH_COV = 0.1  # of a probability that gives only a due year
 
 
@@ -46,19 +44,14 @@ def assess_case(
     structure = case.system.structure
     if (
         isinstance(structure, CapacityTable)
-        and structure.unlisted == "product"
         and structure.has_unlisted_states
+        and structure.unlisted == "product"
     ):
         system = eqx.tree_at(lambda system: system.structure, case.system, structure.weakest())
         # Only the years after the record are read, for which one posterior serves.
-        rough: dict[str, Any] = options | {
-            "smooth": True,
-            "target_cov": _ROUGH_COV,
-            "throw": False,
-            "devices": None,
-        }
+        options |= {"smooth": True, "target_cov": _ROUGH_COV, "throw": False, "devices": None}
         with warnings.catch_warnings(action="ignore"):
-            case = replace(case, weakest=assess(system, case.observations, key=key, **rough))
+            case = replace(case, weakest=assess(system, case.observations, key=key, **options))
     return case, result
 
 
@@ -70,17 +63,12 @@ def _governing(
     if not models:
         return case, assess(case.system, case.observations, key=key, progress=progress, **options)
 
-    def report(done: int, share: float) -> None:
-        if progress is not None:
-            progress((done + share) / len(models))
-
     results = {}
     doubts = {}
     for done, (name, model) in enumerate(models.items()):
+        report = stretch(progress, done / len(models), (done + 1) / len(models))
         with warnings.catch_warnings(record=True, action="always") as doubts[name]:
-            results[name] = assess(
-                model.system, model.observations, key=key, progress=partial(report, done), **options
-            )
+            results[name] = assess(model.system, model.observations, key=key, progress=report, **options)
     worse, other = sorted(results, key=lambda name: _safety(results[name]))
     for doubt in doubts[worse]:
         warnings.warn(doubt.message, stacklevel=2)

@@ -5,10 +5,9 @@ from typing import Any
 
 from jaxrel import deterioration
 from jaxrel.core.errors import first_few, require
-from jaxrel.deterioration.surface_crack import DEFAULT_STEPS
 from jaxrel.files.case.dependence import correlated_variables
 from jaxrel.files.case.lives import FatigueLifeSection
-from jaxrel.files.case.schema import Context, Section, at, parse, parse_kind
+from jaxrel.files.case.schema import Arguments, Context, Section, arguments_of, at, parse, parse_kind
 from jaxrel.files.case.selection import selected
 from jaxrel.fitting import CrackCalibration
 from jaxrel.fitting.calibration.cracks import with_default_correlation
@@ -16,23 +15,17 @@ from jaxrel.fitting.calibration.dependence import correlated
 from jaxrel.lifetime import Components, join_components
 
 
-class _DeteriorationSection(Section):
+class _LawSection(Arguments):
+    """The variables of a law, and as further keys the arguments of `make`."""
+
     variables: dict[str, Any]
     pairs: list[Any] = []  # noqa: RUF012 (pydantic copies it)
 
-    def law(self) -> deterioration.Law:
-        raise NotImplementedError
-
     def build(self, context: Context) -> Components:
         variables, dependence = correlated_variables(self.variables, context, self.pairs)
-        law = self.law()
+        law = type(self).make(**self.model_dump(exclude_unset=True, exclude={"variables", "pairs"}))
         with at("variables"):
             return Components(context.names, law, variables, **dependence)
-
-
-class _ParisSection(_DeteriorationSection):
-    def law(self) -> deterioration.Law:
-        return deterioration.Paris()
 
 
 class _GeometrySection(Section):
@@ -40,59 +33,26 @@ class _GeometrySection(Section):
     factors: list[float]
 
 
-class _NumericalParisSection(_DeteriorationSection):
-    geometry: Any = None
-    steps: int = 48
-
-    def law(self) -> deterioration.Law:
+def _numerical_paris(geometry: Any = None, **options: Any) -> deterioration.Law:
+    if geometry is not None:
         with at("geometry"):
-            table = None if self.geometry is None else parse(_GeometrySection, self.geometry)
-        geometry: Any = None if table is None else (table.depths, table.factors)
-        return deterioration.NumericalParis(geometry, steps=self.steps)
-
-
-class _SurfaceCrackSection(_DeteriorationSection):
-    steps: int = DEFAULT_STEPS
-
-    def law(self) -> deterioration.Law:
-        return deterioration.SurfaceCrack(steps=self.steps)
-
-
-class _MinerSection(_DeteriorationSection):
-    def law(self) -> deterioration.Law:
-        return deterioration.Miner()
-
-
-class _ChlorideSection(_DeteriorationSection):
-    def law(self) -> deterioration.Law:
-        return deterioration.Chloride()
-
-
-class _WallLossSection(_DeteriorationSection):
-    def law(self) -> deterioration.Law:
-        return deterioration.WallLoss()
-
-
-class _ParisProcessSection(_DeteriorationSection):
-    def law(self) -> deterioration.Law:
-        return deterioration.ParisProcess()
-
-
-class _GammaProcessSection(_DeteriorationSection):
-    def law(self) -> deterioration.Law:
-        return deterioration.GammaProcess()
+            table = parse(_GeometrySection, geometry)
+        geometry = table.depths, table.factors
+    return deterioration.NumericalParis(geometry, **options)
 
 
 LAWS: dict[str, Any] = {
     "fatigue-life": FatigueLifeSection,
-    "paris": _ParisSection,
-    "numerical-paris": _NumericalParisSection,
-    "surface-crack": _SurfaceCrackSection,
-    "miner": _MinerSection,
-    "chloride": _ChlorideSection,
-    "wall-loss": _WallLossSection,
-    "paris-process": _ParisProcessSection,
-    "gamma-process": _GammaProcessSection,
+    "paris": arguments_of(deterioration.Paris, base=_LawSection),
+    "numerical-paris": arguments_of(
+        _numerical_paris, base=_LawSection, geometry=object | None, steps=int | None
+    ),
+    "surface-crack": arguments_of(deterioration.SurfaceCrack, base=_LawSection, steps=int | None),
+    "miner": arguments_of(deterioration.Miner, base=_LawSection),
+    "chloride": arguments_of(deterioration.Chloride, base=_LawSection),
+    "wall-loss": arguments_of(deterioration.WallLoss, base=_LawSection),
+    "paris-process": arguments_of(deterioration.ParisProcess, base=_LawSection),
+    "gamma-process": arguments_of(deterioration.GammaProcess, base=_LawSection),
 }
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrel.core.errors import AssumptionWarning, require
 from jaxrel.deterioration import Law, Paris, SNCurve, SurfaceCrack
-from jaxrel.files.case.dependence import correlated_variables
-from jaxrel.files.case.schema import Context, Section, at, parse, spelt
+from jaxrel.files.case.dependence import DEPENDENCE, correlated_variables
+from jaxrel.files.case.schema import Context, Section, arguments_of, at, parse, spelt
 from jaxrel.files.case.variables import Column, numbers
 from jaxrel.fitting import calibrate_cracks
 from jaxrel.fitting.calibration.cracks import LOG10_K_STD, MINER_COV
@@ -27,11 +27,7 @@ _GROWTH: dict[str, Callable[[], Law]] = {
 _MEASURES_OF_LIFE = "life", "damage", "design_factor"
 
 
-class _SNCurveSection(Section):
-    log10_k: float
-    exponent: float
-    knee_cycles: float | None = None
-    lower_exponent: float | None = None
+_CURVE = arguments_of(SNCurve, "log10_k", "exponent", knee_cycles=float | None, lower_exponent=float | None)
 
 
 class FatigueLifeSection(Section):
@@ -76,10 +72,7 @@ class FatigueLifeSection(Section):
             return self.variables
         given = self.variables["log_c"]
         with at("variables", "log_c"):
-            only_dependence = isinstance(given, dict) and given.keys() <= {
-                "correlation",
-                "normal_correlation",
-            }
+            only_dependence = isinstance(given, dict) and given.keys() <= set(DEPENDENCE)
             require(only_dependence, "it is calibrated, so give only its correlation: { correlation = 0.5 }")
         return self.variables | {"log_c": given | {"distribution": "normal", "mean": 0, "std": 1}}
 
@@ -94,16 +87,15 @@ class FatigueLifeSection(Section):
             )
             for name, one in zip(context.names, np.broadcast_to(value, len(context.names)), strict=True):
                 require(one > 0, f"it must be positive, not {one:g} as for {name!r}")
-        return {"life": value, "damage": context.years / value, "design_factor": context.years * value}[
-            given[0]
-        ]
+        lives = {"life": value, "damage": context.years / value, "design_factor": context.years * value}
+        return lives[given[0]]
 
     def _curves(self, context: Context) -> Any:
         by_class = self.detail is not None, self.environment is not None
         require(by_class == (self.curve is None,) * 2, "give detail and environment, or a curve of your own")
         if self.curve is not None:
             with at("curve"):
-                return SNCurve(**dict(parse(_SNCurveSection, self.curve)))
+                return parse(_CURVE, self.curve).build(context)
         with at("detail"):
             details = _words("detail class", self.detail, DETAILS, context)
         with at("environment"):

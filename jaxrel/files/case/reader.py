@@ -16,7 +16,7 @@ from jaxrel.deterioration import Chloride
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.case.laws import components_by_law, joined, with_assumed_correlation
 from jaxrel.files.case.loads import load_of
-from jaxrel.files.case.methods import method_of
+from jaxrel.files.case.methods import METHODS
 from jaxrel.files.case.planning import CostsSection, PlanningSection
 from jaxrel.files.case.repairs import RepairSection
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
@@ -201,9 +201,6 @@ def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
         path: The case file.
         observations: A table that replaces the record which the case names.
 
-    Returns:
-        The case.
-
     Raises:
         InputError: If a file cannot be read. The message names the place and the cause.
 
@@ -249,11 +246,8 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         with at("costs"):
             costs = None if case.costs is None else parse(CostsSection, case.costs).build(context, system)
         with at("planning"):
-            limits = (
-                {}
-                if case.planning is None
-                else parse(PlanningSection, case.planning).build(context, costs, commissioned)
-            )
+            planning = None if case.planning is None else parse(PlanningSection, case.planning)
+            limits = {} if planning is None else planning.build(context, costs, commissioned)
         with at("observations"):
             own_record = context.file(record_file) if record is None and record_file else None
     except InputError as error:
@@ -320,7 +314,7 @@ def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant],
     methods = {}
     for name, table in case.methods.items():
         with at("methods", name):
-            methods[name] = method_of(table, context)
+            methods[name] = parse_kind(METHODS, table).build(context)
     repairs = {}
     for name, table in case.repairs.items():
         with at("repairs", name):
@@ -337,15 +331,8 @@ def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant],
         structure = section.build(context)
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
-        system_of = partial(
-            System,
-            structure=structure,
-            load=load,
-            years=case.years,
-            methods=methods,
-            repairs=repairs,
-            changes=changes,
-        )
+        rest: dict[str, Any] = {"methods": methods, "repairs": repairs, "changes": changes}
+        system_of: Any = partial(System, structure=structure, load=load, years=case.years, **rest)
         system = system_of(components)
     with at("drawing"):
         sketch = None if case.drawing is None else parse(Sketch, case.drawing)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from typing import Annotated, Any, TypeVar
+from types import NoneType
+from typing import Annotated, Any, ClassVar, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.files.tables.cells import Names
@@ -94,6 +95,26 @@ class Context:
         return self._table(column).numbers(column, self.units, self.chosen)
 
 
+class Arguments(Section):
+    """A table whose keys are the arguments of `make`."""
+
+    make: ClassVar[Callable[..., Any]]
+
+    def build(self, context: Context) -> Any:
+        return type(self).make(**self.model_dump(exclude_unset=True))
+
+
+def arguments_of(
+    make: Callable[..., Any], /, *needed: str, base: type[Arguments] = Arguments, **others: Any
+) -> type[Arguments]:
+    """A section for `make`. The `needed` keys are numbers. Others have a type: `| None` if optional."""
+    keys: Any = dict.fromkeys(needed, (float, ...))
+    keys |= {key: (kind, None if NoneType in get_args(kind) else ...) for key, kind in others.items()}
+    section = create_model(make.__name__, __base__=base, **keys)
+    section.make = make
+    return section
+
+
 class _Located(InputError):
     def __init__(self, keys: tuple[str, ...], cause: str) -> None:
         super().__init__(f"key {'.'.join(keys)}: {cause}" if keys else cause)
@@ -147,11 +168,8 @@ def parse(section: type[S], table: Any) -> S:
         return section.model_validate(table)
     except ValidationError as error:
         first = error.errors()[0]
-        cause = (
-            "it is missing"
-            if first["type"] == "missing"
-            else f"{first['msg'].lower()}, not {first['input']!r:.60}"
-        )
+        wrong = f"{first['msg'].lower()}, not {first['input']!r:.60}"
+        cause = "it is missing" if first["type"] == "missing" else wrong
         raise _Located((str(first["loc"][0]),), cause) from error
 
 

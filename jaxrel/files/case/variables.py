@@ -6,46 +6,24 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from jaxrel import variables as basic
 from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.files.case.schema import Context, Section, at, parse, split_kind, with_keys
 from jaxrel.standards import named
 from jaxrel.structures import Load
-from jaxrel.variables import (
-    Beta,
-    Exponential,
-    Gamma,
-    Gumbel,
-    Lognormal,
-    Marginal,
-    Normal,
-    Occasional,
-    Truncated,
-    Uniform,
-    Weibull,
-)
-from jaxrel.variables.distributions import (
-    GEV,
-    Bernoulli,
-    Categorical,
-    GeneralisedPareto,
-    Largest,
-    Mirrored,
-    MixtureOf,
-    Poisson,
-    Shifted,
-    Student,
-    Triangular,
-)
+from jaxrel.variables import Marginal, Truncated, distributions as further
 from jaxrel.variables.vector import RandomVector, Values
 
 DISTRIBUTIONS: dict[str, type[Marginal]] = {
     kind.__name__.lower(): kind
     for kind in (
-        *(Normal, Lognormal, Gumbel, Uniform, Exponential, Gamma, Weibull, Beta, GEV, Student, Triangular),
-        *(Occasional, Shifted, Mirrored, Largest, Bernoulli, Poisson, Categorical),
+        *(basic.Normal, basic.Lognormal, basic.Gumbel, basic.Uniform, basic.Exponential, basic.Gamma),
+        *(basic.Weibull, basic.Beta, further.GEV, further.Student, further.Triangular, basic.Occasional),
+        *(further.Shifted, further.Mirrored, further.Largest),
+        *(further.Bernoulli, further.Poisson, further.Categorical),
     )
-} | {"generalised-pareto": GeneralisedPareto, "mixture": MixtureOf}
+} | {"generalised-pareto": further.GeneralisedPareto, "mixture": further.MixtureOf}
 _DISTRIBUTION_KEYS = {"parent", "parts"}  # parameters that are distributions themselves
 _LIST_KEYS = {"parts", "weights", "values", "probabilities"}  # with an entry for each part or category
 _BOUNDS = {"minimum": "low", "maximum": "high"}

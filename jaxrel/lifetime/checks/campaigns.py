@@ -6,6 +6,7 @@ Each row may be plausible alone while their number is not. The campaign is simul
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Int
 
@@ -48,7 +49,7 @@ def unlikely_counts(system: System, observations: Sequence[Observation]) -> Iter
 
 def _is_indication(rows: FindingRows) -> np.ndarray:
     """Marks the rows that report anything: a finding, or a reading under a limit."""
-    return rows.found | (rows.value != 0)
+    return rows.arrays.outcome.found | (rows.arrays.outcome.value != 0)
 
 
 def _campaigns(rows: FindingRows) -> dict[tuple[int, int], list[int]]:
@@ -61,9 +62,11 @@ def _campaigns(rows: FindingRows) -> dict[tuple[int, int], list[int]]:
     first_year: dict[int, int] = {}
     first_indication: dict[int, int] = {}
     indication = _is_indication(rows)
-    for number, (row, life) in enumerate(zip(rows.observations, rows.life.tolist(), strict=True)):
+    for number, (row, life) in enumerate(zip(rows.observations, rows.arrays.life.tolist(), strict=True)):
         method = rows.methods[rows.method[number]]
-        yes_or_no = "none" in method.results and (isinstance(method, Sizing) or not rows.measured[number])
+        yes_or_no = "none" in method.results and (
+            isinstance(method, Sizing) or not rows.arrays.outcome.measured[number]
+        )
         if yes_or_no and life < len(rows.components.names) and life not in first_indication:
             campaigns[row.year, 1].append(number)
             if first_year.get(life, row.year) == row.year:
@@ -91,7 +94,7 @@ def _simulated_counts(
         normals[:, components.random.index(name)] += common.sum(1)
     normals = normals[..., place].swapaxes(1, 2)
     of_campaign = random.standard_normal((_BATCH, len(rows.methods), rows.campaign_dimension))
-    nothing = np.zeros(len(rows.found), bool)
-    as_none = rows._replace(found=nothing, measured=nothing, value=np.zeros(len(nothing)))
+    nothing_found = jax.tree.map(np.zeros_like, rows.arrays.outcome)
+    as_none = rows._replace(arrays=rows.arrays._replace(outcome=nothing_found))
     log_none = as_none.evaluate(numbers, normals, of_campaign[:, rows.method[numbers]])[0]
     return np.sum(random.random(log_none.shape) > np.exp(log_none), axis=1)

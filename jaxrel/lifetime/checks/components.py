@@ -6,6 +6,7 @@ twice that has a chi-square distribution with one degree for each measurement. E
 two-valued term, and a saddlepoint approximation gives the chance of so much surprise or more.
 
 The best explanation is sought by an evolution strategy (Hansen and Ostermeier 2001), which needs no gradient.
+All components' searches share each call of the law, which SciPy's optimisers could not do.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,9 +33,8 @@ _SETTLED = 1e-6  # variance of the search, along its widest axis
 # A row is named if its surprise is this large at the best explanation, or this large at the medians.
 _STRAINED = 1.5
 _DEMANDING = 4.5
-_MUTUAL = (
-    1 / 3
-)  # if the rows keep this share of the surprise however the variables lie, they contradict each other
+# If the rows keep this share of the surprise however the variables lie, they contradict each other.
+_MUTUAL = 1 / 3
 _TILTS = 1 - np.geomspace(1, 1e-3, 240)  # among which the saddlepoint is sought
 
 
@@ -113,13 +113,15 @@ def _records(rows: FindingRows) -> list[_ComponentRecord]:
     random = len(own_share)
     of_campaign = rows.campaign_dimension
     records = []
-    for numbers in np.split(np.arange(len(rows.life)), np.flatnonzero(np.diff(rows.component)) + 1):
+    for numbers in np.split(np.arange(len(rows.component)), np.flatnonzero(np.diff(rows.component)) + 1):
         # Within one life the common part of a variable acts just as its own part does.
-        own = own_share[:, rows.component[numbers[0]]] if np.ptp(rows.life[numbers]) else np.ones(random)
+        own = (
+            own_share[:, rows.component[numbers[0]]] if np.ptp(rows.arrays.life[numbers]) else np.ones(random)
+        )
         columns: dict[Any, int] = {}
         entries = []
         for place, number in enumerate(numbers):
-            for k, origin in enumerate(rows.lives[rows.life[number]].origin):
+            for k, origin in enumerate(rows.lives[rows.arrays.life[number]].origin):
                 entries.append((place, k, columns.setdefault((k, origin), len(columns)), own[k]))
                 if own[k] < 1:
                     entries.append((place, k, columns.setdefault(k, len(columns)), np.sqrt(1 - own[k] ** 2)))
@@ -137,7 +139,7 @@ def _records(rows: FindingRows) -> list[_ComponentRecord]:
 def _peaks(rows: FindingRows, records: Sequence[_ComponentRecord]) -> Float[np.ndarray, " rows"]:
     """The log-likelihood of a perfect fit. Where a method does not say, it is the best of a wide sample."""
     peak = np.array([float(method.log_peak) for method in rows.methods])[rows.method]
-    peak = np.where(rows.measured, peak, 0)
+    peak = np.where(rows.arrays.outcome.measured, peak, 0)
     if len(unknown := np.flatnonzero(np.isneginf(peak))):
         shape = 4 * _POINTS, 1, records[0].matrix.shape[1]
         normals = _FIRST_SPREAD * np.random.default_rng(0).standard_normal(shape)
@@ -183,7 +185,7 @@ def _advance(
 
 def _chance(rows: FindingRows, search: _EvolutionStrategy) -> float:
     """The chance that the model gives a record with at least the surprise of the best explanation so far."""
-    measured = rows.measured[search.record.numbers]
+    measured = rows.arrays.outcome.measured[search.record.numbers]
     degrees = max(measured.sum(), 1)
     seen = np.exp(-search.by_row[~measured].clip(1e-12, 700))
     # The cumulant generating function of the surprise, and its second derivative, at each tilt.
@@ -210,10 +212,9 @@ def _sentence(rows: FindingRows, search: _EvolutionStrategy) -> str:
     def sources(chosen: np.ndarray) -> str:
         return first_few([rows.observations[number].source for number in numbers[chosen]], "; ")
 
-    sized = rows.measured[numbers] & [isinstance(rows.methods[m], Sizing) for m in rows.method[numbers]]
-    shows_more = np.where(
-        sized, rows.value[numbers] > search.damage, rows.found[numbers] & ~rows.measured[numbers]
-    )
+    found, measured, value = (part[numbers] for part in rows.arrays.outcome)
+    sized = measured & [isinstance(rows.methods[m], Sizing) for m in rows.method[numbers]]
+    shows_more = np.where(sized, value > search.damage, found & ~measured)
     # Rows that the explanation falls short of; or, if it meets those, rows that it overshoots.
     if (strained & shows_more).any():
         lean = (

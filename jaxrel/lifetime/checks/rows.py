@@ -1,18 +1,18 @@
 """The log-likelihood of each finding at any standard normals, apart from the rest of the structure."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.lives import BLOCK, LifeKernel, Seen
-from jaxrel.lifetime.model.record import Life, life_table
+from jaxrel.lifetime.model.record import Life, Rows, as_rows, life_table
 from jaxrel.lifetime.model.system import System, dimension
 from jaxrel.lifetime.model.unrolled import unrolled
 from jaxrel.observations import Method, Observation, Outcome
-from jaxrel.observations.observation import FINDINGS, NOT_FOUND
+from jaxrel.observations.observation import FINDINGS
 
 LEAST_LOG_LIKELIHOOD = -1e6  # stands for a finding that cannot be
 
@@ -28,12 +28,8 @@ class FindingRows(NamedTuple):
     methods: list[Method]
     method: Int[np.ndarray, " rows"]
     component: Int[np.ndarray, " rows"]
-    life: Int[np.ndarray, " rows"]
     start: Float[np.ndarray, " rows"]  # of the life
-    age: Float[np.ndarray, " rows"]
-    found: Bool[np.ndarray, " rows"]
-    measured: Bool[np.ndarray, " rows"]
-    value: Float[np.ndarray, " rows"]
+    arrays: Rows
 
     @property
     def campaign_dimension(self) -> int:
@@ -68,10 +64,10 @@ class FindingRows(NamedTuple):
             alone = method.campaign_variables is not None
             points = normals[:, own].T
             points = points[..., None].repeat(BLOCK, -1) if alone else points[:, :, None]
-            outcome: Any = (part[None, row, None] for part in (self.found, self.measured, self.value))
+            outcome = (part[None, row, None] for part in self.arrays.outcome)
             seen = Seen(
                 np.array([self.kernel.methods.index(self.method_names[number])]),
-                self.age[None, row, None],
+                self.arrays.age[None, row, None].astype(float),
                 Outcome(*outcome),
                 campaign[: points.shape[2], own].swapaxes(0, 1)[None],
             )
@@ -84,15 +80,16 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
     """The findings of single components as arrays; None if none was inspected."""
     system = unrolled(system)
     lives, life_of = life_table(system, observations)
-    local = [
-        (row, life)
-        for row, life in zip(observations, life_of, strict=True)
+    numbers = [
+        number
+        for number, row in enumerate(observations)
         if row.component is not None and row.result in FINDINGS and np.asarray(row.value).size == 1
     ]
-    if not local:
+    if not numbers:
         return None
-    local.sort(key=lambda item: (lives[item[1]].component, item[1]))
-    rows = [row for row, _ in local]
+    numbers.sort(key=lambda number: (lives[life_of[number]].component, life_of[number]))
+    rows = [observations[number] for number in numbers]
+    arrays = as_rows(system, observations, numbers)
     names, method = np.unique([str(row.method) for row in rows], return_inverse=True)
     return FindingRows(
         observations=rows,
@@ -102,11 +99,7 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
         method_names=names.tolist(),
         methods=[system.methods[name] for name in names],  # type: ignore[misc]
         method=method,
-        component=np.array([lives[life].component for _, life in local], "int32"),
-        life=np.array([life for _, life in local]),
-        start=np.array([lives[life].start for _, life in local], float),
-        age=np.array([row.year - lives[life].start for row, life in local], float),
-        found=np.array([row.result not in NOT_FOUND for row in rows]),
-        measured=np.array([row.result == "measured" for row in rows]),
-        value=np.array([0 if row.value is None else np.asarray(row.value).item() for row in rows], float),
+        component=np.array([lives[life].component for life in arrays.life], "int32"),
+        start=(arrays.year - arrays.age).astype(float),
+        arrays=arrays,
     )

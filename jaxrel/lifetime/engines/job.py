@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from jaxrel.core.arrays import library, on_host
 from jaxrel.core.errors import InputError
+from jaxrel.core.progress import Progress
 from jaxrel.core.status import Status
 from jaxrel.lifetime.engines.pool import Accuracy, Bands
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
@@ -31,7 +32,7 @@ class Job(NamedTuple):
     key: Array
     accuracy: Accuracy
     budget: float  # times the engine's own
-    report: Callable[[float], None]  # takes the share that is done
+    report: Progress  # takes the share that is done
     throw: bool  # whether to refuse an impossible record by name, or only to return the status
     explain: Callable[["Job"], str | None]  # a close look at a doubtful record: what makes it impossible
     mesh: Mesh | None = None

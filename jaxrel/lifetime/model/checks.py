@@ -45,7 +45,7 @@ def stages(observations: Sequence[Observation]) -> list[int]:
 
 
 def checked_observations(system: System, observations: Iterable[Any]) -> list[Observation]:
-    """The rows that the model can hold, checked and in order."""
+    """The rows that the model can hold, each checked and all in order. Their repairs are not checked."""
     return without_rows_between_repairs(_each_checked(system, observations))
 
 

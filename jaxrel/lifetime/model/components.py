@@ -40,9 +40,6 @@ class Components(eqx.Module):
         correlation: By variable, its dependence among the components: a number, `Groups`, a `Field`, a
             list of those, or a matrix. By a pair of names, the correlation of two variables of one component.
         normal_correlation: The same, for the variables' standard normals.
-
-    Raises:
-        InputError: If a name is repeated, or the law lacks a variable.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -164,11 +161,7 @@ class Components(eqx.Module):
         }
 
     def kinds(self) -> np.ndarray:
-        """Sort the components into kinds.
-
-        Returns:
-            A number for each, equal where two have the same distributions and dependence.
-        """
+        """A number for each component, equal where two have the same distributions and dependence."""
         count = len(self.names)
         differing = [leaf for leaf in jax.tree.leaves(self.variables) if leaf.shape[-1:] == (count,)]
         if is_traced(differing):

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
-from jaxrel.lifetime.model.record import NEVER, Life, life_table, padded_size
+from jaxrel.lifetime.model.record import Life, life_table
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import Method, Observation, Outcome
-from jaxrel.observations.observation import NOT_FOUND
+from jaxrel.observations import Observation
 
 
 class Finding(NamedTuple):
@@ -35,16 +33,6 @@ class LifeChain(NamedTuple):
         return tuple(finding for finding in self.findings if finding.year <= until)
 
 
-class Findings(NamedTuple):
-    """The findings by one method in several records. Padding has the year `NEVER`."""
-
-    year: Int[Any, "*records findings"]
-    life: Int[Any, "*records findings"]
-    age: Float[Any, "*records findings"]
-    campaign: Int[Any, "*records findings"]  # counts the years in which the method was used
-    outcome: Outcome
-
-
 def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[LifeChain]]:
     """The lives under the checked `observations`, and their chains."""
     lives, life_of = life_table(system, observations)
@@ -62,37 +50,6 @@ def chains(system: System, observations: Sequence[Observation]) -> tuple[list[Li
     return lives, [
         LifeChain(lives[first].component, tuple(linked[first]), tuple(findings[first])) for first in linked
     ]
-
-
-def stack_findings(
-    system: System, observations: Sequence[Observation], records: Sequence[Sequence[Finding]], least: int
-) -> dict[str, Findings]:
-    """The `records` as arrays for each method, in their order and padded to `least` findings or more."""
-    stacked = {}
-    for name, method in system.methods.items():
-        by_method = [[finding for finding in record if finding.method == name] for record in records]
-        if not isinstance(method, Method) or not any(by_method):
-            continue
-        length = padded_size(max(map(len, by_method)), least)
-        # Padding repeats a real finding, so that it cannot put NaN into a gradient.
-        spare = next(filter(None, by_method))[0]
-        padded = [
-            record + [(record or [spare])[0]._replace(year=NEVER)] * (length - len(record))
-            for record in by_method
-        ]
-        year, _, life, age, result, value = np.array(padded, object).transpose(2, 0, 1)
-        used = sorted(
-            {r.year for r in observations if r.method == name and r.result not in ("repaired", "survived")}
-        )
-        outcome: Any = ~np.isin(result, NOT_FOUND), result == "measured", value.astype(float)
-        stacked[name] = Findings(
-            year=year.astype("int32"),
-            life=life.astype("int32"),
-            age=age.astype(float),
-            campaign=np.searchsorted(used, year.astype(int)).clip(max=len(used) - 1).astype("int32"),
-            outcome=Outcome(*outcome),
-        )
-    return stacked
 
 
 def peers(system: System, observations: Sequence[Observation]) -> np.ndarray:

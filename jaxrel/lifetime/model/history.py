@@ -14,14 +14,21 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.xla import apart
-from jaxrel.deterioration import Law
 from jaxrel.deterioration.changing import with_start
-from jaxrel.lifetime.model.record import NEVER, Record, Rows
-from jaxrel.lifetime.model.system import System, dimension, log_exceedance, members_are_components, values_of
+from jaxrel.lifetime.model.loads import given_observed_load
+from jaxrel.lifetime.model.record import Record, Rows
+from jaxrel.lifetime.model.system import (
+    System,
+    condition_of,
+    dimension,
+    log_chance_to_fail,
+    log_exceedance,
+    members_are_components,
+    time_invariant_count,
+    time_invariant_values,
+)
 from jaxrel.observations import Condition, Method
-from jaxrel.structures.load import log_reached
 from jaxrel.structures.structure import state_index
-from jaxrel.variables import Marginal
 from jaxrel.variables.vector import Values
 
 # Stands for ln 0, so that tempering can work its way out of a state that breaks several observations.
@@ -96,7 +103,7 @@ class LifetimeModel(eqx.Module):
         return Sample(
             jnp.empty(system.components.shared_count),
             jnp.empty((len(system.components.random), len(self.record.lives.start))),
-            jnp.empty(dimension(system.structure.variables) + dimension(system.load.variables)),
+            jnp.empty(time_invariant_count(system)),
             {
                 m: jnp.empty((n, dimension(self.method(m).campaign_variables)))
                 for m, n in self.record.campaigns
@@ -130,7 +137,7 @@ class LifetimeModel(eqx.Module):
         """Marks the lives that were observed, or that share variables with one that was."""
         observed = jnp.zeros(len(self.record.lives.start), bool)
         for rows in (self.record.rows[name] for name in self.local_methods):
-            observed = observed.at[rows.life].max(rows.year != NEVER)
+            observed = observed.at[rows.life].max(rows.counted)
         return self.over_chains(as_float(observed)) > 0
 
     def of_lives(self, by_component: Float[Array, "random components"]) -> Float[Array, "random lives"]:
@@ -149,12 +156,7 @@ class LifetimeModel(eqx.Module):
 
     def time_invariant_values(self, sample: Sample) -> tuple[Values, Values]:
         """The variables of the structure, and those of the load."""
-        structure = self.system.structure.variables
-        load = self.system.load.variables
-        split = dimension(structure)
-        return values_of(structure, sample.time_invariant[:split]), values_of(
-            load, sample.time_invariant[split:]
-        )
+        return time_invariant_values(self.system, sample.time_invariant)
 
     def ages(self, years: Float[Array, " times"]) -> Float[Array, "times #lives"]:
         """Each life's age at these times; -1 outside the life."""
@@ -222,15 +224,13 @@ class LifetimeModel(eqx.Module):
             log_failure = log_exceedance(system, capacity, load, factor)
         else:
             log_failure = self.failure_table[apart(lambda: state_index(state))]
-        annual = system.load.distribution(load)
-        spare = capacity - load.get("permanent", 0)
-        if record.observed_load is not None and isinstance(annual, Marginal):
+        if record.observed_load is not None:
             observed = padded(record.observed_load, jnp.nan)
-            unseen = jnp.isnan(observed)
             scale = 1.0 if factor is None else factor
-            unchanged = jnp.where(unseen, annual.from_normal(0.0), observed / scale)
-            terms += jnp.where(unseen, 0, annual.log_pdf(unchanged) - jnp.log(scale))
-            log_failure = jnp.where(unseen, log_failure, log_reached(observed, spare))
+            log_failure, log_density = given_observed_load(
+                system.load, load, capacity, log_failure, observed, scale
+            )
+            terms += log_density
         if record.survived is not None:
             survived = padded(record.survived_years(system.years), False)
             survives = partial(log1mexp, log_failure)
@@ -241,6 +241,7 @@ class LifetimeModel(eqx.Module):
             )
             log_failure = jnp.where(survived, -jnp.inf, log_failure)
         if record.proof_load is not None:
+            spare = capacity - load.get("permanent", 0)
             terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
         return log_failure, jnp.maximum(terms, IMPOSSIBLE)
 
@@ -248,9 +249,7 @@ class LifetimeModel(eqx.Module):
         """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
         method = self.method(name)
         rows = self.record.rows[name]
-        lives = self.record.lives
         law = self.system.components.law
-        years = as_float(jnp.minimum(rows.year, self.system.years))
 
         def term(condition: Condition, row: Rows) -> Array:
             if method.campaign_variables is not None:
@@ -258,21 +257,25 @@ class LifetimeModel(eqx.Module):
                 condition = condition._replace(variables=condition.variables | of_campaign)
             return method.log_likelihood(condition, row.outcome)
 
-        def whole(year: Array) -> Condition:
+        def of_all(year: Array) -> Condition:
             assert failure_age is not None
             now = self.current_lives(year) if self.repaired else slice(None)
-            values, age = jax.tree.map(lambda a: a[now], (self.life_values(sample), year - lives.start))
-            time_invariant, load = self.time_invariant_values(sample)
-            seen = values | jax.vmap(law.visible)(values, age) | time_invariant | load
-            return Condition(jax.vmap(law.damage)(values, age), failure_age[now] <= age, seen)
+            values, age = jax.tree.map(
+                lambda a: a[now], (self.life_values(sample), year - self.record.lives.start)
+            )
+            seen = jax.vmap(partial(condition_of, law))(values, age, failure_age[now] <= age)
+            structure, load = self.time_invariant_values(sample)
+            return seen._replace(variables=seen.variables | structure | load)
+
+        def of_one(values: Values, age: Array) -> Condition:
+            later = age * (1 + (_LATER_IN_FLOAT32 if age.dtype == jnp.float32 else _LATER_IN_FLOAT64))
+            return condition_of(law, values, age, law.failed(values, later))
 
         if method.whole_structure:
-            conditions = jax.vmap(whole)(years)
+            conditions = jax.vmap(of_all)(as_float(jnp.minimum(rows.year, self.system.years)))
         else:
-            conditions = jax.vmap(partial(condition_of, law))(
-                self.life_values(sample, rows.life), years - lives.start[rows.life]
-            )
-        return jnp.where(rows.year == NEVER, 0, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE))
+            conditions = jax.vmap(of_one)(self.life_values(sample, rows.life), as_float(rows.age))
+        return jnp.where(rows.counted, jnp.maximum(jax.vmap(term)(conditions, rows), IMPOSSIBLE), 0)
 
     def local_log_likelihood(self, sample: Sample) -> Float[Array, " lives"]:
         """The log-likelihood of the observations of single components, by life."""
@@ -304,12 +307,6 @@ class LifetimeModel(eqx.Module):
         )
 
 
-def condition_of(law: Law, values: Values, age: Array) -> Condition:
-    """What an inspection of one component sees."""
-    later = age * (1 + (_LATER_IN_FLOAT32 if age.dtype == jnp.float32 else _LATER_IN_FLOAT64))
-    return Condition(law.damage(values, age), law.failed(values, later), law.visible(values, age))
-
-
 class History(NamedTuple):
     """What the structure does in one sample."""
 
@@ -327,17 +324,11 @@ class History(NamedTuple):
 @Kernel
 def _failure_table(system: System) -> Array | None:
     """ln of the annual chance to fail in each state; None if they are too many, or if more counts."""
-    structure = system.structure
     members = len(system.member_components)
-    if (
-        structure.continuous
-        or system.load_factors is not None
-        or members > _MOST_TABULATED
-        or dimension(structure.variables) + dimension(system.load.variables)
-    ):
+    more_counts = (
+        system.structure.continuous or system.load_factors is not None or time_invariant_count(system)
+    )
+    if more_counts or members > _MOST_TABULATED:
         return None
     states = (jnp.arange(2**members)[:, None] >> jnp.arange(members)) & 1 == 1
-    capacity = jax.vmap(
-        lambda state: structure.capacity(state, values_of(structure.variables, jnp.zeros(0)))
-    )(states)
-    return system.load.log_exceedance(capacity, values_of(system.load.variables, jnp.zeros(0)))
+    return jax.vmap(lambda state: log_chance_to_fail(system, state, jnp.zeros(0)))(states)

@@ -32,12 +32,6 @@ def join_components(parts: Sequence[Components], *, order: Sequence[str | int] |
         parts: Each with its own law and variables. None may have a random process or a random field.
         order: The names of all components, in the order that the structure expects. By default they come
             part by part.
-
-    Returns:
-        The components.
-
-    Raises:
-        InputError: If a name is repeated or missing, or a part cannot be joined.
     """
     names = _names(parts, order)
     place = {name: number for number, name in enumerate(names)}

@@ -11,27 +11,42 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxrel.core.errors import require
 from jaxrel.core.special import as_float
 from jaxrel.lifetime.model.checks import stages
 from jaxrel.lifetime.model.components import declared, law_of
+from jaxrel.lifetime.model.loads import known_loads
 from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.model.unrolled import Unrolled
-from jaxrel.observations import LoadGauge, Observation, Outcome
+from jaxrel.observations import Method, Observation, Outcome
 from jaxrel.observations.observation import FINDINGS, NOT_FOUND
 
 NEVER = 2**30  # a year after every life, which marks padding
 
 
 class Rows(NamedTuple):
-    """The observations by one method, padded to a few sizes so that one more rarely compiles anew."""
+    """Findings as arrays. A row whose year is `NEVER` counts for nothing: it is padding, or not known yet."""
 
-    year: Int[Array, " rows"]
-    life: Int[Array, " rows"]
-    campaign: Int[Array, " rows"]  # counts the years in which the method was used
-    outcome: Outcome
-    number: Int[Array, " rows"]  # among all observations; padding points one past the end
+    number: Int[Any, "*rows"]  # among all observations; -1 for padding
+    year: Int[Any, "*rows"]
+    life: Int[Any, "*rows"]
+    age: Int[Any, "*rows"]
+    campaign: Int[Any, "*rows"]  # counts the years that have any of the rows
+    outcome: Any  # an `Outcome`, on the host or on the device
+
+    @property
+    def counted(self) -> Bool[Any, "*rows"]:
+        return self.year != NEVER
+
+    def known_until(self, year: int | Array) -> "Rows":
+        return self._replace(year=jnp.where(self.year <= year, self.year, NEVER))
+
+    def padded(self, places: Int[np.ndarray, " some"], length: int) -> "Rows":
+        """The rows at these `places`. Padding repeats a real one, so it cannot put NaN into a gradient."""
+        real = np.arange(length) < len(places)
+        index = np.pad(places, (0, length - len(places)), constant_values=places[0] if len(places) else 0)
+        rows = jax.tree.map(lambda column: column[index], self)
+        return rows._replace(number=np.where(real, rows.number, -1), year=np.where(real, rows.year, NEVER))
 
 
 class Lives(NamedTuple):
@@ -48,7 +63,7 @@ class Lives(NamedTuple):
 class Record(eqx.Module):
     """All that was observed. Arrays over years hold NaN, or false, where nothing was."""
 
-    rows: dict[str, Rows]
+    rows: dict[str, Rows]  # by method; padded to a few sizes, so that one more rarely compiles anew
     campaigns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # of each method with own variables
     lives: Lives
     # Where repairs keep variables: the life whose residual each life has, and the first of its chain.
@@ -67,7 +82,7 @@ class Record(eqx.Module):
 
         return replace(
             self,
-            rows={m: r._replace(year=jnp.where(r.year <= year, r.year, NEVER)) for m, r in self.rows.items()},
+            rows={method: rows.known_until(year) for method, rows in self.rows.items()},
             survived=hide(self.survived, False),
             proof_load=hide(self.proof_load, jnp.nan),
             observed_load=hide(self.observed_load, jnp.nan),
@@ -134,32 +149,47 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
     return lives, life_of
 
 
+def as_rows(
+    system: System, observations: Sequence[Observation], numbers: Sequence[int], shape: tuple[int, ...] = ()
+) -> Rows:
+    """The checked `observations` with these `numbers`, whose values have this `shape`."""
+    lives, life_of = life_table(system, observations)
+    rows = [observations[number] for number in numbers]
+    year = np.array([row.year for row in rows], "int32")
+    life = np.array(life_of, "int32")[list(numbers)]
+    values = [np.zeros(shape) if row.value is None else np.reshape(row.value, shape) for row in rows]
+    outcome: Any = (
+        np.array([row.result not in NOT_FOUND for row in rows]),
+        np.array([row.result == "measured" for row in rows]),
+        np.array(values, float),
+    )
+    age = year - np.array([one.start for one in lives], "int32")[life]
+    campaign = np.unique(year, return_inverse=True)[1].astype("int32")
+    return Rows(np.array(numbers, "int32"), year, life, age, campaign, Outcome(*outcome))
+
+
+def rows_by_method(system: System, observations: Sequence[Observation]) -> dict[str, Rows]:
+    """The findings of each inspection method that has any."""
+    found = {}
+    for name, method in system.methods.items():
+        numbers = [n for n, row in enumerate(observations) if row.method == name and row.result in FINDINGS]
+        if numbers and isinstance(method, Method):
+            found[name] = as_rows(system, observations, numbers, method.value_shape)
+    return found
+
+
 def lay_out(system: System, observations: Sequence[Observation]) -> Record:
     """The record of checked `observations`."""
-    lives, life_of = life_table(system, observations)
+    lives = life_table(system, observations)[0]
     rows = {}
     campaigns = []
-    loads = np.full(system.years, np.nan)
-    for name, method in system.methods.items():
-        findings = [(n, o) for n, o in enumerate(observations) if o.method == name and o.result in FINDINGS]
-        if isinstance(method, LoadGauge):
-            for _, row in findings:
-                require(
-                    np.isnan(loads[row.year - 1]), f"{row.source}: year {row.year} has a largest load already"
-                )
-                loads[row.year - 1] = np.asarray(row.value).item()
-        elif findings:
-            rows[name] = _rows(
-                findings, [life_of[n] for n, _ in findings], method.value_shape, len(observations)
-            )
-            if method.campaign_variables is not None:
-                campaigns.append((name, len({row.year for _, row in findings})))
-    survived = np.zeros(system.years, bool)
-    proof = np.full(system.years, np.nan)
-    for row in observations:
-        if row.result == "survived":
-            survived[row.year - 1] = True
-            proof[row.year - 1] = np.fmax(proof[row.year - 1], np.asarray(row.value, float).item())
+    for name, own in rows_by_method(system, observations).items():
+        rows[name] = jax.device_put(own.padded(np.arange(len(own.year)), padded_size(len(own.year))))
+        if getattr(system.methods[name], "campaign_variables", None) is not None:
+            campaigns.append((name, int(own.campaign.max()) + 1))
+    loads, proof = known_loads(system, observations)
+    stood = [row.year for row in observations if row.result == "survived"]
+    survived = np.isin(np.arange(1, system.years + 1), stood)
     history: list[list[int]] = [[] for _ in system.components.names]
     for number, life in enumerate(lives):
         history[life.component].append(number)
@@ -188,32 +218,6 @@ def padded_size(count: int, least: int = 8) -> int:
     """The next of 1, 2, 4, 8, 12, 16, 24, 32, 48, ..., from `least` on."""
     power = max(least, 1 << (count - 1).bit_length())
     return power * 3 // 4 if power > 8 and count <= power * 3 // 4 else power
-
-
-def _rows(
-    findings: list[tuple[int, Observation]], lives: list[int], shape: tuple[int, ...], total: int
-) -> Rows:
-    """One method's numbered `findings` as arrays. `shape` is that of a value, and `total` counts all rows."""
-    spare = padded_size(len(findings)) - len(findings)
-    numbers, rows = zip(*findings, strict=True)
-
-    def column(values: list[Any], dtype: Any) -> Array:
-        # Padding repeats a real outcome, so that it cannot put NaN into a gradient.
-        return jnp.asarray(np.array([*values, *values[:1] * spare]), dtype)
-
-    years = [row.year for row in rows]
-    values = [np.zeros(shape) if row.value is None else np.reshape(row.value, shape) for row in rows]
-    return Rows(
-        year=jnp.asarray(years + [NEVER] * spare, "int32"),
-        life=column(lives, "int32"),
-        campaign=column(list(np.unique(years, return_inverse=True)[1]), "int32"),
-        outcome=Outcome(
-            column([row.result not in NOT_FOUND for row in rows], bool),
-            column([row.result == "measured" for row in rows], bool),
-            column(values, float),
-        ),
-        number=jnp.asarray([*numbers, *[total] * spare], "int32"),
-    )
 
 
 def evidence_years(observations: Sequence[Observation]) -> list[int]:

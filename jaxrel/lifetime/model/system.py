@@ -10,10 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import InputError, require, require_count, unknown
+from jaxrel.core.special import as_float
+from jaxrel.deterioration import Law
 from jaxrel.lifetime.model.changes import Change, check_changes, load_factors, with_stress_changes
 from jaxrel.lifetime.model.components import Components, declared
 from jaxrel.lifetime.model.repair import Repair
-from jaxrel.observations import Likelihood, LoadGauge, Method
+from jaxrel.observations import Condition, Likelihood, LoadGauge, Method
 from jaxrel.structures import Capacity, Load, Structure
 from jaxrel.variables import Marginal
 from jaxrel.variables.vector import RandomVector, Values
@@ -33,9 +35,6 @@ class System(eqx.Module):
         methods: The ways to inspect, by name. A plain log-likelihood will do; see `Likelihood`.
         repairs: The kinds of repair, by name. A `repaired` observation names one as its method.
         changes: Of the stress or the load, each from a given year on.
-
-    Raises:
-        InputError: If the parts do not fit together.
     """
 
     components: Components
@@ -123,12 +122,36 @@ def values_of(variables: RandomVector | None, u: Any) -> Values:
     return {} if variables is None else variables.from_normal(u)
 
 
+def time_invariant_count(system: System) -> int:
+    """The number of standard normals of the structure and the load."""
+    return dimension(system.structure.variables) + dimension(system.load.variables)
+
+
+def time_invariant_values(system: System, u: Array) -> tuple[Values, Values]:
+    """The variables of the structure, and those of the load, at their standard normals."""
+    split = dimension(system.structure.variables)
+    return values_of(system.structure.variables, u[:split]), values_of(system.load.variables, u[split:])
+
+
+def condition_of(law: Law, values: Values, age: Array, failed: Array | None = None) -> Condition:
+    """What an inspection sees of one life at this `age`. A caller may know whether it has `failed`."""
+    age = as_float(age)
+    failed = law.failed(values, age) if failed is None else failed
+    return Condition(law.damage(values, age), failed, values | law.visible(values, age))
+
+
 def log_exceedance(system: System, capacity: Array, load: Values, factor: Array | None) -> Array:
     """ln of the chance that a year's load, times the `factor` of its changes if any, reaches the capacity."""
     if factor is not None:
         permanent = load.get("permanent", 0)
         capacity = permanent + (capacity - permanent) / factor
     return system.load.log_exceedance(capacity, load)
+
+
+def log_chance_to_fail(system: System, state: Array, u: Array, factor: Array | None = None) -> Array:
+    """ln of the annual chance to fail with the members in this `state`, at the time-invariant normals `u`."""
+    of_structure, of_load = time_invariant_values(system, u)
+    return log_exceedance(system, system.structure.capacity(state, of_structure), of_load, factor)
 
 
 def members_are_components(system: System) -> bool:

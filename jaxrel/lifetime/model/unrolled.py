@@ -13,6 +13,7 @@ from jaxrel.lifetime.model.system import System
 from jaxrel.variables import Normal
 from jaxrel.variables.vector import Extended, Values
 
+_DRIVERS = "drivers of all years"
 _FOR_EVER = 1e9  # years, the length of the stretch after the life
 
 
@@ -24,6 +25,8 @@ class Unrolled(Law):
 
     def _drivers(self, v: Values) -> Array:
         """Each year's driver. With persistence, their normals are an autoregressive series of first order."""
+        if _DRIVERS in v:
+            return v[_DRIVERS]
         u = jnp.stack([v[name] for name in self.steps])
         persistence = self.process.persistence(v)
         if persistence is not None:
@@ -33,6 +36,9 @@ class Unrolled(Law):
 
             u = jnp.append(u[0], jax.lax.scan(follow, u[0], u[1:])[1])
         return self.process.drive(v, u, as_float(jnp.arange(1, len(u) + 1)))
+
+    def prepared(self, v: Values) -> Values:
+        return v | {_DRIVERS: self._drivers(v)}
 
     def _wear(self, v: Values) -> tuple[Array, Array, Array]:
         """The age at which each stretch begins, its length, and its wear a year."""

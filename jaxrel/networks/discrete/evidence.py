@@ -22,9 +22,6 @@ class Interval(eqx.Module):
     Args:
         low: In the node's unit; by default no limit.
         high: Likewise.
-
-    Raises:
-        InputError: If neither is given, or `low` is not below `high`.
     """
 
     low: Any

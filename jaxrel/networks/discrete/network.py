@@ -32,9 +32,6 @@ class Network(eqx.Module):
         tables: By name, an array with an axis for each parent and then one for the node's states.
         grids: The bins of the continuous nodes.
         sampling_errors: By name, the relative error of a table that was sampled.
-
-    Raises:
-        InputError: If the graph has a cycle, or a table has the wrong shape or does not sum to one.
     """
 
     tables: dict[str, Any]
@@ -82,9 +79,6 @@ class Network(eqx.Module):
 
         Returns:
             The edges, in the node's unit.
-
-        Raises:
-            InputError: If there is no such continuous node.
         """
         return np.array(self._grid(node).edges)
 
@@ -93,9 +87,6 @@ class Network(eqx.Module):
 
         Args:
             tables: The new ones, by name.
-
-        Returns:
-            The new network.
         """
         for name in tables:
             require(name in self.tables, unknown("table", name, self.tables))
@@ -228,13 +219,10 @@ class Network(eqx.Module):
         return _by_state(decisions.next_decision(state), decisions.action_utilities(state))
 
     def best_action(self, evidence: Evidence = None) -> str:
-        """The action of the highest expected utility.
+        """The name of the action with the highest expected utility.
 
         Args:
             evidence: What is known, by the name of each node. See `Network`.
-
-        Returns:
-            Its name.
 
         Raises:
             InputError: If no decision is open, or the evidence is wrong or impossible.
@@ -252,9 +240,6 @@ class Network(eqx.Module):
             evidence: What is known, by the name of each node. See `Network`.
             noise: By name, a matrix with in row i the probability of each reading when the node is in state
                 i. Any other node is seen perfectly.
-
-        Returns:
-            The gain in expected utility.
 
         Raises:
             InputError: If no decision is open, or a node cannot be seen before it.

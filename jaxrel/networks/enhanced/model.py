@@ -31,9 +31,6 @@ class Model:
             connects them.
         outputs: The nodes of a part whose new names those methods hand back.
 
-    Raises:
-        InputError: If a name is no string, or is given twice.
-
     Examples:
         >>> model = rel.networks.Model()
         >>> _ = model.discrete("corroded", ["no", "yes"], [0.9, 0.1])
@@ -204,9 +201,6 @@ class Model:
             bins: For an observable node that names none. It gets more where that is cheap.
             samples: About the most points that fill one table.
             key: The same key, or none, gives the same tables.
-
-        Returns:
-            The network.
 
         Raises:
             InputError: If the model is wrong or too large.

@@ -23,9 +23,6 @@ def load(path: str | os.PathLike[str], *, dialect: str | None = None) -> Network
         path: A .bif, .xdsl or .npz file.
         dialect: `"genie"` or `"pyagrum"`, for XDSL. By default the file's signature says which.
 
-    Returns:
-        The network.
-
     Raises:
         InputError: If the file cannot be read. The message names the place and the cause.
     """

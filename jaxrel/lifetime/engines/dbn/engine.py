@@ -15,6 +15,7 @@ from jax import Array
 from jaxrel.core.arrays import constant
 from jaxrel.core.errors import is_traced
 from jaxrel.core.kernel import Kernel
+from jaxrel.core.progress import stretch
 from jaxrel.core.special import Z_95
 from jaxrel.core.status import Status
 from jaxrel.deterioration import Process
@@ -154,16 +155,11 @@ def solve(job: Job) -> Answer:
     )
 
     def at(level: int) -> Answer:
-        def report(share: float) -> None:
-            return job.report(1 - (1 - share / 2) / 2**level)
-
-        part = job._replace(
-            accuracy=job.accuracy._replace(target_cov=job.accuracy.target_cov * _NOISE_SHARE), report=report
-        )
+        accuracy = job.accuracy._replace(target_cov=job.accuracy.target_cov * _NOISE_SHARE)
+        report = stretch(job.report, 1 - 0.5**level, 1 - 0.5 ** (level + 1))
+        part = job._replace(accuracy=accuracy, report=report, explain=partial(_explain, job.explain))
         tables = replace(tabulate(lives, resolution(lives, level)), row_class=row_class, row_start=row_start)
-        return stages.solve(
-            part._replace(explain=partial(_explain, job.explain)), lambda _: (tables, assignment)
-        )
+        return stages.solve(part, lambda _: (tables, assignment))
 
     fine = at(0)
     for level in range(1, finest + 1):
@@ -214,11 +210,11 @@ def _explain(with_a_law: Callable[[Job], str | None], job: Job) -> str | None:
         best = tabulate(lives, resolution(lives, 0)).log_likelihood
         shortfall = -np.asarray(best, float).reshape(len(best), -1).max(1)
         allowed = np.full(len(best), MISFIT + _PER_MEASUREMENT)
-        for name, (_, outcome, counted) in lives.inspections.items():
-            measured = np.sum(counted & outcome.measured, 1)
+        for name, rows in lives.inspections.items():
+            measured = np.sum(rows.counted & rows.outcome.measured, 1)
             peak = float(lives.methods[name].log_peak)
             shortfall += measured * (peak if math.isfinite(peak) else 0)
-            allowed += _PER_MEASUREMENT * np.sum(counted, 1)
+            allowed += _PER_MEASUREMENT * np.sum(rows.counted, 1)
         number = np.argmax(shortfall - allowed)
         return shortfall[number] * (shortfall[number] > allowed[number]), class_of_life == number
 

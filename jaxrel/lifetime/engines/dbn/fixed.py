@@ -12,20 +12,11 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxrel.core.special import as_float, safe_log
-from jaxrel.lifetime.engines.dbn.grid import (
-    Axis,
-    Resolution,
-    StateTable,
-    axis_between,
-    excused,
-    factor_weights,
-    search,
-    sum_out,
-    support,
-)
+from jaxrel.lifetime.engines.dbn import grid
+from jaxrel.lifetime.engines.dbn.grid import Axis, Resolution, StateTable, axis_between, excused
 from jaxrel.lifetime.engines.dbn.life import LifeClass
 from jaxrel.lifetime.model.history import IMPOSSIBLE
-from jaxrel.observations import Condition
+from jaxrel.lifetime.model.system import condition_of
 from jaxrel.variables.vector import Values
 
 _AGE_LIMITS = 1e-6, 1e9  # years: at once, and never
@@ -44,8 +35,8 @@ def table(life: LifeClass, resolution: Resolution) -> tuple[StateTable, Array]:
         """The log-posterior at its best over the variables further in."""
         values = life.moved(values, order[depth], normal)
         if depth == len(order) - 1:
-            return life.terms(partial(_condition, life, values, None)).sum() - normal**2 / 2
-        return search(partial(profile, depth + 1, values), reach)[1].max() - normal**2 / 2
+            return life.terms(partial(condition_of, life.law, values)).sum() - normal**2 / 2
+        return grid.search(partial(profile, depth + 1, values), reach)[1].max() - normal**2 / 2
 
     def over(depth: int, values: Values, distance: Array) -> StateTable:
         """The table with the variables from `depth` inwards summed out. `distance` is the outer ones'
@@ -56,7 +47,7 @@ def table(life: LifeClass, resolution: Resolution) -> tuple[StateTable, Array]:
         if life.inspections:
 
             def fit() -> tuple[Array, Array]:
-                return support(partial(profile, depth, jax.lax.stop_gradient(values)), reach)
+                return grid.support(partial(profile, depth, jax.lax.stop_gradient(values)), reach)
 
             bounds = jax.lax.cond(life.observed, fit, lambda: bounds)
         if depth == len(order) - 1:
@@ -69,7 +60,9 @@ def table(life: LifeClass, resolution: Resolution) -> tuple[StateTable, Array]:
                 return over(depth + 1, life.moved(values, order[depth], u), distance + u**2)
 
             inside = jax.vmap(at)(axis.nodes) if depth else jax.lax.map(jax.checkpoint(at), axis.nodes)
-        return sum_out(factor_weights(axis, life.own_share[order[depth]], common, resolution), inside)
+        return grid.sum_out(
+            grid.factor_weights(axis, life.own_share[order[depth]], common, resolution), inside
+        )
 
     log_likelihood, by_year = over(0, life.medians, as_float(0))
     return StateTable(log_likelihood, jnp.cumsum(by_year, -1)), order
@@ -96,14 +89,6 @@ def _by_influence(life: LifeClass) -> Array:
     return jnp.argsort(jax.lax.stop_gradient(change * (life.own_share + _LEAST_SHARE)))
 
 
-def _condition(life: LifeClass, values: Values, failed: Array | None, age: Array) -> Condition:
-    """What an inspection sees at this `age`; in the state `failed`, if that is given."""
-    law = life.law
-    age = as_float(age)
-    state = law.failed(values, age) if failed is None else failed
-    return Condition(law.damage(values, age), state, values | law.visible(values, age))
-
-
 def _line(life: LifeClass, values: Values, variable: Array, axis: Axis, distance: Array) -> StateTable:
     """The cells along one variable, with the chance to fail in each year, not by it."""
     edges = jnp.append(axis.nodes, axis.nodes[-1] + axis.spacing) - axis.spacing / 2
@@ -125,9 +110,11 @@ def _line(life: LifeClass, values: Values, variable: Array, axis: Axis, distance
         if not life.inspections:
             return StateTable(as_float(0), prior)
         at_cell = life.moved(values, variable, normal)
-        terms = jax.vmap(lambda state: life.terms(partial(_condition, life, at_cell, state)))(
-            jnp.arange(2) > 0
-        )
+
+        def terms_if(failed: Array) -> Array:
+            return life.terms(lambda age: condition_of(life.law, at_cell, age, failed))
+
+        terms = jax.vmap(terms_if)(jnp.array([False, True]))
         intact, failed = excused(terms, distance + normal**2, IMPOSSIBLE)[:, inspections]
         # The forward message while it is intact, times the backward message once it has failed.
         message = jnp.append(0, jnp.cumsum(intact)) + jnp.append(jnp.cumsum(failed[::-1])[::-1], 0)

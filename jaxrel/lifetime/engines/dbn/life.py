@@ -1,32 +1,24 @@
 """One life of a component: its variables and what was observed of it."""
 
 from collections.abc import Callable, Collection
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxrel.core.special import as_float
 from jaxrel.deterioration import Law
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.history import IMPOSSIBLE
-from jaxrel.observations import Condition, Method, Outcome
+from jaxrel.lifetime.model.record import Rows
+from jaxrel.observations import Condition, Method
 from jaxrel.variables.vector import Values
 
 # The marginals are tabulated over so many standard deviations each way, beyond any grid, in so many steps.
 _REACH = 10.0
 _STEPS = 4096
-
-
-class Inspections(NamedTuple):
-    """The observations by one method. Padding, and what is not known yet, is not `counted`."""
-
-    age: Int[Array, "*lives visits"]
-    outcome: Outcome
-    counted: Bool[Array, "*lives visits"]
 
 
 class LifeClasses(eqx.Module):
@@ -37,7 +29,7 @@ class LifeClasses(eqx.Module):
     component: Int[Array, " classes"]
     # Where a repair keeps a residual: its number among all that are kept, and otherwise -1.
     kept: Int[Array, "classes random"] | None
-    inspections: dict[str, Inspections]
+    inspections: dict[str, Rows]  # by method
     years: int = eqx.field(static=True)
     common: tuple[str, ...] = eqx.field(static=True)  # the variables with a common factor, or that are kept
     dimension: int = eqx.field(static=True)  # the common factors and the kept ones
@@ -54,14 +46,14 @@ class LifeClass(eqx.Module):
     quantiles: Float[Array, "random normals"]
     own_share: Float[Array, " random"]
     methods: dict[str, Method]
-    inspections: dict[str, Inspections]
+    inspections: dict[str, Rows]
     years: int = eqx.field(static=True)
 
     def __init__(
         self,
         lives: LifeClasses,
         component: Array,
-        inspections: dict[str, Inspections],
+        inspections: dict[str, Rows],
         kept: Array | None = None,
     ) -> None:
         components = lives.components
@@ -81,9 +73,7 @@ class LifeClass(eqx.Module):
     @property
     def observed(self) -> Array:
         """Whether any of its inspections counts."""
-        return jnp.any(
-            jnp.array([inspections.counted.any() for inspections in self.inspections.values()], bool)
-        )
+        return jnp.any(jnp.array([rows.counted.any() for rows in self.inspections.values()], bool))
 
     def moved(self, values: Values, variable: int | Array, normal: Array) -> Values:
         """`values`, with the random variable of this number at `normal`."""
@@ -98,21 +88,14 @@ class LifeClass(eqx.Module):
 
     def ages(self) -> Int[Array, " visits"]:
         """The age at each inspection, method by method."""
-        return jnp.concatenate(
-            [jnp.zeros(0, "int32"), *(inspections.age for inspections in self.inspections.values())]
-        )
+        return jnp.concatenate([jnp.zeros(0, "int32"), *(rows.age for rows in self.inspections.values())])
 
     def terms(self, condition: Callable[[Array], Condition], only: Collection[str] | None = None) -> Array:
         """The log-likelihood of each visit, in the order of `ages`, from the condition at an age."""
 
-        def by(name: str) -> Array:
-            def term(visit: Inspections) -> Array:
-                return self.methods[name].log_likelihood(condition(visit.age), visit.outcome)
+        def by(method: Method, rows: Rows) -> Array:
+            terms = jax.vmap(lambda row: method.log_likelihood(condition(row.age), row.outcome))(rows)
+            return jnp.where(rows.counted, terms.clip(IMPOSSIBLE), 0)
 
-            return jnp.where(
-                self.inspections[name].counted, jax.vmap(term)(self.inspections[name]).clip(IMPOSSIBLE), 0
-            )
-
-        return jnp.concatenate(
-            [jnp.zeros(0), *(by(n) for n in self.inspections if only is None or n in only)]
-        )
+        names = [name for name in self.inspections if only is None or name in only]
+        return jnp.concatenate([jnp.zeros(0), *(by(self.methods[n], self.inspections[n]) for n in names)])

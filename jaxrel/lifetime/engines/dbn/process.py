@@ -10,17 +10,8 @@ from jax import Array
 from jaxrel.core.errors import InputError
 from jaxrel.core.special import SMALL, as_float, normal_cdf
 from jaxrel.deterioration import Law, Process
-from jaxrel.lifetime.engines.dbn.grid import (
-    Axis,
-    Resolution,
-    StateTable,
-    axis_between,
-    excused,
-    factor_weights,
-    log_weights,
-    sum_out,
-    support,
-)
+from jaxrel.lifetime.engines.dbn import grid
+from jaxrel.lifetime.engines.dbn.grid import Axis, Resolution, StateTable, axis_between, excused
 from jaxrel.lifetime.engines.dbn.life import LifeClass, LifeClasses
 from jaxrel.lifetime.engines.dbn.messages import MarkovChain, Transition, forward_backward
 from jaxrel.lifetime.model.history import IMPOSSIBLE
@@ -92,7 +83,7 @@ def table(role: Roles, life: LifeClass, resolution: Resolution) -> tuple[StateTa
             return over(depth + 1, life.moved(values, variable, u), distance + u**2)
 
         inside = jax.lax.map(jax.checkpoint(at), axis.nodes)
-        return sum_out(_factor_weights(life, variable, axis, resolution), inside)
+        return grid.sum_out(_factor_weights(life, variable, axis, resolution), inside)
 
     order = [*role.time_invariant, *([] if role.initial is None else [role.initial])]
     return over(0, life.medians, as_float(0)), jnp.asarray(order, "int32")
@@ -101,7 +92,7 @@ def table(role: Roles, life: LifeClass, resolution: Resolution) -> tuple[StateTa
 def _factor_weights(life: LifeClass, variable: int, axis: Axis, resolution: Resolution) -> Array:
     """ln P(state | common factor) of one variable. Without a factor, that has a single state."""
     common = life.random[variable] in life.common
-    return factor_weights(axis, life.own_share[variable], resolution.common if common else 1, resolution)
+    return grid.factor_weights(axis, life.own_share[variable], resolution.common if common else 1, resolution)
 
 
 def _gauges(life: LifeClass, name: str) -> list[str]:
@@ -124,7 +115,7 @@ def _measured_support(life: LifeClass, variable: int, reach: float) -> tuple[Arr
     def fit(u: Array) -> Array:
         return life.terms(lambda _: _seen(life.moved(life.medians, variable, u)), gauges).sum()
 
-    return support(lambda u: fit(u) - u**2 / 2, reach)
+    return grid.support(lambda u: fit(u) - u**2 / 2, reach)
 
 
 def _driver_axes(life: LifeClass, values: Values, count: int, reach: float) -> Axis:
@@ -137,12 +128,12 @@ def _driver_axes(life: LifeClass, values: Values, count: int, reach: float) -> A
             def seen(u: Array) -> Condition:
                 return _seen({law.driver: law.drive(jax.lax.stop_gradient(values), u, as_float(age))})
 
-            return support(lambda u: method.log_likelihood(seen(u), outcome) - u**2 / 2, reach)
+            return grid.support(lambda u: method.log_likelihood(seen(u), outcome) - u**2 / 2, reach)
 
-        age, outcome, counted = life.inspections[name]
-        first, last = jax.vmap(bounds)(age, outcome)
-        low = low.at[age - 1].min(jnp.where(counted, first, jnp.inf))
-        high = high.at[age - 1].max(jnp.where(counted, last, -jnp.inf))
+        rows = life.inspections[name]
+        first, last = jax.vmap(bounds)(rows.age, rows.outcome)
+        low = low.at[rows.age - 1].min(jnp.where(rows.counted, first, jnp.inf))
+        high = high.at[rows.age - 1].max(jnp.where(rows.counted, last, -jnp.inf))
     ends = jnp.where(low < high, jnp.stack([low, high]), as_float([[-reach], [reach]]))
     return jax.vmap(partial(axis_between, count=count))(*(ends if gauges else ends[:, :1]))
 
@@ -150,7 +141,7 @@ def _driver_axes(life: LifeClass, values: Values, count: int, reach: float) -> A
 def _driver_chances(axes: Axis, persistence: Array | None, years: int) -> Array:
     """The driver's probabilities: over the years, the state of the year before if it matters, and its own."""
     if persistence is None:
-        return jnp.exp(jax.vmap(lambda axis: log_weights(axis, jnp.zeros(1), *jnp.zeros(2)))(axes))
+        return jnp.exp(jax.vmap(lambda axis: grid.log_weights(axis, jnp.zeros(1), *jnp.zeros(2)))(axes))
     distinct = jnp.arange(max(len(axes.nodes), 2))  # the first year always differs: it has none before it
 
     def take(index: Array) -> Axis:
@@ -160,7 +151,7 @@ def _driver_chances(axes: Axis, persistence: Array | None, years: int) -> Array:
     before = take(distinct - 1)
     loading = jnp.where(distinct == 0, 0, persistence)
     least = _LEAST_SPREAD * jnp.maximum(axes.spacing, before.spacing)
-    chances = jnp.exp(jax.vmap(log_weights)(axes, before.nodes, loading, least))
+    chances = jnp.exp(jax.vmap(grid.log_weights)(axes, before.nodes, loading, least))
     return chances[jnp.arange(years).clip(max=len(chances) - 1)]
 
 
@@ -205,18 +196,15 @@ def _reserve_nodes(
         origin = normal_cdf(jnp.interp(reserve, starts[::-1], normals[::-1]) / _START_SPREAD)
     else:
         origin = jnp.log1p((top - reserve).clip(0) / lifetime)
-    parts = [scale - jnp.log1p(reserve / (2 * lifetime)), damage, origin]
-    lengths = [jnp.abs(jnp.diff(part)) for part in parts]
+    years_left = scale - jnp.log1p(reserve / (2 * lifetime))
+    density = jnp.full(len(scale) - 1, _EVEN_WEIGHT / len(scale))
+    for part in years_left, damage, origin:
+        change = jnp.abs(jnp.diff(part))
+        density += change / change.sum().clip(SMALL)
     if life.inspections:
         terms = jax.vmap(lambda d: life.terms(lambda _: Condition(d, jnp.asarray(False), values)))(damage)
         change = jnp.abs(jnp.diff(jnp.exp((terms - terms.max(0)) / _FLATTENING), axis=0)).sum(1)
-        lengths.append(change)
-    totals = [length.sum().clip(SMALL) for length in lengths[:3]] + [
-        c.sum().clip(1) / _LIKELIHOOD_WEIGHT for c in lengths[3:]
-    ]
-    density = sum(length / total for length, total in zip(lengths, totals, strict=True)) + _EVEN_WEIGHT / len(
-        scale
-    )
+        density += _LIKELIHOOD_WEIGHT * change / change.sum().clip(1)
     measure = jnp.append(0, jnp.cumsum(density))
     return jnp.interp(measure[-1] * (jnp.arange(count) + 0.5) / (count - 0.5), measure, reserve)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,14 +19,15 @@ from jaxrel.core.special import normal_cdf
 from jaxrel.deterioration import Process
 from jaxrel.lifetime.engines.dbn import fixed, process
 from jaxrel.lifetime.engines.dbn.grid import Resolution, loading_of
-from jaxrel.lifetime.engines.dbn.life import Inspections, LifeClass, LifeClasses
+from jaxrel.lifetime.engines.dbn.life import LifeClass, LifeClasses
 from jaxrel.lifetime.engines.stages import source
 from jaxrel.lifetime.engines.stages.cells import Cells
 from jaxrel.lifetime.model.components import Components
-from jaxrel.lifetime.model.grouping import Finding, chains, stack_findings
+from jaxrel.lifetime.model.grouping import chains
 from jaxrel.lifetime.model.history import IMPOSSIBLE
+from jaxrel.lifetime.model.record import Rows, padded_size, rows_by_method
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import Method, Observation
+from jaxrel.observations import Observation
 
 _NODES = 128  # of a replicate; reading the tables is cheap, and there is no inner grid
 _AT_BOUND = 0.01  # a probit this near to a table's bound is on it
@@ -111,9 +112,8 @@ class ClassTables(source.TableSource):
             jnp.zeros(corner.shape),
             jnp.moveaxis(jax.lax.stop_gradient(failed), -1, 0),
         )[1]
-        return read(self.log_likelihood)[..., 0], failed + jax.lax.stop_gradient(
-            jnp.moveaxis(rising, 0, -1) - failed
-        )
+        failed += jax.lax.stop_gradient(jnp.moveaxis(rising, 0, -1) - failed)
+        return read(self.log_likelihood)[..., 0], failed
 
 
 @Kernel
@@ -146,30 +146,32 @@ def classes(
     random = system.components.random
     passed_on = sorted({(o, k) for n, life in enumerate(lives) for k, o in enumerate(life.origin) if o != n})
     factor = {normal: number for number, normal in enumerate(passed_on)}
-    found: dict[tuple[int, tuple[int, ...], tuple[Finding, ...]], tuple[int, int]] = {}
+    kept = [tuple(factor.get((origin, k), -1) for k, origin in enumerate(life.origin)) for life in lives]
+    found: dict[Hashable, int] = {}
+    examples: list[int] = []  # one life of each class
     class_of_life = np.zeros(len(lives), "int32")
     for chain in linked:
         for place, life in enumerate(chain.lives):
-            kept = tuple(factor.get((origin, k), -1) for k, origin in enumerate(lives[life].origin))
-            key = (
-                kinds[chain.component],
-                kept,
-                tuple(f._replace(life=0) for f in chain.findings if f.life == place),
-            )
-            class_of_life[life] = found.setdefault(key, (len(found), chain.component))[0]
+            record = tuple(finding._replace(life=0) for finding in chain.findings if finding.life == place)
+            class_of_life[life] = found.setdefault((kinds[chain.component], kept[life], record), len(found))
+            if len(found) > len(examples):
+                examples.append(life)
 
-    findings = stack_findings(system, observations, [record for _, _, record in found], least=1)
-    inspections = {
-        name: Inspections(f.age.astype("int32"), f.outcome, f.year <= until) for name, f in findings.items()
-    }
-    stacked = LifeClasses(
+    methods: dict[str, Any] = {}
+    inspections = {}
+    for name, rows in rows_by_method(system, observations).items():
+        if not getattr(system.methods[name], "whole_structure", True):
+            places = [np.flatnonzero(rows.life == life) for life in examples]
+            length = padded_size(max(map(len, places)), least=1)
+            stacked = jax.tree.map(lambda *own: np.stack(own), *(rows.padded(own, length) for own in places))
+            methods[name] = system.methods[name]
+            inspections[name] = jax.device_put(stacked).known_until(until)
+    one_of_each = LifeClasses(
         components=system.components,
-        methods={
-            name: m for name, m in system.methods.items() if name in inspections and isinstance(m, Method)
-        },
-        component=jnp.asarray([component for _, component in found.values()], "int32"),
-        kept=jnp.asarray([kept for _, kept, _ in found], "int32") if factor else None,
-        inspections=jax.tree.map(jnp.asarray, inspections),
+        methods=methods,
+        component=jnp.asarray([lives[life].component for life in examples], "int32"),
+        kept=jnp.asarray([kept[life] for life in examples], "int32") if factor else None,
+        inspections=inspections,
         years=system.years,
         common=tuple(
             name
@@ -178,7 +180,7 @@ def classes(
         ),
         dimension=system.components.shared_count + len(factor),
     )
-    return stacked, class_of_life
+    return one_of_each, class_of_life
 
 
 @Kernel
@@ -188,7 +190,7 @@ def tabulate(lives: LifeClasses, resolution: Resolution) -> ClassTables:
     table = partial(process.table, process.roles(lives)) if is_process else fixed.table
     least, most = _probit_range()
 
-    def one(of_class: tuple[Array, dict[str, Inspections], Array | None]) -> tuple[Array, Array, Array]:
+    def one(of_class: tuple[Array, dict[str, Rows], Array | None]) -> tuple[Array, Array, Array]:
         life = LifeClass(lives, *of_class)
         (fit, failed), variable = table(life, resolution)
         # Where the likelihood has underflowed, a cliff would make the cubic overshoot.
