@@ -22,29 +22,28 @@ plugins:
         python:
           options: { show_source: false, show_root_heading: true, members_order: source, docstring_style: google, inherited_members: false, show_if_no_docstring: false }
 nav:
-  - index.md
+  - Home: index.md
   - Guides:
-      - guide/from-sn-lives.md
-      - guide/your-own-jacket.md
-      - guide/assess.md
-      - guide/planning.md
-      - guide/app.md
-      - guide/report.md
-      - guide/crack-tests.md
-      - guide/random-processes.md
-      - guide/girder.md
-      - guide/choosing.md
-      - guide/limit-states.md
-      - guide/solvers.md
-      - guide/systems.md
-      - guide/fitting.md
-      - guide/sensitivity.md
-      - guide/codes.md
-      - guide/from-other-tools.md
-      - guide/networks.md
-      - guide/enhanced-networks.md
-      - guide/devices.md
-      - guide/extending.md
+      - A deteriorating structure:
+          - guide/from-sn-lives.md
+          - Your own jacket: guide/your-own-jacket.md
+          - guide/report.md
+          - guide/app.md
+          - guide/assess.md
+          - guide/planning.md
+      - Limit states:
+          - guide/limit-states.md
+          - guide/systems.md
+          - guide/solvers.md
+          - guide/sensitivity.md
+          - guide/from-other-tools.md
+          - guide/devices.md
+      - Data, codes and networks:
+          - guide/fitting.md
+          - guide/codes.md
+          - guide/networks.md
+      - For developers:
+          - guide/extending.md
   - Notebooks:
       - notebooks/fatigue-papers.md
       - notebooks/girder-and-monitoring.md
@@ -62,7 +61,6 @@ nav:
       - reference/named-parameters.md
       - reference/engines.md
       - reference/variables.md
-      - reference/plots.md
       - reference/api.md
       - reference/architecture.md
       - reference/glossary.md
@@ -84,6 +82,5 @@ nav:
       - benchmarks/solvers.md
       - benchmarks/data-and-codes.md
       - benchmarks/assessment.md
-      - benchmarks/deterioration.md
       - benchmarks/networks.md
       - benchmarks/planning.md

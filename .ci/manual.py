@@ -96,6 +96,8 @@ def shown_output(output: NotebookNode, stem: str, made: dict[str, bytes]) -> str
         return data["text/markdown"] + "\n"
     if "text/html" in data:
         return f'<div class="output">{data["text/html"]}</div>\n'
+    if data.get("text/plain", "").startswith("<"):  # such as the legend that a block's last line made
+        return ""
     text = COLOUR.sub("", output.get("text") or data.get("text/plain", ""))
     return f"```{{ .text .output .no-copy }}\n{text.rstrip()}\n```\n"
 
