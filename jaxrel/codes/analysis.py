@@ -86,6 +86,8 @@ class CodeAnalysis(NamedTuple):
 
 @Kernel
 def _analyse(code: _Code, factors: Array, situations: Values) -> CodeAnalysis:
+    """FORM for each situation and case. A factor moves beta by its change of g, over g's slope in u."""
+
     def one(situation: Values) -> CodeAnalysis:
         problems = [Problem(g, x) for g, x in code.cases(factors, situation)]
         found = [

@@ -67,10 +67,11 @@ def _log(x: Array) -> Array:
 
 
 def _replacement(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """The operation with its operand scaled, if its derivatives could leave the range of float32."""
     name = equation.primitive.name
     if name not in ("div", "pow", "log", "sqrt", "rsqrt", "integer_pow"):
         return None
-    operand = equation.invars[name == "div"]
+    operand = equation.invars[1 if name == "div" else 0]  # of a quotient, the denominator
     if isinstance(operand, Literal) or operand.aval.dtype != np.float32:  # type: ignore[attr-defined]
         return None
     if name == "integer_pow":
@@ -100,6 +101,7 @@ def _rewritten(value: Any) -> Any:
 
 
 def _rewritten_equation(equation: JaxprEqn) -> JaxprEqn:
+    """One operation of a trace: as a call of its replacement, or with the traces inside it rewritten."""
     if equation.primitive.name.startswith("custom_"):  # its derivative is its author's
         return equation
     replacement = _replacement(equation)

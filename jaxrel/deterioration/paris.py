@@ -29,12 +29,13 @@ class Paris(Law):
     """
 
     def damage(self, v: Values, age: Array) -> Array:
-        power, log_rate, start, room = self._terms(v)
-        progress = jnp.exp(log_rate) * age
-        failed = (progress >= room) & (age > 0) | (room <= 0)
+        """a = a0 (1 + p r t)^(1 / p), with p = 1 - m / 2 and r as the relative growth a year at a0."""
+        p, log_r, a0, rt_at_failure = self._terms(v)
+        rt = jnp.exp(log_r) * age
+        failed = ((rt >= rt_at_failure) & (age > 0)) | (rt_at_failure <= 0)
         # Past failure the formula blows up; keep that out of the values and of the gradients.
-        progress = jnp.where(failed, 0, progress)
-        depth = start * jnp.exp(progress * _log1p_over(power * progress))
+        rt = jnp.where(failed, 0, rt)
+        depth = a0 * jnp.exp(rt * _log1p_over(p * rt))
         return jnp.where(failed, self.critical(v), jnp.where(v["initial_depth"] <= 0, 0, depth))
 
     def critical(self, v: Values) -> Array:
@@ -44,19 +45,19 @@ class Paris(Law):
         return v | {"initial_depth": self.damage(v, age)}
 
     def failure_age(self, v: Values) -> Array:
-        _, log_rate, _, room = self._terms(v)
-        return room * jnp.exp(-log_rate)
+        _, log_r, _, rt_at_failure = self._terms(v)
+        return rt_at_failure * jnp.exp(-log_r)
 
     def _terms(self, v: Values) -> tuple[Array, Array, Array, Array]:
-        """1 - m/2; ln of the first relative growth a year; a0; and the years to failure at that rate."""
+        """p, ln r and a0 of `damage`; and r t at failure, which is ((critical depth / a0)^p - 1) / p."""
         log_c, m = material(v)
-        power = 1 - m / 2
-        start = jnp.where(v["initial_depth"] <= 0, 1e-30, v["initial_depth"])  # no crack, no growth
-        log_start = jnp.log(start)
-        log_rate = log_c + jnp.log(v["cycles_per_year"]) + log_stress_moment(v, m) - power * log_start
-        span = jnp.log(self.critical(v)) - log_start
-        room = span * _expm1_over(power * span)
-        return power, log_rate + m * (math.log(math.pi) / 2), start, jnp.where(span <= 0, 0, room)
+        p = 1 - m / 2
+        a0 = jnp.where(v["initial_depth"] <= 0, 1e-30, v["initial_depth"])  # no crack, no growth
+        log_a0 = jnp.log(a0)
+        log_r = log_c + jnp.log(v["cycles_per_year"]) + log_stress_moment(v, m) - p * log_a0
+        log_ratio = jnp.log(self.critical(v)) - log_a0
+        rt_at_failure = jnp.where(log_ratio <= 0, 0, log_ratio * _expm1_over(p * log_ratio))
+        return p, log_r + m * (math.log(math.pi) / 2), a0, rt_at_failure
 
     def check(self, names: Collection[str]) -> None:
         check_growth(self, names, ())

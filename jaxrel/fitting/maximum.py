@@ -1,4 +1,8 @@
-"""The maximum of a likelihood, by Newton's method. Nothing depends on the units of the data."""
+"""The maximum of a likelihood, by Newton's method. Nothing depends on the units of the data.
+
+SciPy's optimisers stop on a small slope, which a likelihood that levels off for ever has too. Here a maximum
+counts only if the last steps shrank quadratically.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -54,7 +58,7 @@ def _loss(model: StatisticalModel, c: Coordinates) -> Array:
 
 
 def maximise(model: StatisticalModel, start: np.ndarray, where: str, advice: str) -> Maximum:
-    """If there is no maximum it raises an `InputError`, from `where` to the `advice`."""
+    """The nearest maximum. If there is none, the error begins with `where` and ends with the `advice`."""
     found = (_by_newton if model.geometry.smooth else _by_simplex)(model, start, where)
     if found is None:
         raise InputError(

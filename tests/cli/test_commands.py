@@ -34,6 +34,7 @@ def test_init_overwrites_nothing(jaxrel, tmp_path):
     assert (tmp_path / "campaign.csv").read_text() == "mine"
 
 
+@pytest.mark.long
 def test_a_copied_case_meets_its_reference(jaxrel):
     assert jaxrel("init", "zayas-high", "mine")[0] == 0
     code, out, error = jaxrel("run", "mine/case.toml", "--smooth", "--engine", "hierarchical", "--json")

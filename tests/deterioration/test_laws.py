@@ -39,7 +39,10 @@ def _follow(law, v, age):
     return law.damage(v, age), law.failed(v, age), law.failure_age(v)
 
 
-def _total(v, law, age):
+@eqx.filter_jit
+@eqx.filter_vmap(in_axes=(0, None, 0))
+@eqx.filter_grad
+def _slopes(v, law, age):
     v = law.prepared(v)
     return law.damage(v, age) + jnp.nan_to_num(law.failure_age(v), posinf=0)
 
@@ -51,7 +54,7 @@ def follow(law, base, changes, ages):
     damage, failed, age = jax.device_get(_follow(law, v, ages))
     assert np.isfinite(damage).all()
     if damage.dtype == "float32":  # where they overflow first
-        slopes = jax.vmap(jax.grad(_total), (0, None, 0))(v, law, ages)
+        slopes = _slopes(v, law, ages)
         assert all(np.isfinite(slope).all() for slope in slopes.values())
     np.testing.assert_array_equal(failed, np.array(ages) >= age)
     return damage, age

@@ -75,6 +75,18 @@ def test_a_plausible_miss_is_no_conflict():
     assert conflicts([sized(12, 3.0), (15, "1", "ec", "none")]) == []
 
 
+@pytest.mark.long
+def test_a_plausible_size_under_a_random_process_is_cleared_at_once(monkeypatch):
+    """It is the quantile of 95 %, and far from the growth of twenty median years."""
+    wear = rel.Components(
+        1, rel.GammaProcess(), {"mean_growth": 0.2, "growth_cov": 0.4, "critical_damage": 12}
+    )
+    system = rel.System(wear, rel.Series(1), years=40, methods={"acfm": rel.Sizing(std=0.1)})
+    generations, advance = [], by_component._advance
+    monkeypatch.setattr(by_component, "_advance", lambda *given: generations.append(advance(*given)))
+    assert conflicts([sized(20, 4.6)], system) == [] and len(generations) == 1
+
+
 def test_the_predictive_probability_of_a_linear_model(monkeypatch):
     """Two readings of a normal variable have a chi-square distance from their mean."""
     variables = {"size": rel.Normal(mean=5, std=1), "critical_damage": 99.0}

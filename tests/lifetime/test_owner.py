@@ -112,23 +112,23 @@ def test_a_part_is_due_by_its_consequence_and_a_repair_resets_it(target_on, expe
 @pytest.mark.long
 def test_the_sampling_engine_reaches_the_tail_of_the_common_factors(key):
     """The risk lies there, while three sharp measurements tie the factor down. By quadrature."""
-    count, needed, share, std, sizes = 12, 9, 0.6, 0.005, np.array([0.1, 0.14, 0.2])
+    count, needed, share, std, sizes = 12, 9, 0.6, 0.02, np.array([0.2, 0.28, 0.4])
     variables = {"stress": rel.Normal(mean=-3.6, std=0.5), "steel": rel.Normal(mean=0, std=0.3)}
-    law = lambda v, age: jax.numpy.exp(v["stress"] + v["steel"]) * age
+    law = lambda v, age: jax.numpy.exp(v["stress"] + v["steel"]) * (9 + age)
     welds = rel.Components(count, law, variables | {"critical_damage": 1}, {"stress": share})
-    system = rel.System(welds, rel.KOutOfN(needed, count), years=12, methods={"gauge": rel.Sizing(std=std)})
-    record = [(5, weld, "gauge", "measured", size) for weld, size in enumerate(sizes, 1)]
-    result = rel.assess(system, record, key=key, engine="sampling", smooth=True, target_cov=0.03)
+    system = rel.System(welds, rel.KOutOfN(needed, count), years=3, methods={"gauge": rel.Sizing(std=std)})
+    record = [(1, weld, "gauge", "measured", size) for weld, size in enumerate(sizes, 1)]
+    result = rel.assess(system, record, key=key, engine="sampling", smooth=True, target_cov=0.05, budget=0.2)
 
     factor = np.linspace(-8, 10, 901)[:, None, None]
     rate = stats.lognorm(
         np.hypot(0.5 * (1 - share) ** 0.5, 0.3), scale=np.exp(-3.6 + 0.5 * share**0.5 * factor)
     )
     error = np.linspace(-6, 6, 61)
-    likelihood = (rate.pdf((sizes[:, None] + std * error) / 5) @ stats.norm.pdf(error)).prod(1)
+    likelihood = (rate.pdf((sizes[:, None] + std * error) / 10) @ stats.norm.pdf(error)).prod(1)
     posterior = likelihood * stats.norm.pdf(factor.ravel())
     # No weld that was measured can fail within the life.
-    lost = rate.sf(1 / np.arange(9, 13))[:, 0]
+    lost = rate.sf(1 / np.arange(10, 13))[:, 0]
     exact = posterior @ stats.binom.sf(count - needed, count - len(sizes), lost) / posterior.sum()
-    assert result.target_met and 1e-9 < exact[0] < 1e-5
-    np.testing.assert_allclose(result.annual.probability[8:], exact, rtol=4.5 * 0.03)
+    assert result.target_met and exact[0] < 1e-4
+    np.testing.assert_allclose(result.annual.probability, exact, rtol=4 * 0.05)

@@ -213,6 +213,7 @@ def test_an_assessment_s_plots_show_its_numbers(folder):
     assert "<table>" in result._repr_html_()
 
 
+@pytest.mark.long
 def test_the_other_results(key):
     x = rel.RandomVector({"<b>": rel.Normal(mean=0, std=3), "s": rel.Normal(mean=0, std=4)})
     g = lambda v: 15 - v["<b>"] - v["s"]

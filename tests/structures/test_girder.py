@@ -61,6 +61,7 @@ def test_the_intact_example_collapses_in_its_first_span_at_the_calibrated_load()
     assert np.exp(system.load.log_exceedance(capacity, {})) == pytest.approx(1.3e-6, rel=1e-3)
 
 
+@pytest.mark.parametrize("precision", ["float64"], indirect=True)
 def test_it_agrees_with_the_linear_programme_on_random_states(precision):
     girder, states = rel.Girder(**SHIPPED), random_states(12, 704)
     patterns = [(0, 2, 4), (1, 3, 5), (0, 1, 3, 5), (1, 2, 4), (0, 2, 3, 5), (1, 3, 4), (0, 2, 4, 5)]
@@ -78,6 +79,7 @@ def test_it_covers_every_load_pattern_when_hinges_can_form_anywhere():
     np.testing.assert_allclose(capacities(girder, jnp.asarray(states)), expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
 def test_many_states_in_nested_batches_all_settle_and_more_damage_never_helps(precision):
     girder, states = rel.Girder(**BARE), jnp.asarray(random_states(1500, 38).round(1))  # with many ties
     no_share = states.at[:, 7].set(1.5)

@@ -94,6 +94,7 @@ def correlated_variables(
 
 
 def _layer(value: Any, context: Context) -> Any:
+    """One entry of a `correlation`: a number for all components, a random field, or groups."""
     if not isinstance(value, dict):
         return numbers(value, None)
     if value.keys() & {"coordinates", "length", "function"}:

@@ -10,6 +10,7 @@ from jaxrel.files.case.schema import Name, Section
 from jaxrel.lifetime import System
 
 Point = tuple[float, float, float]  # z is up
+_ALONG_A_BAR = 0.27, 0.73  # shares of its length between which its components are drawn, clear of the nodes
 
 
 class Mark(NamedTuple):
@@ -52,7 +53,7 @@ def of_bars(
     for member, components in zip(system.member_names, system.member_components, strict=True):
         require(member in bars, f"member {member!r} has no bar")
         start, end = (points[node] for node in bars[member])
-        shares = np.linspace(0.27, 0.73, len(components))
+        shares = np.linspace(*_ALONG_A_BAR, len(components))
         marks += [
             Mark(i, _point(start + share * (end - start)))
             for i, share in zip(components, shares, strict=True)

@@ -91,11 +91,13 @@ class FatigueLifeSection(Section):
         return lives[given[0]]
 
     def _curves(self, context: Context) -> Any:
-        by_class = self.detail is not None, self.environment is not None
-        require(by_class == (self.curve is None,) * 2, "give detail and environment, or a curve of your own")
+        """One S-N curve of the case's own, or for each hotspot that of its detail class and environment."""
+        either = "give detail and environment, or a curve of your own"
         if self.curve is not None:
+            require(self.detail is None and self.environment is None, either)
             with at("curve"):
                 return parse(_CURVE, self.curve).build(context)
+        require(self.detail is not None and self.environment is not None, either)
         with at("detail"):
             details = _words("detail class", self.detail, DETAILS, context)
         with at("environment"):

@@ -96,6 +96,7 @@ class Header:
         return self._places[column]
 
     def places_of(self, name: str) -> list[int]:
+        """The columns with this name, whether or not a unit follows it."""
         key = Names.key(name)
         return [
             i

@@ -18,12 +18,14 @@ from jaxtyping import Float, Int
 from jaxrel.core.errors import first_few
 from jaxrel.lifetime.checks.rows import LEAST_LOG_LIKELIHOOD, FindingRows, rows_of
 from jaxrel.lifetime.model.system import System
+from jaxrel.lifetime.model.unrolled import Unrolled
 from jaxrel.observations import Observation, Sizing
 
 LEVEL = 3e-5  # of one component. A first crack of 3.5 standard deviations is news, and no fault of the record
 _LEVEL_OF_ALL = 0.003  # shared among the inspected components
 _MOST_NAMED = 5  # components; the rest are counted
 _FIRST_POINTS = 32  # of the first generation, which clears nearly every record
+_ALIKE_YEARS = np.append(0, np.linspace(-0.5, 1.3, _FIRST_POINTS - 1))  # the first generation of a process
 _POINTS = 256  # of each later one
 _ELITE = 32  # the best of them, to which the next is fitted
 _GENERATIONS = 80  # at most
@@ -33,8 +35,7 @@ _SETTLED = 1e-6  # variance of the search, along its widest axis
 # A row is named if its surprise is this large at the best explanation, or this large at the medians.
 _STRAINED = 1.5
 _DEMANDING = 4.5
-# If the rows keep this share of the surprise however the variables lie, they contradict each other.
-_MUTUAL = 1 / 3
+_MUTUAL = 1 / 3  # the share of the surprise that rows in contradiction keep, at the best explanation
 _TILTS = 1 - np.geomspace(1, 1e-3, 240)  # among which the saddlepoint is sought
 
 
@@ -112,6 +113,8 @@ def _records(rows: FindingRows) -> list[_ComponentRecord]:
     own_share = rows.own_share
     random = len(own_share)
     of_campaign = rows.campaign_dimension
+    law = rows.components.law
+    years = len(law.steps) if isinstance(law, Unrolled) else 0
     records = []
     for numbers in np.split(np.arange(len(rows.component)), np.flatnonzero(np.diff(rows.component)) + 1):
         # Within one life the common part of a variable acts just as its own part does.
@@ -121,7 +124,9 @@ def _records(rows: FindingRows) -> list[_ComponentRecord]:
         columns: dict[Any, int] = {}
         entries = []
         for place, number in enumerate(numbers):
-            for k, origin in enumerate(rows.lives[rows.arrays.life[number]].origin):
+            # The normals of a process's years come last, and a row sees none from after its age.
+            unseen = max(years - max(rows.arrays.age[number], 1), 0)
+            for k, origin in enumerate(rows.lives[rows.arrays.life[number]].origin[: random - unseen]):
                 entries.append((place, k, columns.setdefault((k, origin), len(columns)), own[k]))
                 if own[k] < 1:
                     entries.append((place, k, columns.setdefault(k, len(columns)), np.sqrt(1 - own[k] ** 2)))
@@ -167,6 +172,9 @@ def _advance(
 ) -> None:
     """One generation of `count` points in each of the `searches`, evaluated together."""
     points = [search.points(count, random) for search in searches]
+    if count == _FIRST_POINTS and isinstance(rows.components.law, Unrolled):
+        # Among the many normals of a process no random point fits, while years that are all alike mostly do.
+        points = [_ALIKE_YEARS[:, None] * np.ones_like(own) for own in points]
     normals = np.concatenate(
         [
             np.tensordot(own, search.record.matrix, (1, 2))
@@ -203,10 +211,12 @@ def _chance(rows: FindingRows, search: _EvolutionStrategy) -> float:
 def _sentence(rows: FindingRows, search: _EvolutionStrategy) -> str:
     """The warning: which rows conflict, with what, and which way the answer then leans."""
     numbers = search.record.numbers
-    strained = search.by_row > _STRAINED
-    named = strained | (search.at_medians > _DEMANDING) | (search.at_medians == search.at_medians.max())
+    strained = search.by_row > _STRAINED  # even the best explanation fits these rows poorly
+    demanding = search.at_medians >= min(_DEMANDING, search.at_medians.max())  # they pull it from the medians
+    named = strained | demanding
     chance = _chance(rows, search)
     odds = "under 1e-15" if chance < 1e-15 else f"about {chance:.0e}"
+    # If no values of the variables satisfy the rows together, they contradict each other.
     mutual = named.sum() > 1 and search.by_row.sum() > _MUTUAL * search.surprise
 
     def sources(chosen: np.ndarray) -> str:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.special import as_float
+from jaxrel.core.xla import apart
 from jaxrel.deterioration import Law, Process
 from jaxrel.lifetime.model.system import System
 from jaxrel.variables import Normal
@@ -27,7 +28,7 @@ class Unrolled(Law):
         """Each year's driver. With persistence, their normals are an autoregressive series of first order."""
         if _DRIVERS in v:
             return v[_DRIVERS]
-        u = jnp.stack([v[name] for name in self.steps])
+        u = apart(lambda: jnp.stack([v[name] for name in self.steps]))
         persistence = self.process.persistence(v)
         if persistence is not None:
 

@@ -122,6 +122,13 @@ def table_shape(node: Node, nodes: Mapping[str, Node]) -> tuple[int, ...]:
     return shape
 
 
+def require_tables_fit(nodes: Mapping[str, Node]) -> None:
+    """Refuse a file's nodes before their tables are made: a short text can ask for huge ones."""
+    entries = sum(math.prod(table_shape(node, nodes)) for node in nodes.values() if node.kind != "decision")
+    limit = MAX_ENTRIES_OF_FILE
+    require(entries <= limit, f"the tables hold {entries:,} entries, past the limit of {limit:,}")
+
+
 def checked_table(node: Node, nodes: Mapping[str, Node], table: Any) -> Any:
     """`table` as floats with rows that sum to one. A traced table cannot be read, and is taken as it is."""
     where = f"the table of {node.name!r}"

@@ -40,13 +40,16 @@ def find_envelopes(
     """An envelope for each group of kept nodes that hidden ones link, and for each other kept function."""
     needed = set(lineage({name: node.parents for name, node in nodes.items()}, kept))
     place = {name: n for n, name in enumerate(nodes)}
-    groups: dict[str, set[str]] = {}
+    # Parents come first. Each node joins the groups of those of its parents that are integrated out.
+    groups: dict[str, frozenset[str]] = {}
     for name, node in nodes.items():
         if name in needed and name in rules and node.kind != "utility":
-            group = {name}.union(*(groups[parent] for parent in node.parents if parent not in kept))
+            group = frozenset([name]).union(
+                *(groups[parent] for parent in node.parents if parent not in kept)
+            )
             groups.update(dict.fromkeys(group, group))
     envelopes = []
-    for group in {id(group): group for group in groups.values()}.values():
+    for group in dict.fromkeys(groups.values()):
         members = tuple(sorted(group, key=place.__getitem__))
         inputs = dict.fromkeys(p for name in members for p in nodes[name].parents if p not in group)
         envelopes.append(Envelope(tuple(inputs), members, tuple(name for name in members if name in kept)))

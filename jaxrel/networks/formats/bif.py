@@ -1,7 +1,6 @@
 """The Bayesian Interchange Format, version 0.15, as pyAgrum, bnlearn and JavaBayes write it."""
 
 import itertools
-import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel.core.errors import InputError, require, unknown
-from jaxrel.networks.discrete.graph import MAX_ENTRIES_OF_FILE, Node, table_shape
+from jaxrel.networks.discrete.graph import Node, require_tables_fit, table_shape
 
 _WORD = r'(?:[^\s{}()\[\],;|"/]|/(?![/*]))+'
 _TOKEN = re.compile(rf'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"|{_WORD}|[^\s,]', re.DOTALL)
@@ -113,15 +112,9 @@ def read_bif(content: bytes) -> tuple[list[Node], dict[str, np.ndarray]]:
         if name not in states:
             raise InputError(f"there is a table for an {unknown('variable', name, states)}")
     nodes = {name: Node(name, own, blocks[name][0] if name in blocks else ()) for name, own in states.items()}
-    # A default row makes a large table out of a short text.
-    entries = sum(math.prod(table_shape(node, nodes)) for node in nodes.values())
-    require(
-        entries <= MAX_ENTRIES_OF_FILE,
-        f"the tables hold {entries:,} entries, past the limit of {MAX_ENTRIES_OF_FILE:,}",
-    )
-    return list(nodes.values()), {
-        name: _table(nodes[name], nodes, rows) for name, (_, rows) in blocks.items()
-    }
+    require_tables_fit(nodes)
+    tables = {name: _table(nodes[name], nodes, rows) for name, (_, rows) in blocks.items()}
+    return list(nodes.values()), tables
 
 
 def _states(tokens: _Tokens, name: str) -> tuple[str, ...]:

@@ -15,11 +15,11 @@ import numpy as np
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.networks.discrete.graph import (
-    MAX_ENTRIES_OF_FILE,
     ROW_TOLERANCE,
     Node,
     layout,
     names_of,
+    require_tables_fit,
     table_shape,
 )
 
@@ -76,14 +76,8 @@ def read_xdsl(content: bytes, dialect: str | None) -> tuple[list[Node], dict[str
             Node(name, states, tuple(element.findtext("parents", "").split()[::order]), _KINDS[element.tag])
         )
     by_name = dict(zip(names_of([node.name for node in nodes], "nodes"), nodes, strict=True))
-    tabled = [
-        (element, node) for element, node in zip(elements, nodes, strict=True) if node.kind != "decision"
-    ]
-    entries = sum(math.prod(table_shape(node, by_name)) for _, node in tabled)
-    require(
-        entries <= MAX_ENTRIES_OF_FILE,
-        f"the tables hold {entries:,} entries, past the limit of {MAX_ENTRIES_OF_FILE:,}",
-    )
+    require_tables_fit(by_name)
+    tabled = [pair for pair in zip(elements, nodes, strict=True) if pair[1].kind != "decision"]
     tables = {node.name: _table(element, node, table_shape(node, by_name)) for element, node in tabled}
     for name, weight in _utility_weights(root.findall("nodes/mau"), by_name).items():
         tables[name] *= weight

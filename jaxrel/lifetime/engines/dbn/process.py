@@ -66,6 +66,7 @@ def table(role: Roles, life: LifeClass, resolution: Resolution) -> tuple[StateTa
     """The table over the states of the common factors, and the variable that each of its axes belongs to."""
 
     def chain_table(values: Values, distance: Array) -> StateTable:
+        """The two passes at these values. State 0 of the chain is failure."""
         beliefs = forward_backward(discretise(life, values, role, resolution), lambda states: states[0])
         shape = () if role.initial is None else (-1,)
         return StateTable(
@@ -74,6 +75,7 @@ def table(role: Roles, life: LifeClass, resolution: Resolution) -> tuple[StateTa
         )
 
     def over(depth: int, values: Values, distance: Array) -> StateTable:
+        """Sums out the variables from `depth` on. `distance` is the squared length of the normals before."""
         if depth == len(role.time_invariant):
             return chain_table(values, distance)
         variable = role.time_invariant[depth]
