@@ -34,6 +34,7 @@ nav:
       - Limit states:
           - guide/limit-states.md
           - guide/systems.md
+          - guide/optimise-a-design.md
           - guide/solvers.md
           - guide/sensitivity.md
           - guide/from-other-tools.md
@@ -49,9 +50,7 @@ nav:
       - notebooks/girder-and-monitoring.md
       - notebooks/networks.md
       - notebooks/from-data-to-factors.md
-      - notebooks/reliability-based-design.md
       - notebooks/design-and-plan.md
-      - notebooks/your-device.md
   - Reference:
       - reference/command-line.md
       - reference/case-file.md

@@ -141,6 +141,7 @@ from .structures import (
 from .variables import (
     Beta as Beta,
     Conditional as Conditional,
+    Draws as Draws,
     Exponential as Exponential,
     Field as Field,
     Gamma as Gamma,

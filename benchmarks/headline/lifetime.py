@@ -30,8 +30,9 @@ def papers_method(model):
             fails = u[0] - normal_quantile(log_failure).clip(max=10)
             return jnp.maximum(fails, log_normal_cdf(u[1]) - model.local_log_likelihood(sample).sum())
 
-        start = first_level(score, jax.random.fold_in(key, 0), 100, model.dimension + 2)
-        population, tally, *_ = descend_to_zero(score, key, *start, 40)
+        scores = jax.vmap(score, 1)
+        start = first_level(scores, jax.random.fold_in(key, 0), 100, model.dimension + 2)
+        population, tally, *_ = descend_to_zero(scores, key, *start, 40)
         return jnp.exp(tally.log_probability) * jnp.mean(population.value <= 0)
 
     return Kernel(lambda key, year: jax.lax.map(lambda key: run(key, year), jax.random.split(key, RUNS)))

@@ -1,4 +1,4 @@
-"""Subset simulation with 1,000 samples a level, by time multiplied by the mean squared error of ln p."""
+"""Subset simulation. With 1,000 samples a level, by time multiplied by the mean squared error of ln p."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,8 +8,9 @@ import numpy as np
 from scipy.stats import gmean, norm
 
 import jaxrel as rel
+from benchmarks import plain_jax
 from benchmarks.common import processor_seconds
-from benchmarks.headline.row import Row
+from benchmarks.headline.row import Row, timed
 from tests.peers import openturns_event
 from tests.problems import PROBLEMS
 
@@ -120,6 +121,25 @@ def subset_linear():
         work = f"subset simulation, linear, {size} variables"
         yield row(work, "OpenTURNS", mine, openturns_at_its_best(linear_event(size), truth, RUNS))
         yield row("the same", "NumPy by hand", mine, score(partial(by_hand, size), truth, range(RUNS)))
+
+
+def subset_large():
+    """By time alone, though the script's chains also mix more slowly."""
+    for size, samples in (10, 10**6), (100, 200_000):
+        x = rel.RandomVector({"u": rel.Normal(mean=np.zeros(size), std=1)})
+        plane = lambda u: BETA - u.sum() / len(u) ** 0.5
+        g = lambda v, plane=plane: plane(v["u"])
+        script = plain_jax.subset_simulation(plane, size, samples)
+        first, mine, result = timed(
+            lambda seed, g=g, x=x, n=samples: rel.subset_simulation(
+                g, x, key=jax.random.key(seed), samples=n
+            ),
+            3,
+        )
+        _, theirs, found = timed(lambda seed, script=script: script(jax.random.key(seed)), 1)
+        misses = (f"{float(p) / norm.sf(BETA) - 1:+.1%}" for p in (result.probability, found))
+        work = f"subset simulation, {samples:,} a level, {size} variables"
+        yield Row.of_times(work, "plain JAX", mine, theirs, f"{'; '.join(misses)} of the truth", first)
 
 
 def subset_small_problems():

@@ -18,6 +18,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "benchmarks" / "speed.md"
 STUDIES = [
     processes.first_answer,
     subset.subset_linear,
+    subset.subset_large,
     subset.subset_small_problems,
     portal.monte_carlo,
     portal.form,

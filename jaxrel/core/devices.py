@@ -1,5 +1,6 @@
-"""Work spread over devices and hosts, by `shard_map` over a mesh with one axis."""
+"""What a device can hold, and work spread over devices and hosts by `shard_map` over a mesh with one axis."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +19,10 @@ AXIS = "devices"
 Devices = str | int | Sequence[Any] | None
 _MEMORY_OF_A_CHUNK = 2**28  # bytes of an accelerator's memory for each CPU-sized chunk that it is given
 _MOST_CHUNKS = 256  # in one; by then any accelerator is busy
+_BATCH_ON_A_CPU = 2**29  # bytes; a larger batch gains nothing there, and several threads may each hold one
+_BATCHES_IN_MEMORY = 4  # of an accelerator; the samples, and an autotuner's copies, need the rest
+_ASSUMED_MEMORY = 2**34  # bytes, where the system has no `sysconf` to tell
+_PROBED = 8  # samples in the batch whose memory is measured
 
 
 def mesh_of(devices: Devices) -> Mesh | None:
@@ -108,6 +113,30 @@ def device_in_use() -> Any:
 def accelerator_memory() -> int:
     """In bytes; 0 on a CPU."""
     return (device_in_use().memory_stats() or {}).get("bytes_limit", 0)
+
+
+def device_memory() -> int:
+    """The accelerator's or else the host's, in bytes."""
+    on_host = (
+        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else _ASSUMED_MEMORY
+    )
+    return accelerator_memory() or on_host
+
+
+def batch_that_fits(bytes_each: float) -> int:
+    """How many samples a model may work on at once, if it needs so much memory for each."""
+    room = accelerator_memory() // _BATCHES_IN_MEMORY or _BATCH_ON_A_CPU
+    return max(int(room / max(bytes_each, 1)), 1)
+
+
+def compiled_bytes(function: Callable[[Array], Any], size: int) -> float:
+    """The working memory for each sample of `function`, compiled for a batch of vectors of this `size`."""
+    batch = jax.ShapeDtypeStruct((_PROBED, size), jnp.result_type(float))
+    graph = jax.make_jaxpr(jax.vmap(function))(batch)
+    constants = [jax.ShapeDtypeStruct(jnp.shape(value), value.dtype) for value in graph.consts]
+    program = jax.jit(lambda constants, batch: jax.core.eval_jaxpr(graph.jaxpr, constants, batch))
+    analysis: Any = program.lower(constants, batch).compile().memory_analysis()
+    return analysis.temp_size_in_bytes / _PROBED
 
 
 def widening(bytes_each: int, most: int) -> int:

@@ -10,7 +10,7 @@ import math
 import re
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -19,11 +19,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.linear_util import WrappedFun
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxrel.core.errors import is_traced
 
 _ADDRESS = re.compile(r"0x[0-9a-f]+")  # in the text of an object that each trace makes anew
+_BYTES = 8  # of a number, at most
 
 
 class Fingerprint(eqx.Module):
@@ -33,6 +35,10 @@ class Fingerprint(eqx.Module):
     reads_tracers: bool = eqx.field(static=True)  # from outside, as a closure under `grad` does
     host_inputs: int = eqx.field(static=True)  # the most numbers that it hands to code on the host
     work: float = eqx.field(static=True)  # the numbers that its operations read; infinite with a loop
+    footprint: int = eqx.field(static=True)  # the bytes of all its operations' results: a bound on its memory
+    has_own_adjoint: bool = eqx.field(
+        static=True
+    )  # a `custom_vjp`, which allows reverse mode alone, and once
 
 
 class RecordedFunction(eqx.Module):
@@ -72,14 +78,14 @@ def fingerprint_and_recording(
     """For a function of arrays that gives one array. A replay comes only if it reads tracers."""
     trace = _trace(function, shapes)
     hasher = _read(trace)
-    if not hasher.reads_tracers or hasher.hides_code:
-        return hasher.fingerprint(), None
-    digest = hasher.hash.digest()
+    found = hasher.fingerprint()
+    if not hasher.reads_tracers:
+        return found, None
+    if not hasher.hides_code:  # the tracers become arguments, so the kernels may be kept
+        found = replace(found, digest=hasher.hash.digest())
     constants = [None if is_traced(value) else value for value in trace.consts]
     tracers = list(filter(is_traced, trace.consts))
-    return Fingerprint(digest, True, 0, hasher.work), RecordedFunction(
-        tracers, _Recording(digest, trace.jaxpr, constants)
-    )
+    return found, RecordedFunction(tracers, _Recording(found.digest, trace.jaxpr, constants))
 
 
 def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> ClosedJaxpr:
@@ -112,6 +118,11 @@ def _is_array_or_shape(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
 
 
+def _is_float(operand: Any) -> bool:
+    """Only a callback that gets floats is a model. `equinox.error_if` gets the number of its message."""
+    return jnp.issubdtype(operand.aval.dtype, jnp.inexact)
+
+
 def _read(value: Any) -> "_Hasher":
     hasher = _Hasher()
     hasher.add(value)
@@ -129,11 +140,15 @@ class _Hasher:
         self.host_inputs = 0
         self.host_runs = 0
         self.work = 0.0
+        self.footprint = 0
+        self.has_own_adjoint = False
 
     def fingerprint(self) -> Fingerprint:
         # No kernel may keep a tracer for a later call.
         digest = uuid.uuid4().bytes if self.reads_tracers else self.hash.digest()
-        return Fingerprint(digest, self.reads_tracers, self.host_inputs, self.work)
+        return Fingerprint(
+            digest, self.reads_tracers, self.host_inputs, self.work, self.footprint, self.has_own_adjoint
+        )
 
     def add(self, value: Any) -> None:
         if isinstance(value, ClosedJaxpr):
@@ -150,8 +165,8 @@ class _Hasher:
             self._add_text(jax.typeof(value))
         elif hasattr(value, "__array__") and not isinstance(value, type):
             self._add_array(value)
-        elif callable(value) or type(value).__name__ == "WrappedFun":
-            self._add_text(type(value).__name__)  # a callback runs afresh, and a derivative follows its value
+        elif callable(value) or isinstance(value, WrappedFun):
+            self._add_text(type(value))  # a callback runs afresh, and a derivative follows its value
         else:
             self._add_text(_ADDRESS.sub("", repr(value)))
 
@@ -176,6 +191,8 @@ class _Hasher:
         self.host_inputs = max(self.host_inputs, inner.host_inputs)
         self.host_runs += inner.host_runs
         self.work += inner.work
+        self.footprint += inner.footprint
+        self.has_own_adjoint |= inner.has_own_adjoint
 
     def _add_equations(self, graph: Jaxpr) -> None:
         self._add_text([variable.aval for variable in graph.invars])
@@ -188,6 +205,7 @@ class _Hasher:
                 else:
                     self._add_text(numbers[operand])
 
+        from_host: set[Any] = set()
         for equation in graph.eqns:
             name = equation.primitive.name
             self._add_text(name)
@@ -197,10 +215,20 @@ class _Hasher:
             size = sum(getattr(operand.aval, "size", 0) for operand in equation.invars)
             self.work += math.inf if name in ("while", "scan") else size
             add_operands(equation.invars)
+            self.has_own_adjoint |= name == "custom_vjp_call"
+            before = self.footprint
             self.add(list(equation.params.values()))
+            if name == "scan":  # a gradient keeps what each turn made
+                self.footprint += (self.footprint - before) * (equation.params["length"] - 1)
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
+                self.footprint += getattr(variable.aval, "size", 0) * _BYTES
             if name.endswith("_callback") and equation.outvars:
-                self.host_inputs = max(self.host_inputs, size)
-                self.host_runs += equation.outvars[0].aval.size  # type: ignore[attr-defined]
+                if any(
+                    _is_float(one) and (isinstance(one, Literal) or one not in from_host)
+                    for one in equation.invars
+                ):
+                    self.host_inputs = max(self.host_inputs, size)
+                    self.host_runs += equation.outvars[0].aval.size  # type: ignore[attr-defined]
+                from_host.update(equation.outvars)
         add_operands(graph.outvars)

@@ -38,6 +38,14 @@ def is_eager() -> bool:
     return get_opaque_trace_state() == _OUTERMOST
 
 
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Matrix products keep all their digits, unless the user has set JAX's precision for them.
+
+    A GPU would otherwise round their float32 operands to three digits, and a TPU to two.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 class _TakeTurns(Exception):
     """Ends a call while it is being traced, so that it can be made again in its turn."""
 
@@ -47,7 +55,13 @@ class Kernel(Generic[T]):
 
     def __init__(self, function: Callable[..., T]) -> None:
         functools.update_wrapper(self, function)
-        self.nested = eqx.filter_jit(function)
+
+        @functools.wraps(function)
+        def precise(*arguments: Any, **named: Any) -> T:
+            with full_precision():
+                return function(*arguments, **named)
+
+        self.nested = eqx.filter_jit(precise)
         self.takes_turns = False  # once any of its traces has waited on the pool
         self._outermost: dict[bool, Callable[..., T]] = {}  # by whether the work is brief
 

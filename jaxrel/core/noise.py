@@ -3,6 +3,7 @@
 import functools
 import math
 from statistics import NormalDist
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -61,20 +62,27 @@ def normal_from_bits(word: Array, extra: Array) -> Array:
     """A float32 normal from 64 bits: `word` gives the sign and the quantile, `extra` refines the tail."""
     steps = (word >> 1).astype(jnp.int32).astype(jnp.float32)
     fraction = ((extra >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
-    twice_p = (steps + fraction) * 2.0**-31
+    size = upper_quantile((steps + fraction) * 2.0**-31)
+    return jnp.where(word & 1, size, -size)
+
+
+def upper_quantile(twice_p: Array) -> Array:
+    """The float32 normal that is exceeded with the probability p, which must be at least 2^-65."""
     centre, half, coefficients = _polynomial()
     s = (jnp.sqrt(_OFFSET - jnp.log(twice_p * (2 - twice_p))) - centre) * (1 / half)
     size = jnp.zeros_like(s)
     for coefficient in coefficients:
         size = size * s + coefficient
-    size *= 1 - twice_p
-    return jnp.where(word & 1, size, -size)
+    return size * (1 - twice_p)
 
 
-def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normals of the default float type and of float32 resolution, that reach to 9.
+def standard_normal(
+    key: Array, shape: tuple[int, ...], dtype: Any = float, *, in_pairs: bool = False
+) -> Array:
+    """Standard normals of float32 resolution, whatever their `dtype`, that reach to 9.
 
-    `jax.random.normal` stops at 5.4 in float32, and is five times slower in float64.
+    `jax.random.normal` stops at 5.4 in float32, and is five times slower in float64. With 64-bit
+    integers at hand, normals `in_pairs` take one hash for two, which saves a quarter of the time for many.
     """
     key, tail_key = jax.random.split(fast_key(key))
     count = math.prod(shape)
@@ -83,6 +91,12 @@ def standard_normal(key: Array, shape: tuple[int, ...]) -> Array:
         # These bits matter only beyond 5 sigma, so a shifted Weyl sequence does in place of a second hash.
         return jax.lax.iota(jnp.uint32, count) * GOLDEN_WORD + jax.random.key_data(tail_key)[0]
 
+    def words() -> Array:
+        if not (in_pairs and jax.enable_x64.value):
+            return jax.random.bits(key, (count,), jnp.uint32)
+        pairs = apart(lambda: jax.random.bits(key, (-(-count // 2),), jnp.uint64))
+        return apart(lambda: jax.lax.bitcast_convert_type(pairs, jnp.uint32).ravel())[:count]
+
     # Fused with float64 work, the hash and the polynomial would run at half the width.
-    normals = apart(lambda: normal_from_bits(jax.random.bits(key, (count,), jnp.uint32), extra()))
-    return normals.reshape(shape).astype(float)
+    normals = apart(lambda: normal_from_bits(words(), extra()))
+    return normals.reshape(shape).astype(dtype)

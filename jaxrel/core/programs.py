@@ -17,6 +17,7 @@ _LAPACK = {
     "svd",
     "triangular_solve",
 }
+_ALWAYS = "fft", "linear_solve"  # the second is Lineax's, and hides the LAPACK calls that it makes
 
 
 def _operations(graph: Jaxpr) -> Iterator[JaxprEqn]:
@@ -34,6 +35,6 @@ def waits_on_the_pool(graph: Jaxpr) -> bool:
     """Whether it has an FFT or a batch of LAPACK calls, which hand their work to XLA's pool of threads."""
     for operation in _operations(graph):
         name = operation.primitive.name
-        if name == "fft" or (name in _LAPACK and len(operation.invars[0].aval.shape) > 2):  # type: ignore[attr-defined]
+        if name in _ALWAYS or (name in _LAPACK and len(operation.invars[0].aval.shape) > 2):  # type: ignore[attr-defined]
             return True
     return False

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.arrays import constant
+from jaxrel.core.kernel import is_eager
 from jaxrel.core.trees import either
 
 # XLA's code for a fused search doubles with each step: with 17 of them, compiling took over 20 GB.
@@ -41,13 +43,21 @@ def narrow(probe: Callable[[T, T], tuple[T, Array]], low: T, high: T, steps: int
 
 
 def bisect(f: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The root of the increasing `f` in [low, high], or the nearer end when there is none."""
+    """The root of the increasing `f` in [low, high], or the nearer end when there is none.
+
+    NumPy's arrays stay on the host, unless a trace encloses the call.
+    """
 
     def probe(low: Array, high: Array) -> tuple[Array, Array]:
         middle = (low + high) / 2
-        return middle, jax.lax.stop_gradient(f(middle)) < 0
+        return middle, constant(f(middle)) < 0
 
     steps = jnp.finfo(low.dtype).nmant + _SPARE_STEPS
+    if isinstance(low, np.ndarray) and is_eager():
+        for _ in range(steps):
+            middle, is_low = probe(low, high)
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        return (low + high) / 2
     low, high = narrow(probe, jax.lax.stop_gradient(low), jax.lax.stop_gradient(high), steps)
     return with_implicit_gradient(f, (low + high) / 2)
 

@@ -115,15 +115,15 @@ class Status(enum.IntEnum):
     POORLY_COVERED = (
         13,
         (
-            "The samples do not cover the failure domain well enough for an estimate. Use more samples, or "
-            "failure_probability."
+            "The samples do not cover the failure domain, or for a gradient its surface, well enough for an "
+            "estimate. Use more samples, or failure_probability."
         ),
     )
     JUMP = (
         14,
         (
-            "The limit state jumps across zero, so its derivatives do not tell how the probability changes. "
-            "Make g continuous there, or difference two runs of failure_probability."
+            "The limit state jumps across zero where a parameter moves it, so its derivatives do not tell "
+            "how the probability changes. Make g continuous there, or difference two runs with the same key."
         ),
     )
     NOT_MONOTONE = (

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxrel.core.errors import is_traced
 
@@ -45,15 +47,44 @@ def zeros_like_shapes(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-@jax.custom_jvp
+@eqx.filter_custom_jvp
 def without_gradient(result: T, probe: Any) -> T:
     """`result`, which raises when it is differentiated with respect to anything that `probe` depends on."""
     return result
 
 
-@without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+def _refuse(*_: Any, **__: Any) -> Any:
     raise TypeError(
-        "A sampled result cannot be differentiated: it counts indicators, so its gradient would be a "
-        "meaningless zero. Use probability_gradient or form, or jax.lax.stop_gradient on the inputs."
+        "This sampled result cannot be differentiated: it counts indicators, so its gradient would be a "
+        "meaningless zero. The probability from failure_probability, subset_simulation or monte_carlo and "
+        "the evidence from bus have first derivatives. Otherwise use jax.lax.stop_gradient on the inputs."
+    )
+
+
+without_gradient.def_jvp(_refuse)
+
+# A derivative that is not known: NaN in forward mode, and an error if reverse mode needs it.
+_unknown_slope = Primitive("unknown_slope")
+_unknown_slope.def_impl(lambda tangent: tangent * jnp.nan)
+_unknown_slope.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_unknown_slope, mlir.lower_fun(_unknown_slope.impl, multiple_results=False))
+batching.defvectorized(_unknown_slope)
+ad.deflinear2(_unknown_slope, _refuse)
+
+
+@jax.custom_jvp
+def _with_unknown_slope(value: Array, probe: Array) -> Array:
+    return value
+
+
+@_with_unknown_slope.defjvp
+def _unknown_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = primals[0]
+    return value, jnp.broadcast_to(_unknown_slope.bind(tangents[1]), value.shape).astype(value.dtype)
+
+
+def gradient_refused(result: T, probe: Array) -> T:
+    """Like `without_gradient` for one number as the `probe`, but it raises only for a leaf that is used."""
+    return jax.tree.map(
+        lambda leaf: _with_unknown_slope(leaf, probe) if eqx.is_inexact_array(leaf) else leaf, result
     )

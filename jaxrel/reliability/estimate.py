@@ -1,6 +1,6 @@
 """What a sampling method returns."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,7 +24,24 @@ def _index(log_probability: Array) -> Array:
     return -normal_quantile(log_probability)
 
 
-class SampledResult(Result):
+class Summarised(Result):
+    """A result that shows itself in a line, if it is one answer."""
+
+    _title: ClassVar[str]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
+            return eqx.tree_pformat(self, short_arrays=False)
+        answer = (
+            self._summary() if self.status == Status.OK else f"{self.status}. {self._complaint(self.status)}"
+        )
+        return f"{self._title}: {answer}"
+
+    def _summary(self) -> str:
+        raise NotImplementedError
+
+
+class SampledResult(Summarised):
     """A result that counts its model evaluations, and those of them that gave NaN."""
 
     undefined: Array
@@ -77,14 +94,14 @@ class Estimate(SampledResult, Shown):
         """The generalised reliability index."""
         return _index(self.log_probability)
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self, short_arrays=False)
-        if self.status != Status.OK:
-            return f"{self.method}: {self.status}. {self._complaint(self.status)}"
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return self.method
+
+    def _summary(self) -> str:
         lower, upper = np.asarray(self.interval)
         return (
-            f"{self.method}: probability {self.probability:.3e} "
+            f"probability {self.probability:.3e} "
             f"(95 %: {lower:.3e} to {upper:.3e}), "
             f"beta {self.beta:.3f}, cov {self.cov:.3f}, {self.evaluations:,} evaluations"
         ) + self._of_undefined()

@@ -23,7 +23,7 @@ from jaxrel.reliability.costly.solvers.runner import Runner
 from jaxrel.reliability.costly.solvers.runs import FailedRun, Shapes, by_name, described, plain_inputs
 from jaxrel.reliability.costly.solvers.version import digest
 from jaxrel.reliability.watch import meet, run_watched
-from jaxrel.variables.vector import Values
+from jaxrel.variables.vector import Values, flattened
 
 # Of a difference, in standard deviations: about the cube root of the float type's precision, or a little
 # more.
@@ -47,13 +47,13 @@ class External:
 
     def __call__(self, values: Values, scales: Values | None = None) -> Array:
         """`scales` are the lengths of which a step is a share; without them, the values' own sizes."""
-        values = {name: as_float(values[name]) for name in sorted(values)}
+        values = {name: as_float(value) for name, value in sorted(flattened(values).items())}
         shapes = {name: value.shape for name, value in values.items()}
         self.runner.check(shapes)
         meet(self.runner, shapes)
         is_double = jnp.result_type(float) == jnp.float64
         step = self.step or (_STEP_IN_FLOAT64 if is_double else _STEP_IN_FLOAT32)
-        sizes = {name: jnp.abs((scales or values)[name]) for name in values}
+        sizes = {name: jnp.abs(flattened(scales or values)[name]) for name in values}
         steps = {name: step * jnp.where(size > 0, size, 1) for name, size in sizes.items()}
         return _call(functools.partial(_on_host, self.runner, shapes), values, jax.lax.stop_gradient(steps))
 
@@ -143,9 +143,6 @@ def external(
 
     Returns:
         A function that every method takes in place of `g`.
-
-    Raises:
-        InputError: If an argument is wrong.
 
     Examples:
         >>> x = rel.RandomVector({"r": rel.Normal(mean=7, std=0.8), "s": rel.Normal(mean=3, std=0.6)})

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from jaxrel.core.devices import Devices, chunk_for_device, everywhere, local, mesh_of, sharded, share
+from jaxrel.core.devices import (
+    Devices,
+    batch_that_fits,
+    chunk_for_device,
+    everywhere,
+    local,
+    mesh_of,
+    sharded,
+    share,
+)
 from jaxrel.core.errors import require, require_count
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import Kernel
@@ -26,21 +35,20 @@ def sweep(
         function: An analysis of one input.
         inputs: A pytree of arrays, with the inputs along their first axis.
         devices: The devices to spread the work over: `"all"`, a count or a list.
-        chunk: How many inputs are analysed at a time.
+        chunk: How many inputs are analysed at a time; by default as many as the device's memory suits.
 
     Returns:
         The results, along their first axis.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     inputs = jax.tree.map(jnp.asarray, inputs)
     mesh = mesh_of(devices)
     sizes = {leaf.shape[:1] for leaf in jax.tree.leaves(inputs)}
     require(len(sizes) == 1 and sizes.isdisjoint({(), (0,)}), "the inputs must be arrays of one length")
-    size = chunk_for_device(_CHUNK) if chunk is None else require_count("chunk", chunk, 1, 1e8)
     one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     analysis = UserFunction(function, "function").fingerprinted(UserFunction.__call__, one_input)
+    assert analysis.fingerprint is not None
+    fits = min(chunk_for_device(_CHUNK), batch_that_fits(analysis.fingerprint.footprint))
+    size = fits if chunk is None else require_count("chunk", chunk, 1, 1e8)
     return local(mesh, _sweep(analysis, inputs, mesh, size))
 
 

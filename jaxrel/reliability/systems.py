@@ -100,9 +100,6 @@ def series(*components: Model) -> Combined:
 
     Returns:
         The system, as a limit state.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     return _combine(components, "series")
 
@@ -115,9 +112,6 @@ def parallel(*components: Model) -> Combined:
 
     Returns:
         The system, as a limit state.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     return _combine(components, "parallel")
 
@@ -131,9 +125,6 @@ def k_out_of_n(k: int, *components: Model) -> Combined:
 
     Returns:
         The system, as a limit state.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     return _combine(components, "k", needed=require_count("k", k, 1, 1e9))
 
@@ -147,9 +138,6 @@ def cut_sets(sets: Iterable[Iterable[int]], *components: Model) -> Combined:
 
     Returns:
         The system, as a limit state.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     return _combine(components, "cut", sets=_sets(sets))
 
@@ -163,9 +151,6 @@ def link_sets(sets: Iterable[Iterable[int]], *components: Model) -> Combined:
 
     Returns:
         The system, as a limit state.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     return _combine(components, "link", sets=_sets(sets))
 
@@ -179,9 +164,6 @@ def daniels_capacity(strengths: Float[Array, " bars"], *, brittle: bool) -> Arra
 
     Returns:
         The capacity, in the strengths' unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     strengths = as_float(strengths)
     require(strengths.ndim == 1, f"strengths must be one number a bar, not shape {strengths.shape}")
@@ -195,14 +177,10 @@ def component_forms(system: Combined, x: RandomVector, *, throw: bool = True) ->
     Args:
         system: From `series`, `parallel`, `k_out_of_n`, `cut_sets` or `link_sets`.
         x: The random variables.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The results, with the components along the first axis.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     require(isinstance(system, Combined), "give a system made by series, parallel, k_out_of_n or sets")
     whole = Problem(system, x)
@@ -256,14 +234,10 @@ def first_order(
         x: The random variables.
         key: From `jax.random.key(seed)`.
         target_cov: The coefficient of variation to which the integral is sampled.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate. Its interval is that of the sampling, and leaves out the error of the linearisation.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     forms = component_forms(system, x, throw=throw)
     alpha = forms.alpha
@@ -298,9 +272,6 @@ def simple_bounds(probabilities: ArrayLike, *, parallel: bool = False, positive:
 
     Returns:
         The lower and the upper bound.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     p = as_float(probabilities)
     require(p.ndim == 1 and p.size > 0, "give one probability a component")
@@ -321,7 +292,9 @@ def _both_fail(first: Array, second: Array, correlation: Array) -> Array:
     sign = jnp.where(angle < 0, -1, 1)
     exponent = (a - sign * b) ** 2 / (2 * jnp.cos(angle) ** 2) + sign * a * b / (1 + sign * jnp.sin(angle))
     return jnp.maximum(
-        normal_cdf(-first) * normal_cdf(-second) + top * (jnp.exp(-exponent) @ weights) / (4 * np.pi), 0
+        normal_cdf(-first) * normal_cdf(-second)
+        + top * jnp.sum(jnp.exp(-exponent) * weights, -1) / (4 * np.pi),
+        0,
     )
 
 
@@ -333,9 +306,6 @@ def ditlevsen_bounds(components: Form) -> Array:
 
     Returns:
         The lower and the upper bound.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     require(isinstance(components, Form) and components.beta.ndim == 1, "give the result of component_forms")
     require(len(components.beta) <= MAX_BOUNDED, f"the bounds take at most {MAX_BOUNDED:,} components")

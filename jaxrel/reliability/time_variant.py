@@ -2,9 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,8 @@ from jaxrel.core.errors import is_traced, require, unknown
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log_normal_density, normal_cdf
-from jaxrel.core.status import Result, Status, if_ok
+from jaxrel.core.status import Status, if_ok
+from jaxrel.reliability.estimate import Summarised
 from jaxrel.reliability.form.first_order import Form, form, solve_form
 from jaxrel.reliability.form.steps import warn_of_steps
 from jaxrel.reliability.problem import Model, Problem
@@ -40,20 +40,18 @@ def _times(times: ArrayLike) -> Array:
     return times
 
 
-class FailureCurve(Result):
+class FailureCurve(Summarised):
     """The probability of failure by each of some times. Densities are per unit of time.
 
     Args:
         times: Rising, in any unit.
         cumulative: The probability of failure by each of them.
         code: The status of the analysis that gave them.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     times: Float[Array, " times"]
     cumulative: Float[Array, " times"]
+    _title: ClassVar[str] = "Failure curve"
 
     def __init__(self, times: ArrayLike, cumulative: ArrayLike, code: ArrayLike = Status.OK) -> None:
         self.times = _times(times)
@@ -89,22 +87,14 @@ class FailureCurve(Result):
 
         Returns:
             The risk, in the cost's currency.
-
-        Raises:
-            InputError: If an argument is wrong.
         """
         require(as_float(discount_rate) > -1, "discount_rate must be above -1")
         steps = jnp.diff(self.cumulative, prepend=0)
         return jnp.sum(as_float(cost) * steps * (1 + as_float(discount_rate)) ** -self.times)
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self)
-        if self.status != Status.OK:
-            return f"Failure curve: {self.status}. {self.status.message}"
+    def _summary(self) -> str:
         return (
-            f"Failure curve: {self.cumulative[0]:.3e} by {self.times[0]:g}, "
-            f"{self.cumulative[-1]:.3e} by {self.times[-1]:g}"
+            f"{self.cumulative[0]:.3e} by {self.times[0]:g}, {self.cumulative[-1]:.3e} by {self.times[-1]:g}"
         )
 
 
@@ -121,7 +111,7 @@ def _limit_state(g: TimeModel, x: RandomVector) -> UserFunction:
     """`g` as an argument of a kernel."""
 
     def at_medians(g: UserFunction, x: RandomVector, time: Array) -> Array:
-        return Problem(_at(g, time), x).probe()
+        return Problem(_at(g, time), x).at_medians()
 
     return UserFunction(g, "limit state").fingerprinted(at_medians, x, as_float(0))
 
@@ -140,9 +130,6 @@ def point_in_time(g: TimeModel, x: RandomVector, times: ArrayLike, *, method: Me
 
     Returns:
         The method's results with the times along their first axis, each with its status.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     limit_state = _limit_state(g, x)
     times = _times(times)
@@ -183,14 +170,10 @@ def monotone(
         x: The random variables.
         times: Rising, in the unit that `g` takes.
         method: A function such as `form`, which is called as `method(g at t, x)`.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The curve.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     times, results = _times(times), point_in_time(g, x, times, method=method)
     failed = _failed_probes(_limit_state(g, x), x, times)
@@ -207,7 +190,7 @@ def _failed_probes(g: UserFunction, x: RandomVector, times: Array) -> Array:
     """Over times and fixed, widely spread samples: whether g fails. Samples with a NaN are left out."""
     noise = np.random.default_rng(0).standard_normal((_PROBES, x.dimension))
     u = as_float(noise * np.linspace(1, _WIDEST_PROBE, _PROBES)[:, None])
-    values = jax.lax.map(lambda time: jax.vmap(Problem(_at(g, time), x))(u), times)
+    values = jax.lax.map(lambda time: Problem(_at(g, time), x).values(u.T), times)
     return (values <= 0) & ~jnp.isnan(values).any(0)
 
 
@@ -224,9 +207,6 @@ def interval_bounds(
 
     Returns:
         The lower and the upper curve.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     p = as_float(probabilities)
     require(p.ndim == 1, "give one probability a time")
@@ -270,24 +250,17 @@ def first_passage(
         times: Rising, in the unit that `g` takes.
         processes: For each variable that is a random process, the autocorrelation of its standard normal as a
             smooth function of the lag. The other variables are time-invariant.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         An upper and a lower bound on the failure curve, and the rate.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     require(isinstance(x, RandomVector), "the limit state must be followed by a RandomVector")
     require(isinstance(processes, Mapping), "processes must be a dict from names to autocorrelations")
     frequencies = jnp.zeros(x.dimension)  # squared: the variance of each standard normal's velocity
     for name, autocorrelation in processes.items():
         require(name in x.marginals, f"processes: {unknown('random variable', name, x.marginals)}")
-        require(
-            name not in x.factors and (x.paired is None or name not in x.paired.names),
-            f"processes: {name!r} must not be correlated with other variables",
-        )
+        require(name not in x.dependent, f"processes: {name!r} must not be correlated with other variables")
         function = UserFunction(autocorrelation, f"autocorrelation of {name!r}")
 
         def curve(lag: ArrayLike, function: UserFunction = function) -> Array:

@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +25,10 @@ from jaxrel.reliability.estimate import NEGLIGIBLE_SHARE, Estimate
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_FAILED_CHECK = (
+    "A check in the model failed, perhaps for a sample far out in the tails. Give the solver throw=False, "
+    "and let g be NaN where it fails: jaxrel then measures how likely such samples are."
+)
 _watch: ContextVar["Watch | None"] = ContextVar("watch", default=None)
 _tallies: dict[Runner, list[Tally]] = {}  # of the analyses under way; callbacks run on threads of XLA's
 
@@ -120,6 +125,8 @@ def watching_solvers(method: Callable[P, T]) -> Callable[P, T]:
                 jax.block_until_ready(result)
         except Exception as error:
             problem = error
+            if isinstance(error, eqx.EquinoxRuntimeError):
+                error.add_note(_FAILED_CHECK)
         finally:
             _watch.reset(token)
             watch.close(answered=problem is None or isinstance(problem, ReliabilityError))

@@ -2,6 +2,7 @@
 
 from jaxrel.variables.closed_form import Exponential, Gumbel, Lognormal, Normal, Uniform, Weibull
 from jaxrel.variables.conditional import Conditional
+from jaxrel.variables.draws import Draws
 from jaxrel.variables.factors import Groups
 from jaxrel.variables.field import Field
 from jaxrel.variables.log_concave import Beta, Gamma
@@ -13,6 +14,7 @@ from jaxrel.variables.vector import RandomVector
 __all__ = [
     "Beta",
     "Conditional",
+    "Draws",
     "Exponential",
     "Field",
     "Gamma",

@@ -1,6 +1,7 @@
 """Marginals whose quantiles have a closed form."""
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,13 +37,11 @@ class Normal(Marginal):
         mean: The mean, in the variable's unit.
         std: The standard deviation, in the variable's unit.
         cov: The coefficient of variation, `std / mean`.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     location: Array
     scale: Array
+    _scored: ClassVar[tuple[str, ...]] = ("location", "scale")
 
     def __init__(self, *, mean: Given = None, std: Given = None, cov: Given = None) -> None:
         self.location, self.scale = map(as_float, moments(self, mean, std, cov))
@@ -71,13 +70,11 @@ class Lognormal(Marginal):
         cov: The coefficient of variation, `std / mean`.
         log_mean: The mean of the natural logarithm.
         log_std: Its standard deviation.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     log_mean: Array
     log_std: Array
+    _scored: ClassVar[tuple[str, ...]] = ("log_mean", "log_std")
 
     def __init__(
         self,
@@ -124,13 +121,11 @@ class Gumbel(Marginal):
         cov: The coefficient of variation, `std / mean`.
         mode: The likeliest value.
         scale: In P(X <= x) = exp(-exp(-(x - mode) / scale)).
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     mode: Array
     scale: Array
+    _scored: ClassVar[tuple[str, ...]] = ("mode", "scale")
 
     def __init__(
         self,
@@ -182,9 +177,6 @@ class Uniform(Marginal):
         mean: The mean, in the variable's unit.
         std: The standard deviation, in the variable's unit.
         cov: The coefficient of variation, `std / mean`.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     low: Array
@@ -237,12 +229,10 @@ class Exponential(Marginal):
 
     Args:
         mean: The mean, in the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     scale: Array
+    _scored: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(self, *, mean: ArrayLike) -> None:
         self.scale = parameter(self, "mean", mean, positive=True)
@@ -295,13 +285,11 @@ class Weibull(Marginal):
         cov: The coefficient of variation, `std / mean`.
         shape: In P(X > x) = exp(-(x / scale)^shape).
         scale: In the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     exponent: Array
     scale: Array
+    _scored: ClassVar[tuple[str, ...]] = ("exponent", "scale")
 
     def __init__(
         self,

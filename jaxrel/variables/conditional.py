@@ -1,17 +1,17 @@
 """A variable whose parameters are functions of earlier variables (Rosenblatt 1952)."""
 
 from collections.abc import Callable, Mapping
-from typing import ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.functions import UserFunction
 from jaxrel.variables.marginal import Marginal, has_atoms, is_discrete
+from jaxrel.variables.tabulated import as_marginal
 
 Law = Callable[[dict[str, Array]], Marginal]
 
@@ -63,23 +63,21 @@ class Conditional(Marginal):
                 f"{name!r} may depend only on variables listed before it: "
                 f"{unknown('variable', error.args[0], earlier)}"
             ) from error
-        require(isinstance(marginal, Marginal), f"the function of {name!r} must return a jaxrel distribution")
+        marginal = as_marginal(marginal, repr(name))
+        require(isinstance(marginal, Marginal), f"the function of {name!r} must return a distribution")
         return marginal
 
-    def shaped(self, name: str, shapes: Mapping[str, tuple[int, ...]]) -> "Conditional":
+    def shaped(self, name: str, shapes: Mapping[str, Any]) -> "Conditional":
         """The variable with its shape worked out.
 
         Args:
             name: Its name, for messages.
-            shapes: Those of the earlier variables.
+            shapes: Those of the earlier variables, as `RandomVector.shapes` has them.
 
         Returns:
             A copy that knows its shape.
         """
-        earlier = {
-            other: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for other, shape in shapes.items()
-        }
-        marginal = jax.eval_shape(lambda v: self.given(name, v), earlier)
+        marginal = jax.eval_shape(lambda v: self.given(name, v), shapes)
         return Conditional(self.law, marginal.shape, (has_atoms(marginal), is_discrete(marginal)))
 
     def from_normal(self, u: ArrayLike) -> Array:

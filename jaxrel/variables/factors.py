@@ -25,9 +25,6 @@ class Groups(eqx.Module):
         labels: One for each element. An element with `None` belongs to no group.
         correlation: Within a group. It may differ by element: two elements then have the geometric mean, in
             normal space.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     correlation: Array

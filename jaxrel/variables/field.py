@@ -40,9 +40,6 @@ class Field(eqx.Module):
         length: In the coordinates' unit; one, or one for each axis.
         function: `"exponential"`, `"squared-exponential"`, `"matern-3/2"`, `"matern-5/2"` or `"spherical"`.
         correlation: At a distance of zero. What it leaves of 1 is each element's residual.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     scaled: np.ndarray  # the coordinates, in correlation lengths

@@ -6,7 +6,7 @@ data-dependent loop and is differentiable in every parameter.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -191,13 +191,11 @@ class Gamma(Marginal):
         cov: The coefficient of variation, `std / mean`.
         shape: The mean is `shape` times `scale`.
         scale: In the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     concentration: Array
     scale: Array
+    _scored: ClassVar[tuple[str, ...]] = ("concentration", "scale")
 
     def __init__(
         self,
@@ -249,15 +247,13 @@ class Beta(Marginal):
         beta: The shape at the upper end.
         low: The least value.
         high: The largest.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     alpha: Array
     beta: Array
     low: Array
     high: Array
+    _scored: ClassVar[tuple[str, ...]] = ("alpha", "beta")
 
     def __init__(
         self,

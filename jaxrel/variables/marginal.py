@@ -34,6 +34,8 @@ class Marginal(eqx.Module):
     _rough: ClassVar[bool] = False  # whether the map may have kinks, steps or heavy tails
     _atoms: ClassVar[bool] = False  # whether some single value has a probability
     _discrete: ClassVar[bool] = False  # whether all of them have
+    # The fields that leave its support as it is, so that the score gives a probability's derivative in them.
+    _scored: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def from_normal(self, u: ArrayLike) -> Array:
@@ -63,11 +65,13 @@ class Marginal(eqx.Module):
 
     @property
     def mean(self) -> Array:
-        return jnp.tensordot(quadrature(self)[1], self._at_nodes(), 1)
+        return jnp.tensordot(quadrature(self)[1], self._at_nodes(), 1, precision="highest")
 
     @property
     def std(self) -> Array:
-        return jnp.sqrt(jnp.tensordot(quadrature(self)[1], (self._at_nodes() - self.mean) ** 2, 1))
+        return jnp.sqrt(
+            jnp.tensordot(quadrature(self)[1], (self._at_nodes() - self.mean) ** 2, 1, precision="highest")
+        )
 
     def log_cdf(self, x: ArrayLike) -> Array:
         """The lower tail.

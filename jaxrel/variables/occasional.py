@@ -31,9 +31,6 @@ class Occasional(Marginal):
         parent: The distribution when it occurs. A draw below `otherwise` counts as that value.
         chance: That it occurs, from 0 to 1.
         otherwise: The value when it does not, in the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     chance: Array
@@ -41,6 +38,7 @@ class Occasional(Marginal):
     parent: Marginal
     _rough: ClassVar[bool] = True
     _atoms: ClassVar[bool] = True
+    _scored: ClassVar[tuple[str, ...]] = ("chance",)
 
     def __init__(self, parent: Marginal, *, chance: ArrayLike, otherwise: ArrayLike = 0.0) -> None:
         self.parent = as_marginal(parent, "Occasional")
@@ -85,7 +83,9 @@ class Occasional(Marginal):
         normals = nodes.reshape(-1, *[1] * len(self.shape))
         excess = (self.parent.from_normal(normals) - self.otherwise).clip(0)
         exists = ~((self.parent.mean if order == 1 else self.parent.std) == jnp.inf)
-        return jnp.where(exists, self.chance * jnp.tensordot(weights, excess**order, 1), jnp.inf)
+        return jnp.where(
+            exists, self.chance * jnp.tensordot(weights, excess**order, 1, precision="highest"), jnp.inf
+        )
 
     @property
     def mean(self) -> Array:

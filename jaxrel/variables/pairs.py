@@ -21,6 +21,7 @@ from jaxrel.variables.nataf import hermite_coefficients, solve_correlation
 MAX_PAIRED = 1000
 _FEW_PAIRED = 100  # variables, which are factored in less time than optimising the code would take
 _ROUNDING = 1e-6
+_DEFINITE = 1e-3  # an eigenvalue that no rounding of the matrix can take to zero
 
 
 class Pair(eqx.Module):
@@ -212,8 +213,15 @@ def _require_room(count: int) -> None:
     )
 
 
+def _cholesky(matrix: Any) -> Array:
+    """By NumPy if the matrix is known and clearly definite, which compiles nothing."""
+    if not is_traced(matrix) and np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > _DEFINITE:
+        return as_float(np.linalg.cholesky(np.asarray(matrix, float)))
+    return semidefinite_cholesky.brief_if(len(matrix) <= _FEW_PAIRED)(as_float(matrix))
+
+
 def _factored(matrix: Array, owners: np.ndarray) -> Paired:
-    factor = semidefinite_cholesky.brief_if(len(owners) <= _FEW_PAIRED)(as_float(matrix))
+    factor = _cholesky(matrix)
     if not is_traced(factor) and np.isnan(factor).any():
         values, vectors = np.linalg.eigh(np.asarray(matrix, float))
         involved = dict.fromkeys(owners[np.abs(vectors[:, 0]) > 1e-3].tolist())

@@ -24,6 +24,7 @@ _STRAIGHT_TOLERANCE = 0.02  # where SciPy has only its distribution function, an
 _TRUSTED = 7.0  # further out, a survival function that is computed as 1 - cdf is mere rounding
 _ROUNDING = 1e-11  # relative: so near a bound, the floats cannot tell one quantile from another
 _HALVINGS = 12
+_DIFFERENCE = 1e-3  # of a tail's probability, for a density
 
 
 class Coordinate(NamedTuple):
@@ -69,6 +70,35 @@ def cubic(t: Any, start: Any, end: Any, first_slope: Any, last_slope: Any) -> An
     return start + t * (first_slope + t * bend)
 
 
+class ByQuantiles:
+    """A distribution that has only `icdf` and `cdf`, with the methods of a frozen one of SciPy's."""
+
+    def __init__(self, law: Any) -> None:
+        self._law = law
+
+    def ppf(self, p: Any) -> np.ndarray:
+        return np.asarray(self._law.icdf(np.asarray(p, float)), float)
+
+    def isf(self, p: Any) -> np.ndarray:
+        return self.ppf(1 - p)
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(self._law.cdf(x), float)
+
+    def sf(self, x: np.ndarray) -> np.ndarray:
+        return 1 - self.cdf(x)
+
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.ppf(0.0), self.ppf(1.0)
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+    def logpdf(self, x: np.ndarray) -> np.ndarray:
+        """From the quantiles of two probabilities on either side."""
+        p = self.cdf(x)
+        step = np.maximum(_DIFFERENCE * np.minimum(p, 1 - p), np.spacing(p))
+        return np.log(((p + step) - (p - step)) / (self.ppf(p + step) - self.ppf(p - step)))
+
+
 class _ScipyLaw:
     """SciPy's two interfaces as one, between values and standard normals."""
 
@@ -110,10 +140,10 @@ def quantile_table(distribution: Any, where: str) -> tuple[QuantileTable, Coordi
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         law = _ScipyLaw(distribution)
         valid = law.coordinate.width > 0
-        require(valid, f"{where}: the SciPy distribution must be continuous, with valid parameters")
+        require(valid, f"{where}: the distribution must be continuous, with valid parameters")
         read = law.read(np.linspace(-REACH, REACH, KNOTS))[0]
         known = np.isfinite(read.values).sum(0) >= 2
-        require(known, f"{where}: SciPy's quantiles do not agree with its own distribution function")
+        require(known, f"{where}: its quantiles do not agree with its own distribution function")
         cells = np.arange(KNOTS - 1)
         for _ in range(_HALVINGS):
             new = _corrections(law, _completed(read), cells, where)
@@ -127,7 +157,7 @@ def quantile_table(distribution: Any, where: str) -> tuple[QuantileTable, Coordi
             near = np.searchsorted(read.places, new.places)[:, None] + np.arange(-2, 2)
             cells = np.unique(near.clip(0, len(read.places) - 2))
     raise InputError(
-        f"{where}: the SciPy distribution is too rough for a table of {MAX_KNOTS:,} quantiles; if it is an "
+        f"{where}: the distribution is too rough for a table of {MAX_KNOTS:,} quantiles; if it is an "
         "array of distributions, give each its own name"
     )
 
@@ -153,7 +183,7 @@ def _corrections(law: _ScipyLaw, table: QuantileTable, cells: np.ndarray, where:
     judged = resolved[off] & (np.abs(normal[off]) < _TRUSTED)
     if np.any(lost := ~known & judged & (error[off] > _STRAIGHT_TOLERANCE)):
         raise InputError(
-            f"{where}: SciPy's quantiles fail near {x[off][lost][0]:.6g}, so that tail cannot be held; "
+            f"{where}: its quantiles fail near {x[off][lost][0]:.6g}, so that tail cannot be held; "
             "truncate the distribution, or use one of jaxrel's"
         )
     needed = np.any(known & (error[off] > _TOLERANCE + 2 * miss), axis=tuple(range(1, x.ndim)))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxrel.core.errors import InputError, require
 from jaxrel.core.special import as_float
+from jaxrel.variables.draws import Draws
 from jaxrel.variables.marginal import Marginal
 
 
@@ -19,6 +20,7 @@ def spread_over(name: str, variable: Any, count: int) -> Any:
             raise InputError(
                 f"{name!r} must be one of jaxrel's distributions or a number, not {variable!r}"
             ) from error
+    require(not isinstance(variable, Draws), f"{name!r} cannot be Draws: use a plain distribution")
     require(variable.shape in ((), (count,)), f"{name!r} has shape {variable.shape}: give one, or {count}")
     leaves = jax.tree.leaves(variable)
     require(

@@ -1,4 +1,4 @@
-"""A `scipy.stats` distribution as a marginal.
+"""A distribution of SciPy, NumPyro or another library as a marginal.
 
 Its quantiles are held in a cubic Hermite table over the standard normal (see `quantile_table`), so that
 kernels stay pure JAX.
@@ -6,28 +6,69 @@ kernels stay pure JAX.
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
-from jaxrel.core.errors import require
+from jaxrel.core.errors import InputError, is_traced, require
 from jaxrel.core.roots import bisect, count_below
-from jaxrel.core.special import as_float
+from jaxrel.core.special import as_float, log_normal_density, normal_cdf
+from jaxrel.core.trees import in_default_precision
 from jaxrel.variables.marginal import Marginal
-from jaxrel.variables.quantile_table import KNOTS, REACH, STEP, cubic, quantile_table
+from jaxrel.variables.quantile_table import KNOTS, REACH, STEP, ByQuantiles, cubic, quantile_table
 
 _FAR = 40.0  # a standard normal that stands for the end of the support
+_REACH_OF_A_SLOPE = 0.5  # standard normals
 
 
 def as_marginal(value: Any, where: str) -> Any:
-    """`value` as a `Marginal` if it is a SciPy distribution, and otherwise unchanged."""
-    if not hasattr(value, "support") or not hasattr(value, "cdf"):
+    """`value` as a `Marginal` if it is another library's distribution, and otherwise unchanged."""
+    if not hasattr(value, "cdf") or not (hasattr(value, "icdf") or hasattr(value, "ppf")):
         return value
-    require(not callable(value), f"{where}: freeze the SciPy distribution by giving it its parameters")
-    require(hasattr(value, "pdf"), f"{where}: the SciPy distribution must be continuous")
-    return Tabulated(value, where)
+    if type(value).__module__.startswith("scipy.") or hasattr(value, "ppf"):
+        require(not callable(value), f"{where}: freeze the SciPy distribution by giving it its parameters")
+        require(hasattr(value, "pdf"), f"{where}: the SciPy distribution must be continuous")
+        return Tabulated(value, where)
+    try:
+        if is_traced(value):
+            return Traced(value, jax.eval_shape(value.icdf, 0.5).shape)
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):  # float32 ends at 5.3 standard deviations
+            table = Tabulated(ByQuantiles(value), where)
+    except (NotImplementedError, ImportError) as error:
+        raise InputError(
+            f"{where}: {type(value).__name__} cannot compute its icdf and cdf: {error!r}"
+        ) from error
+    return in_default_precision(table)
+
+
+class Traced(Marginal):
+    """Another library's distribution whose parameters are traced, so that no table can be made of it.
+
+    A probability near 1 has few digits, so its quantile is corrected along the slope. That reaches half a
+    standard deviation beyond the last probability that the float type has, and the value is NaN further out.
+    """
+
+    law: Any
+    known_shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.known_shape
+
+    def from_normal(self, u: ArrayLike) -> Array:
+        u = as_float(u)
+        limits = jnp.finfo(u.dtype)
+        p = jax.lax.stop_gradient(normal_cdf(u).clip(limits.tiny, 1 - limits.epsneg))
+        rounded = jnp.where(p > 0.5, -ndtri(1 - p), ndtri(p))
+        value, slope = jax.jvp(self.law.icdf, (p,), (jnp.exp(log_normal_density(rounded)),))
+        return jnp.where(jnp.abs(u - rounded) < _REACH_OF_A_SLOPE, value + slope * (u - rounded), jnp.nan)
+
+    def to_normal(self, x: ArrayLike) -> Array:
+        return ndtri(self.law.cdf(as_float(x)))
 
 
 @jax.jit

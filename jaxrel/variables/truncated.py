@@ -20,9 +20,6 @@ class Truncated(Marginal):
         parent: The distribution before the cut.
         low: The lower limit, in the variable's unit; by default none.
         high: The upper limit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     parent: Marginal

@@ -8,6 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -16,13 +17,14 @@ from jaxrel.core.errors import InputError, first_few, require, unknown
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.variables.conditional import Conditional
+from jaxrel.variables.draws import Draws
 from jaxrel.variables.factors import Factors, Groups, shared_factors
 from jaxrel.variables.field import field_factors, has_field
 from jaxrel.variables.marginal import Marginal, is_discrete, parameter
 from jaxrel.variables.pairs import Copula, Pair, Paired, PairedSets, by_copula, pair_all, pair_up
 from jaxrel.variables.tabulated import as_marginal
 
-Values = dict[str, Array]
+Values = dict[str, Any]  # arrays, and for joint `Draws` a dict of them
 Correlation = Mapping[Any, Any]
 
 
@@ -40,7 +42,7 @@ class RandomVector(eqx.Module):
 
     Args:
         variables: Distributions by name, in any consistent units. A plain number or array is a constant. A
-            frozen SciPy distribution works too.
+            frozen SciPy distribution works too, as does any with `icdf` and `cdf`, such as NumPyro's.
         correlation: That of the variables themselves.
         normal_correlation: That of their standard normals; for lognormals, of their logarithms.
         rank_correlation: Spearman's, with a normal copula.
@@ -75,11 +77,11 @@ class RandomVector(eqx.Module):
             for name, value in variables.items()
             if name not in self.marginals
         }
-        shapes: dict[str, tuple[int, ...]] = {}
+        shapes: Values = {}
         for name in self.names:
             if isinstance(marginal := self.marginals.get(name), Conditional):
                 self.marginals[name] = marginal.shaped(name, shapes)
-            shapes[name] = (self.constants if marginal is None else self.marginals)[name].shape
+            shapes[name] = _shape_of(self.constants[name] if marginal is None else self.marginals[name])
         kinds = [(correlation, True), (normal_correlation, False)]
         if rank_correlation is not None:
             from jaxrel.variables.ranks import normal_of_ranks
@@ -87,6 +89,16 @@ class RandomVector(eqx.Module):
             kinds.append((normal_of_ranks(rank_correlation, self.marginals), False))
         self.factors, paired = _dependence(self.marginals, kinds)
         self.paired = _with_copulas(paired, {} if copula is None else copula, self.marginals, self.factors)
+        for name in self.dependent:
+            require(
+                not isinstance(self.marginals[name], Draws),
+                f"the draws {name!r} hold their own dependence, and can have no other",
+            )
+
+    @property
+    def dependent(self) -> set[str]:
+        """The names of the variables that have a correlation or a copula."""
+        return {*self.factors, *(self.paired.names if self.paired else ())}
 
     @property
     def layout(self) -> dict[str, slice]:
@@ -108,10 +120,10 @@ class RandomVector(eqx.Module):
         return sum(part.stop - part.start for part in (*self.layout.values(), *self.shared_layout.values()))
 
     @property
-    def shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+    def shapes(self) -> Values:
         """The shape and the float type of each value in one sample."""
         parts = self.marginals | self.constants
-        return {name: jax.ShapeDtypeStruct(parts[name].shape, jnp.result_type(float)) for name in self.names}
+        return {name: _shape_of(parts[name]) for name in self.names}
 
     def from_normal(self, u: Float[Array, " dimension"]) -> Values:
         """One sample's physical values.
@@ -150,21 +162,23 @@ class RandomVector(eqx.Module):
             normals |= self.paired(normals)
         return normals
 
-    def physical(self, normals: Values) -> Values:
+    def physical(self, normals: Values, known: Values | None = None) -> Values:
         """The values at which the variables have given standard normals.
 
         Args:
             normals: By name, as `normals` gives them.
+            known: Values that are taken as they are, by name.
 
         Returns:
             The values by name, the constants too.
         """
         values: Values = {}
+        known = self.constants | (known or {})
         for name in self.names:
-            marginal = self.marginals.get(name)
+            marginal = None if name in known else self.marginals[name]
             if isinstance(marginal, Conditional):
                 marginal = marginal.given(name, values)
-            values[name] = self.constants[name] if marginal is None else marginal.from_normal(normals[name])
+            values[name] = known[name] if marginal is None else marginal.from_normal(normals[name])
         return values
 
     def sample(self, key: Array, count: int) -> Values:
@@ -193,6 +207,22 @@ class Extended(RandomVector):
         self.constants = vector.constants | (constants or {})
         self.factors = vector.factors
         self.paired = vector.paired
+
+
+def _shape_of(variable: Any) -> Any:
+    """The shape and the float type of its value in one sample."""
+    if isinstance(variable, Draws):
+        return jax.tree.map(
+            lambda draws: _shape_of(jax.ShapeDtypeStruct(draws.shape[1:], draws.dtype)), variable.values
+        )
+    return jax.ShapeDtypeStruct(variable.shape, jnp.result_type(float))
+
+
+def flattened(values: Values) -> Values:
+    """With the columns of joint draws under names such as `fit/a`."""
+    nested = {name: value for name, value in values.items() if isinstance(value, dict)}
+    columns = {f"{name}/{column}": value for name, joint in nested.items() for column, value in joint.items()}
+    return {name: value for name, value in values.items() if name not in nested} | columns
 
 
 def _end_to_end(sizes: Mapping[str, int], start: int) -> dict[str, slice]:
@@ -270,9 +300,26 @@ def require_continuous(x: RandomVector) -> None:
     )
 
 
+def discrete_normals(x: RandomVector) -> np.ndarray:
+    """Which of the standard normals decide a discrete variable, and nothing else."""
+    marked = np.zeros(x.dimension, bool)
+    for name, part in x.layout.items():
+        marked[part] = is_discrete(x.marginals[name]) and name not in x.dependent
+    return marked
+
+
+def scored_parameters(x: RandomVector) -> dict[str, list[Any]]:
+    """By variable, the leaves in which the score gives the derivative of a probability."""
+    independent = {name: one for name, one in x.marginals.items() if name not in x.dependent}
+    return {
+        name: jax.tree.leaves([getattr(one, field) for field in one._scored])
+        for name, one in independent.items()
+    }
+
+
 def normal_moments(x: RandomVector, u: Float[Array, "dimension samples"], weight: Array) -> Array:
     """The sums of weight^(1, 2) times z^(0 to 4), for the normal z of each element of each variable."""
-    normals = u if x.paired is None and not x.factors else jax.vmap(partial(_flat_normals, x), 1, 1)(u)
+    normals = u if not x.dependent else jax.vmap(partial(_flat_normals, x), 1, 1)(u)
     powers = jnp.stack([jnp.ones_like(normals), normals, normals**2, normals**3, normals**4])
     return jnp.matmul(powers, jnp.stack([weight, weight**2], axis=1), precision="highest")
 

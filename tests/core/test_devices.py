@@ -105,6 +105,7 @@ def plan_gradient(key):
     return lambda key: jax.grad(cost)(jnp.full((2, 2, 2), 0.3), key)
 
 
+# Each is a function of a key. A new main kernel needs only a line here.
 KERNELS = {
     **{
         name: lambda key, name=name: getattr(rel, name)(margin, variables(), key=key)
@@ -132,6 +133,23 @@ def test_each_kernel_lowers_for_accelerators_in_float32_with_no_way_to_the_host(
         text = jax.export.export(arrays, platforms=["cuda", "tpu"])(key).mlir_module()
     assert "stablehlo.while" in text and "f64" not in re.sub(r'"0x\w+"|loc\(.*', "", text)
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)|custom_call @\w*(callback|MoveToHost)", text)
+    assert rounded_products(text) == []
+
+
+def rounded_products(text):
+    """Those that a GPU or a TPU would work out with a few digits."""
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    return [line[:200] for line in products if "xf32>" in line and "HIGHEST" not in line]
+
+
+def test_that_check_would_see_a_rounded_product_and_a_users_model_has_none(key):
+    with jax.enable_x64(False):
+        matrix = np.ones((3, 3), "float32")
+        assert len(rounded_products(jax.jit(jnp.matmul).lower(matrix, matrix).as_text())) == 1
+        x = rel.RandomVector({"u": rel.Normal(mean=np.zeros(3), std=1)})
+        run = lambda limit: rel.monte_carlo(lambda v: limit - (matrix @ v["u"])[0], x, key=key).probability
+        text = jax.jit(jax.grad(run)).lower(3.0).as_text()
+    assert "dot_general" in text and rounded_products(text) == []
 
 
 def test_that_check_would_see_a_callback(key):
@@ -164,7 +182,7 @@ def test_counts_stay_exact_past_32_bits(key):
     with jax.enable_x64(False):
         problem = Problem(lambda v: -1.0, rel.RandomVector({"u": rel.Normal(mean=0, std=1)}))
         span = _Chunks(np.array([0], "int32"), np.array([4100], "int32"), np.int32(4099), np.int32(7))
-        high, low = np.asarray(_count(problem, key, span, 2**20, None), object)[0]
+        high, low = np.asarray(_count(problem, key, span, 2**20, None)[0], object)[0]
     assert (high * _WORD + low).tolist() == [4099 * 2**20 + 7, 0, 0]
 
 

@@ -14,12 +14,16 @@ def check(result, probability, error=5e-4, target=0.05):
 
 
 @pytest.mark.parametrize("name", [name for name in PAIRS if name not in UNANSWERABLE])
-def test_two_variables_in_any_units(name, precision, key):
-    for unit in (1e-20, 1e20):
+@pytest.mark.parametrize(
+    ("double", "unit"), [(True, 1e20), pytest.param(False, 1e-20, marks=pytest.mark.long)]
+)
+def test_two_variables_in_any_units(name, double, unit, key):
+    with jax.enable_x64(double):
         g, x, probability = pair(name, unit)
         check(rel.failure_probability(g, x, key=key), probability)
 
 
+@pytest.mark.long
 def test_intervals_cover_and_match_the_spread(key):
     hits, errors = [], []
     for name in ("RP28", "RP31", "RP110", "four branches", "far plateaus"):
@@ -33,6 +37,7 @@ def test_intervals_cover_and_match_the_spread(key):
     assert np.std(errors) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in WIDE if "plateau" not in name])
 def test_a_hundred_variables(name, key):
     g, x, probability = wide(name)
@@ -43,13 +48,16 @@ def test_a_hundred_variables(name, key):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["wide plateau", "hidden plateau"])
-def test_a_plateau_in_a_hundred_variables_is_measured_or_the_budget_is_named(name, key):
+def test_a_plateau_in_a_hundred_variables_lies_in_the_interval_even_if_the_budget_is_spent(name, key):
     g, x, probability = wide(name)
-    result = rel.failure_probability(g, x, key=key, target_cov=0.2, max_evaluations=6e5, throw=False)
-    if result.status != rel.Status.BUDGET_SPENT:
-        check(result, probability, target=0.2)
+    result = rel.failure_probability(g, x, key=key, target_cov=0.2, max_evaluations=1e6, throw=False)
+    assert result.status in (rel.Status.OK, rel.Status.BUDGET_SPENT) and result.evaluations <= 1e6
+    lower, upper = np.log(result.interval)
+    assert upper - lower < np.log(10)
+    assert abs((lower + upper) / 2 - np.log(probability)) < upper - lower  # four standard errors
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["RP8", "RP14", "RP54", "RP107", "S-N"])
 def test_the_other_small_problems(name, key):
     g, x, probability = wide(name)
@@ -81,6 +89,7 @@ def test_the_result_says_what_was_done(key):
         assert 0 < result.exploration < result.evaluations
 
 
+@pytest.mark.long
 def test_a_tight_target_and_a_small_budget(key):
     g, x, probability = pair("saddle")
     result = rel.failure_probability(g, x, key=key, target_cov=0.004)

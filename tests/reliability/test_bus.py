@@ -29,9 +29,10 @@ def test_a_measured_normal_at_any_scale(y, error, shift, key):
     assert result.samples["u"].std() == pytest.approx(std, rel=4 / 1000**0.5)
 
 
-def test_the_interval_of_the_evidence_covers_under_vmap(key):
-    run = lambda key: rel.bus(measurement, prior(), key=key, samples=1000).interval
-    low, high = jax.vmap(run)(jax.random.split(key, 200)).T
+@pytest.mark.long
+def test_the_interval_of_the_evidence_covers(key):
+    run = lambda key: rel.bus(measurement, prior(), key=key).interval
+    low, high = np.transpose([run(one) for one in jax.random.split(key, 200)])
     assert 0.9 <= np.mean((low <= 0.07204) & (high >= 0.07204)) <= 0.995
 
 
@@ -39,13 +40,24 @@ def bound(v):
     return jnp.where(v["u"] > v["y"], jnp.log(v["error"]), -jnp.inf)
 
 
+@pytest.mark.long
 def test_an_inequality(key):
     result = rel.bus(bound, prior(2.0, 1.0), key=key)
     assert result.evidence == pytest.approx(stats.norm.sf(2), rel=4 * float(result.cov))
     assert result.samples["u"].min() > 2
 
 
+@pytest.mark.long
 def test_impossible_and_undefined_evidence(key):
     with pytest.raises(rel.ReliabilityError, match="evidence has probability zero"):
         rel.bus(bound, prior(2.0, 0.0), key=key)
     assert rel.bus(bound, prior(2.0, -1.0), key=key, throw=False).status == rel.Status.UNDEFINED
+
+
+def test_the_samples_go_to_arviz_with_their_correlation_in_view(key):
+    import arviz
+
+    result = rel.bus(measurement, prior(), key=key)
+    data = result.to_arviz()
+    np.testing.assert_array_equal(data.posterior["u"], result.samples["u"][None])
+    assert list(data.posterior.data_vars) == ["u"] and 500 < float(arviz.ess(data)["u"]) < 5000

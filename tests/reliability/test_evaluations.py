@@ -42,16 +42,18 @@ ANALYSES = {
         lambda d: (lambda v: G(v) + d, X), 0.0, key=key, samples=20_000
     ),
 }
+QUICK = "form", "form, correlated", "form, in a wrapper", "sorm", "design points", "monte carlo"
 
 
-@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK)) for name in ANALYSES]
+)
 def test_every_run_is_counted(name, key):
     RUNS.clear()
     assert np.max(ANALYSES[name](key).evaluations) == sum(RUNS)
 
 
 LIMITED = {
-    "automatic": lambda **options: rel.failure_probability(G, X, **options),
     "automatic, wide": lambda **options: rel.failure_probability(G, WIDE, **options),
     "posterior": lambda **options: rel.posterior_failure_probability(
         G, X, LIKELIHOOD, samples=500, target_cov=0.2, **options

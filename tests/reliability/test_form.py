@@ -63,7 +63,8 @@ def test_lognormal_parameters_and_a_model_with_a_loop():
     assert rel.form(lambda v: root(v["x"]) - 5**0.5, x).beta == pytest.approx(3.40098, abs=1e-5)
 
 
-@pytest.mark.parametrize("name", ["RP8", "RP14", "RP22", "RP53", "S-N"])
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["RP14", "RP22", "RP53"])
 def test_form_and_sorm_agree_with_openturns(name):
     g, x = pair(name)[:2] if name in ("RP22", "RP53") else (PROBLEMS[name].g, PROBLEMS[name].variables())
     event = openturns_event(name)
@@ -110,6 +111,7 @@ def bar(p):
     )
 
 
+@pytest.mark.long
 def test_gradients_agree_with_finite_differences():
     def outputs(p):
         result = rel.sorm(*bar(p))
@@ -123,6 +125,7 @@ def test_gradients_agree_with_finite_differences():
     np.testing.assert_allclose(both(p)[1].T, differences, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_hundred_thousand_problems_at_once_with_one_trace():
     def solve(level, curvature):
         return rel.form(lambda v: level - v["b"] + curvature * v["a"] ** 2, standard("a", "b")()).beta

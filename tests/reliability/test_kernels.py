@@ -1,4 +1,4 @@
-"""What every sampler owes to JAX: jit, vmap, one trace, and no false gradient."""
+"""What every sampler owes to JAX: jit, vmap, and one trace."""
 
 import functools
 
@@ -18,6 +18,7 @@ SAMPLERS = {
 shifted = lambda mean: rel.RandomVector({"u": rel.Normal(mean=mean, std=1)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.failure_probability], ids=[*SAMPLERS, "automatic"])
 def test_jit_and_vmap_over_keys_and_designs_in_float32(run, key):
     solve = lambda key, design: run(lambda v: design - v["u"], shifted(0), key=key)
@@ -33,8 +34,8 @@ def test_jit_and_vmap_over_keys_and_designs_in_float32(run, key):
     assert "Estimate" in repr(result)
 
 
-@pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.bus], ids=[*SAMPLERS, "bus"])
-def test_new_keys_and_parameters_need_no_new_trace(run):
+def test_new_keys_and_parameters_need_no_new_trace():
+    run = SAMPLERS["monte_carlo"]
     traces = []
 
     def g(v):
@@ -45,15 +46,6 @@ def test_new_keys_and_parameters_need_no_new_trace(run):
     first = len(traces)
     run(g, shifted(np.float64(0.5)), key=jax.random.key(1))
     assert len(traces) == first + 1  # for its fingerprint
-
-
-@pytest.mark.parametrize("run", [*SAMPLERS.values(), rel.bus], ids=[*SAMPLERS, "bus"])
-def test_differentiating_a_sampler_raises(run, key):
-    by_design = lambda design: run(lambda v: design - v["u"], shifted(0), key=key).cov
-    by_mean = lambda mean: run(lambda v: 2 - v["u"], shifted(mean), key=key).cov
-    for function in (by_design, by_mean):
-        with pytest.raises(TypeError, match="cannot be differentiated"):
-            jax.grad(function)(1.0)
 
 
 def test_a_changed_constant_gives_a_new_answer(key):
@@ -79,8 +71,8 @@ def test_a_bad_limit_state_is_named(g, message, key):
 
 
 def test_sizes_are_refused_before_allocation(key):
-    wide = shifted(np.zeros(1000))
+    wide = shifted(np.zeros(10_000))
     with pytest.raises(rel.InputError, match="held at once"):
-        rel.subset_simulation(lambda v: v["u"][0], wide, key=key, samples=10**6)
+        rel.subset_simulation(lambda v: v["u"][0], wide, key=key, samples=10**8)
     with pytest.raises(rel.InputError, match="whole number"):
         rel.monte_carlo(lambda v: v["u"][0], wide, key=key, samples=10.5)

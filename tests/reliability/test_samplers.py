@@ -5,7 +5,6 @@ import functools
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxrel as rel
 from tests.problems import pair
@@ -19,7 +18,10 @@ SAMPLERS = {
     "cross_entropy": rel.cross_entropy,
 }
 NEED_A_SLOPE = ("importance_sampling", "line_sampling")
-each = pytest.mark.parametrize("method", SAMPLERS)
+QUICK = "monte_carlo", "importance_sampling"  # `test_subset` has the quick tests of subset simulation
+each = pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=[pytest.mark.long] * (name not in QUICK)) for name in SAMPLERS]
+)
 
 
 def check(method, name, key, unit=1.0):
@@ -65,12 +67,15 @@ def test_a_plateau_is_crossed_or_called_stalled(method, key):
         check(method, "plateau", key)
 
 
-@pytest.mark.parametrize("method", ["importance_sampling", "cross_entropy"])
+@pytest.mark.parametrize(
+    "method", ["importance_sampling", pytest.param("cross_entropy", marks=pytest.mark.long)]
+)
 def test_several_regions_and_far_tails(method, key):
     for name in ("RP28", "four branches", "far"):
         check(method, name, key)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", ["quasi_monte_carlo", "importance_sampling", "line_sampling", "cross_entropy"]
 )
@@ -80,29 +85,7 @@ def test_intervals_cover(method, key):
     assert np.mean((low <= probability) & (probability <= high)) >= 0.85  # 95 % less 3.5 standard deviations
 
 
+@pytest.mark.long
 def test_sobol_points_beat_independent_ones(key):
     g, x, _ = pair("RP53")
     assert rel.quasi_monte_carlo(g, x, key=key).cov < rel.monte_carlo(g, x, key=key).cov / 3
-
-
-def beam(p):
-    x = rel.RandomVector({"u": rel.Normal(mean=p["mean"], std=p["std"]), "w": rel.Normal(mean=0, std=1)})
-    smooth = lambda v: p["level"] - abs(v["u"] + v["w"])
-    return lambda v: smooth(v) + p["jump"] * jax.numpy.sign(smooth(v)), x
-
-
-def test_the_gradient_of_a_probability(key):
-    def exact(p):
-        spread = (p["std"] ** 2 + 1) ** 0.5
-        return sum(jax.scipy.stats.norm.sf(p["level"], side * p["mean"], spread) for side in (1, -1))
-
-    p = {"mean": 0.2, "std": 1.5, "level": 7.0, "jump": 0.0}
-    result, expected = rel.probability_gradient(beam, p, key=key), jax.grad(exact)(p)
-    assert result.probability == pytest.approx(stats.norm.sf([6.8, 7.2], 0, 3.25**0.5).sum(), rel=0.02)
-    for name in ("mean", "std", "level"):
-        assert result.gradient[name] == pytest.approx(
-            float(expected[name]), abs=4 * float(result.standard_error[name])
-        )
-        assert result.upper[name] - result.lower[name] < 0.2 * abs(expected[name])
-    with pytest.raises(rel.ReliabilityError, match="jumps"):
-        rel.probability_gradient(beam, p | {"jump": 1.0}, key=key)

@@ -13,7 +13,8 @@ def assert_within(estimate, interval, exact, most):
     assert np.all(np.abs(estimate - exact) <= 2.2 * half + 1e-6) and np.all(half < most)
 
 
-def test_ishigamis_function(key, precision):
+@jax.enable_x64(False)
+def test_ishigamis_function(key):
     x = rel.RandomVector({name: rel.Uniform(low=-np.pi, high=np.pi) for name in "abc"})
     f = lambda v: 1e25 * (jnp.sin(v["a"]) * (1 + 0.1 * v["c"] ** 4) + 7 * jnp.sin(v["b"]) ** 2)
     found = rel.sobol_indices(f, x, key=key)
@@ -25,6 +26,7 @@ def test_ishigamis_function(key, precision):
     np.testing.assert_allclose([found.mean, found.std], [3.5e25, 1e25 * np.sqrt(a + b + ac)], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_sobols_function(key):
     a = np.array([0, 1, 4.5, 9, 99, 99, 99, 99])
     x = rel.RandomVector({"x": rel.Uniform(low=np.zeros(8), high=1)})
@@ -40,6 +42,7 @@ def test_sobols_function(key):
     )
 
 
+@pytest.mark.long
 def test_dependent_variables_count_as_one_input(key):
     variables = {name: rel.Normal(mean=0, std=1) for name in "abcde"} | {
         "bars": rel.Normal(mean=np.zeros(2), std=1)
@@ -52,6 +55,7 @@ def test_dependent_variables_count_as_one_input(key):
     )
 
 
+@pytest.mark.long
 def test_a_model_without_a_variance_is_refused(key):
     x = rel.RandomVector({"a": rel.Normal(mean=0, std=1)})
     with pytest.raises(rel.ReliabilityError, match="NaN"):
@@ -72,6 +76,7 @@ def test_importance_is_forms_where_that_is_exact_and_idle_variables_get_none(key
     assert found.to_pandas()["variable"][0] == "u[0]" and len(found.plot().axes[0].patches) == 20
 
 
+@pytest.mark.long
 def test_importance_sees_both_tails_and_discrete_variables(key):
     x = rel.RandomVector(
         {"sway": rel.Normal(mean=0, std=1), "flaw": rel.Bernoulli(chance=0.01), "idle": rel.Poisson(mean=2)}
@@ -102,7 +107,7 @@ RARE = {  # each has a variance of 9
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (n > 1)) for n, name in enumerate(RARE)]
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name != "flaw")) for name in RARE]
 )
 def test_a_rare_input_gets_its_share(name, key):
     marginal, effect = RARE[name]

@@ -24,6 +24,7 @@ def test_it_is_unbiased_and_its_intervals_cover(name, key):
     assert np.mean((low <= 1) & (high >= 1)) >= 0.87  # 95 % less 3.5 standard deviations
 
 
+@pytest.mark.long
 def test_very_few_chains_give_a_wide_interval(key):
     _, low, high = many("RP22", key, 100, samples=20)
     assert len(low) > 50

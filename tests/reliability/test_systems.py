@@ -43,6 +43,7 @@ def test_the_bivariate_tail(rho):
     assert _both_fail(*jnp.array([3, 3.5, rho])) == pytest.approx(expected, rel=1e-6, abs=1e-17)
 
 
+@pytest.mark.long
 def test_bounds_and_first_order_on_equicorrelated_components(key):
     levels = np.array([3, 3.2, 3.4])
     x = rel.RandomVector({"s": rel.Normal(mean=np.zeros(3), std=1)}, normal_correlation={"s": 0.6})

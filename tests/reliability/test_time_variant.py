@@ -48,6 +48,7 @@ def test_interval_bounds_hold_the_exact_curve():
     np.testing.assert_allclose(upper.cumulative, 1 - np.cumprod(1 - intervals), rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wear", [0, 0.2])
 def test_the_outcrossing_rate_is_rices(wear):
     result = timed.first_passage(

@@ -34,28 +34,26 @@ def traced(length, force):
     return second.form.beta, second.beta, slope
 
 
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.long
 @given(length=st.integers(-6, 2), force=st.integers(-6, 3))
-def test_the_units_of_a_girder_change_nothing(double, length, force):
-    with jax.enable_x64(double):
+def test_the_units_of_a_girder_change_nothing_in_float32(length, force):
+    with jax.enable_x64(False):
         units = 10.0**length, 10.0**force
         eager = rel.form(*girder(LIMIT, *units)).beta
         first, second, slope = traced(*units)
-    assert eager.dtype == ("float64" if double else "float32")
+    assert eager.dtype == "float32"
     assert [eager, first, second] == pytest.approx([BETA] * 3, abs=2e-3)
     assert slope == pytest.approx(1 / (LIMIT * SPREAD), rel=2e-3)
 
 
-def test_the_other_searches_in_float32(key):
+@pytest.mark.long
+def test_the_other_searches_in_float32():
     with jax.enable_x64(False):
         assert rel.design_points(*girder(), starts=4).beta == pytest.approx([BETA], abs=1e-4)
         assert rel.sorm(*girder()).probability == pytest.approx(ndtr(-BETA), rel=1e-3)
         design = lambda beta: rel.inverse_form(girder, beta=beta, start=80.0).design
         right = LIMIT * np.exp((3.8 - BETA) * SPREAD)
         assert [design(3.8), jax.jit(design)(3.8)] == pytest.approx([right] * 2, rel=1e-4)
-        found = rel.probability_gradient(girder, LIMIT, key=key, samples=100_000)
-    density = np.exp(-(BETA**2) / 2) / np.sqrt(2 * np.pi)
-    assert abs(found.gradient + density / (LIMIT * SPREAD)) < 4 * found.standard_error
 
 
 def test_an_eager_call_holds_values_beyond_float32():

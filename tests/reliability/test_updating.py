@@ -14,6 +14,7 @@ def prior(level=0.0, floor=-50.0, sign=1.0):
     return rel.RandomVector({"u": rel.Normal(mean=0, std=1), "level": level, "floor": floor, "sign": sign})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("measured", "error", "floor", "level"),
     [(2, 0.5, -50, 4), (2, 0.5, -50, 1), (2, 0.5, 2, 3.5), (0, 100, 5, 6), (6, 2, -50, 5.5)],
@@ -30,6 +31,7 @@ def test_a_normal_that_is_measured_and_bounded(measured, error, floor, level, ke
     )
 
 
+@pytest.mark.long
 def test_impossible_evidence_and_failure_that_it_rules_out(key):
     observations = [rel.Equality(value, value=0, std=1), rel.Inequality(above)]
     run = lambda x: rel.posterior_failure_probability(g, x, observations, key=key, throw=False).status

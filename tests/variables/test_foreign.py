@@ -109,5 +109,5 @@ def test_a_tail_without_quantiles_is_refused():
         def _ppf(self, p):
             return special.ndtri(p)
 
-    with pytest.raises(rel.InputError, match="'r': SciPy's quantiles fail near"):
+    with pytest.raises(rel.InputError, match="'r': its quantiles fail near"):
         rel.RandomVector({"r": Broken()()})

@@ -69,7 +69,7 @@ class Differences:
 
     def mixing(self, u: np.ndarray) -> np.ndarray:
         x = self.problem.variables
-        if not x.factors and x.paired is None:  # the own normals are in the order of the sorted names
+        if not x.dependent:  # the own normals are in the order of the sorted names
             return np.vstack([np.eye(x.dimension)[x.layout[name]] for name in sorted(x.layout)])
         return np.asarray(_mixing(x, u.astype(jnp.result_type(float))), float)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,9 +19,10 @@ from jaxrel.core.errors import ReliabilityError, is_traced, require, require_cou
 from jaxrel.core.kernel import BriefKernel, Kernel, is_eager
 from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float, log_normal_cdf, normal_cdf
-from jaxrel.core.status import Result, Status
+from jaxrel.core.status import Status
 from jaxrel.core.trees import frozen, in_default_precision
 from jaxrel.reliability.elements import by_element
+from jaxrel.reliability.estimate import Summarised
 from jaxrel.reliability.form.differences import Differences
 from jaxrel.reliability.form.precision import gradient_holds, in_best_precision, needs_gradient_check
 from jaxrel.reliability.form.search import (
@@ -52,7 +53,7 @@ _SCATTER = 2.5  # the standard deviation of the starts of `design_points`
 _SAME_POINT = 0.01  # the squared distance within which two design points are one; a little more far out
 
 
-class Form(Result, Shown):
+class Form(Summarised, Shown):
     """A design point: the likeliest point at which the limit state fails.
 
     Attributes:
@@ -70,6 +71,7 @@ class Form(Result, Shown):
     u: Float[Array, " dimension"]
     alpha: Float[Array, " dimension"]
     evaluations: Array
+    _title: ClassVar[str] = "FORM"
 
     @property
     def probability(self) -> Array:
@@ -81,18 +83,14 @@ class Form(Result, Shown):
         """Its logarithm."""
         return log_normal_cdf(-self.beta)
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self, short_arrays=False)
-        if self.status != Status.OK:
-            return f"FORM: {self.status}. {self.status.message}"
+    def _summary(self) -> str:
         shares = sorted(
             ((float(np.sum(np.asarray(share))), name) for name, share in self.importance.items()),
             reverse=True,
         )
         largest = [f"{name} {share:.0%}" for share, name in shares[:6]]
         return (
-            f"FORM: beta {self.beta:.4f}, probability {self.probability:.3e}, "
+            f"beta {self.beta:.4f}, probability {self.probability:.3e}, "
             f"{self.evaluations:,} evaluations; importance: {', '.join(largest)}"
         )
 
@@ -109,7 +107,7 @@ class Form(Result, Shown):
             rest = shares[figures.MOST_BARS - 1 :]
             shares[figures.MOST_BARS - 1 :] = [(f"{len(rest)} others", sum(share for _, share in rest))]
         names, values = zip(*shares, strict=True)
-        title = f"FORM: reliability index {self.beta:.3f}"
+        title = f"reliability index {self.beta:.3f}"
         return figures.shares(names, {"": [values]}, xlabel="importance factor", title=title)
 
 
@@ -135,14 +133,10 @@ def form(
         tolerance: How close to the design point it must come, in standard deviations. For an `external`
             model the default is 0.02, and it is never less than the model's noise allows.
         max_steps: The most evaluations of g with its gradient.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The design point, with its reliability index.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
 
     Examples:
         >>> def beta(mean):
@@ -164,7 +158,7 @@ def form(
         kernel = _form.brief_if(problem.work <= _BRIEF_WORK)
         return kernel(problem, point, wanted, max_steps, differentiable=not is_eager())
 
-    problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse, start)
+    problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse)
     probes = 0 if problem.is_differenced_on_host else warn_of_steps(problem, result)
     return with_more_evaluations(result, probes).checked(throw)
 
@@ -226,11 +220,7 @@ def _solver_answer(x: RandomVector, counts: Array, beta: Array, alpha: Array, di
 
 def description_cost(problem: Problem) -> int:
     """The evaluations that `describe` makes."""
-    return _is_correlated(problem) * problem.gradient_cost + 2 * needs_gradient_check(problem)
-
-
-def _is_correlated(problem: Problem) -> bool:
-    return bool(problem.variables.factors) or problem.variables.paired is not None
+    return bool(problem.variables.dependent) * problem.gradient_cost + 2 * needs_gradient_check(problem)
 
 
 def describe(problem: Problem, found: SearchResult) -> Form:
@@ -246,7 +236,7 @@ def _result(problem: Problem, found: SearchResult) -> Form:
     if needs_gradient_check(problem):
         lost = (code == Status.OK) & ~gradient_holds(*frozen((problem, at)))
         code = jnp.where(lost, Status.PRECISION_LOST, code)
-    if _is_correlated(problem):
+    if variables.dependent:
         # By each variable's own normal, so that the order of correlated variables does not matter.
         gradient = problem.gradient_in_normals(variables.normals(at.u))
         gradient = {name: quotient(part, at.slope) for name, part in gradient.items()}
@@ -286,15 +276,11 @@ def design_points(g: Model, x: RandomVector, *, starts: int = 32, throw: bool = 
         g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
         x: The random variables.
         starts: How many searches to make.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The points, along the first axis of the result. Under `jit` or `vmap` that axis has `starts` entries,
         of which the unused ones are NaN, with a status that is not OK.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     starts = require_count("starts", starts, 1, 4096)
     tolerance = default_tolerance()
@@ -352,7 +338,7 @@ def _design_points(problem: Problem, starts: int, tolerance: float) -> Form:
     # Unused entries are described at the best point, where they cannot spoil its gradient.
     kept = found.code[order] == Status.OK
     best = jax.tree.map(lambda leaf: leaf[jnp.where(kept, order, order[0])], found)
-    points = jax.vmap(lambda one: describe(problem, one))(best)
+    points = jax.lax.map(partial(describe, problem), best, batch_size=problem.at_once(starts, gradients=True))
     spent = 1 + found.evaluations.sum() * problem.gradient_cost + starts * description_cost(problem)
 
     def blank(leaf: Array) -> Array:

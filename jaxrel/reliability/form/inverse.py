@@ -1,10 +1,9 @@
-"""Inverse FORM: the design at which the reliability index meets a target, by Newton's method."""
+"""the design at which the reliability index meets a target, by Newton's method."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -15,8 +14,9 @@ from jaxrel.core.fingerprint import host_runs
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.roots import with_implicit_gradient
 from jaxrel.core.special import as_float
-from jaxrel.core.status import Result, Status
+from jaxrel.core.status import Status
 from jaxrel.core.trees import either, frozen, in_default_precision, zeros_like_shapes
+from jaxrel.reliability.estimate import Summarised
 from jaxrel.reliability.form.first_order import (
     MAX_STEPS,
     Form,
@@ -34,14 +34,14 @@ from jaxrel.reliability.form.search import (
     tangent,
 )
 from jaxrel.reliability.form.steps import warn_of_steps
-from jaxrel.reliability.problem import Model, ParametricProblem
+from jaxrel.reliability.problem import Model, ParametricProblem, value_and_gradient
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables.vector import RandomVector, require_continuous
 
 _MOST_TRIES = 60  # designs; enough to halve a step down to rounding
 
 
-class InverseForm(Result):
+class InverseForm(Summarised):
     """The result of `inverse_form`.
 
     Attributes:
@@ -51,13 +51,10 @@ class InverseForm(Result):
 
     design: Array
     form: Form
+    _title: ClassVar[str] = "Inverse FORM"
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self, short_arrays=False)
-        if self.status != Status.OK:
-            return f"Inverse FORM: {self.status}. {self.status.message}"
-        return f"Inverse FORM: design {self.design:.6g}. {self.form}"
+    def _summary(self) -> str:
+        return f"design {self.design:.6g}. {self.form}"
 
 
 class _Newton(NamedTuple):
@@ -84,14 +81,10 @@ def inverse_form(
         problem: A function from the design, which is one number, to the pair `(g, x)`.
         beta: The target.
         start: The design at which the search begins.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The design, and FORM's result there.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     beta = as_float(beta)
     start = as_float(start)
@@ -104,7 +97,7 @@ def inverse_form(
         return _inverse_form(build, *in_default_precision((beta, start)), tolerance)
 
     build, result = in_best_precision(
-        lambda: ParametricProblem(problem, in_default_precision(start)), analyse, beta, start
+        lambda: ParametricProblem(problem, in_default_precision(start)), analyse
     )
     if result.status is Status.OK and not is_traced(result.design):
         probes = warn_of_steps(build(result.design), result.form)
@@ -118,7 +111,7 @@ def _inverse_form(build: ParametricProblem, target: Array, start: Array, toleran
 
     def index_and_slope(design: Array, at: Tangent) -> tuple[Array, Array]:
         """Beta and its derivative near a design point, whose own movement is of second order."""
-        change = jax.jvp(lambda d: build(d).differentiable(at.u), (design,), (jnp.ones_like(design),))[1]
+        change = value_and_gradient(lambda d: build(d).differentiable(at.u), design)[1]
         return at.beta, change / at.slope
 
     def advance(carry: tuple[_Newton, SearchResult]) -> tuple[_Newton, SearchResult]:
@@ -127,7 +120,7 @@ def _inverse_form(build: ParametricProblem, target: Array, start: Array, toleran
         problem = build(design)
         require_continuous(problem.variables)
         # The origin is tied to the loop, or XLA may lift that evaluation out of it and out of the count.
-        side = jax.lax.stop_gradient(jnp.sign(problem(0 * kept.at.u)))
+        side = jax.lax.stop_gradient(jnp.sign(frozen(problem)(0 * kept.at.u)))
         found = search(problem, default_start(problem.dimension), side, tolerance, MAX_STEPS)
         beta, slope = index_and_slope(design, found.at)
         miss, slope = jax.lax.stop_gradient((beta - target, slope))

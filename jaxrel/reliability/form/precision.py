@@ -6,10 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrel.core.errors import is_traced
+from jaxrel.core.kernel import is_eager
 from jaxrel.core.trees import in_default_precision
 from jaxrel.reliability.form.search import Tangent, default_start
 from jaxrel.reliability.problem import Problem
@@ -21,27 +20,26 @@ _STEP = 0.1  # standard deviations; rounding that the search tolerates then move
 _ALLOWED = 0.05  # of the gradient's length, between a slope and the differences on its two sides
 
 
-def in_best_precision(prepare: Callable[[], P], analyse: Callable[[P], T], *inputs: Any) -> tuple[P, T]:
+def in_best_precision(prepare: Callable[[], P], analyse: Callable[[P], T]) -> tuple[P, T]:
     """The problem from `prepare`, and `analyse` of it. Both are in the caller's float type.
 
-    A float32 call works in float64 if nothing is traced: not the `inputs`, and nothing that the problem's
-    functions read. A model on the host is left alone, since its step and its noise go with the float type.
+    A float32 call works in float64 unless it is traced. A model on the host is left alone, since its step
+    and its noise go with the float type.
     """
     problem: Any = prepare()
     single = jnp.result_type(float) == jnp.float32
-    plain = not (problem.fingerprint.reads_tracers or problem.fingerprint.host_inputs)
-    if single and plain and jax.default_backend() in _WITH_FLOAT64 and _is_eager(problem, inputs):
-        # A model that mixes float32 into a loop cannot be traced in float64.
-        with contextlib.suppress(TypeError):
+    if (
+        single
+        and is_eager()
+        and not problem.fingerprint.host_inputs
+        and jax.default_backend() in _WITH_FLOAT64
+    ):
+        # A model that mixes float32 into a loop or a solver cannot be traced in float64.
+        with contextlib.suppress(TypeError, ValueError):
             with jax.enable_x64(True):
                 result = analyse(prepare())
             return problem, in_default_precision(result)
     return problem, analyse(problem)
-
-
-def _is_eager(*trees: Any) -> bool:
-    """Under `jit`, even an operation on constants gives a tracer."""
-    return not is_traced(trees, jax.device_put(np.float32(0)))
 
 
 def needs_gradient_check(problem: Problem) -> bool:

@@ -23,7 +23,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.scaling import quotient
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
-from jaxrel.core.trees import either
+from jaxrel.core.trees import either, frozen
 from jaxrel.reliability.problem import Problem
 
 Point = Float[Array, " dimension"]
@@ -117,7 +117,7 @@ def search(
     problem: Problem, start: Point, side: Array, tolerance: Array | float, most: Array | int
 ) -> SearchResult:
     """The design point that `start` leads to in `most` evaluations. `side` is the sign of g(0)."""
-    start = jax.lax.stop_gradient(start)
+    problem, start = frozen((problem, start))
     one = as_float(1)
     first = _Iterate(
         at=Tangent(start, one, one, start),
@@ -212,7 +212,7 @@ def search_from_each(
     def one(start: Point) -> SearchResult:
         return search(problem, start, side, tolerance, most)
 
-    return jax.lax.map(one, starts) if problem.is_external else jax.vmap(one)(starts)
+    return jax.lax.map(one, starts) if problem.is_external else problem.over(one, gradients=True)(starts.T)
 
 
 def with_derivatives(problem: Problem, at: Tangent) -> Tangent:

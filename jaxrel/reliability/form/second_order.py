@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,9 @@ from jaxtyping import Float
 from jaxrel.core.errors import require
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.special import as_float, log1mexp, log_normal_cdf, log_normal_density, normal_quantile
-from jaxrel.core.status import Result, Status
+from jaxrel.core.status import Status
 from jaxrel.core.trees import in_default_precision
+from jaxrel.reliability.estimate import Summarised
 from jaxrel.reliability.form.differences import Differences
 from jaxrel.reliability.form.first_order import (
     Form,
@@ -33,7 +34,7 @@ from jaxrel.variables.vector import RandomVector
 MAX_VARIABLES = 4000
 
 
-class Sorm(Result):
+class Sorm(Summarised):
     """FORM's probability, corrected for the curvatures of the surface. A formula that does not hold is NaN.
 
     Attributes:
@@ -50,6 +51,7 @@ class Sorm(Result):
     tvedt: Array
     curvatures: Float[Array, " dimension-1"]
     form: Form
+    _title: ClassVar[str] = "SORM"
 
     @property
     def probability(self) -> Array:
@@ -63,13 +65,9 @@ class Sorm(Result):
     def beta(self) -> Array:
         return -normal_quantile(self.log_probability)
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self, short_arrays=False)
-        if self.status != Status.OK:
-            return f"SORM: {self.status}. {self.status.message}"
+    def _summary(self) -> str:
         return (
-            f"SORM: beta {self.beta:.4f}; probability {self.hohenbichler:.3e} (Hohenbichler), "
+            f"beta {self.beta:.4f}; probability {self.hohenbichler:.3e} (Hohenbichler), "
             f"{self.breitung:.3e} (Breitung), {self.tvedt:.3e} (Tvedt), {self.form.probability:.3e} (FORM)"
         )
 
@@ -82,14 +80,10 @@ def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = Tru
         g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
         x: The random variables.
         at: A result of FORM on this problem. By default it is `form(g, x)`.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The probability by three formulas, and the curvatures.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     tolerance = default_tolerance()
 
@@ -103,7 +97,7 @@ def sorm(g: Model, x: RandomVector, *, at: Form | None = None, throw: bool = Tru
             return _solver_sorm(problem, at)
         return _sorm(problem, solve_form(problem, tolerance) if at is None else in_default_precision(at))
 
-    problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse, at)
+    problem, result = in_best_precision(partial(problem_in_default_precision, g, x), analyse)
     if at is None and not problem.is_differenced_on_host:
         result = replace(result, form=with_more_evaluations(result.form, warn_of_steps(problem, result.form)))
     return result.checked(throw)

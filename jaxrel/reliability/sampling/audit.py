@@ -75,15 +75,21 @@ class RunningEstimate(NamedTuple):
     degrees: Array  # of freedom of the variance
     subset_share: Array
     undefined_share: Array
+    function: Array  # the importance function whose runs gave that share
     wants_runs: Array  # whether more subset simulations are needed
     done: Array
 
 
-def audit(runs: PilotRuns, mixture: Mixture, log_reference: Array, target: Array) -> Audit:
-    """Weigh the subset simulations' failures by the mixture."""
+def weighed(runs: PilotRuns, mixture: Mixture, log_reference: Array) -> tuple[Array, Array, Array]:
+    """Each sample's weight under the mixture, its probability, and the part of that beyond the cap."""
     weight = jnp.exp(jax.vmap(mixture.log_weight)(runs.u) - log_reference)
     mass = runs.failed * jnp.exp(runs.log_mass - log_reference)[:, None]
-    beyond = mass * jnp.maximum(1 - CAP / weight, 0)
+    return weight, mass, mass * jnp.maximum(1 - CAP / weight, 0)
+
+
+def audit(runs: PilotRuns, mixture: Mixture, log_reference: Array, target: Array) -> Audit:
+    """Weigh the subset simulations' failures by the mixture."""
+    weight, mass, beyond = weighed(runs, mixture, log_reference)
     # A run that came out low is scaled up, but cannot speak for more than the whole.
     scale = jnp.minimum(_LOWEST_RUN, 1 / mass.sum(1))
     # Seen from the failures, the variance includes the weights that a short run would not have met yet.
@@ -125,7 +131,8 @@ def combine(
     undecided = split & (means - means[chosen] > open_lead)
     by_runs = split & (chosen < functions)
     too_few_runs = split & (runs.size < _LEAST_RUNS)
-    undefined_in_runs = runs.mean[functions + jnp.minimum(chosen, functions - 1)]
+    function = jnp.minimum(chosen, functions - 1).astype("int32")
+    undefined_in_runs = runs.mean[functions + function]
     # Welch and Satterthwaite's degrees of freedom, with the mixture's samples counted as infinitely many.
     degrees = (runs.size - 1) * (variance / (variances[chosen] + SMALL)) ** 2
     accurate = (total > 0) & (variance <= allowed) & (weights.size >= least_samples)
@@ -135,6 +142,7 @@ def combine(
         degrees=jnp.where(by_runs, degrees, jnp.inf),
         subset_share=jnp.where(by_runs, means[chosen] / total, 0),
         undefined_share=(weights.mean[UNDEFINED] + jnp.where(by_runs, undefined_in_runs, 0)) / total,
+        function=function,
         wants_runs=too_few_runs | undecided[:functions].any() | (by_runs & (variances[chosen] > allowed / 2)),
         done=accurate & ~too_few_runs & ~undecided.any(),
     )

@@ -21,13 +21,12 @@ from jaxtyping import Bool, Float
 
 from jaxrel.core.special import as_float
 from jaxrel.reliability.form.search import search_from_each, tangent
-from jaxrel.reliability.problem import Problem
+from jaxrel.reliability.problem import Points, Problem
 from jaxrel.reliability.sampling.levels import CHAIN_LENGTH, first_level
 from jaxrel.reliability.sampling.mixture import (
     FARTHEST_SQUARED,
     MOST_ACROSS,
     Mixture,
-    Points,
     around,
     least_across,
     pick_apart,
@@ -132,7 +131,7 @@ def _pilot_run(problem: Problem, key: Array, affordable: Array, function: Array)
     """One subset simulation of at most `affordable` levels: `function` 0 is g, and 1 the inflation."""
     many = has_many_variables(problem)
     chains = _chains(problem)
-    score = partial(_score, problem, function == 1)
+    score = problem.over(partial(_score, problem, function == 1))
     key = jax.random.fold_in(key, function) if many else key
     start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension + _AUXILIARY * many)
     last = descend_to_zero(score, key, *start, _LEVELS, affordable=affordable)
@@ -140,7 +139,7 @@ def _pilot_run(problem: Problem, key: Array, affordable: Array, function: Array)
     # By inflation, the run has also paid for the tenth of the auxiliary normals that inflate nothing.
     log_mass = last.genealogy.log_probability - np.log(len(value)) + jnp.where(function == 1, np.log(10), 0)
     return PilotRuns(
-        u=last.population.u.reshape(len(value), -1).T[: problem.dimension],
+        u=last.population.points[: problem.dimension],
         failed=value <= 0,
         undefined=value == -jnp.inf,
         log_mass=log_mass,
@@ -188,7 +187,7 @@ def first_mixture(
         ends = found.at.u
         evaluations = found.evaluations.sum(dtype="int32") + typical.shape[1]
         # A failure's part along its own gradient lies where it does, less the variables that do not matter.
-        at = jax.vmap(lambda u: tangent(problem, u), in_axes=1)(typical)
+        at = problem.over(partial(tangent, problem), gradients=True)(typical)
         typical = jnp.where(at.usable, at.alpha.T * jnp.sum(at.alpha * at.u, axis=1), typical)
     spare = len(valid) - len(reached)
     kinds = jnp.stack([jnp.pad(ends.T, ((0, 0), (0, spare))), typical])

@@ -43,6 +43,7 @@ def importance_sampling(
     key: Array,
     samples: int = 10_000,
     around: Form | ArrayLike | None = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """P(g <= 0) from normals centred on design points, and a tenth from one wide normal.
@@ -56,16 +57,13 @@ def importance_sampling(
         samples: How many to draw.
         around: A result of `form` or `design_points`, or points in standard normals. By default it is
             `design_points(g, x)`.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
-    problem = Problem(g, x)
+    problem = Problem(g, x, batch_size=batch_size)
     samples = require_count("samples", samples, 2, 1e9)
     if around is not None and not isinstance(around, Form):
         around = as_float(around)
@@ -90,7 +88,7 @@ def _sample(problem: Problem, mixture: Mixture, key: Array, samples: int) -> tup
 
     def add(number: Array, moments: Moments) -> Moments:
         u = mixture.draw(jax.random.fold_in(key, number), size)
-        value = jax.vmap(problem, in_axes=1)(u)
+        value = problem.values(u)
         log_weight = mixture.log_weight(u)
         kinds = jnp.stack([~(value > 0), value > 0, jnp.isnan(value)])
         return moments.add(jnp.where(kinds, log_weight, -jnp.inf), kinds[2].sum())
@@ -121,7 +119,7 @@ def _importance(
     result = weighted_estimate(
         moments, drawn, code, spent + 1 + drawn, "Importance sampling", has_solver=problem.has_solver
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(result, problem.parameters)
 
 
 class _CrossEntropyLevel(NamedTuple):
@@ -135,7 +133,14 @@ class _CrossEntropyLevel(NamedTuple):
 
 @watching_solvers
 def cross_entropy(
-    g: Model, x: RandomVector, *, key: Array, samples: int = 4000, max_levels: int = 30, throw: bool = True
+    g: Model,
+    x: RandomVector,
+    *,
+    key: Array,
+    samples: int = 4000,
+    max_levels: int = 30,
+    batch_size: int | None = None,
+    throw: bool = True,
 ) -> Estimate:
     """P(g <= 0) by the improved cross-entropy method (Papaioannou, Geyer and Straub 2019).
 
@@ -148,16 +153,13 @@ def cross_entropy(
         key: From `jax.random.key(seed)`.
         samples: The samples in each level.
         max_levels: The most levels to go through.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
-    problem = Problem(g, x)
+    problem = Problem(g, x, batch_size=batch_size)
     samples = require_count("samples", samples, 100, 1e6)
     problem.require_room(samples)
     return _cross_entropy(problem, key, samples, require_count("max_levels", max_levels, 1, 1000)).checked(
@@ -178,7 +180,7 @@ def _cross_entropy(problem: Problem, key: Array, samples: int, max_levels: int) 
     def advance(level: _CrossEntropyLevel) -> _CrossEntropyLevel:
         """Narrow the indicator Phi(-g / width) until a share `_KEPT` of the samples stays effective."""
         u = level.mixture.draw(jax.random.fold_in(fitting_key, level.number), samples)
-        value = jax.lax.stop_gradient(jax.vmap(problem, in_axes=1)(u))
+        value = jax.lax.stop_gradient(problem.values(u))
         value = jnp.where(jnp.isnan(value), -jnp.inf, value)  # so that the weight of NaN is measured too
         log_weight = level.mixture.log_weight(u)
 
@@ -212,4 +214,4 @@ def _cross_entropy(problem: Problem, key: Array, samples: int, max_levels: int) 
         "Cross-entropy",
         has_solver=problem.has_solver,
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(result, problem.parameters)

@@ -6,6 +6,7 @@ estimate unbiased whatever the grid has missed.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +48,7 @@ def line_sampling(
     key: Array,
     lines: int = 1000,
     towards: Form | ArrayLike | None = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """P(g <= 0) from parallel lines of 30 evaluations each (Koutsourelakis et al. 2004).
@@ -60,16 +62,13 @@ def line_sampling(
         lines: How many to draw.
         towards: A result of `form`, or a point of the surface in standard normals. By default it is `form(g,
             x)`.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
-    problem = Problem(g, x)
+    problem = Problem(g, x, batch_size=batch_size)
     lines = require_count("lines", lines, 2, 5e7)
     found = solve_form(problem) if towards is None else towards
     if isinstance(found, Form):
@@ -120,7 +119,10 @@ def _one_line(problem: Problem, direction: Array, beta: Array, noise: Array) -> 
     """
     u, check_noise, (shift,) = jnp.split(noise, [len(direction), len(direction) + _CHECKS])
     foot = u - jnp.sum(u * direction) * direction
-    g_along = jax.vmap(lambda t: problem(foot + t * direction))
+
+    def g_along(t: Array) -> Array:
+        return problem.values(foot[:, None] + t * direction[:, None])
+
     reach = jnp.abs(beta) + _BEYOND_BETA
     grid = reach * (2 * (jnp.arange(_GRID) + normal_cdf(shift)) / _GRID - 1)
     checks = beta + _CHECK_SPREAD * check_noise
@@ -144,12 +146,15 @@ def _lines(
     """The estimate along `direction`, which a search with this status `code` found in `spent` evaluations."""
     key = fast_key(key)
     chunks, size = chunking(lines, problem.dimension * (_GRID + _CHECKS))
+    at_once = max(problem.at_once(size * (_GRID + _CHECKS)) // (_GRID + _CHECKS), 1)
     direction = jnp.nan_to_num(direction)
     beta = jnp.clip(jnp.nan_to_num(beta), *_BETA_RANGE)
 
     def add(number: Array, moments: Moments) -> Moments:
         noise = standard_normal(jax.random.fold_in(key, number), (size, problem.dimension + _CHECKS + 1))
-        log_weight, sign, undefined = jax.vmap(lambda row: _one_line(problem, direction, beta, row))(noise)
+        log_weight, sign, undefined = jax.lax.map(
+            partial(_one_line, problem, direction, beta), noise, batch_size=at_once
+        )
         return moments.add(log_weight.T, undefined.sum(), sign.T)
 
     moments = jax.lax.fori_loop(0, chunks, add, Moments.empty())
@@ -157,4 +162,4 @@ def _lines(
     result = weighted_estimate(
         moments, drawn, code, spent + drawn * _COST, "Line sampling", _RESOLUTION, problem.has_solver
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(result, problem.parameters)

@@ -3,10 +3,6 @@
 Each component has one variance along the ray to its centre and one across it: few enough parameters to be
 fitted in hundreds of variables. The last component is centred on the origin and never fitted, and keeps the
 weights bounded. Samples run along the last axis.
-
-The other fitters of proposals stay apart from this one. Those of the hierarchical engine fit a single normal
-to a few dozen quadrature points, or chances of discrete losses. That of the networks places thousands of
-small mixtures at once, in NumPy and with no refit.
 """
 
 from typing import NamedTuple
@@ -19,8 +15,8 @@ from jaxtyping import Bool, Float
 from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import SMALL, as_float
 from jaxrel.core.trees import either
+from jaxrel.reliability.problem import Points
 
-Points = Float[Array, "dimension samples"]
 DEFENSIVE = 0.1  # the share of the last component
 _EVEN = 0.15  # of the rest, spread evenly whatever the fit says
 MOST_ACROSS = 4.0  # the largest variance across a component's ray
@@ -33,11 +29,6 @@ _NOISE_ERRORS = 3  # standard deviations of a chi-square, by which a squared shi
 _INERTIA_OF_DISTANCE = 5
 _INERTIA_OF_ACROSS = 200
 _SAMPLES_PER_HEAVIEST = 1e3  # a component's most effective samples, for each largest weight that it holds
-
-
-def _product(left: Array, right: Array) -> Array:
-    """A matrix product at full precision: an accelerator would otherwise round it to a few digits."""
-    return jnp.matmul(left, right, precision="highest")
 
 
 def _polar(centres: Float[Array, "components dimension"]) -> tuple[Array, Array]:
@@ -84,7 +75,7 @@ class Mixture(NamedTuple):
             ]
         ).astype("float32")[..., None]
         u = u.astype("float32")
-        t = _product(self.axis.astype("float32"), u)
+        t = self.axis.astype("float32") @ u
         return terms[0] + t * (terms[1] + t * terms[2]) + terms[3] * jnp.sum(u * u, axis=0)
 
     def log_weight(self, u: Points) -> Float[Array, " samples"]:
@@ -143,11 +134,11 @@ def refit(mixture: Mixture, u: Points, log_target: Float[Array, " samples"]) -> 
     distance = mixture.distance[:-1]
     across = mixture.across[:-1]
 
-    mean = _product(owned, u.T)
+    mean = owned @ u.T
     reach = jnp.sum(mean * axis, axis=1)
     distance += (reach - distance) * samples / (samples + _INERTIA_OF_DISTANCE)
     centres = distance[:, None] * axis + trusted(mean - reach[:, None] * axis, samples)
-    sideways = jnp.sum(owned * (jnp.sum(u * u, axis=0) - _product(_polar(centres)[0], u) ** 2), axis=1)
+    sideways = jnp.sum(owned * (jnp.sum(u * u, axis=0) - (_polar(centres)[0] @ u) ** 2), axis=1)
     across = (samples * sideways + _INERTIA_OF_ACROSS * across) / (
         samples * (dimension - 1) + _INERTIA_OF_ACROSS
     )
@@ -171,7 +162,7 @@ def pick_apart(
 
     def pick(log_weight: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         best = jnp.argmax(log_weight - square / 2)
-        lead = square[best] / 2 - _product(points[:, best], points)
+        lead = square[best] / 2 - points[:, best] @ points
         near = square + 2 * lead < 1
         return jnp.where(near, -jnp.inf, jnp.minimum(log_weight, lead)), (best, log_weight[best] > -jnp.inf)
 

@@ -15,16 +15,17 @@ from jax.sharding import Mesh
 from jaxtyping import Int
 
 from jaxrel.core.devices import Devices, chunk_for_device, everywhere, key_for, local, mesh_of, sharded, share
-from jaxrel.core.errors import AccuracyWarning, is_traced, require_count
+from jaxrel.core.errors import AccuracyWarning, require_count
 from jaxrel.core.interruption import interruptible
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import Kernel, is_eager
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status
 from jaxrel.core.threads import in_threads
-from jaxrel.core.trees import without_gradient
+from jaxrel.core.trees import frozen
 from jaxrel.reliability.estimate import Estimate, between_counts
 from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.sampling.derivatives import Failures, chains_for, slopes, with_gradient
 from jaxrel.reliability.watch import raise_if_ended, watching_solvers
 from jaxrel.variables import RandomVector
 
@@ -34,9 +35,8 @@ _PATIENCE = 0.25  # seconds between looks at the progress
 _LEAST_CHUNK = 512  # samples, however many variables each has
 _FIRST_STRIDE = 8  # chunks for each device between two looks at the progress
 _STRIDE_GROWTH = 4  # while a stride takes less than `_PATIENCE`
-_STRIDE_ON_HOSTS = (
-    2**12
-)  # the same limit in chunks: hosts must take equal steps, so cannot go by their clocks
+_STRIDE_ON_HOSTS = 2**12  # the same limit in chunks: hosts must take equal steps, whatever their clocks say
+_SAMPLES_PER_CHAIN = 256  # of those for the gradient, which then costs a tenth of the evaluations
 _THREAD_PARTS = 4  # of a stride, so that a thread that ends early finds more work
 
 
@@ -62,12 +62,16 @@ class _Counter(NamedTuple):
     def chunks(self) -> int:
         return -(-self.samples // self.size)
 
-    def words(self, first: int, stop: int) -> Int[Array, "devices 2 3"]:
-        """The counts in the chunks from `first` up to `stop`, as each device's high and low word."""
+    def span(self, first: int, stop: int) -> _Chunks:
         edges: Any = np.linspace(first, stop, share(self.mesh) + 1).round().astype("int32")
         last = self.chunks - 1
-        span = _Chunks(edges[:-1], edges[1:], *np.array([last, self.samples - last * self.size], "int32"))
-        return local(self.mesh, _count(self.problem, self.key, span, self.size, self.mesh))
+        return _Chunks(edges[:-1], edges[1:], *np.array([last, self.samples - last * self.size], "int32"))
+
+    def words(self, first: int, stop: int) -> Int[Array, "devices 2 3"]:
+        """The counts in the chunks from `first` up to `stop`, as each device's high and low word."""
+        return local(
+            self.mesh, _count(self.problem, self.key, self.span(first, stop), self.size, self.mesh)[0]
+        )
 
     def totals(self, first: int, stop: int) -> Int[np.ndarray, " 3"]:
         """The same as whole numbers. On one device, threads keep all cores busy."""
@@ -90,11 +94,14 @@ def monte_carlo(
     samples: int = 10**6,
     devices: Devices = None,
     progress: Callable[[float], None] | None = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """P(g <= 0) from independent samples, in memory that does not grow with them.
 
     Ctrl-C returns the estimate so far, with a warning.
+
+    `jax.grad` gives the derivatives of its probability, in any parameter of g or of the variables.
 
     Args:
         g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
@@ -103,14 +110,11 @@ def monte_carlo(
         samples: How many to draw, up to 1e12.
         devices: The devices to spread the work over: `"all"`, a count or a list.
         progress: It is called with the share of the work that is done, from 0 to 1.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
 
     Examples:
         >>> x = rel.RandomVector({"u": rel.Normal(mean=0, std=1)})
@@ -119,28 +123,43 @@ def monte_carlo(
         0.023
     """
     samples = require_count("samples", samples, 1, 1e12)
-    problem = Problem(g, x)
+    problem = Problem(g, x, batch_size=batch_size)
     mesh = mesh_of(devices)
-    size = min(max(chunk_for_device(_CHUNK) // problem.dimension, _LEAST_CHUNK), samples)
+    size = problem.at_once(
+        min(batch_size or max(chunk_for_device(_CHUNK) // problem.dimension, _LEAST_CHUNK), samples)
+    )
     chunks = -(-samples // size)
     if problem.is_external:  # every sample of a chunk is run, so none is left part full
         size = -(-samples // chunks)
         samples = chunks * size
-    counter = _Counter(problem, key_for(mesh, key), samples, size, mesh)
+    if not is_eager():  # the host cannot look in between
+        problem = problem.opened()
+        return _with_gradient(
+            problem, _Counter(frozen(problem), key_for(mesh, key), samples, size, mesh), throw
+        )
 
+    counter = _Counter(problem, key_for(mesh, key), samples, size, mesh)
     done = min(share(mesh), chunks)
-    words = counter.words(0, done)
-    if is_traced(words):  # then the host cannot look in between, and that first call goes unused
-        words = counter.words(0, chunks)
-        result = _estimate(as_float(words[:, 0]).sum(0) * _WORD + words[:, 1].sum(0))
-        return without_gradient(dataclasses.replace(result, batch_size=samples), problem.probe())
-    totals = _added(words) + _count_the_rest(counter, done, progress)
+    totals = _added(counter.words(0, done)) + _count_the_rest(counter, done, progress)
     if totals.sum() < samples:
         warnings.warn(
             f"interrupted after {totals.sum():,} of {samples:,} samples", AccuracyWarning, stacklevel=2
         )
     result = _estimate(totals.astype(jnp.result_type(float)), problem.has_solver)
     return dataclasses.replace(result, batch_size=int(totals.sum())).checked(throw)
+
+
+def _with_gradient(problem: Problem, counter: _Counter, throw: bool) -> Estimate:
+    """The estimate from all the chunks in one kernel, with the derivatives of its probability."""
+    chains = chains_for(counter.samples / _SAMPLES_PER_CHAIN)
+    words, failures = _count(
+        counter.problem, counter.key, counter.span(0, counter.chunks), counter.size, counter.mesh, chains
+    )
+    result = _estimate(as_float(words[:, 0]).sum(0) * _WORD + words[:, 1].sum(0))
+    result = dataclasses.replace(result, batch_size=counter.samples).checked(throw)
+    return with_gradient(
+        result, slopes(problem, failures, result.log_probability, counter.key, chains=chains, throw=throw)
+    )
 
 
 def _count_the_rest(
@@ -167,14 +186,19 @@ def _count_the_rest(
 
 @Kernel
 def _count(
-    problem: Problem, key: Array, span: _Chunks, size: int, mesh: Mesh | None
-) -> Int[Array, "devices 2 3"]:
-    """The high and the low word of the numbers of failed, undefined and safe samples."""
-    key = fast_key(key)
+    problem: Problem, key: Array, span: _Chunks, size: int, mesh: Mesh | None, places: int = 0
+) -> tuple[Int[Array, "devices 2 3"], Failures]:
+    """The high and the low word of the numbers of failed, undefined and safe samples.
 
-    def add_chunk(number: Array, words: Array) -> Array:
+    Also some failed samples, in at least so many `places`, which the chunks take in turn.
+    """
+    key = fast_key(key)
+    pages = -(-places // size)
+
+    def add_chunk(number: Array, state: tuple[Array, Failures]) -> tuple[Array, Failures]:
+        words, kept = state
         u = standard_normal(jax.random.fold_in(key, number), (problem.dimension, size))
-        value = jax.vmap(problem, in_axes=1)(u)
+        value = problem.values(u)
         wanted = jnp.where(number == span.last, span.rest, size)
         counted = jnp.arange(size) < wanted
         # Bit 0 marks a failure, and bit 1 a NaN.
@@ -182,13 +206,19 @@ def _count(
         failed = (kind & 1).sum(dtype="int32")
         undefined = (kind >> 1).sum(dtype="int32")
         low = words[1] + jnp.stack([failed, undefined, wanted - failed - undefined])
-        return jnp.stack([words[0] + low // _WORD, low % _WORD])
+        if pages:
+            page = number % pages
+            latest = jnp.where(kind == 1, u, kept.u[page])
+            kept = Failures(kept.u.at[page].set(latest), kept.weight.at[page].max(as_float(kind == 1)))
+        return jnp.stack([words[0] + low // _WORD, low % _WORD]), kept
 
-    def run(first: Array, stop: Array) -> Array:
-        return jax.lax.fori_loop(first[0], stop[0], add_chunk, jnp.zeros((2, 3), "int32"))[None]
+    def run(first: Array, stop: Array) -> tuple[Array, Failures]:
+        empty = Failures(jnp.zeros((pages, problem.dimension, size)), jnp.zeros((pages, size)))
+        words, kept = jax.lax.fori_loop(first[0], stop[0], add_chunk, (jnp.zeros((2, 3), "int32"), empty))
+        return words[None], kept
 
-    words = sharded(mesh, run, (0, 0), 0)(span.first, span.stop)
-    return without_gradient(everywhere(mesh, words), problem.probe())
+    words, kept = everywhere(mesh, sharded(mesh, run, (0, 0), 0)(span.first, span.stop))
+    return words, kept.in_one_page()
 
 
 @Kernel

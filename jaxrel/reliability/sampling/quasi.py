@@ -30,7 +30,13 @@ _FEW = 30  # failures, below which the replicates' spread says too little
 
 @watching_solvers
 def quasi_monte_carlo(
-    g: Model, x: RandomVector, *, key: Array, samples: int = 2**20, throw: bool = True
+    g: Model,
+    x: RandomVector,
+    *,
+    key: Array,
+    samples: int = 2**20,
+    batch_size: int | None = None,
+    throw: bool = True,
 ) -> Estimate:
     """P(g <= 0) from 16 independent randomisations of Sobol' points.
 
@@ -39,16 +45,13 @@ def quasi_monte_carlo(
         x: The random variables.
         key: From `jax.random.key(seed)`.
         samples: The points in all, rounded up to a power of 2.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
-    problem = Problem(g, x)
+    problem = Problem(g, x, batch_size=batch_size)
     samples = require_count("samples", samples, 2 * _REPLICATES, 2**28)
     require(x.dimension <= _MOST_VARIABLES, f"Sobol' points have at most {_MOST_VARIABLES:,} variables")
     return _quasi(problem, key, math.ceil(math.log2(samples / _REPLICATES))).checked(throw)
@@ -68,7 +71,7 @@ def _counts(problem: Problem, bits: int, shift: Array) -> Array:
     def add_block(number: Array, counts: Array) -> Array:
         selected = ((number >> jnp.arange(bits - block_bits)) & 1).astype("uint32")
         offset = shift ^ jnp.bitwise_xor.reduce(selected[:, None] * directions[block_bits:], axis=0)
-        value = jax.vmap(problem, in_axes=1)(normal_of_word(offset[:, None] ^ block))
+        value = problem.values(normal_of_word(offset[:, None] ^ block))
         return counts + jnp.stack([~(value > 0), jnp.isnan(value)]).sum(1, dtype="int32")
 
     return jax.lax.fori_loop(0, 2 ** (bits - block_bits), add_block, jnp.zeros(2, "int32"))
@@ -103,4 +106,4 @@ def _quasi(problem: Problem, key: Array, bits: int) -> Estimate:
         undefined_share=share,
         method="Quasi-Monte Carlo",
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(result, problem.parameters)

@@ -33,7 +33,9 @@ from jaxrel.reliability.sampling.audit import (
     RunningSums,
     audit,
     combine,
+    weighed,
 )
+from jaxrel.reliability.sampling.derivatives import Failures
 from jaxrel.reliability.sampling.exploration import (
     PilotRuns,
     about_the_origin,
@@ -62,6 +64,14 @@ _OVERDUE = 3  # times the samples with which weights under the cap must have met
 _NEGLIGIBLE_NAN = 0.1  # of the target cov, for the share of the probability at which g is NaN
 
 
+class Goal(NamedTuple):
+    """A cov of `target`, from at least `least` and at most `budget` evaluations."""
+
+    target: Array
+    budget: Array
+    least: Array
+
+
 class Progress(NamedTuple):
     """The state of the loop."""
 
@@ -79,6 +89,7 @@ class Progress(NamedTuple):
     evaluations: Array
     exploration: Array  # the evaluations before the final stage
     undefined: Array  # the evaluations that gave NaN
+    kept: tuple[Failures, Failures] | None  # for a gradient: from the mixture, in pages, and from the runs
 
 
 def batch_for_device(problem: Problem, budget: int) -> int:
@@ -89,14 +100,45 @@ def batch_for_device(problem: Problem, budget: int) -> int:
     return BATCH * widening(BATCH * problem.dimension * _BYTES_OF_A_NUMBER, max(most, 1))
 
 
-def run(problem: Problem, key: Array, target: Array, budget: Array, batch: int = BATCH) -> Progress:
-    """Explore, fit and sample until the estimate has a cov of `target`, or `budget` evaluations are spent."""
+def run(problem: Problem, key: Array, goal: Goal, batch: int, places: int) -> Progress:
+    """Explore, fit and sample until the `goal` is met. Failures are kept in at least so many `places`."""
     key = fast_key(key)
+    start = _start(problem, key, goal.target, goal.budget)
+    if places:
+        pages = -(-places // batch)
+        drawn = Failures(jnp.zeros((pages, problem.dimension, batch)), jnp.zeros((pages, batch)))
+        start = start._replace(kept=(drawn, Failures(start.runs.u, as_float(start.runs.failed))))
     return jax.lax.while_loop(
-        partial(_is_unfinished, problem, batch, budget),
-        partial(_one_round, problem, batch, key, target, budget),
-        _start(problem, key, target, budget),
+        partial(_is_unfinished, problem, batch, goal), partial(_one_round, problem, batch, key, goal), start
     )
+
+
+def _keep(key: Array, state: Progress, u: Array, weight: Array, runs_count: Array) -> Progress:
+    """Add a batch to the failures that are kept; and the runs' part beyond the cap, if they count."""
+    assert state.kept is not None
+    drawn, beyond = state.kept
+    drawn_key, beyond_key = jax.random.split(key)
+    page = state.round % len(drawn.u)
+    merged = Failures(drawn.u[page], drawn.weight[page]).merged(drawn_key, u, weight)
+
+    def with_runs(beyond: Failures) -> Failures:
+        mass = weighed(state.runs, state.mixture, state.log_reference)[2]
+        return jax.vmap(Failures.merged, (0, None, 0, 0))(beyond, beyond_key, state.runs.u, mass)
+
+    drawn = Failures(drawn.u.at[page].set(merged.u), drawn.weight.at[page].set(merged.weight))
+    return state._replace(kept=(drawn, when(runs_count, with_runs, beyond)))
+
+
+def failures(state: Progress) -> Failures:
+    """Those that were kept, weighted as they are in the estimate."""
+    assert state.kept is not None
+    drawn = state.kept[0].in_one_page()
+    share = state.estimate.subset_share
+    capped = jnp.minimum(CAP * jnp.exp(state.log_reference - state.mixture.log_weight(drawn.u)), 1)
+    weight = drawn.weight * jnp.where(share > 0, capped, 1)
+    u, beyond = (part[state.estimate.function] for part in state.kept[1])
+    beyond = jnp.where(share > 0, share * beyond / beyond.sum(), 0)
+    return Failures(jnp.hstack([drawn.u, u]), jnp.append((1 - share) * weight / weight.sum(), beyond))
 
 
 def outcome(state: Progress, target: Array, has_solver: bool = False) -> Array:
@@ -133,10 +175,11 @@ def _start(problem: Problem, key: Array, target: Array, budget: Array) -> Progre
         weights=no_sums(4),
         parts=no_sums(2 * len(runs.log_mass)),
         moments=jnp.zeros((5, max(part.stop for part in problem.variables.layout.values()), 2)),
-        estimate=RunningEstimate(zero, zero, zero, zero, zero, jnp.asarray(True), jnp.asarray(False)),
+        estimate=RunningEstimate(zero, zero, zero, zero, zero, none, jnp.asarray(True), jnp.asarray(False)),
         evaluations=none,
         exploration=none,
         undefined=none,
+        kept=None,
     )
 
 
@@ -158,29 +201,28 @@ def _is_hopeless(state: Progress) -> Array:
     return (state.stage == 0) & (state.round >= _ATTEMPTS)
 
 
-def _is_unfinished(problem: Problem, batch: int, budget: Array, state: Progress) -> Array:
+def _is_unfinished(problem: Problem, batch: int, goal: Goal, state: Progress) -> Array:
     """Whether another round is needed, and fits in the budget."""
     cost = _cost_beside_runs(problem, batch, state) + _needs_runs(problem, state) * least_cost_of_runs(
         problem
     )
-    affordable = (cost <= budget - state.evaluations) & ~state.runs.cut_short.any()
-    return ~state.estimate.done & ~_is_hopeless(state) & affordable
+    affordable = (cost <= goal.budget - state.evaluations) & ~state.runs.cut_short.any()
+    return ~(state.estimate.done & (state.evaluations >= goal.least)) & ~_is_hopeless(state) & affordable
 
 
-def _one_round(
-    problem: Problem, batch: int, key: Array, target: Array, budget: Array, state: Progress
-) -> Progress:
+def _one_round(problem: Problem, batch: int, key: Array, goal: Goal, state: Progress) -> Progress:
     """Subset simulations if they are needed, one batch from the mixture, and what the stage makes of them."""
     runs_key, batch_key = jax.random.split(jax.random.fold_in(key, state.round))
+    target = goal.target
     stage = state.stage
     final = _final_stage(problem)
     counts = stage == final
     has_new_runs = _needs_runs(problem, state)
-    allowance = budget - state.evaluations - _cost_beside_runs(problem, batch, state)
+    allowance = goal.budget - state.evaluations - _cost_beside_runs(problem, batch, state)
     runs = when(has_new_runs, lambda _: pilot_runs(problem, runs_key, allowance), state.runs)
 
     u = state.mixture.draw(batch_key, batch)
-    value = jax.vmap(problem, in_axes=1)(u)
+    value = problem.values(u)
     failed = ~(value > 0)
     undefined = jnp.isnan(value)
     log_weight = jnp.where(counts & (state.strategy == PLAIN), 0, state.mixture.log_weight(u))
@@ -197,6 +239,9 @@ def _one_round(
         evaluations=state.evaluations + batch + has_new_runs * runs.evaluations.sum(dtype="int32"),
         undefined=state.undefined + new_undefined,
     )
+    if state.kept is not None:
+        keep_key = jax.random.fold_in(batch_key, final + 1)
+        state = _keep(keep_key, state, u, jnp.where(counts, weight, 0), counts & has_new_runs)
 
     found_failure = failed.any() | runs.failed.any()
     state = when((stage == 0) & found_failure, partial(_place_mixture, problem, u, failed), state)
@@ -204,7 +249,11 @@ def _one_round(
     deciding = (stage == final - 1) & (state.stage == final)
     state = when(deciding | (counts & has_new_runs), partial(_apply_audit, deciding, target), state)
     # Weights below the cap would have met the target long ago: the audit missed something.
-    overdue = (state.strategy == WEIGHTED) & (state.weights.size * target**2 > _OVERDUE * CAP)
+    overdue = (
+        (state.strategy == WEIGHTED)
+        & ~state.estimate.done
+        & (state.weights.size * target**2 > _OVERDUE * CAP)
+    )
     strategy = jnp.where(overdue, SPLIT, state.strategy)
     estimate = combine(state.weights, state.parts, strategy == SPLIT, state.least_samples, target)
     return state._replace(

@@ -12,15 +12,16 @@ from jaxtyping import Float
 from jaxrel.core import figures
 from jaxrel.core.devices import Devices, everywhere, key_for, local, mesh_of, share
 from jaxrel.core.errors import require_count
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import Kernel, is_eager
 from jaxrel.core.noise import fast_key
 from jaxrel.core.ratio import binomial_interval
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Status, if_ok
-from jaxrel.core.trees import without_gradient
+from jaxrel.core.trees import frozen
 from jaxrel.reliability.estimate import Estimate, widened
 from jaxrel.reliability.form.search import tangent
-from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.problem import Model, Points, Problem
+from jaxrel.reliability.sampling.derivatives import Failures, chains_for, slopes, with_gradient
 from jaxrel.reliability.sampling.half_space import Linearise
 from jaxrel.reliability.sampling.levels import (
     CHAIN_LENGTH,
@@ -35,6 +36,8 @@ from jaxrel.reliability.sampling.levels import (
 )
 from jaxrel.reliability.watch import watching_solvers
 from jaxrel.variables import RandomVector
+
+_MOST_SAMPLES = 10**8  # in a level; float32 still counts its survivors exactly
 
 
 class SubsetEstimate(Estimate):
@@ -92,12 +95,15 @@ def subset_simulation(
     samples: int = 1000,
     max_levels: int = 40,
     devices: Devices = None,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> SubsetEstimate:
     """P(g <= 0) as a product of levels of probability 0.1 (Au and Beck 2001).
 
     It follows the values of g, so it can miss a region to which they do not lead. One gradient of g in
     each level lets the chains draw independent samples wherever g is nearly linear.
+
+    `jax.grad` gives the derivatives of its probability, in any parameter of g or of the variables.
 
     Args:
         g: The limit state: a function from one sample's values, by name, to a number. Failure is g <= 0.
@@ -106,14 +112,11 @@ def subset_simulation(
         samples: The samples in each level, rounded up to tens.
         max_levels: The most levels to go through.
         devices: The devices to spread the work over: `"all"`, a count or a list.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval, and the levels.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
 
     Examples:
         >>> x = rel.RandomVector({"u": rel.Normal(mean=0, std=1)})
@@ -121,18 +124,27 @@ def subset_simulation(
         >>> print(f"{result.beta:.1f}")
         4.0
     """
-    problem = Problem(g, x)
+    problem = Problem(g, x, batch_size=batch_size)
     mesh = mesh_of(devices)
     chains, max_levels = chains_and_levels(problem, samples, max_levels, mesh)
-    return local(mesh, _subset(problem, key_for(mesh, key), chains, max_levels, mesh)).checked(throw)
+    if is_eager():
+        return local(mesh, _subset(problem, key_for(mesh, key), chains, max_levels, mesh, False)[0]).checked(
+            throw
+        )
+    problem = problem.opened()
+    result, failures = _subset(frozen(problem), key_for(mesh, key), chains, max_levels, mesh, True)
+    found = slopes(
+        problem, failures, result.checked(throw).log_probability, key, chains=chains_for(chains), throw=throw
+    )
+    return with_gradient(result, found)
 
 
 def chains_and_levels(
     problem: Problem, samples: int, max_levels: int, mesh: Mesh | None = None
 ) -> tuple[int, int]:
     """The checked sizes of a run. The chains are a multiple of the devices."""
-    samples = require_count("samples", samples, 2 * CHAIN_LENGTH, 1e7)
-    problem.require_room(samples)
+    samples = require_count("samples", samples, 2 * CHAIN_LENGTH, _MOST_SAMPLES)
+    problem.require_room(samples, share(mesh))
     chains = -(-samples // (CHAIN_LENGTH * share(mesh))) * share(mesh)
     return chains, require_count("max_levels", max_levels, 1, 1000)
 
@@ -179,19 +191,21 @@ def descend_to_zero(
     return jax.lax.while_loop(unfinished, advance, start)
 
 
-def _failed_runs_lowest(problem: Problem, u: Array) -> Array:
+def _failed_runs_lowest(problem: Problem, u: Points) -> Array:
     """g, with -inf kept for a solver's failed runs."""
-    value = problem(u)
+    value = problem.values(u)
     return jnp.where(jnp.isnan(value), -jnp.inf, jnp.maximum(value, jnp.finfo(value.dtype).min))
 
 
 @Kernel
-def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None) -> SubsetEstimate:
-    """One run. If it ends in its first level, that was Monte Carlo, and has Monte Carlo's interval."""
+def _subset(
+    problem: Problem, key: Array, chains: int, max_levels: int, mesh: Mesh | None, keep: bool
+) -> tuple[SubsetEstimate, Failures | None]:
+    """One run, and its failures if it is to `keep` them. A run of one level has Monte Carlo's interval."""
     key = fast_key(key)
     uses_gradient = not problem.is_external and problem.has_gradient()
 
-    score = partial(_failed_runs_lowest, problem) if problem.has_solver else problem
+    score = partial(_failed_runs_lowest, problem) if problem.has_solver else problem.values
     start = first_level(score, jax.random.fold_in(key, 0), chains, problem.dimension, mesh)
     population, genealogy, threshold, levels, history = descend_to_zero(
         score,
@@ -236,4 +250,4 @@ def _subset(problem: Problem, key: Array, chains: int, max_levels: int, mesh: Me
         thresholds=history[:, 0],
         level_probabilities=jnp.exp(history[:, 1]),
     )
-    return without_gradient(everywhere(mesh, result), problem.probe())
+    return everywhere(mesh, (result, Failures(population.points, as_float(failed.ravel())) if keep else None))

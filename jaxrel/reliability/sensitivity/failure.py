@@ -8,9 +8,8 @@ tails, and the third sees failure in a band about the median.
 
 import math
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,8 +18,9 @@ from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AccuracyWarning, is_traced, require
 from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.special import Z_95
-from jaxrel.core.status import Result, Status, if_ok
+from jaxrel.core.status import Status, if_ok
 from jaxrel.reliability.elements import by_element, with_interval
+from jaxrel.reliability.estimate import Summarised
 from jaxrel.reliability.sampling.automatic import AutomaticEstimate
 from jaxrel.variables import RandomVector
 from jaxrel.variables.vector import Values
@@ -31,7 +31,7 @@ _WIDE = 0.1  # half of an interval, from which the ranking of the variables is i
 _SHOWN = 6  # variables in the summary
 
 
-class FailureImportance(Result, Shown):
+class FailureImportance(Summarised, Shown):
     """How much each variable matters to a failure probability, by name.
 
     Attributes:
@@ -46,16 +46,11 @@ class FailureImportance(Result, Shown):
     interval: Values
     shift: Values
     spread: Values
+    _title: ClassVar[str] = "Importance for failure"
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self, short_arrays=False)
-        if self.status != Status.OK:
-            return f"Importance for failure: {self.status}. {self.status.message}"
+    def _summary(self) -> str:
         shares = sorted(by_element(self.importance).items(), key=lambda item: -item[1])
-        return "Importance for failure: " + ", ".join(
-            f"{name} {max(0, share):.0%}" for name, share in shares[:_SHOWN]
-        )
+        return ", ".join(f"{name} {max(0, share):.0%}" for name, share in shares[:_SHOWN])
 
     def _columns(self) -> Columns:
         shares = with_interval("importance", self.importance, self.interval)

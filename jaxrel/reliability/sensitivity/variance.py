@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,7 +36,7 @@ from jaxrel.core.status import Status
 from jaxrel.reliability.elements import by_element, with_interval
 from jaxrel.reliability.estimate import SampledResult
 from jaxrel.reliability.problem import Model, Problem
-from jaxrel.variables import Conditional, RandomVector
+from jaxrel.variables import Conditional, Draws, RandomVector
 from jaxrel.variables.distributions.categories import CommonCategories, with_common_categories
 from jaxrel.variables.marginal import is_rough
 from jaxrel.variables.pairs import NormalCopula, Paired
@@ -80,18 +80,15 @@ class SobolIndices(SampledResult, Shown):
     total_interval: Values
     mean: Array
     std: Array
+    _title: ClassVar[str] = "Sobol' indices"
 
-    def __repr__(self) -> str:
-        if not isinstance(self.code, Array) or not isinstance(self.status, Status):
-            return eqx.tree_pformat(self, short_arrays=False)
-        if self.status != Status.OK:
-            return f"Sobol' indices: {self.status}. {self.status.message}"
+    def _summary(self) -> str:
         first = by_element(self.first)
         total = by_element(self.total)
         names = sorted(total, key=lambda name: -total[name])[:_SHOWN]
         largest = "; ".join(f"{name} {first[name]:.3f} and {total[name]:.3f}" for name in names)
         accuracy = f"within {_widest(self):.2g}, {self.evaluations:,} evaluations"
-        return f"Sobol' indices, first-order and total: {largest}; {accuracy}"
+        return f"first-order and total: {largest}; {accuracy}"
 
     def _columns(self) -> Columns:
         first = with_interval("first", self.first, self.first_interval)
@@ -113,7 +110,13 @@ class _Inputs(NamedTuple):
 
 
 def sobol_indices(
-    f: Model, x: RandomVector, *, key: Array, samples: int = 2**16, throw: bool = True
+    f: Model,
+    x: RandomVector,
+    *,
+    key: Array,
+    samples: int = 2**16,
+    batch_size: int | None = None,
+    throw: bool = True,
 ) -> SobolIndices:
     """Sobol's first-order and total indices: the shares of a model's variance that come from each input.
 
@@ -126,7 +129,8 @@ def sobol_indices(
         key: From `jax.random.key(seed)`.
         samples: It is rounded up to a power of two. Each costs an evaluation for each input, and two more.
             That doubles if the first pass shows much of the variance to lie in the far tails.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The indices with their 95 % intervals.
@@ -141,7 +145,7 @@ def sobol_indices(
         >>> print(f"{indices.first['r']:.2f}")
         0.64
     """
-    problem = Problem(f, x, "model")
+    problem = Problem(f, x, "model", batch_size=batch_size)
     samples = require_count("samples", samples, 4 * _SHIFTS, 2**28)
     require(x.dimension <= MAX_NORMALS, f"sobol_indices takes {MAX_NORMALS:,} variables, not {x.dimension:,}")
     points = 1 << (-(-samples // _SHIFTS) - 1).bit_length()
@@ -219,7 +223,7 @@ def _require_variance(problem: Problem, key: Array, result: SobolIndices, count:
 def _nudged(problem: Problem, key: Array, count: int) -> Array:
     """The change of the model that a tenth of so many tiny steps exceed."""
     u, step = jax.random.normal(key, (2, count, problem.dimension))
-    before, after = jax.vmap(jax.vmap(problem))(jnp.stack([u, u + _NUDGE * step]))
+    before, after = problem.values(jnp.vstack([u, u + _NUDGE * step]).T).reshape(2, -1)
     return jnp.quantile(jnp.abs(after - before), 0.9)
 
 
@@ -253,6 +257,7 @@ def _independent_inputs(x: RandomVector) -> _Inputs:
     ]
     for doubt in filter(None, doubts):
         warnings.warn(f"sobol_indices: {doubt}", AssumptionWarning, stacklevel=3)
+    together |= {name: name for name, marginal in x.marginals.items() if isinstance(marginal, Draws)}
     shapes = {
         together.get(name, name): () if name in together else x.marginals[name].shape for name in x.layout
     }
@@ -316,7 +321,7 @@ def _indices(
         def model(number: Array) -> Array:
             """With this input from the second set; past the inputs, with none and then with all."""
             taken = (owner == number) | (number > count)
-            return jax.vmap(problem, in_axes=1)(jnp.where(taken[:, None], u[:, 1], u[:, 0]))
+            return problem.values(jnp.where(taken[:, None], u[:, 1], u[:, 0]))
 
         values = jax.lax.map(model, jnp.arange(count + 2))
         # Far in the tails a model may leave its domain, as a root of a normal variable does.

@@ -22,10 +22,10 @@ from jaxrel.core.special import as_float, log_normal_cdf, log_normal_density
 from jaxrel.core.status import Status
 from jaxrel.core.trees import without_gradient
 from jaxrel.reliability.estimate import Estimate
-from jaxrel.reliability.problem import Model, Problem
+from jaxrel.reliability.problem import Model, Points, Problem
 from jaxrel.reliability.sampling.audit import MARGIN
 from jaxrel.reliability.sampling.automatic import accuracy_and_budget
-from jaxrel.reliability.sampling.levels import CHAIN_LENGTH, Population, Score, first_level
+from jaxrel.reliability.sampling.levels import CHAIN_LENGTH, Population, Score, first_level, scores
 from jaxrel.reliability.sampling.subset import chains_and_levels, descend_to_zero
 from jaxrel.reliability.sampling.weights import Moments, weighted_estimate
 from jaxrel.reliability.updating.bus import reach_posterior
@@ -44,9 +44,6 @@ class Equality(eqx.Module):
         quantity: A function from one sample's values to what was measured: a number or an array.
         value: The reading, in the quantity's unit.
         std: The standard deviation of its error, in the same unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     quantity: UserFunction
@@ -68,9 +65,6 @@ class Inequality(eqx.Module):
     Args:
         margin: A function from one sample's values to a number, or to an array of which every element was at
             most 0.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     margin: UserFunction
@@ -109,6 +103,7 @@ def posterior_failure_probability(
     target_cov: ArrayLike = 0.05,
     samples: int = 5000,
     max_evaluations: int = 10**8,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Estimate:
     """P(g <= 0) given independent observations (Straub, Papaioannou and Betz 2016).
@@ -123,18 +118,15 @@ def posterior_failure_probability(
         target_cov: Runs are repeated until the estimate has this coefficient of variation.
         samples: The samples in each level of a run.
         max_evaluations: The most evaluations of the model to spend.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
     observations = list(observations) if isinstance(observations, Sequence) else [observations]
-    problem = Problem(g, x)
-    likelihoods = [Problem(observation, x, "log-likelihood") for observation in observations]
+    problem = Problem(g, x, batch_size=batch_size)
+    likelihoods = [Problem(observation, x, "log-likelihood", batch_size) for observation in observations]
     chains, _ = chains_and_levels(problem, samples, _LEVELS)
     target, budget = accuracy_and_budget(target_cov, max_evaluations)
     return _updated(problem, likelihoods, key, chains, target, budget).checked(throw)
@@ -142,7 +134,7 @@ def posterior_failure_probability(
 
 def _rescored(score: Score, population: Population) -> Population:
     """The same samples, with the values of another importance function."""
-    value = jax.vmap(jax.vmap(score))(population.u)
+    value = scores(score, population.u)
     return population._replace(
         value=value, undefined=population.undefined + jnp.isnan(value).sum(dtype="int32")
     )
@@ -154,12 +146,12 @@ def _fixed_cost(likelihoods: list[Problem], chains: int) -> int:
     return (2 + bounded) * chains * CHAIN_LENGTH
 
 
-def _log_likelihood(likelihoods: list[Problem], u: Array) -> Array:
+def _log_likelihood(likelihoods: list[Problem], u: Points) -> Array:
     """Of all the observations. The last normal is the auxiliary variable of BUS, which none of them reads."""
-    return sum((each(u[:-1]) for each in likelihoods), as_float(0))
+    return sum((each.values(u[:-1]) for each in likelihoods), jnp.zeros(u.shape[1]))
 
 
-def _acceptance(likelihoods: list[Problem], u: Array) -> Array:
+def _acceptance(likelihoods: list[Problem], u: Points) -> Array:
     """ln p - ln L, the importance function of BUS."""
     return log_normal_cdf(u[-1]) - _log_likelihood(likelihoods, u)
 
@@ -170,9 +162,9 @@ def _violation(bounds: list[Inequality], variables: RandomVector, u: Array) -> A
     return jnp.stack([bound.worst(values) for bound in bounds]).max()
 
 
-def _limit_state(problem: Problem, u: Array) -> Array:
+def _limit_state(problem: Problem, u: Points) -> Array:
     """g, without the auxiliary variable."""
-    return problem(u[:-1])
+    return problem.values(u[:-1])
 
 
 def _one_run(
@@ -182,7 +174,8 @@ def _one_run(
     first_key, bounds_key, posterior_key, failure_key = jax.random.split(key, 4)
     acceptance = partial(_acceptance, likelihoods)
     bounds = [f for each in likelihoods if isinstance(f := each.function.function, Inequality)]
-    violation = partial(_violation, bounds, problem.variables)
+    heaviest = min(likelihoods or [problem], key=lambda each: each.at_once(chains))
+    violation = heaviest.over(partial(_violation, bounds, problem.variables))
     population, genealogy = first_level(
         violation if bounds else acceptance, first_key, chains, problem.dimension + 1
     )
@@ -265,4 +258,4 @@ def _updated(
     result = weighted_estimate(
         state.moments, state.runs, code, state.evaluations, "Posterior failure probability"
     )
-    return without_gradient(result, problem.probe() + sum(each.probe() for each in likelihoods))
+    return without_gradient(result, [each.parameters for each in (problem, *likelihoods)])

@@ -46,6 +46,7 @@ def bus_rejection(
     key: Array,
     samples: int = 10_000,
     max_evaluations: int = 10**8,
+    batch_size: int | None = None,
     throw: bool = True,
 ) -> Posterior:
     """Independent samples from the posterior of `x`, and the evidence. It suits weak evidence.
@@ -56,16 +57,13 @@ def bus_rejection(
         key: From `jax.random.key(seed)`.
         samples: How many the result has.
         max_evaluations: The most evaluations of the model to spend.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        batch_size: The most samples that the model gets at once; by default as many as fit in memory.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The samples and the evidence.
-
-    Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
     """
-    problem = Problem(log_likelihood, x, "log-likelihood")
+    problem = Problem(log_likelihood, x, "log-likelihood", batch_size=batch_size)
     samples = require_count("samples", samples, 1, 1e7)
     max_evaluations = require_count("max_evaluations", max_evaluations, 1, 1e12)
     size = min(max(_CHUNK_PER_SAMPLE * samples, _LEAST_CHUNK), max_evaluations)
@@ -82,7 +80,7 @@ def _is_complete(kept: _Kept) -> Array:
 def _add_chunk(problem: Problem, key: Array, size: int, kept: _Kept) -> _Kept:
     """Draw `size` more samples, and keep those of least score among them and the earlier ones."""
     noise = standard_normal(jax.random.fold_in(key, kept.chunks), (size, problem.dimension + 1))
-    log_likelihood = jax.vmap(problem)(noise[:, 1:])
+    log_likelihood = problem.values(noise[:, 1:].T)
     undefined = jnp.isnan(log_likelihood) | (log_likelihood == jnp.inf)
     log_likelihood = jnp.where(undefined, -jnp.inf, log_likelihood)
     score = log_normal_cdf(noise[:, 0]) - log_likelihood
@@ -138,4 +136,4 @@ def _rejection(problem: Problem, key: Array, samples: int, size: int, most: int)
         log_interval=answer(log_evidence + Z_95 * cov * as_float([-1, 1])),
         levels=jnp.asarray(1),
     )
-    return without_gradient(result, problem.probe())
+    return without_gradient(result, problem.parameters)

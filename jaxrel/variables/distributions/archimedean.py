@@ -85,9 +85,6 @@ class ClaytonCopula(Archimedean):
         theta: Its parameter, above 0.
         tau: Kendall's rank correlation, above 0.
         survival: Whether to turn it round, so that large values come together.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(
@@ -112,9 +109,6 @@ class GumbelCopula(Archimedean):
         theta: Its parameter, above 1.
         tau: Kendall's rank correlation, above 0.
         survival: Whether to turn it round, so that small values come together.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(
@@ -168,9 +162,6 @@ class FrankCopula(Archimedean):
     Args:
         theta: Its parameter; not 0.
         tau: Kendall's rank correlation; not 0.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(self, *, theta: ArrayLike | None = None, tau: ArrayLike | None = None) -> None:

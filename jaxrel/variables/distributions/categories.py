@@ -42,11 +42,10 @@ def has_inner_categories(marginal: Marginal) -> bool:
 
 def with_common_categories(x: RandomVector) -> CommonCategories:
     """It leaves correlated variables as they are, since their chances decide those of the others."""
-    correlated = {*x.factors, *(name for one in (x.paired.sets if x.paired else ()) for name in one.names)}
     true = {
         name: marginal
         for name, marginal in x.marginals.items()
-        if isinstance(marginal, Categorical) and has_inner_categories(marginal) and name not in correlated
+        if isinstance(marginal, Categorical) and has_inner_categories(marginal) and name not in x.dependent
     }
     if not true:
         return CommonCategories(x, {})

@@ -31,9 +31,6 @@ class Shifted(Marginal):
     Args:
         parent: The distribution before the shift: its mean and its `cov` are those of the excess.
         by: The constant, in the variable's unit.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     parent: Marginal
@@ -90,9 +87,6 @@ class Mirrored(Marginal):
 
     Args:
         parent: The distribution of the variable's negative.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     parent: Marginal
@@ -134,9 +128,6 @@ class Largest(Marginal):
     Args:
         parent: The distribution of each.
         count: How many. It need not be whole: 1 / 12 gives a month's largest value from a year's.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     parent: Marginal

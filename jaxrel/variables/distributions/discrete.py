@@ -29,7 +29,7 @@ def _without_slope(chance: Array) -> Array:
 def _refuse_slope(primals: Any, tangents: Any) -> Any:
     raise InputError(
         "a discrete variable's value has no derivative in its chances, so the gradient would be a "
-        "meaningless zero: difference two analyses instead"
+        "meaningless zero. A sampler's probability has one, if the variable is correlated with no other"
     )
 
 
@@ -68,13 +68,11 @@ class Categorical(Discrete):
     Args:
         probabilities: The chance of each value. They add up to 1.
         values: In the variable's unit, at most 256; by default 0, 1, 2 and so on.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     values: tuple[Array, ...]
     probabilities: tuple[Array, ...]
+    _scored: ClassVar[tuple[str, ...]] = ("probabilities",)
 
     def __init__(
         self,
@@ -132,9 +130,6 @@ class Bernoulli(Categorical):
 
     Args:
         chance: From 0 to 1.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(self, *, chance: ArrayLike) -> None:
@@ -148,12 +143,10 @@ class Poisson(Discrete):
 
     Args:
         mean: The expected number, up to 1e6.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     rate: Array
+    _scored: ClassVar[tuple[str, ...]] = ("rate",)
 
     def __init__(self, *, mean: ArrayLike) -> None:
         self.rate = within(self, "mean", mean, 0, _LARGEST_MEAN)

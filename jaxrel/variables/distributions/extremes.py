@@ -63,9 +63,6 @@ class GEV(Marginal):
         scale: In the variable's unit.
         shape: Positive for a heavy tail (Fréchet), zero for Gumbel's, negative for a bounded one. SciPy's
             `genextreme` has the opposite sign.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     location: Array
@@ -135,9 +132,6 @@ class GeneralisedPareto(Marginal):
         location: The threshold, which is the least value.
         scale: In the variable's unit.
         shape: Positive for a heavy tail, zero for the exponential, negative for a bounded one.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     location: Array

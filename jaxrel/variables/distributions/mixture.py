@@ -45,9 +45,6 @@ class MixtureOf(Marginal):
     Args:
         parts: The distributions; at most 32.
         weights: The chance of each. They add up to 1.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     parts: tuple[Marginal, ...]

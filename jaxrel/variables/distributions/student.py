@@ -35,15 +35,13 @@ class Student(Marginal):
         degrees: Those of freedom, from 0.5 to 1e6. The fewer, the heavier the tails.
         location: The median, in the variable's unit.
         scale: In the variable's unit. The standard deviation is sqrt(degrees / (degrees - 2)) times this.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     degrees: Array
     location: Array
     scale: Array
     _rough: ClassVar[bool] = True
+    _scored: ClassVar[tuple[str, ...]] = ("degrees", "location", "scale")
 
     def __init__(self, *, degrees: ArrayLike, location: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self.degrees = within(self, "degrees", degrees, *_DEGREES)
@@ -92,9 +90,6 @@ class StudentCopula(Copula):
         degrees: Those of freedom, from 1 to 1e6. With many it becomes the normal copula.
         correlation: The copula's parameter.
         tau: Kendall's rank correlation.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     degrees: Array

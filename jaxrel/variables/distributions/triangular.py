@@ -39,9 +39,6 @@ class Triangular(Marginal):
         low: The least value.
         mode: The likeliest; it may be either end.
         high: The largest.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     low: Array

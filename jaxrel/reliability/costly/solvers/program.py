@@ -41,9 +41,6 @@ class Program(Digested):
         command: The program and its arguments, as a list. It runs in the run's folder.
         read: `read(folder, values)` gives g from that folder, a `Path`, and the run's values by name.
         folder: Where the runs' folders are made. They are never deleted.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     def __init__(

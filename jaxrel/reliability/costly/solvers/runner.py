@@ -39,6 +39,7 @@ def call(function: Any, batched: bool, timeout: float | None, batch: dict[str, n
     if isinstance(function, Program):
         answers = np.asarray(function(given, timeout))
     else:
+        given = _with_joint_draws(given)
         answers = np.asarray(function(given) if timeout is None else _within(timeout, function, given))
     require(answers.dtype != bool, "the external model must give numbers, not true or false")
     if answers.dtype.kind not in "fiu":
@@ -49,6 +50,16 @@ def call(function: Any, batched: bool, timeout: float | None, batch: dict[str, n
         + "; if it takes one sample at a time, pass batched=False" * batched,
     )
     return answers.astype(float).ravel()
+
+
+def _with_joint_draws(values: dict[str, Any]) -> dict[str, Any]:
+    """`fit/a` also as `["fit"]["a"]`, as a JAX function has it."""
+    joint: dict[str, Any] = {}
+    for path, value in values.items():
+        name, _, column = path.rpartition("/")
+        if name:
+            joint.setdefault(name, {})[column] = value
+    return joint | values
 
 
 @dataclass

@@ -51,8 +51,8 @@ class LearnedEstimate(Estimate):
     points: dict[str, np.ndarray]
     values: np.ndarray
 
-    def __repr__(self) -> str:
-        return super().__repr__() + "; not converged" * (self.status is Status.OK and not self.converged)
+    def _summary(self) -> str:
+        return super()._summary() + "; not converged" * (not self.converged)
 
 
 @watching_solvers
@@ -82,14 +82,12 @@ def active_learning(
             journal count too.
         progress: Whether to print the estimate as it goes, to standard error; or a function that gets it
             after each batch.
-        throw: Whether to raise when no answer is reached, or only to return the status.
+        throw: Whether to raise `ReliabilityError` when no answer is reached, or to return the status.
 
     Returns:
         The estimate with its 95 % interval, the runs and the surrogate.
 
     Raises:
-        InputError: If an argument is wrong.
-        ReliabilityError: If no answer was reached, and `throw` is set.
         RunsNeeded: If the solver is run by hand, and has points waiting.
 
     Examples:

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel.core.errors import require
 from jaxrel.core.kernel import Kernel
 from jaxrel.reliability.costly.solvers.runs import by_name
 from jaxrel.reliability.costly.surrogates.covariance import Inputs
 from jaxrel.reliability.external import External
 from jaxrel.reliability.problem import Problem, evaluate
 from jaxrel.reliability.watch import raise_if_ended, watched_solvers
+from jaxrel.variables.draws import Draws
 from jaxrel.variables.vector import Values
 
 _MAX_FAILED = 0.5  # of the runs of a JAX function, as for a solver by default
@@ -31,6 +33,8 @@ class CostlyModel:
 
     def __init__(self, problem: Problem) -> None:
         x = problem.variables
+        has_draws = any(isinstance(one, Draws) for one in x.marginals.values())
+        require(not has_draws, "active_learning cannot take Draws: fit distributions to them")
         self.problem = problem
         self.shapes = {name: x.marginals[name].shape for name in x.layout}
         self.constants = {name: np.asarray(value, float) for name, value in x.constants.items()}
@@ -78,7 +82,12 @@ class CostlyModel:
         """As a solver takes them: with the constants, and in the order of the names."""
         constants = {name: np.tile(value.ravel(), (len(values), 1)) for name, value in self.constants.items()}
         parts = by_name(self.shapes, values) | constants
-        return np.hstack([parts[name].reshape(len(values), -1) for name in sorted(parts)])
+        return np.hstack(
+            [
+                parts[name].reshape(len(values), np.prod(parts[name].shape[1:], dtype=int))
+                for name in sorted(parts)
+            ]
+        )
 
     def other_runs(self, used: Inputs, wanted: Inputs) -> tuple[Inputs, np.ndarray]:
         """The journal's runs with these constants, besides those `used` and `wanted`.

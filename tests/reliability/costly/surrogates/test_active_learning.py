@@ -30,10 +30,16 @@ def assert_agrees(result, probability):
     ("name", "most"),
     [
         ("four branches", 60),
-        ("RP28", 90),
         *(
             pytest.param(*case, marks=LONG)
-            for case in [("oscillator", 45), ("truss", 70), ("RP110", 90), ("RP31", 90), ("S-N", 90)]
+            for case in [
+                ("RP28", 90),
+                ("oscillator", 45),
+                ("truss", 70),
+                ("RP110", 90),
+                ("RP31", 90),
+                ("S-N", 90),
+            ]
         ),
     ],
 )
@@ -128,6 +134,7 @@ def test_ctrl_c_gives_the_estimate_so_far(presses, key, tmp_path, ctrl_c):
     assert result.interval[0] < BRANCHES < result.interval[1]
 
 
+@pytest.mark.long
 def test_a_region_in_which_runs_fail_gives_bounds(key):
     def solver(v):
         if v["b"] < -2.5:
@@ -143,6 +150,7 @@ def test_a_region_in_which_runs_fail_gives_bounds(key):
     assert without / 2 < result.interval[0] < without and with_them < result.interval[1] < 2 * with_them
 
 
+@pytest.mark.long
 def test_runs_that_fail_by_accident_cost_no_accuracy(key):
     runs = []
 
@@ -188,7 +196,7 @@ def test_it_says_when_there_are_too_many_variables(key):
 @pytest.mark.parametrize(
     ("chances", "losses", "slopes"),
     [
-        ([0.6, 0.01, 0.39], [0, 4, 0.2], [0, 0, 0]),
+        pytest.param([0.6, 0.01, 0.39], [0, 4, 0.2], [0, 0, 0], marks=LONG),
         pytest.param([0.6, 1e-5, 0.39999], [-2, 5, -2], [0, 0, 0], marks=LONG),
         pytest.param([0.5, 0.02, 0.48], [0, 0, 0], [0, 2, 0], marks=LONG),  # a load of that category alone
     ],

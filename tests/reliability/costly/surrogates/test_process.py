@@ -58,3 +58,12 @@ def test_the_surrogate_passes_through_the_runs_with_their_gradients(correlation,
     np.testing.assert_allclose(found, process.mean(points), atol=1e-5)
     np.testing.assert_allclose(found, values, atol=5e-3)
     np.testing.assert_allclose(slopes["x"][:5], gradients[:5], atol=5e-3)
+
+
+@pytest.mark.parametrize("sloped", [0, 5])
+def test_a_prediction_at_no_points_is_empty(correlation, sloped):
+    """The learner asks for one when no probe is left."""
+    scale = InputScale(np.array([False, True, False]), np.zeros(3), np.ones(3))
+    process, rougher = (GaussianProcess(training(sloped), kind, None) for kind in (correlation, matern))
+    mean, std = ProcessFit(scale, 1.0, process, rougher).predict(np.zeros((0, 3)))
+    assert mean.shape == std.shape == (0,) and process.covariance(np.zeros((0, 3))).shape == (0, 0)
