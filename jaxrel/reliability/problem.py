@@ -272,7 +272,8 @@ class Moving(NamedTuple):
     @staticmethod
     def of(tree: Any, tangents: Any) -> tuple["Moving", list[Array]]:
         """From the arguments of a rule for `equinox.filter_custom_jvp`. Also the tangents of those leaves."""
-        changes = jax.tree.structure(tree).flatten_up_to(tangents)
+        structure: Any = jax.tree.structure(tree)
+        changes = structure.flatten_up_to(tangents)
         numbers = tuple(number for number, change in enumerate(changes) if change is not None)
         return Moving(tree, numbers), [changes[number] for number in numbers]
 
@@ -288,7 +289,7 @@ class Moving(NamedTuple):
         """The tree with other values for them."""
         old, structure = jax.tree.flatten(self.tree)
         new = dict(zip(self.numbers, leaves, strict=True))
-        return structure.unflatten([new.get(number, leaf) for number, leaf in enumerate(old)])
+        return jax.tree.unflatten(structure, [new.get(number, leaf) for number, leaf in enumerate(old)])
 
 
 def along(gradients: list[Array], changes: list[Array]) -> Array:

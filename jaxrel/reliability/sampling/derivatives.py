@@ -179,8 +179,8 @@ def _seeds(key: Array, failures: Failures, chains: int) -> tuple[Points, Float[A
 def _scored(moving: Moving) -> tuple[dict[int, str], set[int]]:
     """The leaves for which the score holds, with their variables' names; and those that have no other way."""
     x = moving.tree.variables
-    structure = jax.tree.structure(moving.tree)
-    numbered = structure.unflatten(range(structure.num_leaves)).variables
+    leaves, structure = jax.tree.flatten(moving.tree)
+    numbered = jax.tree.unflatten(structure, range(len(leaves))).variables
     owners = {number: name for name, own in scored_parameters(numbered).items() for number in own}
     scored = {number: owners[number] for number in moving.numbers if number in owners}
     return scored, {number for number, name in scored.items() if has_atoms(x.marginals[name])}
@@ -189,7 +189,7 @@ def _scored(moving: Moving) -> tuple[dict[int, str], set[int]]:
 def _log_density_of(names: set[str]) -> Any:
     """ln of the density of these variables, at values that stay where they are."""
 
-    def log_density(problem: Problem, u: Array) -> Array:
+    def log_density(problem: Problem, u: Array) -> Any:
         values = frozen(problem.variables).from_normal(u)
         return sum(problem.variables.marginals[name].log_pdf(values[name]).sum() for name in sorted(names))
 

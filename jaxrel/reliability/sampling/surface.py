@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -101,7 +100,7 @@ def _one_walk(problem: Problem, key: Array, u: Points, angle: Array) -> Walk:
         return state._replace(u=moved, inner=inner, outer=outer, exits=exits), as_float(leaves.sum())
 
     start = Walk(u, u, u, jnp.zeros(chains), angle, jnp.asarray(False), jnp.int32(0))
-    last, left = jax.lax.scan(step, start, np.arange(_STEPS + _SHORT_STEPS))
+    last, left = jax.lax.scan(step, start, jnp.arange(_STEPS + _SHORT_STEPS))
     expected = left[:_STEPS].mean() * _SHORT_STEPS / _SHORTENING
     folded = left[_STEPS:].sum() > _MOST_MISSED * expected + _SURE_ERRORS * jnp.sqrt(expected + 1)
     # A chain that never left has no weight, but g must have a gradient at its points.
