@@ -15,7 +15,7 @@ def resample(key: Array, weight: Float[Array, " samples"], count: int) -> Int[Ar
     total = running[-1]
     wanted = (jnp.arange(count) + jax.random.uniform(key)) * (total / count)
     # Rounding must not carry the last step past the last sample that has any weight.
-    wanted = jnp.minimum(wanted, jnp.nextafter(jax.lax.stop_gradient(total), 0))
+    wanted = jnp.minimum(wanted, jax.lax.stop_gradient(total) * (1 - jnp.finfo(total.dtype).epsneg))
     return jnp.searchsorted(running, wanted, side="right").clip(max=len(weight) - 1)
 
 
