@@ -84,6 +84,10 @@ class Assessment(Result, Shown):
         engine: The engine that was used.
         reason: Why that one.
         smoothed: Whether every year is conditioned on the whole record.
+        target_cov: The coefficient of variation that was asked for.
+        events: By kind (nothing found, found or measured, repaired), component and year: whether the record
+            has such a row. The last component stands for the whole structure.
+        effective_samples: Of likelihood weighting, the least over the years; None for other engines.
     """
 
     annual: Band
@@ -92,13 +96,12 @@ class Assessment(Result, Shown):
     evidence: Band
     all_components: Band  # over components, then years
     target_cov: Array
-    # Where the record has each of `EVENTS`, by year; the last row stands for the whole structure.
     events: Bool[Array, "3 components+1 years"]
     names: tuple[str, ...] = eqx.field(static=True)
     smoothed: bool = eqx.field(static=True)
     engine: str = eqx.field(static=True)
     reason: str = eqx.field(static=True)
-    effective_samples: Array | None  # of likelihood weighting: the least over the years
+    effective_samples: Array | None
     all_members: Band
     member_names: tuple[str, ...] = eqx.field(static=True)
     unlisted_share: Array
