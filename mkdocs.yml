@@ -5,7 +5,7 @@ hooks: [.ci/manual.py]
 theme:
   name: material
   font: false # nothing is loaded from the internet
-  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, toc.integrate]
 extra_css: [manual.css]
 markdown_extensions:
   - attr_list
