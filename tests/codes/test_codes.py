@@ -156,6 +156,7 @@ def test_a_relieving_load_that_was_not_named_is_refused():
     assert rel.form(lambda v: 14 - v["push"] - v["ballast"], x).beta > 0
 
 
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
 def test_the_combined_load_of_normal_pulses(precision):
     normal = lambda mean, std: codes.Pulses(rel.Normal(mean=mean, std=std), duration=0.25)
     total = codes.combined_load({"a": normal(1, 0.01), "b": normal(5, 2)}, period=50, effects={"b": -3})

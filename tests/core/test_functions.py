@@ -133,6 +133,7 @@ def analyses(read):
 
 
 @pytest.mark.parametrize("name", analyses(lambda: 0.0))
+@pytest.mark.long
 def test_each_entry_point_follows_it(name):
     read, change = WAYS["module"]()
     change(6.0)
@@ -142,6 +143,7 @@ def test_each_entry_point_follows_it(name):
     assert analysis() == pytest.approx(2, abs=1e-5)
 
 
+@pytest.mark.long
 def test_closures_over_tracers_share_a_kernel_only_if_they_are_alike():
     beta = lambda load, factor: rel.form(lambda v: v["r"] - factor * load, X).beta
     for factor in (1.0, 2.0, 1.0):

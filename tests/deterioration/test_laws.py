@@ -97,6 +97,7 @@ def test_miner_with_a_constant_range(precision):
     np.testing.assert_allclose(damage, [0.9, 9 * 5e6 * harm(30), 0, 0], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_miner_with_weibull_ranges(precision):
     scales, base = [1.5, 8, 400, 0], WELD | {"stress_scale": 0, "stress_shape": 0.8}
     _, age = follow(rel.Miner(), base, [{"stress_scale": s} for s in scales], [10] * 4)

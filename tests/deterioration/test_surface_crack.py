@@ -49,6 +49,7 @@ def test_residual_stress_is_uniform_and_a_narrow_plate_has_less_ligament():
         assert below == 0 < above
 
 
+@pytest.mark.long
 def test_depth_and_length_on_the_way_and_after_a_change_that_changes_nothing():
     v = one(random_cracks(np.random.default_rng(2), 1, *WELD), 0)
     depth = v["thickness"] / 4

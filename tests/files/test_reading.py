@@ -426,6 +426,7 @@ TABLES = {
         ("2011-01-02", True),
     ],
 )
+@pytest.mark.long
 def test_changing_any_cell_changes_the_account(role, new, book):
     def told(rows):
         try:

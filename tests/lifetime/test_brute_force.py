@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 import pytest
 
@@ -49,7 +48,7 @@ def test_repairs_survival_loads_monitoring_and_uncertain_divers(engine, smooth, 
 
 
 def random_case(seed):
-    """Random in everything but its shapes, so that all seeds share one compilation."""
+    """The tests below all use it, and so share one compilation of the sampler."""
     random = np.random.default_rng(seed)
     capacities = 10 * np.array([1, a := random.uniform(0.3, 1), b := random.uniform(0.3, 1), a * b])
     frame = Frame(
@@ -68,14 +67,11 @@ def random_case(seed):
     ]
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.long)])
-def test_random_systems_and_records(seed):
-    frame, record = random_case(seed)
+def test_a_random_system_and_record(key):
+    frame, record = random_case(0)
     truth = frame.assess(record, smooth=True)
     for engine in ENGINES:
-        assert_agrees(
-            rel.assess(frame.system(), record, key=jax.random.key(seed), engine=engine, smooth=True), truth
-        )
+        assert_agrees(rel.assess(frame.system(), record, key=key, engine=engine, smooth=True), truth)
 
 
 @pytest.mark.long

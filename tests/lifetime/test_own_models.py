@@ -123,7 +123,7 @@ def solved(case):
     ("case", "engine"),
     [
         (chloride_in_a_field, "weighting"),
-        (cracks_in_a_frame, "hierarchical"),
+        pytest.param(cracks_in_a_frame, "hierarchical", marks=pytest.mark.long),
         pytest.param(chloride_in_a_field, "hierarchical", marks=pytest.mark.long),
         pytest.param(chloride_in_a_field, "dbn", marks=pytest.mark.long),
         pytest.param(miner_with_two_slopes, "hierarchical", marks=pytest.mark.long),

@@ -38,7 +38,7 @@ def assessed(sketch, folder, key, smooth=True, **options):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.long] * (seed > 3)) for seed in range(10)]
+    "seed", [pytest.param(seed, marks=[pytest.mark.long] * (seed > 2)) for seed in range(10)]
 )
 def test_random_mixtures_meet_brute_force(seed, tmp_path, key):
     sketch = random_sketch(seed)

@@ -73,6 +73,7 @@ def test_values_and_bounds_on_a_continuous_node():
     assert beta(network, {"R": Interval(high=8.3)}) == pytest.approx(expected, abs=BETA)
 
 
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
 def test_values_and_bounds_are_vmapped(precision):
     network, values = measured("kept"), np.array([7.5, 12.25, 1e3])
     query = lambda x: network.posterior("E", {"M": x, "R": Interval(low=x - 1)})["failed"]

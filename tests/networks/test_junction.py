@@ -77,6 +77,7 @@ def test_new_tables_are_not_answered_from_the_old_ones():
     assert_same(changed.marginals({"n5": "s0"}), one_by_one(changed, {"n5": "s0"}))
 
 
+@pytest.mark.long
 def test_values_and_intervals_of_continuous_nodes():
     network = rel.examples.portal_frame()
     for evidence in {"M4": 120.0}, {"M4": 150.0, "M5": Interval(high=140)}, {"M4": 90.0, "M5": 200.0}:

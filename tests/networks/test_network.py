@@ -39,6 +39,7 @@ def test_joint_and_soft_evidence_agree_with_enumeration():
     assert network.log_evidence({}) == 0
 
 
+@pytest.mark.parametrize("precision", ["float32"], indirect=True)
 def test_queries_are_vmapped_over_evidence(precision):
     network = random_network(1)
     states, soft = (

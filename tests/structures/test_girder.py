@@ -70,6 +70,7 @@ def test_it_agrees_with_the_linear_programme_on_random_states(precision):
     np.testing.assert_allclose(found, expected, rtol=1e-6 if precision == "float64" else 2e-4)
 
 
+@pytest.mark.long
 def test_it_covers_every_load_pattern_when_hinges_can_form_anywhere():
     girder, states = rel.Girder(**BARE), random_states(12, 38)
     states[0] = 0.99
@@ -93,6 +94,7 @@ def test_a_single_span_is_simply_supported():
     np.testing.assert_allclose(found, [7, 3, np.nan])
 
 
+@pytest.mark.long
 def test_the_gradient_is_that_of_the_governing_mechanism():
     girder = rel.Girder(**BARE)
     state, direction = 0.05 + 0.8 * random_states(3, 38)[2], np.linspace(-1, 1, 38)
