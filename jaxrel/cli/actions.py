@@ -230,6 +230,8 @@ def serve(case: str, observations: Path | None, *, port: int, seed: int, browser
 
 def _load(case: str, observations: Path | None) -> Case:
     """The doubts about its tables stay with the case, and each command shows them in its own way."""
+    if jax.default_backend() == "tpu":  # it has no float64, but cannot be asked before the hosts have joined
+        jax.config.update("jax_enable_x64", False)
     with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
         if case in catalogue.paths() and not Path(case).is_file():
             return read_case(catalogue.paths()[case], observations=observations)

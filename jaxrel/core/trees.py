@@ -17,7 +17,14 @@ T = TypeVar("T")
 
 def frozen(tree: T) -> T:
     """`tree` with no gradient."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: as_array(jax.lax.stop_gradient(leaf)) if eqx.is_array(leaf) else leaf, tree
+    )
+
+
+def as_array(leaf: Any) -> Any:
+    """Outside `jit`, a Python number under `grad` stays one. A kernel would compile it in."""
+    return leaf if eqx.is_array(leaf) else np.asarray(leaf, jnp.result_type(leaf))
 
 
 def in_default_precision(tree: T) -> T:

@@ -25,7 +25,7 @@ from jaxrel.core.fingerprint import (
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.kernel import full_precision, is_eager
 from jaxrel.core.scaling import with_scaled_derivatives
-from jaxrel.core.trees import frozen, in_default_precision
+from jaxrel.core.trees import as_array, frozen, in_default_precision
 from jaxrel.reliability.external import External
 from jaxrel.reliability.relieving import require_adverse_loads
 from jaxrel.reliability.watch import meetings
@@ -275,6 +275,8 @@ class Moving(NamedTuple):
         structure: Any = jax.tree.structure(tree)
         changes = structure.flatten_up_to(tangents)
         numbers = tuple(number for number, change in enumerate(changes) if change is not None)
+        moving = Moving(tree, numbers)
+        tree = moving.at(list(map(as_array, moving.leaves)))
         return Moving(tree, numbers), [changes[number] for number in numbers]
 
     @property

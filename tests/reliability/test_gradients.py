@@ -90,6 +90,20 @@ def test_what_has_no_derivative_is_refused(key):
 
 
 @LONG
+def test_outside_jit_a_plain_number_is_differentiated_and_a_jump_raises_our_error(key):
+    x = rel.RandomVector({"a": NORMAL, "b": NORMAL})
+
+    def log_probability(t, size):
+        g = lambda v: t - v["a"] - size * (v["b"] > t - 1)
+        return rel.monte_carlo(g, x, key=key).log_probability
+
+    slope = jax.grad(log_probability)(2.0, jnp.asarray(0.0))
+    assert slope == pytest.approx(-norm.pdf(2) / norm.sf(2), rel=0.06)  # four errors of 3,900 chains
+    with pytest.raises(rel.ReliabilityError, match="jumps"):
+        jax.grad(log_probability)(2.0, jnp.asarray(1.0))
+
+
+@LONG
 def test_a_chance_a_bound_and_a_conditional_law_in_float32(key):
     def probability(chance, high, shift, key):
         load = rel.Conditional(lambda v: rel.Normal(mean=shift + 2 * v["flaw"], std=1))
