@@ -57,10 +57,10 @@ def bar(u):
 
 def sampled(method, g, count, size_as=lambda size: {"samples": size}):
     def prepare(size):
-        x = normals(count)
+        x, limit_state = normals(count), lambda v: g(v["u"])  # a new function would be compiled anew
 
         def run(key):
-            result = method(lambda v: g(v["u"]), x, key=key, **size_as(size))
+            result = method(limit_state, x, key=key, **size_as(size))
             return result.probability, result.probability * result.cov
 
         return run
