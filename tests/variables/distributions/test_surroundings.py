@@ -1,6 +1,5 @@
 """The further marginals in case files, and that nothing loads them before they are used."""
 
-import importlib
 import subprocess
 import sys
 
@@ -75,15 +74,11 @@ def test_a_discrete_variable_of_a_case_is_assessed_as_its_chances_say(tmp_path, 
     assert np.all(np.abs(result.log_probability[1::3] - np.log(exact)) < 4 * result.cov[1::3])
 
 
-def test_the_names_that_load_on_demand_are_the_packages_own():
-    for package, names in rel._ON_DEMAND.items():
-        assert sorted(names) == sorted(importlib.import_module(f"jaxrel.{package}").__all__)
-
-
 def test_nothing_of_it_is_loaded_until_it_is_used():
     code = "import sys; from jaxrel import Normal, form, failure_probability, assess; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "jaxrel.reliability" in loaded
-    assert {f"jaxrel.{package}" for package in (*rel._ON_DEMAND, "codes")}.isdisjoint(loaded)
+    unused = "variables.distributions", "fitting", "reliability.sensitivity", "codes"
+    assert {f"jaxrel.{package}" for package in unused}.isdisjoint(loaded)
