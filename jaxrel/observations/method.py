@@ -93,6 +93,11 @@ class Method(eqx.Module):
         return False
 
     @property
+    def counts_members(self) -> bool:
+        """Whether, of the whole structure, its `failed` marks the lost members and not the components."""
+        return False
+
+    @property
     def campaign_variables(self) -> RandomVector | None:
         """What is uncertain about the method itself, and shared by all its uses within a year."""
         return None

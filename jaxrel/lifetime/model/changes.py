@@ -66,7 +66,7 @@ def load_factors(changes: Sequence[Change], years: int) -> Float[Array, " years"
     return as_float(jnp.stack(factors)).prod(0) if factors else None
 
 
-def with_stress_changes(components: Components, changes: Sequence[Change]) -> Components:
+def with_stress_changes(components: Components, changes: Sequence[Change], years: int = 500) -> Components:
     """The components under a law that follows the changes, with each year's factors among its constants."""
     factors: dict[int, Array] = {}
     for change in changes:
