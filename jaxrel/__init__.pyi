@@ -161,6 +161,7 @@ from .variables.distributions import (
     Bernoulli as Bernoulli,
     Categorical as Categorical,
     ClaytonCopula as ClaytonCopula,
+    Exceedance as Exceedance,
     FrankCopula as FrankCopula,
     GeneralisedPareto as GeneralisedPareto,
     GumbelCopula as GumbelCopula,
