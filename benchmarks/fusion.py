@@ -46,19 +46,6 @@ def sampling(rel):
     return last_call(engine, "replicate", lambda: rel.assess(case.system, key=jax.random.key(0), **options))
 
 
-def plan_cost(rel):
-    case = rel.examples.load("zayas-low")
-    futures = rel.planning.futures(case.system, key=jax.random.key(0), samples=2**13)
-    methods = len(case.costs.methods)
-
-    def cost(chances):
-        schedule = rel.planning.Schedule([10, 20, 30, 40], chances)
-        return rel.planning.cost(futures, schedule, case.costs, key=jax.random.key(1)).mean
-
-    gradient = jax.jit(jax.value_and_grad(cost))
-    return lambda: gradient(np.full((4, 22, methods), 0.5 / methods))
-
-
 def policy(rel):
     from jaxrel.planning.policies import training
 
@@ -73,7 +60,6 @@ def policy(rel):
 WORKLOADS = {
     subset: "noise",
     sampling: "history",
-    plan_cost: "planning/",
     policy: "policy|beliefs",
 }
 

@@ -1,7 +1,9 @@
 """`jaxrel plan` from start to end with an empty cache: its time, its memory, and the plan beside the
 baselines.
 
-Arguments: a pattern for the rows to run; by default all. See `whole_process` for J.
+And the time of a compiled `value_and_grad` of `planning.cost`, in the times and the chances, in float32.
+
+Arguments: `gradients`, or a pattern for the rows of plans to run; by default all. See `whole_process` for J.
 """
 
 import json
@@ -10,9 +12,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from benchmarks.common import print_table
+import jaxrel as rel
+from benchmarks.common import print_table, seconds
 from benchmarks.whole_process import TRIVIAL, measured
 
 RULES = "none", "periodic", "threshold", "due"
@@ -42,14 +46,38 @@ def row(name):
             command += ["--observations", str(folder / "record.csv")]
         command += ["--min-beta", "0"] * (NO_TARGET in name)
         unit = np.median([measured(["-c", TRIVIAL], folder / "unused")[0] for _ in range(3)])
-        seconds, memory = measured(command, folder / "cache")
+        elapsed, memory = measured(command, folder / "cache")
         found = json.loads((folder / "plan.json").read_text())
     baselines = (cell(found["baselines"][rule], found["baselines"][rule]) for rule in RULES)
     saving = "{mean:.1%} ({lower:.1%} to {upper:.1%})".format(**found["saving"])
-    time = f"{seconds:.0f} s, {seconds / unit:.0f} J"
+    time = f"{elapsed:.0f} s, {elapsed / unit:.0f} J"
     return [name, cell(found, found["cost"]), *baselines, saving, time, f"{memory:.1f}"]
 
 
-if __name__ == "__main__":
+def gradient_row(name, record, times):
+    case = rel.examples.load(name)
+    key = jax.random.key(0)
+    drawing, futures = seconds(lambda: rel.planning.futures(case.system, case.observations * record, key=key))
+
+    @jax.jit
+    @jax.value_and_grad
+    def cost(plan, futures):
+        return rel.planning.cost(futures, rel.planning.Schedule(*plan), case.costs, key=key).mean
+
+    plan = np.array(times), np.full((len(times), len(case.system.components.names)), 0.5)
+    first, *later = (seconds(lambda: cost(plan, futures))[0] for _ in range(8))
+    label = name + NO_RECORD * (not record)
+    return [label, len(times), f"{drawing:.1f} s", f"{first:.0f} s", f"{1000 * np.median(later):.0f} ms"]
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["gradients"]:
+    rows = (
+        ("weld", False, [8.5, 16.5, 23.5]),
+        ("weld", True, [19.5, 22.5, 26.5]),
+        ("jacket", True, [22.5, 26.5]),
+    )
+    header = ["case", "campaigns", "futures", "first call", "later calls"]
+    print_table(header, (gradient_row(*row) for row in rows))
+elif __name__ == "__main__":
     chosen = [name for name in ROWS if re.search(sys.argv[1] if sys.argv[1:] else "", name)]
     print_table(["case", "plan", *RULES, "saving", "first call", "GB"], map(row, chosen))

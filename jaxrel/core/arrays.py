@@ -26,6 +26,13 @@ def library() -> Any:
     return np if is_eager() else jnp
 
 
+def special() -> Any:
+    """SciPy's special functions on the host, and JAX's under a trace."""
+    import scipy.special  # slow to import
+
+    return scipy.special if is_eager() else jax.scipy.special
+
+
 def on_host(tree: Any) -> Any:
     """`tree` with NumPy's arrays, unless a trace encloses the call."""
     if not is_eager():
@@ -124,10 +131,15 @@ def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, items: Any, *, rever
     return state, outputs
 
 
+def fold(step: Callable[[T, Any], tuple[T, Any]], state: T, items: Any) -> tuple[T, Any]:
+    """`scan`, with its outputs stacked on the host too."""
+    state, outputs = scan(step, state, items)
+    return state, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs) if is_eager() else outputs
+
+
 def each(function: Callable[..., Any], *items: Any) -> Any:
     """`function` of the entries of these arrays, one after another, stacked."""
-    outputs = scan(lambda _, item: (None, function(*item)), None, items)[1]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *outputs) if is_eager() else outputs
+    return fold(lambda _, item: (None, function(*item)), None, items)[1]
 
 
 def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

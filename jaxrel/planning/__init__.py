@@ -1,16 +1,17 @@
 """What to inspect, and when: the cost of a plan, and the search for the best one."""
 
-from jaxrel.planning.costs import Cost, Costs
+from jaxrel.planning.acting.expectation import cost
+from jaxrel.planning.drawing.futures import futures
 from jaxrel.planning.information import monitoring_value, value_of_information
+from jaxrel.planning.model.costs import Cost, Costs
+from jaxrel.planning.model.futures import Futures
+from jaxrel.planning.model.rules import Findings, Rule, Schedule
 from jaxrel.planning.policies.adaptive import AdaptivePlan, adaptive_plan
 from jaxrel.planning.policies.beliefs import Beliefs, Chain
 from jaxrel.planning.policies.policy import Policy
 from jaxrel.planning.policies.training import train_policy
 from jaxrel.planning.schedules.planner import plan
 from jaxrel.planning.schedules.plans import Plan
-from jaxrel.planning.simulation.expectation import cost
-from jaxrel.planning.simulation.futures import Futures, futures
-from jaxrel.planning.simulation.rules import Schedule
 
 __all__ = [
     "AdaptivePlan",
@@ -18,9 +19,11 @@ __all__ = [
     "Chain",
     "Cost",
     "Costs",
+    "Findings",
     "Futures",
     "Plan",
     "Policy",
+    "Rule",
     "Schedule",
     "adaptive_plan",
     "cost",

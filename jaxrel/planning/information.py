@@ -1,6 +1,7 @@
 """What next: the value of one more inspection, and of a monitoring system."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, require_count, unknown
 from jaxrel.core.kernel import Kernel
@@ -15,14 +17,21 @@ from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.ratio import ratio
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Result, Status
+from jaxrel.lifetime.importance import criticality
 from jaxrel.observations import Condition, Monitoring
-from jaxrel.planning.costs import Cost, Costs, summary
-from jaxrel.planning.simulation.expectation import sums, weighted_sums
-from jaxrel.planning.simulation.futures import Futures
-from jaxrel.planning.simulation.outlook import first_thresholds, ranking
-from jaxrel.planning.simulation.paths import play, totals
-from jaxrel.planning.simulation.rules import Rule
-from jaxrel.planning.simulation.simulator import FutureBatch, Simulator, check_outcomes
+from jaxrel.planning.acting.expectation import run_totals, summarised
+from jaxrel.planning.acting.renewal import idle_losses
+from jaxrel.planning.acting.simulation import (
+    PresentStates,
+    over_present_states,
+    renewed_lives,
+    structure_state,
+)
+from jaxrel.planning.model.costs import Cost, Costs, Totals
+from jaxrel.planning.model.futures import Futures
+from jaxrel.planning.model.inspector import Inspector, check_outcomes
+from jaxrel.planning.model.rules import Strategy
+from jaxrel.planning.model.thresholds import first_thresholds
 
 _CLASSES = 2.0 ** np.arange(-1, 3)  # a measurement is read in classes, between these multiples of a guess
 
@@ -42,16 +51,6 @@ class Candidate(NamedTuple):
     saving: float
 
 
-class _Renewal(Rule):
-    chosen: Array
-
-    def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
-        return jnp.zeros((len(self.threshold), len(self.chosen), 1))
-
-    def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
-        return memory, jnp.broadcast_to(self.chosen[:, None], found.shape)
-
-
 def value_of_information(
     futures: Futures, costs: Costs, *, key: Array, year: int | None = None
 ) -> list[Candidate]:
@@ -69,31 +68,26 @@ def value_of_information(
 
     Returns:
         The inspections, from the most valuable down, with values in the costs' currency.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
-    simulator = Simulator(futures, costs)
-    check_outcomes(futures, costs)
-    first, last = map(int, simulator.years[[0, -1]])
-    year = require_count("year", first if year is None else year, first, last)
-    order = ranking(futures, costs)
-    guesses = first_thresholds(futures, costs)
-    sizes = np.unique(np.geomspace(1, simulator.count, 8).round())
+    inspector = Inspector(futures, costs)
+    check_outcomes(inspector)
+    first = futures.now + 1
+    year = require_count("year", first if year is None else year, first, inspector.last)
+    key = fast_key(key)
+    failing = idle_losses(futures, key).sum(0) @ np.ravel(futures.states.weight)
+    order = criticality(futures.model.system, failing)[1]
+    sizes = np.unique(np.geomspace(1, inspector.count, 8).round())
     groups = jnp.asarray(np.argsort(order) < sizes[:, None])
-    changes = np.asarray(
-        _changes(futures, costs, jnp.asarray(year), groups, as_float(guesses), fast_key(key))
-    )
+    guesses = as_float(first_thresholds(inspector))
+    weight, changes = jax.device_get(_changes(futures, inspector, jnp.asarray(year), groups, guesses, key))
     Result(jnp.asarray(Status.UNDEFINED if np.isnan(changes).any() else Status.OK)).checked(True)
-    changes = np.concatenate(
-        [0 * changes[:, :1], changes], axis=1
-    )  # by run, decision, result, method, component
+    # By run, decision, result, method and component. The first decision is to repair nothing.
+    changes = np.concatenate([0 * changes[:, :1], changes], axis=1)
 
     def best(table: np.ndarray) -> np.ndarray:
         return np.take_along_axis(table, table.sum(0, keepdims=True).argmin(1, keepdims=True), 1)[:, 0]
 
-    weight = futures.weight.sum(1)
-    price = np.asarray(costs.inspection * simulator.discount(np.asarray(year)))
+    price = np.asarray(costs.inspection * inspector.discount(np.asarray(year)))
     value, _, half = jax.device_get(ratio(best(changes.sum(2)) - best(changes).sum(1), weight))
     saving = -np.cumsum(changes[:, 1, :0:-1].sum(0), axis=0).min(0) / float(weight.sum())
     names = futures.model.system.components.names
@@ -106,39 +100,55 @@ def value_of_information(
 
 
 @Kernel
-def _changes(futures: Futures, costs: Costs, year: Array, groups: Array, guesses: Array, key: Array) -> Array:
-    """What each decision adds to the cost, jointly with each result of each inspection."""
-    simulator = Simulator(futures, costs)
+def _changes(
+    futures: Futures, inspector: Inspector, year: Array, groups: Array, guesses: Array, key: Array
+) -> tuple[Array, Array]:
+    """Each run's weight; and what each decision adds to its cost, jointly with each inspection's results."""
+    years = inspector.years
 
-    def some(batch: FutureBatch, key: Array) -> Array:
-        def with_renewal(chosen: Array) -> Array:
-            paths = play(simulator, _Renewal(year[None], guesses, chosen), batch, key)
-            return totals(simulator, year[None], paths, batch)[0].parts[2:].sum(0)
+    def of_run(states: PresentStates, key: Array) -> tuple[Array, Array]:
+        life_key, method_key = jax.random.split(key)
+        renewed = renewed_lives(inspector, states, year, life_key)
+        seen = inspector.condition(states.lives, year)
+        mendable = inspector.within_reach(seen, states.lives.component)
+        left, new = (
+            jax.lax.map(partial(structure_state, inspector, lives), years)
+            for lives in (states.lives, renewed)
+        )
+
+        def cost_of(chosen: Array) -> Array:
+            repaired = chosen[:, None] & mendable
+
+            def in_year(stands: Array, of_year: Any) -> tuple[Array, Array]:
+                number, left, new = of_year
+                members = inspector.members(jnp.where(repaired & (number > year), new, left))
+                log_stands = inspector.log_stands(members, states.time_invariant, number[None])[0]
+                bill = jnp.where(repaired & (number == year), inspector.repair_price[:, None], 0).sum(0)
+                spent = -jnp.expm1(log_stands) * inspector.costs.failure + jnp.exp(log_stands) * bill
+                return stands * jnp.exp(log_stands), stands * spent * inspector.discount(number)
+
+            return jax.lax.scan(in_year, states.weight, (years, left, new))[1].sum(0)
 
         decisions = jnp.vstack(
-            [jnp.zeros(simulator.count, bool), jnp.eye(simulator.count, dtype=bool), groups]
+            [jnp.zeros(inspector.count, bool), jnp.eye(inspector.count, dtype=bool), groups]
         )
-        nothing, single, group = jnp.split(jax.lax.map(with_renewal, decisions), [1, 1 + simulator.count])
-        seen = simulator.condition(
-            simulator.begin(batch.centre, batch.residuals, simulator.index, batch.start),
-            simulator.index,
-            year,
-        )
-        normals = standard_normal(key, (simulator.campaign_dimension, nothing.size))
-        above = jax.vmap(lambda factor: simulator.reports(seen, factor * guesses, normals))(
+        nothing, single, group = jnp.split(jax.lax.map(cost_of, decisions), [1, 1 + inspector.count])
+        nothing += jnp.where(jnp.isnan(states.lives.end + renewed.end).any(0), jnp.nan, 0)
+        normals = standard_normal(method_key, (inspector.campaign_dimension, nothing.size))
+        above = jax.vmap(lambda factor: inspector.reports(seen, factor * guesses, normals))(
             as_float(_CLASSES)
         )
         results = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
         changes = jnp.concatenate([single[None], group[:, None] + 0 * single]) - nothing
-        return changes[:, None, None] * results
+        return states.weight.sum(), jnp.einsum("dcs,rmcs->drmc", changes, results, precision="highest")
 
-    return weighted_sums(futures, simulator, some, key)
+    return over_present_states(futures, inspector, of_run, key)
 
 
-class _Alarm(Rule):
+class _Alarm(Strategy):
     monitor: Monitoring
 
-    def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
+    def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
         log_none = jax.vmap(self.monitor.log_none, -1)(whole)
         alarm = jax.random.uniform(key, log_none.shape, jnp.float32) >= jnp.exp(log_none)
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(alarm))
@@ -162,7 +172,8 @@ def monitoring_value(
     """The worth of a `Monitoring` method against doing nothing, and its best alarm threshold.
 
     The method reports every year. An alarm brings a campaign on all components by the first method of the
-    `costs`, which repairs what it finds. Half the futures choose among the `midpoints`; the rest cost that.
+    `costs`, which repairs what it finds. The best of the `midpoints` is costed again, with other random
+    numbers.
 
     Args:
         futures: From `futures`.
@@ -173,37 +184,29 @@ def monitoring_value(
 
     Returns:
         The value with its 95 % interval in the costs' currency, and the best midpoint.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
-    simulator = Simulator(futures, costs)
+    inspector = Inspector(futures, costs)
     methods = futures.model.system.methods
     require(method in methods, unknown("method", method, methods))
     monitor = methods[method]
     require(isinstance(monitor, Monitoring), f"method {method!r} is no Monitoring")
     assert isinstance(monitor, Monitoring)
-    check_outcomes(futures, costs)
+    check_outcomes(inspector)
     if midpoints is None:
-        midpoints = sorted({float(monitor.midpoint), *np.geomspace(1, simulator.count, 7).round().tolist()})
+        midpoints = sorted({float(monitor.midpoint), *np.geomspace(1, inspector.count, 7).round().tolist()})
     require(len(midpoints) > 0 and np.isfinite(midpoints).all(), "midpoints must be some finite numbers")
-    runs, states = futures.weight.shape
-    require(states >= 2, f"it needs at least {2 * runs} futures")
-    guesses = as_float(first_thresholds(futures, costs))
+    guesses = as_float(first_thresholds(inspector))
     keys = jax.random.split(fast_key(key))
 
-    def measured(half: int, midpoint: float | None) -> Any:
-        alarm = eqx.tree_at(lambda m: m.midpoint, monitor, as_float(midpoint or 0))
-        years = futures.years + (futures.years[-1] if midpoint is None else 0)  # past the life: never
-        return sums(futures.part(half, states // 2), _Alarm(years, guesses, alarm), costs, keys[half])
+    def totals(midpoint: float, false_calls: ArrayLike, key: Array) -> Totals:
+        settings = as_float(midpoint), as_float(false_calls)
+        alarm = eqx.tree_at(lambda old: (old.midpoint, old.false_calls), monitor, settings)
+        return run_totals(futures, inspector, _Alarm(futures.years, guesses, alarm), key)
 
-    def as_cost(found: Any) -> Cost:
-        return summary(*found, costs.failure, futures.unseen)
-
-    means = {float(midpoint): float(as_cost(measured(0, midpoint)).mean) for midpoint in midpoints}
-    Result(jnp.asarray(Status.UNDEFINED if np.isnan(sum(means.values())) else Status.OK)).checked(True)
+    as_cost = partial(summarised, futures, inspector)
+    means = {float(one): float(as_cost(totals(one, monitor.false_calls, keys[0])).mean) for one in midpoints}
     best = min(means, key=means.__getitem__)
-    with_it = measured(1, best)
-    without = measured(1, None)
-    value, _, half = map(float, ratio((without[0].parts - with_it[0].parts).sum(1), without[1]))
+    with_it = totals(best, monitor.false_calls, keys[1])
+    without = totals(np.inf, 0, keys[1])  # an alarm that never sounds, on the same lives
+    value, _, half = map(float, ratio((without.parts - with_it.parts).sum(1), without.stands))
     return MonitoringValue(value, value - half, value + half, best, as_cost(with_it), as_cost(without), means)

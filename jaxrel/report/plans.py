@@ -122,7 +122,7 @@ def costs(case: Case, plan: Plan) -> Rows:
 def saving(plan: Plan) -> str:
     mean, lower, upper = plan.saving.tolist()
     which = "the best baseline"
-    if plan.min_beta is not None and plan.rival is not None:
+    if plan.min_beta is not None:
         kept = plan.baselines[plan.rival].keeps(plan.min_beta, plan.target_on)
         which += f" that keeps an index of {plan.min_beta:g}" if kept else ", though none keeps the target"
     if lower == upper == 0:

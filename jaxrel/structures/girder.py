@@ -39,9 +39,6 @@ class Girder(Structure):
             moment that go when all its steel is lost.
         dead_load: Per length.
         members: The components of each member, by name. By default each component is a member.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     sagging: Float[Array, " sections"]

@@ -130,3 +130,41 @@ def every_plan():
             value, annual = exact(years, np.reshape(rows, (len(years), 2, 1)))
             found.append((value, annual.max()))
     return np.array(found)
+
+
+def simulated(count=1_000_000):
+    """Rates of the lives in place, and of those that could follow."""
+    z = np.random.default_rng(0).standard_normal((1 + 2 * YEARS, count))
+    logs = LOG_STD * (SHARE**0.5 * z[0] + (1 - SHARE) ** 0.5 * z[1:])
+    return np.exp(DEFAULTS["log_mean"] + logs).reshape(YEARS, 2, count)
+
+
+def play(rates, decide):
+    """Each sample's cost. `decide(year, damage)` gives what is renewed and what is spent."""
+    chances = stats.gumbel_r.sf(list(CAPACITIES.values()), 1, 0.7)
+    rate, start, stands, total = rates[0], np.zeros(rates[0].shape), 1, 0
+    for year in range(1, YEARS + 1):
+        damage = np.minimum(rate * (year - start), 1)
+        chance, (renewed, spent) = chances[(damage[0] >= 1) + 2 * (damage[1] >= 1)], decide(year, damage)
+        total = (
+            total + stands * (200 * chance + (1 - chance) * (spent + 1.5 * np.sum(renewed, 0))) / 1.05**year
+        )
+        rate, start = np.where(renewed, rates[year % YEARS], rate), np.where(renewed, year, start)
+        stands = stands * (1 - chance)
+    return total
+
+
+def seen_by_eye(damage):
+    return np.where(damage >= 1, 1, -np.expm1(-damage / 0.6))
+
+
+def near(cost, value, bias=0.0):
+    """Within four standard errors, and the share by which the cuts of a line may miss."""
+    return abs(cost.mean - value) <= 2 * (cost.upper - cost.mean) + bias * value
+
+
+def agrees(band, expected, bias=0.0):
+    """Likewise, in every year."""
+    return np.all(
+        np.abs(band.probability - expected) <= 2 * (band.upper - band.probability) + bias * expected
+    )

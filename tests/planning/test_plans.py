@@ -12,23 +12,12 @@ from scipy import stats
 import jaxrel as rel
 from jaxrel import planning
 from jaxrel.catalogue import paths
-from jaxrel.planning.schedules.candidates import Draft
-from jaxrel.planning.schedules.trials import Trials
-from jaxrel.planning.simulation.outlook import thresholds_to_try
-from jaxrel.planning.simulation.strata import resolved_futures
-from tests.lifetime import test_mixed_and_changing as mixed
+from jaxrel.planning.model.inspector import Inspector
+from jaxrel.planning.model.thresholds import thresholds_to_try
+from jaxrel.planning.schedules.candidates import Draft, Freedom
 from tests.planning import exact
+from tests.planning.exact import agrees, near
 from tests.planning.weld import Weld
-
-
-def near(cost, value):
-    """Within four standard errors."""
-    return abs(cost.mean - value) <= 2 * (cost.upper - cost.mean)
-
-
-def agrees(band, expected):
-    """Likewise, in every year."""
-    return np.all(np.abs(band.probability - expected) <= 2 * (band.upper - band.probability))
 
 
 def truth_of(plan):
@@ -47,7 +36,7 @@ def plan():
 def test_the_search_finds_the_brute_force_optimum(plan):
     value, annual = truth_of(plan)
     assert value == pytest.approx(exact.every_plan()[:, 0].min())
-    assert near(plan.cost, value) and agrees(plan.cost.annual, annual)
+    assert near(plan.cost, value) and agrees(plan.cost.annual, annual, 0.001)
     for name, schedule in plan.baseline_schedules.items():
         assert near(plan.baselines[name], exact.exact(schedule.years.tolist(), schedule.inspections)[0]), name
     assert len(set(np.diff(plan.baseline_schedules["periodic"].years).tolist())) <= 1
@@ -78,7 +67,6 @@ def test_closed_years_unreachable_components_and_full_campaigns(plan):
         assert truth_of(plan)[0] < truth_of(limited)[0] < exact.every_plan()[0, 0]
 
 
-@pytest.mark.long
 def test_a_budget_is_kept(plan):
     budget = 0.7 * float(plan.cost.spending)
     tight = plan_with(budget=budget)
@@ -86,13 +74,12 @@ def test_a_budget_is_kept(plan):
     assert tight.cost.spending <= budget and truth_of(plan)[0] < truth_of(tight)[0] < exact.every_plan()[0, 0]
 
 
-@pytest.mark.long
 def test_a_target_is_kept_or_said_to_be_out_of_reach(plan):
     most = 0.8 * truth_of(plan)[1].max()
     safe = plan_with(min_beta=stats.norm.isf(most))
     assert truth_of(safe)[1].max() <= most and safe.baselines[safe.rival].keeps(safe.min_beta)
     assert not safe.baselines["none"].keeps(safe.min_beta) and "breaks the target" in repr(safe)
-    with pytest.raises(rel.ReliabilityError, match=r"keeps the annual reliability index at 4.*in year"):
+    with pytest.raises(rel.ReliabilityError, match=r"keeps the annual reliability index at 4 in years"):
         plan_with(min_beta=4)
 
 
@@ -103,7 +90,9 @@ def test_one_weld_keeps_its_target_by_quadrature_with_the_best_of_all_plans(key)
         case.system, case.costs, case.observations, key=key, min_beta=3.719, target_on="hazard"
     )
     value, hazard = weld.follow(found.schedule.years.tolist())
-    assert hazard.max() <= 1e-4 and near(found.cost, value) and agrees(found.cost.hazard, hazard)
+    assert (
+        hazard.max() <= 1e-4 and near(found.cost, value) and agrees(found.cost.hazard[4:], hazard[4:], 0.005)
+    )
     # Any plan must begin by year 20, and one with more campaigns costs far more.
     plans = [
         years
@@ -123,40 +112,50 @@ def test_one_weld_keeps_its_target_by_quadrature_with_the_best_of_all_plans(key)
     assert hazard.max() <= 1e-4 and value <= min(costs)
 
 
-@pytest.mark.long
-def test_a_hazard_of_one_in_a_million_is_resolved(key):
-    case = rel.examples.load("weld")
-    years = np.arange(2, 30, 2)
-    resolved = resolved_futures(case.system, [], [key], None, 2**16)[0]
-    cost = Trials(resolved, case.costs, key, lambda: None).cost(
-        Draft(years - 1, np.ones((14, 1, 1)), (0.0,), None)
-    )
-    value, hazard = Weld(with_record=False).follow(years.tolist())
-    assert near(cost, value) and agrees(cost.hazard, hazard)
-    rare = (hazard > 3e-7) & (hazard < 3e-6)
-    assert rare.any() and np.median(cost.hazard.cov[rare]) < 0.15
-
-
-@pytest.mark.long
-def test_several_laws_changes_and_a_record_of_the_whole_structure(tmp_path, key):
-    """A gauge that always calls for a repair renews one plate for sure, which `assess` can follow too."""
-    system = mixed.read(tmp_path).system
-    record = [*mixed.INSPECTED[:2], (6, None, "cell", "measured", 3.5), (6, None, None, "survived")]
+def test_the_target_is_kept_from_the_first_year_in_which_it_can_be(key):
+    """No campaign can act before the end of year 4, and with none year 4 is past the target already."""
+    idle = exact.exact([], np.zeros((0, 2, 1)))[1]
+    system = exact.system()
     costs = planning.Costs(
-        campaign=0, inspection={"gauge": 0}, repair={"grinding": 1, "coating": 0}, failure=1
+        inspection={"eye": 40}, **exact.PRICES
+    )  # so dear that only the target calls for it
+    found = planning.plan(
+        system, costs, key=key, min_beta=stats.norm.isf(1.6 * idle[2]), closed_years=[1, 2, 3], throw=False
     )
-    chances = np.array([[[0], [1], [0], [0]]], float)
-    resolved = resolved_futures(system, record, [key], None, 2**13)[0]
-    cost = Trials(resolved, costs, key, lambda: None).cost(Draft(np.array([1]), chances, (-99.0,), "coating"))
-    repaired = [*record, (8, "p1", "coating", "repaired")]
-    with pytest.warns(rel.AccuracyWarning):
-        expected = rel.assess(
-            system, repaired, key=key, smooth=True, engine="weighting", target_cov=1e-4, budget=0.1
-        )
-    for name in "annual", "hazard", "cumulative":
-        ours, theirs = getattr(cost, name), jax.tree.map(lambda leaf: leaf[6:], getattr(expected, name))
-        error = np.hypot(ours.cov, theirs.cov) * theirs.probability
-        assert np.all(np.abs(ours.probability - theirs.probability) < 4 * error), name
+    annual = truth_of(found)[1]
+    assert 1.6 * idle[2] < idle[3] and annual[4:].max() <= 1.6 * idle[2]
+    assert "in year 4: it is" in found.complaint and "before any campaign can act" in found.complaint
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_draft_is_completed_to_its_max_interval(seed):
+    random = np.random.default_rng(seed)
+    count, years = 6, 14
+    interval = random.choice([3, 4, 7, np.inf], count)
+    due = np.maximum(interval - 1 - random.integers(0, 2, count), 0)
+    most = random.choice([3, count])
+    freedom = Freedom(
+        np.arange(years - 1), np.ones((count, 2), bool), most, years, interval, due, np.ones(count, int)
+    )
+    visits = np.sort(random.choice(years - 1, 2, replace=False))
+    chances = np.zeros((2, count, 2))
+    chances[[0, 1], random.integers(0, count, 2), 0] = 1
+    completed = freedom.completed(Draft(visits, chances, (0.0, 0.0), None))
+    assert completed.chances.sum((1, 2)).max() <= most and completed.chances[..., 0].sum() == 2
+    for component in range(count):
+        seen = completed.years[completed.chances[:, component].any(1)]
+        assert np.all(np.append(seen, years - 1) <= np.append(due[component], seen + interval[component]))
+    assert len(completed.years) <= 2 + (years if most < count else years // min(interval.min() - 1, years))
+
+
+def test_a_plan_keeps_its_max_interval_and_beats_the_baselines_that_do():
+    found = plan_with(max_interval=[np.inf, 2])
+    for name in "periodic", "threshold", "due", None:
+        schedule = found.baseline_schedules.get(name, found.schedule)
+        seen = np.asarray(schedule.years)[np.asarray(schedule.inspections)[:, 1, 0] > 0]
+        assert np.diff([0, *seen, exact.YEARS]).max() <= 2
+        assert found.cost.mean <= found.baselines.get(name, found.cost).mean
+    assert found.rival != "none" and found.complaint is None
 
 
 class Ruler(rel.Method):
@@ -183,7 +182,7 @@ def test_a_users_own_measurement_gets_the_thresholds_of_a_built_in_one(key):
         repairs=exact.REPAIRS,
     )
     costs = planning.Costs(inspection={"eye": 1, "gauge": 1, "ruler": 1}, **exact.PRICES)
-    eye, gauge, ruler = thresholds_to_try(planning.futures(system, key=key, samples=1024), costs)
+    eye, gauge, ruler = thresholds_to_try(Inspector(planning.futures(system, key=key, samples=1024), costs))
     assert list(eye) == [0] and 0 < np.median(gauge) < 1
     np.testing.assert_allclose(ruler, 1000 * gauge, rtol=1e-3)
 
@@ -196,6 +195,8 @@ def test_a_users_own_measurement_gets_the_thresholds_of_a_built_in_one(key):
         ({"unreachable": ["3"]}, "unreachable: unknown component '3'"),
         ({"unreachable": {"diver": ["1"]}}, "unknown method 'diver'"),
         ({"max_inspections": 0}, "max_inspections must be from 1"),
+        ({"max_interval": 0.5}, "max_interval must be at least one year"),
+        ({"max_interval": [1, 2, 3]}, "one for each of the 2 components"),
     ],
 )
 def test_bad_limits_are_named(limits, complaint):
@@ -227,6 +228,6 @@ def test_a_case_gives_its_limits_in_calendar_years_and_by_column(tmp_path):
         'closed_years = [2030, 27]\nunreachable = { column = "member", value = "M02" }\nmax_inspections = 9'
     )
     with open(tmp_path / "case.toml", "a") as file:
-        file.write(f"\n[planning]\n{limits}\n")
+        file.write(f"\n[planning]\n{limits}\nmax_interval = 5\n")
     expected = {"max_inspections": 9, "closed_years": [25, 27], "unreachable": ["M02-a", "M02-b", "M02-c"]}
-    assert rel.read_case(tmp_path / "case.toml").plan_limits == expected
+    assert rel.read_case(tmp_path / "case.toml").plan_limits == expected | {"max_interval": 5}

@@ -1,72 +1,96 @@
-"""One weld under a plan by quadrature in NumPy, and every plan for it. It shares no code with the planner.
+"""One weld under a plan by quadrature in NumPy. It shares no code with the planner.
 
-With m = 3 the depth to the power -1/2 falls linearly. The pace of that fall is lognormal, and stays with the
-place. A repair grinds the weld, which draws the initial depth afresh.
+With m = 3 the depth to the power -1/2, here its root, falls linearly. The pace of that fall is lognormal, and
+stays with the place. A repair grinds the weld, which draws the initial depth afresh.
 """
+
+import functools
+import itertools
 
 import numpy as np
 from scipy import special, stats
 
+import jaxrel as rel
+
 CRITICAL, MEAN_DEPTH = 20.0, 0.11
+LAST_ROOT = CRITICAL**-0.5
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(48)
+RECORD = [(8, 1, "eddy", "none"), (15, 1, "gauge", "measured", 2.0), (15, 1, None, "repaired")]
+COSTS = {"campaign": 20, "repair": 30, "failure": 5000, "discount_rate": 0.03}
+
+
+def system(stress=7.0, median=0.45, cycles=5e6, years=30):
+    variables = {
+        "initial_depth": rel.Exponential(mean=MEAN_DEPTH),
+        "log_c": rel.Normal(mean=-29.5, std=0.5),
+        "stress_scale": rel.Lognormal(mean=stress, cov=0.2),
+        "exponent": 3,
+        "stress_shape": 0.8,
+        "cycles_per_year": cycles,
+        "critical_depth": CRITICAL,
+    }
+    methods = {
+        "eddy": rel.Detection(rel.LogLogisticCurve(median=median, slope=0.9)),
+        "gauge": rel.Sizing(std=0.3),
+    }
+    return rel.System(rel.Components(1, rel.Paris(), variables), rel.Series(1), years=years, methods=methods)
 
 
 class Weld:
-    """The example `weld`, with its record or none."""
+    """That of `system`, which is the example `weld`, with its record or none."""
 
-    def __init__(self, stress=7.0, with_record=True, years=30):
-        self.now, self.years = 15 * with_record, years - 15 * with_record
+    def __init__(self, stress=7.0, median=0.45, cycles=5e6, with_record=True, years=30):
+        self.now, self.last, self.median = 15 * with_record, years, median
         variance = np.log1p(0.2**2)
-        mean = np.log(5e6 * special.gamma(4.75) * np.pi**1.5 / 2 * stress**3) - 29.5 - 1.5 * variance
-        normal = np.linspace(-6, 8, 561)
-        pace = np.exp(mean + np.sqrt(0.25 + 9 * variance) * normal)[:, None]
-        log_depth = np.linspace(-16, np.log(CRITICAL), 3000)
-        share = stats.expon.pdf(np.exp(log_depth), scale=MEAN_DEPTH) * np.exp(log_depth)
-        share /= share.sum()
-
-        def at(age):
-            root = np.exp(-log_depth / 2) - pace * age
-            failed = root <= CRITICAL**-0.5
-            depth = root.clip(CRITICAL**-0.5) ** -2
-            return failed, depth, ~failed / (1 + (depth / 0.45) ** 0.9)
-
+        mean = np.log(cycles * special.gamma(4.75) * np.pi**1.5 / 2 * stress**3) - 29.5 - 1.5 * variance
+        normal = np.linspace(-6, 8, 141)
+        self.pace = np.exp(mean + np.sqrt(0.25 + 9 * variance) * normal)[:, None]
         self.weight = stats.norm.pdf(normal)
         if with_record:
-            failed, depth, _ = at(15)
-            self.weight *= (at(8)[2] * ~failed * stats.norm.pdf(2.0, depth, 0.3)) @ share
+            depth = np.linspace(0.01, 4, 800)
+            root = depth**-0.5 + 15 * self.pace
+            density = self._density(root) * depth**-1.5 * self._missed(root, 8)
+            self.weight *= density @ stats.norm.pdf(2.0, depth, 0.3)
         self.weight /= self.weight.sum()
-        kept = self.weight > 1e-14
-        pace, self.weight = pace[kept], self.weight[kept]
-        self.first = np.tile(share.astype("float32"), (kept.sum(), 1))
-        by_age = [at(age) for age in range(self.years + 1)]
-        self.sound = np.array([~failed for failed, _, _ in by_age], "float32")
-        self.missed = np.array([missed for _, _, missed in by_age], "float32")
-        self._lives = {}
+        self._failing = functools.cache(self._failing)
 
-    def _life(self, ages):
-        """By age and pace, the chance to be sound, and missed by inspections at these ages."""
-        if ages not in self._lives:
-            missed = self.first * np.prod(self.missed[list(ages)], axis=0)
-            sound = np.einsum("pd,apd->ap", missed, self.sound, dtype=float, optimize=False)
-            self._lives[ages] = sound
-        return self._lives[ages]
+    @staticmethod
+    def _density(root):
+        return 2 * root**-3 * np.exp(-(root**-2) / MEAN_DEPTH) / MEAN_DEPTH
 
-    def follow(self, years, campaign=25, repair=30, failure=5000, rate=0.03):
+    def _missed(self, root, age):
+        return 1 / (1 + ((root - self.pace * age) ** -2 / self.median) ** 0.9)
+
+    def _failing(self, young, old, looks):
+        """By pace, the chance to fail between two ages, having been missed in these (age, chance) `looks`."""
+        low = np.log(LAST_ROOT + self.pace * young)
+        high = np.log(LAST_ROOT + self.pace * old) if old < np.inf else low + 11
+        root = np.exp(low + (high - low) * (NODES + 1) / 2)
+        kept = np.prod([1 - chance * (1 - self._missed(root, age)) for age, chance in looks], axis=0)
+        return (self._density(root) * root * kept * (high - low) / 2) @ WEIGHTS
+
+    def follow(self, times, chances=None):
         """The cost, and the hazard of each remaining year."""
-        times = [year - self.now for year in years]
-        born, fails, cost = {0: self.weight}, np.zeros(self.years), 0.0
-        for year in range(1, self.years + 1):
-            standing, repaired = 0.0, 0.0
+        chances = dict(zip(times, np.ones(len(times)) if chances is None else chances, strict=True))
+        born, fails, cost = {self.now: self.weight}, np.zeros(self.last - self.now), 0.0
+        ends = sorted({*times, *range(self.now, self.last + 1)})
+        for before, end in itertools.pairwise(ends):
+            repaired = 0
             for start, share in born.items():
-                ages = tuple(time - start for time in times if start < time < year)
-                sound = self._life(ages)
-                fails[year - 1] += share @ (sound[year - start - 1] - sound[year - start])
-                standing += share @ sound[year - start]
-                if year in times:
-                    repaired = repaired + share * (
-                        sound[year - start] - self._life((*ages, year - start))[year - start]
-                    )
-            if year in times:
-                born[year] = repaired
-                cost += (campaign * standing + repair * repaired.sum()) / (1 + rate) ** year
-        cost += failure * fails @ (1 + rate) ** -np.arange(1.0, self.years + 1)
+                looks = tuple(
+                    (time - start, chance) for time, chance in chances.items() if start < time < end
+                )
+                fails[int(np.ceil(end)) - self.now - 1] += share @ self._failing(
+                    before - start, end - start, looks
+                )
+                if end in chances:
+                    after = (*looks, (end - start, chances[end]))
+                    sound, missed = (self._failing(end - start, np.inf, each) for each in (looks, after))
+                    repaired = repaired + share * (sound - missed)
+            if end in chances:
+                born[end] = repaired
+                cost += (25 * chances[end] * (1 - fails.sum()) + 30 * repaired.sum()) / 1.03 ** (
+                    end - self.now
+                )
+        cost += 5000 * fails @ 1.03 ** -np.arange(1.0, len(fails) + 1)
         return cost, fails / (1 - np.cumsum(fails) + fails)

@@ -10,7 +10,7 @@ from jaxrel.files.case.selection import selected
 from jaxrel.files.tables.dates import FIRST_CALENDAR_YEAR
 from jaxrel.lifetime import System
 from jaxrel.planning import Costs
-from jaxrel.planning.simulation.simulator import check_costs
+from jaxrel.planning.model.inspector import check_costs
 
 
 class CostsSection(Section):
@@ -43,6 +43,7 @@ class CostsSection(Section):
 
 class PlanningSection(Section):
     max_inspections: int | None = None
+    max_interval: Any = None
     closed_years: list[int] = []  # noqa: RUF012 (pydantic copies it)
     unreachable: Any = None
     unreachable_by: dict[str, Any] = {}  # noqa: RUF012
@@ -57,6 +58,10 @@ class PlanningSection(Section):
         if self.max_inspections is not None:
             with at("max_inspections"):
                 limits["max_inspections"] = require_count("it", self.max_inspections, 1, 1e9)
+        if self.max_interval is not None:
+            with at("max_interval"):
+                limits["max_interval"] = variables.numbers(self.max_interval, context)
+                require(limits["max_interval"] >= 1, "it must be at least one year")
         with at("closed_years"):
             limits["closed_years"] = [
                 _year_of_life(year, context.years, commissioned) for year in self.closed_years

@@ -21,11 +21,17 @@ DISTRIBUTIONS: dict[str, type[Marginal]] = {
         *(basic.Normal, basic.Lognormal, basic.Gumbel, basic.Uniform, basic.Exponential, basic.Gamma),
         *(basic.Weibull, basic.Beta, further.GEV, further.Student, further.Triangular, basic.Occasional),
         *(further.Shifted, further.Mirrored, further.Largest),
-        *(further.Bernoulli, further.Poisson, further.Categorical),
+        *(further.Bernoulli, further.Poisson, further.Categorical, further.Exceedance),
     )
 } | {"generalised-pareto": further.GeneralisedPareto, "mixture": further.MixtureOf}
 _DISTRIBUTION_KEYS = {"parent", "parts"}  # parameters that are distributions themselves
-_LIST_KEYS = {"parts", "weights", "values", "probabilities"}  # with an entry for each part or category
+_LIST_KEYS = {
+    "parts",
+    "weights",
+    "values",
+    "probabilities",
+    "rates",
+}  # with an entry for each part or category
 _BOUNDS = {"minimum": "low", "maximum": "high"}
 
 

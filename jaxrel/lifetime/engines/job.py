@@ -38,7 +38,7 @@ class Job(NamedTuple):
     mesh: Mesh | None = None
     stopped: Callable[[], bool] = bool  # whether the user has asked for the estimate so far
     default_target: bool = False  # whether the accuracy is the engine's own, and none that the user asked for
-    favours_failure: bool = False  # whether states may over-represent the short lives of measured components
+    favours_failure: bool = False  # whether states may over-represent short lives and extreme common factors
 
     @property
     def first(self) -> int:

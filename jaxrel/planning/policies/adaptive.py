@@ -18,17 +18,18 @@ from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.system import depends_on_count
 from jaxrel.observations import Condition
-from jaxrel.planning.costs import Cost, Costs
+from jaxrel.planning.acting.expectation import expected
+from jaxrel.planning.drawing.futures import futures
+from jaxrel.planning.model.costs import Cost, Costs
+from jaxrel.planning.model.futures import Futures
+from jaxrel.planning.model.inspector import Inspector, check_costs, check_outcomes
+from jaxrel.planning.model.rules import Schedule, Strategy
+from jaxrel.planning.model.thresholds import first_thresholds
 from jaxrel.planning.policies.beliefs import Beliefs, Chain
 from jaxrel.planning.policies.binning import binned
 from jaxrel.planning.policies.policy import INSPECT, LEAVE, RENEW, Policy, blank_policy
 from jaxrel.planning.policies.structure import MAX_MEMBERS, failure_table, is_by_pairs, mean_of
 from jaxrel.planning.policies.training import train_policy
-from jaxrel.planning.simulation.expectation import expected
-from jaxrel.planning.simulation.futures import Futures, futures
-from jaxrel.planning.simulation.outlook import first_thresholds
-from jaxrel.planning.simulation.rules import Rule, Schedule
-from jaxrel.planning.simulation.simulator import Simulator, check_costs, check_outcomes
 
 _DWELL = 3  # years for which a state is taken to have lasted, when training asks whether it fell already
 
@@ -73,14 +74,11 @@ def adaptive_plan(
         key: From `jax.random.key(seed)`.
         now: The present year of the life; by default the last of the record.
         episodes: About how many simulated lives to train on.
-        samples: The futures on which the policy is costed.
+        samples: The effort of the futures on which the policy is costed, as for `futures`.
         progress: It is called with the share of the work that is done, from 0 to 1.
 
     Returns:
         The policy, with its cost.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     require(isinstance(system, System), f"adaptive_plan needs a System, not {type(system).__name__}")
     check_costs(system, costs)
@@ -99,12 +97,12 @@ def adaptive_plan(
     keys = jax.random.split(fast_key(key), 5)
     rows = list(observations)
     drawn = futures(system, rows, key=keys[0], now=now, samples=samples)
-    check_outcomes(drawn, costs)
     require(len(drawn.years) > 1, "only one year is left, so there is nothing to adapt")
-    simulator = Simulator(drawn, costs)
-    threshold = as_float(first_thresholds(drawn, costs))
-    chain, start, edges = binned(drawn, simulator, threshold, keys[1])
-    episode = _Episode(simulator, chain, start, failure_table(drawn, simulator), as_float(1))
+    inspector = Inspector(drawn, costs)
+    check_outcomes(inspector)
+    threshold = as_float(first_thresholds(inspector))
+    chain, start, edges = binned(drawn, inspector, threshold, keys[1])
+    episode = _Episode(inspector, chain, start, failure_table(drawn, inspector), as_float(1))
     if is_by_pairs(system):
         episode = _with_true_risk(episode, drawn, keys[1])
     policy = train_policy(
@@ -119,7 +117,9 @@ def adaptive_plan(
         progress=progress,
     )
     fresh = futures(system, rows, key=keys[3], now=now, samples=samples)
-    cost = expected(fresh, _Acting(fresh.years, threshold, policy, chain, start), costs, keys[4])
+    cost = expected(
+        fresh, Inspector(fresh, costs), _Acting(fresh.years, threshold, policy, chain, start), keys[4]
+    )
     return AdaptivePlan(policy, cost, chain, start, edges, float(threshold[0]))
 
 
@@ -132,12 +132,12 @@ def _step(
     return chain.renew(seen, actions == RENEW), actions, seen
 
 
-class _Acting(Rule):
+class _Acting(Strategy):
     policy: Policy
     chain: Chain
     beliefs: Beliefs
 
-    def start(self, futures: int) -> Any:
+    def start(self, components: int, futures: int) -> Any:
         # This year's repairs are past, so what it would renew now it inspects in the next.
         first = (
             self.beliefs,
@@ -145,13 +145,13 @@ class _Acting(Rule):
         )
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (futures, *a.shape)), first)
 
-    def inspect(self, memory: Any, visit: Array, whole: Condition, key: Array) -> Array:
+    def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(memory[1].T))
 
-    def renew(self, memory: Any, visit: Array, found: Array) -> tuple[Any, Array]:
+    def renew(self, memory: Any, number: Array, inspected: Array, found: Array) -> tuple[Any, Array]:
         def one(beliefs: Beliefs, inspected: Array, found: Array) -> Any:
             return _step(
-                self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[visit]
+                self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[number]
             )
 
         beliefs, actions, _ = jax.vmap(one)(memory[0], memory[1], found.T)
@@ -161,19 +161,19 @@ class _Acting(Rule):
 class _Episode(eqx.Module):
     """The chain as its own simulator. Its risk is that of the beliefs, which has far less noise."""
 
-    simulator: Simulator
+    inspector: Inspector
     chain: Chain
     start: Beliefs
     chances: Array
     risk_factor: Array
 
     def mean(self, table: Array, failed: Array) -> Array:
-        return mean_of(self.simulator.model.system, table, failed)
+        return mean_of(self.inspector.model.system, table, failed)
 
     def __call__(self, policy: Policy, key: Array) -> tuple[Array, Array, Array]:
         chain = self.chain
-        costs = self.simulator.costs
-        simulator = self.simulator
+        costs = self.inspector.costs
+        inspector = self.inspector
         fallen = self.chances * (1 - (1 - self.chances) ** _DWELL)
 
         def year(state: tuple[Beliefs, Array], step: Any) -> Any:
@@ -186,20 +186,20 @@ class _Episode(eqx.Module):
             spent = costs.campaign * jnp.any(inspected | renewed) + costs.inspection[0] * inspected.sum()
             failed = before.factor, before.given[..., -1].T, grown.given[..., -1].T
             return (after, actions == INSPECT), (
-                spent + jnp.sum(costs.repair * renewed),
+                spent + jnp.sum(inspector.repair_price * renewed),
                 failed,
                 seen.marginal,
                 seen.ages,
             )
 
-        first = self.start, policy(self.start.marginal, self.start.ages, simulator.now) != LEAVE
-        steps = simulator.years, jax.random.uniform(key, (len(simulator.years), simulator.count))
+        first = self.start, policy(self.start.marginal, self.start.ages, inspector.now) != LEAVE
+        steps = inspector.years, jax.random.uniform(key, (len(inspector.years), inspector.count))
         spent, (factor, before, after), beliefs, ages = jax.lax.scan(year, first, steps)[1]
         risk = jnp.sum(factor * (self.mean(self.chances, after) - self.mean(fallen, before)).clip(0), axis=1)
         stands = jnp.exp(risk - jnp.cumsum(risk))
         return (
             (stands * (spent + costs.failure * self.risk_factor * risk))
-            @ simulator.discount(simulator.years),
+            @ inspector.discount(inspector.years),
             beliefs[:-1],
             ages[:-1],
         )
@@ -207,11 +207,11 @@ class _Episode(eqx.Module):
 
 def _with_true_risk(episode: _Episode, drawn: Futures, key: Array) -> _Episode:
     """Pairs and one common factor understate the risk. So it is scaled to the true one of doing nothing."""
-    simulator = episode.simulator
-    nothing = Schedule(simulator.years[-1:], np.zeros((1, simulator.count, len(simulator.methods))))
-    true = expected(drawn, nothing, simulator.costs, key).risk
-    years = simulator.model.system.years
-    idle = blank_policy(episode.chain, episode.start.factor, years, as_float(1), jnp.ones(simulator.count))
+    inspector = episode.inspector
+    nothing = Schedule(np.zeros(0), np.zeros((0, inspector.count, len(inspector.methods))))
+    true = expected(drawn, inspector, nothing, key).risk
+    years = inspector.model.system.years
+    idle = blank_policy(episode.chain, episode.start.factor, years, as_float(1), jnp.ones(inspector.count))
     believed = _episode_cost(episode, idle, key)
     return replace(episode, risk_factor=jnp.where(believed > 0, true / believed, 1).clip(1))
 
@@ -225,10 +225,10 @@ def _episode_cost(episode: _Episode, policy: Policy, key: Array) -> Array:
 def _importance(episode: _Episode) -> Array:
     """Birnbaum's, among components that fail with a chance of one in twenty; the largest is 1."""
     slope = jax.grad(lambda failed: episode.mean(episode.chances, failed))(
-        jnp.full(episode.simulator.count, 0.05)
+        jnp.full(episode.inspector.count, 0.05)
     )
     alike = (
-        depends_on_count(episode.simulator.model.system)
-        and episode.simulator.model.system.structure.members is None
+        depends_on_count(episode.inspector.model.system)
+        and episode.inspector.model.system.structure.members is None
     )
     return jnp.ones_like(slope) if alike else slope.clip(0) / slope.max().clip(1e-30)

@@ -49,9 +49,6 @@ class Chain(eqx.Module):
         detection: Over kind and bin: the chance that an inspection reports damage.
         new: Over kind, state of the factor and bin: the damage of a renewed component.
         kinds: The kind of each component, which picks its tables.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
 
     transitions: Float[Array, "kinds ages #factors bins bins"]

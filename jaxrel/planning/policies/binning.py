@@ -13,9 +13,11 @@ from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import as_float
 from jaxrel.lifetime import Components
 from jaxrel.observations import Condition
+from jaxrel.planning.acting.simulation import PresentStates, over_present_states
+from jaxrel.planning.model.ageing import PlannedLives
+from jaxrel.planning.model.futures import Futures
+from jaxrel.planning.model.inspector import Inspector
 from jaxrel.planning.policies.beliefs import Beliefs, Chain
-from jaxrel.planning.simulation.futures import Futures
-from jaxrel.planning.simulation.simulator import SimulatedLives, Simulator
 
 BINS = 16
 _MOST_KINDS = 100  # with more, components of about the same life count as one kind
@@ -30,13 +32,13 @@ class Binned(NamedTuple):
     edges: Array  # between the bins of damage; one more bin holds the failed
 
 
-def binned(futures: Futures, simulator: Simulator, threshold: Array, key: Array) -> Binned:
+def binned(futures: Futures, inspector: Inspector, threshold: Array, key: Array) -> Binned:
     """One factor stands for all common factors: their direction in which lives are shortest."""
     kinds = futures.model.system.components.kinds()
     first = np.unique(kinds, return_index=True)[1]
     if len(first) > _MOST_KINDS:
         kinds, first = _by_typical_life(futures.model.system.components)
-    tables, start, edges = _count(futures, simulator, jnp.asarray(first), jnp.asarray(kinds), threshold, key)
+    tables, start, edges = _count(futures, inspector, jnp.asarray(first), jnp.asarray(kinds), threshold, key)
     return Binned(Chain(**tables, kinds=kinds), start, edges)
 
 
@@ -58,7 +60,7 @@ def _bins(condition: Condition, edges: Array) -> Array:
 
 @Kernel
 def _count(
-    futures: Futures, simulator: Simulator, first: Array, kinds: Array, threshold: Array, key: Array
+    futures: Futures, inspector: Inspector, first: Array, kinds: Array, threshold: Array, key: Array
 ) -> tuple[dict[str, Array], Beliefs, Array]:
     components = futures.model.system.components
     years = futures.model.system.years
@@ -66,13 +68,14 @@ def _count(
     random = len(components.random)
     states = _STATES if count else _STATES[:0]
     shape = (len(states) + 1, _LIVES)
-    size = count + random + simulator.campaign_dimension
+    size = count + random + inspector.campaign_dimension
     shared, own, campaign = jnp.split(standard_normal(key, (size, *shape)), [count, count + random])
 
-    def lives_of(component: Array, shared: Array) -> SimulatedLives:
+    def lives_of(component: Array, shared: Array) -> PlannedLives:
         centre = jnp.vectorize(lambda z: components.common(z)[:, component], signature="(s)->(r)")
-        return simulator.begin(
-            jnp.moveaxis(centre(jnp.moveaxis(shared, 0, -1)), -1, 0), own, component[None, None], 0
+        residual_part = components.own_share[:, component, None, None] * own
+        return inspector.begin(
+            jnp.moveaxis(centre(jnp.moveaxis(shared, 0, -1)), -1, 0) + residual_part, component, 0
         )
 
     pilot = jax.lax.map(lambda component: lives_of(component, shared), first[:8])
@@ -88,7 +91,7 @@ def _count(
     one = jax.tree.map(lambda a: a[0], pilot)
 
     def damage(time: Array | int) -> Array:
-        return simulator.condition(one, first[0], time).damage
+        return inspector.condition(one, time).damage
 
     largest = jnp.quantile(damage(one.end.clip(max=3 * years)), 0.95).clip(1e-20)
     edges = jnp.geomspace(
@@ -100,16 +103,16 @@ def _count(
         rows = BINS * np.arange(shape[0])[:, None]
 
         def year(before: Array, age: Array) -> tuple[Array, tuple[Array, Array]]:
-            seen = simulator.condition(lives, component, age)
+            seen = inspector.condition(lives, age)
             after = _bins(seen, edges)
-            report = simulator.reports(seen, threshold, campaign[:, 0])[0]
+            report = inspector.reports(seen, threshold, campaign[:, 0])[0]
             moved = jnp.bincount(((rows + before) * BINS + after).ravel(), length=shape[0] * BINS**2)
             return after, (
                 moved.reshape(-1, BINS, BINS),
                 jnp.bincount(after.ravel(), report.ravel(), length=BINS),
             )
 
-        new = _bins(simulator.condition(lives, component, 0), edges)
+        new = _bins(inspector.condition(lives, 0), edges)
         moved, reported = jax.lax.scan(year, new, jnp.arange(1, years + 1))[1]
         # Where an age and a state have few lives in a bin, they borrow from all ages, and then move on.
         onward = moved.sum((0, 1)) + 1e-3 * np.eye(BINS)[np.minimum(np.arange(BINS) + 1, BINS - 1)]
@@ -121,12 +124,15 @@ def _count(
         }
 
     tables = jax.lax.map(of_kind, first)
-    samples = jax.tree.map(lambda a: a.reshape(futures.weight.size, *a.shape[2:]), futures.sample)
-    batch = simulator.batch(samples)
-    state = jnp.searchsorted(as_float(states), samples.common @ direction)
-    present = simulator.begin(batch.centre, batch.residuals, simulator.index, batch.start)
-    places = state * BINS + _bins(simulator.condition(present, simulator.index, futures.now), edges)
-    joint = jax.vmap(lambda row: jnp.bincount(row, futures.weight.ravel(), length=shape[0] * BINS))(places)
-    joint = joint.reshape(simulator.count, -1, BINS) + 1e-9 * tables["new"][kinds]
-    ages = (futures.now - batch.start[:, 0]).astype("int32")
+
+    def of_run(present: PresentStates, key: Array) -> Array:
+        state = jnp.searchsorted(as_float(states), (present.sample.common * direction).sum(1))
+        places = state * BINS + _bins(inspector.condition(present.lives, futures.now), edges)
+        return jax.vmap(lambda row: jnp.bincount(row, present.weight, length=shape[0] * BINS))(places)
+
+    counts = over_present_states(futures, inspector, of_run, jax.random.fold_in(key, 1))
+    joint = (counts.sum(0) / counts[:, 0].sum()).reshape(inspector.count, -1, BINS) + 1e-9 * tables["new"][
+        kinds
+    ]
+    ages = (futures.now - futures.survey.start).astype("int32")
     return tables, Beliefs(joint / joint.sum(2, keepdims=True), joint[0].sum(1) / joint[0].sum(), ages), edges

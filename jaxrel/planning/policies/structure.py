@@ -9,8 +9,8 @@ from jaxtyping import Float
 from jaxrel.core.kernel import Kernel
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.system import depends_on_count
-from jaxrel.planning.simulation.futures import Futures
-from jaxrel.planning.simulation.simulator import Simulator
+from jaxrel.planning.model.futures import Futures
+from jaxrel.planning.model.inspector import Inspector
 
 MAX_MEMBERS = 200  # where it matters which are lost
 _MOST_ENUMERATED = 14  # with more members, only single losses and pairs are told apart
@@ -24,11 +24,13 @@ def is_by_pairs(system: System) -> bool:
 
 
 @Kernel
-def failure_table(drawn: Futures, simulator: Simulator) -> Float[Array, " states"]:
+def failure_table(drawn: Futures, inspector: Inspector) -> Float[Array, " states"]:
     """To fail in a year: by the number of lost members, by their set, or by two of them or none."""
     system = drawn.model.system
     members = len(system.member_components)
-    few = drawn.part(0, min(drawn.weight.shape[1], _STATES_FOR_PAIRS if is_by_pairs(system) else _STATES))
+    few = drawn.part(
+        0, min(drawn.states.weight.shape[1], _STATES_FOR_PAIRS if is_by_pairs(system) else _STATES)
+    ).states
     if depends_on_count(system):
         states = np.arange(members + 1)[:, None] > np.arange(members)
     elif is_by_pairs(system):
@@ -36,11 +38,11 @@ def failure_table(drawn: Futures, simulator: Simulator) -> Float[Array, " states
         states = (one[:, None] | one).reshape(-1, members)
     else:
         states = (np.arange(2**members)[:, None] >> np.arange(members)) & 1 == 1
-    batch = simulator.batch(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), few.sample))
+    time_invariant = few.joined().time_invariant
 
     def chance(state: Array) -> Array:
-        tiled = jnp.tile(state[None, :, None], few.weight.size)
-        return simulator.chance(tiled, batch.time_invariant, simulator.years[-1:])[0] @ few.weight.ravel()
+        log_stands = inspector.log_stands(state[:, None], time_invariant, inspector.years[-1:])[0]
+        return jnp.sum(-jnp.expm1(log_stands) * few.weight.ravel())
 
     return jax.lax.map(chance, states) / few.weight.sum()
 

@@ -71,9 +71,6 @@ def train_policy(
 
     Returns:
         The policy.
-
-    Raises:
-        InputError: If an argument is wrong.
     """
     episodes = require_count("episodes", episodes, 1000, 1e9)
     years = require_count("years", years, 2, 500)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxrel.planning.schedules.approximation import Approximation
 from jaxrel.planning.schedules.candidates import Draft
+from jaxrel.planning.schedules.objective import Objective
 
 _SWEEPS = 3
 _LEVELLED = 0.5  # for the ranking, a year counts by the root of its probability
@@ -35,7 +35,7 @@ class RuleSettings(NamedTuple):
     first: int  # the year of the first campaign; only `periodic` chooses it
 
 
-def _ranking(model: Approximation) -> Int[np.ndarray, " components"]:
+def _ranking(model: Objective) -> Int[np.ndarray, " components"]:
     """The components by what inspecting them gains, given that those before them are inspected.
 
     Of two members that matter only together, one is then enough.
@@ -44,8 +44,7 @@ def _ranking(model: Approximation) -> Int[np.ndarray, " components"]:
     inspected = model.course(model.everything(model.typical_years, 0)).look_ahead()
     order = np.zeros(0, int)
     while len(order) < model.count:
-        means = np.where(np.isin(np.arange(model.count), order), inspected, idle)
-        gain = means[-1] * model.effects(means)[-1]
+        gain = model.parts(np.where(np.isin(np.arange(model.count), order), inspected, idle))
         score = np.sum(gain / gain.sum(1, keepdims=True).clip(1e-300) ** _LEVELLED, axis=0)
         score[order] = -np.inf
         order = np.append(
@@ -58,10 +57,10 @@ def _ranking(model: Approximation) -> Int[np.ndarray, " components"]:
 class RuleSearch:
     """Finds a rule's best settings, one at a time. It remembers them for the next calibration."""
 
-    def __init__(self, approximation: Approximation, rule: str) -> None:
-        self.model = model = approximation
+    def __init__(self, objective: Objective, rule: str) -> None:
+        self.model = model = objective
         self.make: Callable[[RuleSettings, Draft, Draft | None], Draft] = getattr(self, f"_{rule}")
-        idle = self._parts(model.course(model.empty()).look_ahead())
+        idle = model.parts(model.course(model.empty()).look_ahead())
         self.order = _ranking(model)
         counts = np.unique(np.geomspace(1, model.freedom.most, 100).round().astype(int))
         shares = np.union1d(np.geomspace(_LOWEST_LEVEL, 2, _LEVELS), [1.0])
@@ -80,10 +79,6 @@ class RuleSearch:
         self._drafts: dict[RuleSettings, Draft] = {}
         self._tried: list[RuleSettings] = []
         self.settings = RuleSettings(timing, extent, 0, len(model.thresholds[0]) // 2, 0, 0)
-
-    def _parts(self, means: np.ndarray) -> np.ndarray:
-        """By year, each component's part of the probability."""
-        return means[-1] * self.model.effects(means)[-1]
 
     def after(self, found: Sequence[Draft]) -> Draft:
         """The best near the settings of those `found` before; at first, of all."""
@@ -156,7 +151,7 @@ class RuleSearch:
         best = options[0]
         for settings in options[1:]:
             rival = self._draft(best)
-            if self.model.best([rival, self._draft(settings, rival)]) is not rival:
+            if self.model.best([rival, self._draft(settings, rival)]).name != rival.name:
                 best = settings
         return best
 
@@ -171,7 +166,7 @@ class RuleSearch:
             draft = self.make(settings, start, rival)
             if rival is not None and model.too_dear(draft, rival):
                 return draft
-            self._drafts[settings] = draft
+            self._drafts[settings] = model.freedom.completed(draft)
         return self._drafts[settings]
 
     def _campaign(self, order: np.ndarray, count: int, method: int) -> np.ndarray:
@@ -205,8 +200,8 @@ class RuleSearch:
             level,
         )
 
-        def campaign(means: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
-            hazard, measure = model.probabilities(model.exposures(means))
+        def campaign(exposures: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
+            hazard, measure = model.probabilities(exposures)
             # A cumulative target would be used up before the first campaign, so it is shared among the years.
             missed = (hazard * model.years if model.limits.target_on == "cumulative" else measure) > level
             missed[: done + 1] = False
@@ -220,8 +215,8 @@ class RuleSearch:
         window = self.extents[settings.extent]
         method = settings.method
 
-        def campaign(means: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
-            part = self._parts(means) * model.freedom.reachable[:, method]
+        def campaign(exposures: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
+            part = model.parts(exposures) * model.freedom.reachable[:, method]
             part[: done + 1] = 0
             missed = np.any(part > level, axis=1)
             if not missed.any():
@@ -240,7 +235,7 @@ class RuleSearch:
         campaign: Callable[[np.ndarray, int], tuple[int, np.ndarray] | None],
         rival: Draft | None,
     ) -> Draft:
-        """`campaign(means, done)` gives the next one's year and chances, once `done` years are past."""
+        """`campaign(exposures, done)` gives the next one's year and chances, once `done` years are past."""
         model = self.model
         course = model.course(draft)
         while (due := campaign(course.look_ahead(), course.done)) and due[1].any():

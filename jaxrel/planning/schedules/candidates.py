@@ -5,12 +5,14 @@ from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.errors import InputError, require, require_count, unknown
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import why_unseen
-from jaxrel.planning.costs import Cost, Costs
+from jaxrel.observations import Observation
+from jaxrel.planning.model.costs import Cost, Costs
 
 _NO_MONEY = 1e-100  # stands for a budget of zero
 Unreachable = Sequence[str | int] | Mapping[str, Sequence[str | int]]
@@ -47,6 +49,12 @@ class Freedom(NamedTuple):
     open_years: Int[np.ndarray, " some"]  # counted as a draft's are
     reachable: Bool[np.ndarray, "components methods"]
     most: int  # inspections in a campaign
+    years: int  # that remain
+    # By component: the most years between two inspections, and the year by which the next is due. Both are
+    # infinite where there is no limit.
+    interval: Float[np.ndarray, " components"]
+    due: Float[np.ndarray, " components"]
+    cheapest: Int[np.ndarray, " components"]  # the method that reaches it at the least cost
 
     def latest_open(self, year: int, after: int) -> int | None:
         """The last open year up to `year` that is later than `after`; failing that, the first that is."""
@@ -54,6 +62,43 @@ class Freedom(NamedTuple):
         if len(later) == 0:
             return None
         return int(later[max(int(np.searchsorted(later, year, "right")) - 1, 0)])
+
+    def completed(self, draft: Draft) -> Draft:
+        """With the inspections that the `interval` demands, in the draft's campaigns where it can.
+
+        A draft whose chances are not yet whole stays as it is.
+        """
+        if not self.overdue(draft).any() or np.any(draft.chances % 1):
+            return draft
+        chances = np.zeros((self.years, *self.reachable.shape))
+        chances[draft.years] = draft.chances
+        due = self.due.copy()
+        for slot, year in enumerate(self.open_years):
+            due[chances[year].any(1)] = year + self.interval[chances[year].any(1)]
+            waiting = np.flatnonzero(due < self.years - 1)
+            waiting = waiting[np.argsort(due[waiting], kind="stable")]
+            # Full campaigns push the earlier ones forward.
+            latest = np.searchsorted(self.open_years, due[waiting], "right") - 1
+            room = np.cumsum(self.most - chances[self.open_years].sum((1, 2)))
+            urgent = np.flatnonzero(room[latest.clip(0)] - room[slot] <= np.arange(len(waiting)))
+            if not len(urgent) and not chances[year].any():
+                continue
+            next_chance = min([*draft.years[draft.years > year], year + self.interval.min()])
+            wanted = max(np.sum(due[waiting] < next_chance), urgent.max(initial=-1) + 1)
+            taken = waiting[: min(wanted, max(self.most - int(chances[year].sum()), 0))]
+            chances[year, taken, self.cheapest[taken]] = 1
+            due[taken] = year + self.interval[taken]
+        filled = draft._replace(years=np.arange(self.years), chances=chances).without_empty()
+        return draft if filled.name == draft.name else filled
+
+    def overdue(self, draft: Draft) -> Bool[np.ndarray, " components"]:
+        """Marks those that the draft leaves longer than their `interval`, before the end of the life."""
+        late = np.zeros(len(self.due), bool)
+        due = self.due
+        for year, chances in zip(draft.years, draft.chances, strict=True) if np.isfinite(due).any() else ():
+            late |= due < year
+            due = np.where(chances.any(1), year + self.interval, due)
+        return late | (due < self.years - 1)
 
 
 class Limits(NamedTuple):
@@ -76,12 +121,14 @@ class Limits(NamedTuple):
 def freedom_of(
     system: System,
     costs: Costs,
+    rows: Sequence[Observation],
     now: int,
     max_inspections: int | None,
+    max_interval: ArrayLike | None,
     closed_years: Sequence[int],
     unreachable: Unreachable,
 ) -> Freedom:
-    """From the arguments of `plan`."""
+    """From the arguments of `plan`, and its checked `rows`."""
     names = system.components.names
     for year in closed_years:
         require_count("a closed year of the life", year, 1, system.years)
@@ -102,4 +149,20 @@ def freedom_of(
     most = (
         len(names) if max_inspections is None else require_count("max_inspections", max_inspections, 1, 1e9)
     )
-    return Freedom(open_years.astype(int), reachable, min(most, len(names)))
+    interval = np.asarray(np.inf if max_interval is None else max_interval, float)
+    require(
+        interval.shape in ((), (len(names),)),
+        f"give one max_interval, or one for each of the {len(names)} components, not {interval.size}",
+    )
+    require(interval >= 1, "max_interval must be at least one year")
+    interval = np.where(reachable.any(1) & (len(open_years) > 0), np.floor(interval), np.inf)
+    last_seen = np.zeros(len(names))
+    for row in rows:
+        if row.component is not None:
+            last_seen[place[str(row.component)]] = max(last_seen[place[str(row.component)]], row.year)
+    # One that is overdue already is due at the first chance.
+    due = np.maximum(last_seen + interval - (now + 1), open_years.min(initial=system.years))
+    cheapest = np.where(reachable, np.asarray(costs.inspection), np.inf).argmin(1)
+    return Freedom(
+        open_years.astype(int), reachable, min(most, len(names)), system.years - now, interval, due, cheapest
+    )

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxrel.core.display import Columns, Shown
 from jaxrel.core.storage import FilePath, saved_json, write_json
-from jaxrel.planning.costs import Cost
+from jaxrel.planning.model.costs import Cost
+from jaxrel.planning.model.rules import Schedule
 from jaxrel.planning.plots import plot_plan
-from jaxrel.planning.simulation.rules import Schedule
 
 FORMAT = 1
 
@@ -23,7 +23,7 @@ class Inspection(NamedTuple):
 
 
 class Plan(Shown):
-    """An inspection plan, with its cost on futures that the search never saw.
+    """An inspection plan, with its cost.
 
     Attributes:
         schedule: What to inspect, and when.
@@ -47,9 +47,9 @@ class Plan(Shown):
     measuring: tuple[str, ...] = eqx.field(static=True)  # the methods for which the threshold counts
     now: int = eqx.field(static=True)
     complaint: str | None = eqx.field(static=True)
-    rival: str | None = eqx.field(static=True, default=None)  # None in a plan of an earlier release
-    min_beta: float | None = eqx.field(static=True, default=None)
-    target_on: str = eqx.field(static=True, default="annual")
+    rival: str = eqx.field(static=True)
+    min_beta: float | None = eqx.field(static=True)
+    target_on: str = eqx.field(static=True)
 
     @property
     def inspections(self) -> list[Inspection]:
@@ -140,7 +140,8 @@ class Plan(Shown):
         Raises:
             InputError: If the file is no whole plan.
         """
-        with saved_json(path, "plan", FORMAT) as content:
+        with saved_json(path, "plan", FORMAT) as saved:
+            content = _migrated(saved)
             components = tuple(content["components"])
             methods = tuple(content["methods"])
 
@@ -157,7 +158,7 @@ class Plan(Shown):
                     np.array(years),
                     chances,
                     threshold=np.array([part["thresholds"].get(m, 0) for m in methods]),
-                    repair=part.get("repair"),
+                    repair=part["repair"],
                 )
 
             others = content["baselines"]
@@ -172,9 +173,9 @@ class Plan(Shown):
                 tuple(content["thresholds"]),
                 int(content["now"]),
                 content["complaint"],
-                content.get("rival"),
-                content.get("min_beta"),
-                content.get("target_on", "annual"),
+                content["rival"],
+                content["min_beta"],
+                content["target_on"],
             )
 
     def __repr__(self) -> str:
@@ -191,8 +192,21 @@ class Plan(Shown):
             f"Plan: {len(self.inspections)} inspections in years {years}" if years else "Plan: no inspection",
             f"  cost {self.cost}{verdict(self.cost)}",
             *(f"  baseline {name}: {cost.mean:.4g}{verdict(cost)}" for name, cost in self.baselines.items()),
-            "  it saves {1:.1%} on {0} (95 %: {2:.1%} to {3:.1%})".format(
-                self.rival or "the best baseline", *self.saving
-            ),
+            "  it saves {1:.1%} on {0} (95 %: {2:.1%} to {3:.1%})".format(self.rival, *self.saving),
         ]
         return "\n".join([*lines, *([f"  {self.complaint}"] if self.complaint else [])])
+
+
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """A saved plan with all of today's entries. The first plans had no target, no named repair, and of the
+    probabilities only `annual`; the others become NaN.
+    """
+
+    def whole(cost: dict[str, Any]) -> dict[str, Any]:
+        unknown = {name: [None] * len(values) for name, values in cost["annual"].items()}
+        return {"hazard": unknown, "cumulative": unknown, "repair": None} | cost
+
+    baselines = {name: whole(cost) for name, cost in content["baselines"].items()}
+    defaults = {"repair": None, "min_beta": None, "target_on": "annual"}
+    rival = content.get("rival") or min(baselines, key=lambda name: baselines[name]["mean"])
+    return defaults | content | {"cost": whole(content["cost"]), "baselines": baselines, "rival": rival}

@@ -1,4 +1,4 @@
-"""The search for a fixed schedule, on the approximation.
+"""The search for a fixed schedule, on the objective.
 
 For given years, the chances of inspection descend the cost plus a barrier on the limits, and are rounded.
 The cost is linear in each component's chances, so at a real schedule the gradient prices every single change.
@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxrel.planning.schedules.approximation import Approximation, barrier
 from jaxrel.planning.schedules.candidates import Draft
+from jaxrel.planning.schedules.objective import Objective, barrier
 
 _DESCENT_STEPS = 30
 _FIRST_RATE = 0.3  # of the chances, for one step
@@ -32,15 +32,15 @@ _PATIENCE = 2  # numbers of campaigns that may fail to improve
 class ScheduleSearch:
     """Its result is no worse than the `starts`."""
 
-    def __init__(self, approximation: Approximation, starts: Sequence[Draft], effort: float) -> None:
-        self.model = approximation
+    def __init__(self, objective: Objective, starts: Sequence[Draft], effort: float) -> None:
+        self.model = objective
         self.pool = list(starts)  # the best of each kind so far
         self.steps = max(round(_DESCENT_STEPS * effort), 10)
         self.rounds = max(round(_ROUNDS * effort), 3)
         self.price = 0.0  # of the barrier
 
     def after(self, found: Sequence[Draft]) -> Draft:
-        """The best, now that the approximation has learnt from those `found` before."""
+        """The best, now that the objective has learnt from those `found` before."""
         model = self.model
         if not found:
             self._try_numbers_of_campaigns()

@@ -1,137 +1,153 @@
-"""Each component as a table of weighted lives, on which the outcomes of inspections are summed exactly.
+"""Each component's lines, pooled over the futures, with what every method would report in every year.
 
-A row of a table is a year: first the remaining years of the lives in place, and then the ages of the lives
-that would follow a repair. Every later repair is taken to bring the same life again.
+The search works on these tables. They hold two lives on each line: the one in place, and a new one, which
+stands for every life that a repair begins.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from jaxrel.core.kernel import Kernel
-from jaxrel.core.noise import standard_normal
-from jaxrel.core.resampling import resample
-from jaxrel.core.special import SMALL, as_float
-from jaxrel.planning.costs import Costs
-from jaxrel.planning.simulation.simulator import Simulator
-from jaxrel.planning.simulation.strata import ResolvedFutures
-from jaxrel.planning.simulation.tilt import PathTilt
+from jaxrel.core.arrays import on_host, share, special
+from jaxrel.observations import Condition
+from jaxrel.planning.acting.lines import FEWEST_SHARED, Arrangement, arrange, line_shares, lines_of
+from jaxrel.planning.acting.points import PAST, given_the_record, points_of, times_of
+from jaxrel.planning.acting.uniforms import seeds_of, uniforms
+from jaxrel.planning.model.costs import Costs
+from jaxrel.planning.model.futures import Futures, FutureStates
+from jaxrel.planning.model.inspector import Inspector
 
-_LIVES = 2**15  # of all components together
-_LEAST_LIVES = 128
-_RAREST = 1e-8  # lives that fail with less probability than this are not sought out
-_SOUND_SHARE = 3.0  # of the lives that do not fail, against those of one factor e in probability
-_FULL_WEAR_POWER = 2  # for a structure that reads damage, the part lost is (damage / critical) to this power
-
-
-class WeightedLives(NamedTuple):
-    centre: Float[Array, "random components lives"]
-    residuals: Float[Array, "random components lives"]
-    start: Float[Array, "components 1"]
-    weight: Float[Array, "components lives"]
-    failing: Float[Array, "components futures"]  # the chance to fail within the life, in each future
+_POINTS = 2**15  # lines times years
+_POINTS_OF_A_COMPONENT = 2**13
+_KEPT_TABLES = 16  # of reports, for reuse
+_WORST_SHARE = 0.99  # where the structure reads the damage, this quantile of the last counts as a whole loss
+_WEAR_POWER = 2  # and a part of that damage as this power of the part
 
 
 class LifeTables(NamedTuple):
-    """For one threshold of each method, and one kind of repair."""
+    """For one threshold of each method, and one kind of repair. The lines are sorted by component.
 
-    weight: Float[np.ndarray, "components lives"]
-    new_weight: Float[np.ndarray, "components lives"]  # a factor on that, for the lives that follow
-    lost: Float[np.ndarray, "rows components lives"]
-    newly_lost: Float[np.ndarray, "rows components lives"]  # lost, and the structure has stood that so far
-    stands: Float[np.ndarray, "rows components lives"]  # it has stood this life through the year
-    reports: Sequence[Float[np.ndarray, "rows components lives"]]  # by method
+    Point p fails in year p of the remaining years, or of a new life. The points after those last.
+    """
+
+    component: Int[np.ndarray, " lines"]
+    first_line: Int[np.ndarray, " components"]
+    past: Float[np.ndarray, "now lines"]  # the chance of a loss in each year up to now
+    mass: Float[np.ndarray, "2 points lines"]  # that of the life in place holds the line's weight
+    repairs: Sequence[Float[np.ndarray, "2 years points lines"]]  # by method, the chance of a repair
+    of_lost: Float[np.ndarray, "methods components"]  # the same, for a life that has failed
+
+    def by_component(self, values: Float[np.ndarray, "*some lines"]) -> Float[np.ndarray, "*some components"]:
+        return np.add.reduceat(values, self.first_line, -1)
 
 
-@Kernel
-def weighted_lives(resolved: ResolvedFutures, costs: Costs, key: Array) -> WeightedLives:
-    """For each component, lives from the futures. Every order of magnitude of failure gets about as many."""
-    futures = resolved.futures
-    simulator = Simulator(futures, costs)
-    size = futures.weight.size
-    count = max(_LIVES // simulator.count, _LEAST_LIVES)
-    batch = simulator.batch(jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), futures.sample))
-    years = len(simulator.years)
+class TableMaker:
+    """Makes `LifeTables` as they are asked for."""
 
-    def of_component(index: Array) -> tuple[Array, ...]:
-        residuals = batch.residuals[:, index, None]
-        weight = futures.weight.reshape(1, size)
-        if resolved.strata is not None:
-            shift, share, lost = (leaf[..., index, :, :] for leaf in resolved.strata)
-            residuals += resolved.direction[:, index, None, None] * shift.reshape(-1, size)
-            years_lost = jax.lax.population_count(lost).sum(1)
-            weight *= (share * (1 - resolved.alone[index]).clip(SMALL) ** years_lost).reshape(-1, size)
-        centre = batch.centre[:, index, None]
-        end = simulator.begin(centre, residuals, index[None, None], batch.start[index]).end
-        year = (
-            (jnp.ceil(jnp.nan_to_num(end).clip(0, 2**20)).astype("int32") - futures.now - 1)
-            .clip(0, years)
-            .ravel()
+    def __init__(self, futures: Futures, costs: Costs, key: Array) -> None:
+        # As one run, still from the most severe down.
+        states = on_host(futures.states._replace(sets=None))
+        self.states = jax.tree.map(
+            lambda leaf: leaf.swapaxes(0, 1).reshape(1, states.weight.size, *leaf.shape[2:]), states
         )
-        failing = jnp.sum(weight * (year < years).reshape(-1, size), axis=0) / futures.weight.ravel().clip(
-            SMALL
+        self.futures, self.costs, self.key = futures, costs, key
+        self._at_threshold = functools.lru_cache(_KEPT_TABLES)(self._tabulate)
+
+    def __call__(self, thresholds: Sequence[float], repair: str | None) -> LifeTables:
+        each = [self._at_threshold(threshold, repair) for threshold in thresholds]
+        return each[0]._replace(
+            repairs=[tables.repairs[method] for method, tables in enumerate(each)],
+            of_lost=np.array([tables.of_lost[method] for method, tables in enumerate(each)]),
         )
-        weight = weight.ravel() / weight.sum()
-        by_then = jnp.cumsum(jax.ops.segment_sum(weight, year, years + 1))
-        score = (1 / (by_then + _RAREST)).at[-1].set(_SOUND_SHARE)[year]
-        kept = resample(jax.random.fold_in(key, index), weight * score, count)
-        flat = residuals.reshape(len(residuals), -1)
-        return centre[:, 0, kept % size], flat[:, kept], (weight @ score) / (count * score[kept]), failing
 
-    centre, residuals, weight, failing = jax.lax.map(of_component, jnp.arange(simulator.count))
-    return WeightedLives(centre.swapaxes(0, 1), residuals.swapaxes(0, 1), batch.start, weight, failing)
+    def _tabulate(self, threshold: float, repair: str | None) -> LifeTables:
+        inspector = Inspector(self.futures, self.costs, repair)
+        points = min(_POINTS, _POINTS_OF_A_COMPONENT * inspector.count)
+        arrangement = arrange(replace(self.futures, states=self.states), inspector, inspector.methods, points)
+        grid = points // (len(inspector.years) * max(len(arrangement.shared), 1))
+        arrangement = arrangement._replace(grid=max(grid // 2, FEWEST_SHARED))
+        stride = self.states.weight.size // arrangement.futures
+        run = jax.tree.map(lambda leaf: leaf[0, stride // 2 :: stride], self.states)
+        futures = self.futures
+        with np.errstate(all="ignore"):
+            component, *found = _tables(
+                futures, inspector, arrangement, run, threshold, seeds_of(self.key, 1)[0]
+            )
+        order = np.argsort(component, kind="stable")
+        past, mass, repairs, damage = (np.nan_to_num(part[..., order].astype("float32")) for part in found)
+        first_line = np.searchsorted(component[order], np.arange(inspector.count))
+        of_lost = repairs[:, 0, -1, PAST - 1, first_line]
+        if futures.model.system.structure.continuous:
+            mass[0, PAST] += mass[0, :PAST].sum(0)
+            past, mass, repairs = (
+                0 * past,
+                *_by_wear(mass[:, PAST:], repairs[..., PAST:, :], damage[:, :, PAST:]),
+            )
+        else:
+            mass, repairs = mass[:, PAST:], repairs[..., PAST:, :]
+        return LifeTables(
+            component[order], first_line, past, mass, list(np.ascontiguousarray(repairs)), of_lost
+        )
 
 
-@Kernel
-def life_tables(
-    resolved: ResolvedFutures, lives: WeightedLives, costs: Costs, threshold: Array, key: Array
-) -> LifeTables:
-    simulator = Simulator(resolved.futures, costs)
-    index = simulator.index
-    normal_key, uniform_key = jax.random.split(key)
-    random, *shape = lives.residuals.shape
-    noise = standard_normal(normal_key, (random * shape[0] + simulator.campaign_dimension, shape[1]))
-    fresh = noise[: random * shape[0]].reshape(lives.residuals.shape)
-    new_weight = jnp.ones(shape)
-    if resolved.strata is not None:
-        way = (resolved.new_direction * simulator.renews)[..., None]
-        tilt = PathTilt(lives.weight, jnp.ones(shape, bool), way, 1)
-        fresh, new_weight = tilt.new_lives(fresh, jax.random.uniform(uniform_key, shape))
-    residuals = jnp.stack([lives.residuals, simulator.after_repair(lives.residuals, fresh, index)], axis=1)
-    starts = jnp.stack([lives.start, jnp.full_like(lives.start, simulator.now)])
-    both = simulator.prepared(
-        simulator.begin(lives.centre[:, None], residuals, index[None], starts), index[None]
+def _tables(
+    futures: Futures,
+    inspector: Inspector,
+    arrangement: Arrangement,
+    run: FutureStates,
+    threshold: float,
+    seed: Any,
+) -> tuple[Any, ...]:
+    """The lines' components, and `past`, `mass` and `repairs` with the points of the past; and the damage."""
+    lines = lines_of(futures, inspector, arrangement, run, 2, seed)
+    years = inspector.years[:, None, None]
+    of_methods = special().ndtri(uniforms(seed, 1, inspector.campaign_dimension, len(lines.component)))
+    times = times_of(futures, lines, inspector.years)
+    both = [
+        points_of(inspector, lines, life, start, times)
+        for life, start in enumerate([lines.start, futures.now])
+    ]
+    in_place, past = given_the_record(futures, inspector, run, lines, both[0])
+    of_grid, of_own = (part * run.weight / run.weight.sum() for part in line_shares(lines, in_place.sum(0)))
+    weight = np.concatenate([of_grid.sum(-1).ravel(), of_own.ravel()])
+    failed = np.arange(len(in_place))[:, None] < PAST + years - futures.now
+
+    def seen(sees: Callable[..., Array]) -> np.ndarray:
+        thresholds = np.full(len(inspector.methods), threshold)
+        return np.stack(
+            [inspector.look(sees, thresholds, one.lives, years, failed, of_methods) for one in both], -4
+        )
+
+    damage = seen(_damage) if futures.model.system.structure.continuous else in_place[:0]
+    return (
+        lines.component,
+        past * weight,
+        np.stack([in_place * weight, both[1].mass]),
+        seen(Inspector.repairs),
+        damage,
     )
-    continuous = simulator.model.system.structure.continuous
 
-    def row(number: Array) -> tuple[Array, ...]:
-        kind, passed = jnp.divmod(number, len(simulator.years))
-        year = simulator.now + 1 + passed
-        some = jax.tree.map(lambda leaf: leaf[kind], both)
-        seen = simulator.condition(some, index, year)
-        reports = simulator.repairs(seen, index, threshold, noise[random * shape[0] :])
-        if continuous:
-            critical = jax.vmap(jax.vmap(simulator.model.system.components.law.critical))(seen.variables)
-            worn = (seen.damage / critical.clip(SMALL)).clip(0) ** _FULL_WEAR_POWER
-            return worn, worn, jnp.ones(shape), reports
-        survives = 1 - resolved.alone[:, None]
-        earlier = (year - jnp.ceil(some.end).clip(simulator.now + 1)).clip(0)
-        stood = jnp.where(earlier > 0, jnp.exp(earlier * jnp.log(survives.clip(SMALL))), 1)
-        return (
-            as_float(seen.failed),
-            seen.failed * stood,
-            jnp.where(seen.failed, stood * survives, 1),
-            reports,
-        )
 
-    def in_single(number: Array) -> list[Array]:
-        return [jnp.nan_to_num(part).astype("float32") for part in row(number)]
+def _damage(
+    inspector: Inspector, thresholds: Array, condition: Condition, component: Array, campaign: Array
+) -> Array:
+    return condition.damage
 
-    lost, newly_lost, stands, reports = jax.lax.map(in_single, jnp.arange(2 * len(simulator.years)))
-    weights = (part.astype("float32") for part in (lives.weight, new_weight))
-    return LifeTables(*weights, lost, newly_lost, stands, list(reports.swapaxes(0, 1)))  # type: ignore[call-arg, arg-type]
+
+def _by_wear(
+    mass: Float[np.ndarray, "2 points lines"],
+    repairs: Float[np.ndarray, "methods 2 years points lines"],
+    damage: Float[np.ndarray, "2 years points lines"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a structure that reads the damage: tables in which a life is lost by degrees, as it wears."""
+    whole = np.quantile(damage[0, -1], _WORST_SHARE, weights=mass[0], method="inverted_cdf")
+    worn = share(damage, whole).clip(0, 1) ** _WEAR_POWER
+    by_year = np.diff(worn, axis=1, prepend=np.float32(0), append=np.float32(1)).clip(0) * mass[:, None]
+    of_points = np.einsum("mkapl,kypl->mkayl", repairs, by_year, optimize=True)
+    return by_year.sum(2), share(of_points, by_year.sum(2)[:, None])

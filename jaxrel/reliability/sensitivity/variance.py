@@ -136,7 +136,7 @@ def sobol_indices(
         The indices with their 95 % intervals.
 
     Raises:
-        InputError: If an argument is wrong, or the model varies by no more than its rounding.
+        InputError: If the model varies by no more than its rounding.
         ReliabilityError: If the model gave NaN or infinity, and `throw` is set.
 
     Examples:

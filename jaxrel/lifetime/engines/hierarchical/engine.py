@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,11 +70,12 @@ def draw(job: Job, model: LifetimeModel, samples: int) -> Draws:
     if not any(row.component is not None and row.result != "repaired" for row in job.observations):
         for key in keys:
             sample = model.prior(key, -(-samples // RUNS))
-            yield sample, _of_whole_structure(model, sample)
+            yield sample, jnp.asarray(_of_whole_structure(model, sample), float)
         return
     system = pooled(job.system, job.observations)  # the same normals give the same damage
     nesting = choose_nesting(system, job.observations)
-    nodes = max(nesting.nodes, _NODES_FOR_STATES) if nesting.dimension else 1
+    wanted = min(2 * nesting.nodes, _NODES_FOR_STATES) if job.favours_failure else _NODES_FOR_STATES
+    nodes = max(nesting.nodes, wanted) if nesting.dimension else 1
     nesting = nesting._replace(nodes=nodes, dilution=np.inf)
     tables, assignment = histogram_source(system, job.observations, job.windows, nesting)
     tuning, effort, code = run(stages.fit_cells, job, tables, assignment)
@@ -104,10 +106,14 @@ def draw(job: Job, model: LifetimeModel, samples: int) -> Draws:
         }
         normals = common, residuals, prior.time_invariant, campaigns
         sample = Sample(*jax.tree.map(partial(jnp.asarray, dtype=float), normals))
-        yield sample, jnp.asarray(log_weight, float) + _of_whole_structure(model, sample)
+        yield sample, jnp.asarray(log_weight + np.asarray(_of_whole_structure(model, sample)), float)
+
+
+def _of_whole_structure(model: LifetimeModel, sample: Sample) -> Any:
+    """The log-likelihood of the evidence that is not of single components."""
+    return _followed(model, sample) if model.has_global_evidence else np.zeros(len(sample.common))
 
 
 @Kernel
-def _of_whole_structure(model: LifetimeModel, sample: Sample) -> Array:
-    """The log-likelihood of the evidence that is not of single components."""
+def _followed(model: LifetimeModel, sample: Sample) -> Array:
     return jax.vmap(lambda one: model.follow(one).log_likelihood)(sample)

@@ -18,6 +18,10 @@ _INSIDE = 1e-7  # a draw keeps so far from the edges of its bin, which rounding 
 _TAIL_POWER = 0.85
 _STRENGTH = 0.15
 _RAREST = 1e-10
+_FLATTENING = 0.2  # a power of the posterior
+# A plan pools the lines of a measured life over all nodes, so each node needs fewer.
+_FINENESS_FOR_PLANS = 4
+_FINENESS_LIMITS = 1 / 8, 2
 
 
 def draw_states(
@@ -47,7 +51,9 @@ def draw_states(
     rows = chains = 0
     for batch, aim in zip(source.batches, aims, strict=True):
         column = np.repeat(np.arange(len(batch.shape.readers)), batch.shape.readers)
-        for drawn in source.draw(batch, aim, cells, 1, uniforms):
+        shares_the_work = favours_failure and any(batch.shape.measured)
+        fineness = np.clip(_FINENESS_FOR_PLANS / nodes, *_FINENESS_LIMITS) if shares_the_work else 1
+        for drawn in source.draw(batch, aim, cells, fineness, uniforms):
             tables = read(drawn.batch, drawn.points, drawn.reading, source.years)
             readings = [(of_row[rows + i], of_one) for i, of_one in enumerate(tables.log_likelihood)]
             readings += [
@@ -70,6 +76,13 @@ def draw_states(
     points = len(cells.grid)
     start = (np.arange(source.groups)[:, None] * nodes + node) * points
     point = count_below(inner.cumsum(-1).ravel(), start, points, uniforms(*start.shape))
+    if favours_failure:  # in half of the states, one group's factor comes from a flatter distribution
+        flatter = normalised(_FLATTENING * log_inner)[0]
+        is_flat = (2 * source.groups * uniforms(len(node))).astype(int) == np.arange(source.groups)[:, None]
+        point = np.where(
+            is_flat, count_below(flatter.cumsum(-1).ravel(), start, points, uniforms(*start.shape)), point
+        )
+        log_weight = log_weight - np.log((1 + share(flatter, inner).ravel()[start + point].mean(0)) / 2)
 
     measured = sum(any(drawn.batch.shape.measured) for drawn, *_ in observed)
     picker = None

@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxrel.core.errors import is_traced, require, unknown
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import BriefKernel
 from jaxrel.core.ratio import Ratio, ratio
-from jaxrel.core.special import SMALL, as_float, safe_log
+from jaxrel.core.special import SMALL, safe_log
 from jaxrel.lifetime import Band
 from jaxrel.lifetime.result import MEASURES, checked_target_beta, probability_of
 from jaxrel.variables.marginal import parameter
@@ -23,29 +23,24 @@ _NUMBERS = "mean", "lower", "upper", "campaigns", "inspections", "repairs", "ris
 
 
 class Costs(eqx.Module):
-    """In any one currency. A `campaign` is paid in each year with an inspection or a repair.
+    """In any one currency. A `campaign` is paid whenever there is an inspection or a repair.
 
     Args:
-        campaign: The cost of a year with any work.
+        campaign: The cost of going out to do any work.
         inspection: For each method that a plan may use, its cost for one component.
         repair: One number, or one for each component; a plan's repairs then renew only the initial defect.
             Or a dict from the names of the system's repairs to such costs; a plan then makes one of those.
         failure: The cost of the structure's failure.
         discount_rate: Yearly, such as 0.02.
-
-    Raises:
-        InputError: If a cost is negative, or has the wrong shape.
     """
 
     campaign: Array
     inspection: Float[Array, " methods"]
-    repair: Array
     failure: Array
     discount_rate: Array
     methods: tuple[str, ...] = eqx.field(static=True)
     repairs: tuple[str, ...] = eqx.field(static=True)  # those that are named
-    prices: tuple[Array, ...]  # of each kind of repair; `repair` is that of the one in use
-    in_use: Float[Array, " kinds"]  # marks it
+    prices: tuple[Array, ...]  # of each kind of repair
 
     def __init__(
         self,
@@ -74,34 +69,27 @@ class Costs(eqx.Module):
             for price in (repair.values() if isinstance(repair, Mapping) else [repair])
         ]
         require(len(prices) > 0, "Costs: repair must name at least one kind of repair")
-        self.repair = prices[0]
         self.prices = tuple(prices)
-        self.in_use = as_float(np.eye(len(prices))[0])
         self.discount_rate = amount("discount_rate", discount_rate)
         require(self.discount_rate < 1, "Costs: discount_rate is a share, such as 0.02 for 2 %")
 
 
-def with_repair(costs: Costs, name: str | None) -> Costs:
-    """The costs of a plan that makes this kind of repair. With one kind or none, the name may be None."""
-    if name is None:
-        require(
-            len(costs.repairs) < 2, f"the schedule must name its repair: one of {', '.join(costs.repairs)}"
-        )
-        return costs
-    require(name in costs.repairs, f"the costs have an {unknown('repair', name, costs.repairs)}")
-    number = costs.repairs.index(name)
-    chosen = costs.prices[number], as_float(np.eye(len(costs.repairs))[number])
-    return (
-        eqx.tree_at(lambda old: (old.repair, old.in_use), costs, chosen) if len(costs.repairs) > 1 else costs
-    )
+class StepSums(NamedTuple):
+    """Weighted sums over the futures of a run, or of each run."""
+
+    stands: Float[Array, "*runs"]  # now
+    # To stand until a step and fail in it; and to stand now and fail in a year of that step's state.
+    chances: Float[Array, "*runs steps 2"]
+    spent: Float[Array, "*runs campaigns 3"]  # on the campaign, the inspections and the repairs
 
 
 class Totals(NamedTuple):
-    """With futures along a last axis, or their weighted sums in each run along a first."""
+    """Weighted sums over the futures of each run."""
 
-    parts: Array  # discounted campaigns, inspections, repairs and risk
-    annual: Array  # over the remaining years
-    fails: Array  # likewise, the chance to stand until each year and to fail in it
+    stands: Float[Array, " runs"]  # now
+    parts: Float[Array, "runs 4"]  # discounted campaigns, inspections, repairs and risk
+    annual: Float[Array, "runs years"]
+    fails: Float[Array, "runs years"]  # to stand until each year, and to fail in it
 
 
 class Cost(eqx.Module):
@@ -116,8 +104,8 @@ class Cost(eqx.Module):
         repairs: That of repairs.
         risk: That of failure.
         annual: The failure probability in each remaining year, averaged over what inspections may find.
-        hazard: The same, for a structure that has stood until that year. A plan of an earlier release has
-        none. cumulative: The probability to fail between now and each year; likewise.
+        hazard: The same, for a structure that has stood until that year.
+        cumulative: The probability to fail between now and each year.
     """
 
     mean: Array
@@ -128,8 +116,8 @@ class Cost(eqx.Module):
     repairs: Array
     risk: Array
     annual: Band
-    hazard: Band | None = None
-    cumulative: Band | None = None
+    hazard: Band
+    cumulative: Band
 
     def keeps(self, min_beta: float, target_on: str = "annual") -> bool:
         """Whether the estimate keeps a target in every remaining year.
@@ -140,20 +128,18 @@ class Cost(eqx.Module):
 
         Returns:
             True if it does.
-
-        Raises:
-            InputError: If the target is no index, or the cost has no such measure.
         """
         checked_target_beta(min_beta, "min_beta")
+        require(target_on in MEASURES, unknown("measure", target_on, MEASURES))
+        require(
+            ~np.isnan(getattr(self, target_on).log_probability),
+            f"this cost was saved without its {target_on}",
+        )
         return self._keeps(min_beta, target_on)
 
     def _keeps(self, min_beta: float, target_on: str) -> bool:
         """For any number, such as the target of a saved plan."""
-        known = [name for name in MEASURES if getattr(self, name) is not None]
-        require(target_on in known, unknown("measure", target_on, known))
-        return bool(
-            np.max(np.asarray(getattr(self, target_on).log_probability)) <= np.log(probability_of(min_beta))
-        )
+        return bool(np.max(getattr(self, target_on).log_probability) <= np.log(probability_of(min_beta)))
 
     @property
     def spending(self) -> Array:
@@ -174,7 +160,8 @@ class Cost(eqx.Module):
         Returns:
             Its attributes by name.
         """
-        bands = {name: band.to_dict() for name in MEASURES if (band := getattr(self, name)) is not None}
+        known = [name for name in MEASURES if not np.isnan(getattr(self, name).log_probability).all()]
+        bands = {name: getattr(self, name).to_dict() for name in known}
         return {name: float(getattr(self, name)) for name in _NUMBERS} | bands
 
     @staticmethod
@@ -188,24 +175,20 @@ class Cost(eqx.Module):
             The cost.
         """
         numbers = {name: jnp.asarray(float(content[name])) for name in _NUMBERS}
-        later = {name: Band.from_dict(content[name]) for name in ("hazard", "cumulative") if name in content}
-        return Cost(**numbers, annual=Band.from_dict(content["annual"]), **later)  # type: ignore[arg-type]
+        return Cost(**numbers, **{name: Band.from_dict(content[name]) for name in MEASURES})  # type: ignore[arg-type]
 
 
-@Kernel
-def summary(sums: Totals, weight: Float[Array, " runs"], failure: Array, unseen: Array) -> Cost:
-    """`unseen` is a probability of failure that every sample may have missed."""
-    mean, _, half = ratio(sums.parts.sum(1), weight)
-    campaigns, inspections, repairs, risk = sums.parts.sum(0) / weight.sum()
+@BriefKernel
+def summary(totals: Totals, failure: Array, unseen: Array, makes_sense: Array) -> Cost:
+    """`unseen` is a probability of failure that every future may have missed."""
+    stands, parts, annual, fails = (part * jnp.where(makes_sense, 1, jnp.nan) for part in totals)
+    mean, _, half = ratio(parts.sum(1), stands)
     most = mean + jnp.hypot(half, jax.lax.stop_gradient(failure * unseen))
-    failed = jnp.cumsum(sums.fails, axis=1)
-    stood = (weight[:, None] - failed + sums.fails).clip(SMALL)
-    annual = _band(ratio(sums.annual, weight), unseen)
-    hazard = _band(jax.vmap(ratio, 1)(sums.fails, stood), unseen)
-    cumulative = _band(ratio(failed, weight), unseen)
-    return Cost(
-        mean, (mean - half).clip(0), most, campaigns, inspections, repairs, risk, annual, hazard, cumulative
-    )
+    failed = jnp.cumsum(fails, axis=1)
+    stood = jnp.maximum(stands[:, None] - failed + fails, SMALL)
+    by_year = ratio(annual, stands), jax.vmap(ratio, 1)(fails, stood), ratio(failed, stands)
+    bands = (_band(estimate, unseen) for estimate in by_year)
+    return Cost(mean, (mean - half).clip(0), most, *(parts.sum(0) / stands.sum()), *bands)
 
 
 def _band(estimate: Ratio, unseen: Array) -> Band:

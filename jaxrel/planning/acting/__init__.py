@@ -1,0 +1,1 @@
+"""From a plan and the futures to the expected cost."""

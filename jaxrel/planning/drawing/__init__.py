@@ -1,0 +1,1 @@
+"""Draws the futures, with those that fail over-represented."""
