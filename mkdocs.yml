@@ -31,6 +31,7 @@ nav:
           - guide/app.md
           - guide/assess.md
           - guide/planning.md
+          - guide/optimise-a-plan.md
       - Limit states:
           - guide/limit-states.md
           - guide/systems.md
@@ -50,7 +51,6 @@ nav:
       - notebooks/girder-and-monitoring.md
       - notebooks/networks.md
       - notebooks/from-data-to-factors.md
-      - notebooks/design-and-plan.md
   - Reference:
       - reference/command-line.md
       - reference/case-file.md
