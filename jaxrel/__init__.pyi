@@ -129,6 +129,7 @@ from .structures import (
     CapacityTable as CapacityTable,
     CutSets as CutSets,
     Daniels as Daniels,
+    Fleet as Fleet,
     Frame as Frame,
     Girder as Girder,
     KOutOfN as KOutOfN,

@@ -102,6 +102,7 @@ def run(
     observations: Path | None,
     *,
     smooth: bool,
+    until: int | None,
     engine: str,
     target_cov: float | None,
     budget: float,
@@ -117,7 +118,7 @@ def run(
     check_output(report, (".html", ".htm"))
     if distributed:
         join_hosts()
-    loaded = _load(case, observations)
+    loaded = _load(case, observations, until)
     key = jax.random.key(seed)
     spread = int(devices) if devices and devices.isdecimal() else devices or ("all" if distributed else None)
     options: dict[str, Any] = {"smooth": smooth, "engine": engine, "target_cov": target_cov, "budget": budget}
@@ -155,6 +156,8 @@ def plan(
     observations: Path | None,
     *,
     now: int | None,
+    until: int | None,
+    fixed: bool,
     min_beta: float | None,
     budget: float | None,
     effort: float,
@@ -167,7 +170,7 @@ def plan(
     check_output(out, (".csv", ".json"))
     check_output(report, (".html", ".htm"))
     checked_target_beta(min_beta, "--min-beta")
-    loaded = _load(case, observations)
+    loaded = _load(case, observations, until)
     costs = loaded.costs
     if costs is None:
         raise InputError(
@@ -228,13 +231,13 @@ def serve(case: str, observations: Path | None, *, port: int, seed: int, browser
     server.serve(loaded, port, seed=seed, browser=browser and sys.stdout.isatty())
 
 
-def _load(case: str, observations: Path | None) -> Case:
+def _load(case: str, observations: Path | None, until: int | None = None) -> Case:
     """The doubts about its tables stay with the case, and each command shows them in its own way."""
     if jax.default_backend() == "tpu":  # it has no float64, but cannot be asked before the hosts have joined
         jax.config.update("jax_enable_x64", False)
     with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
         if case in catalogue.paths() and not Path(case).is_file():
-            return read_case(catalogue.paths()[case], observations=observations)
+            return read_case(catalogue.paths()[case], observations=observations, until=until)
         if not Path(case).exists() and not Path(case).suffix:
             raise InputError(f"no such file, and {unknown('example', case, catalogue.titles())}")
-        return read_case(case, observations=observations)
+        return read_case(case, observations=observations, until=until)

@@ -48,6 +48,10 @@ Seed = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print all results as JSON.")]
 Out = Annotated[Path | None, typer.Option(help="Write the results to a .csv or .json file.")]
 Report = Annotated[Path | None, typer.Option(help="Write a report to an .html file.")]
+Until = Annotated[
+    int | None,
+    typer.Option(help="Go on beyond the case's years, to this year of the life or calendar year."),
+]
 Revision = Annotated[str, typer.Option(help="The revision that the report carries, such as B.")]
 
 
@@ -68,6 +72,7 @@ def run(
             help="Use later observations for earlier years too. By default each year uses those until then.",
         ),
     ] = False,
+    until: Until = None,
     engine: Annotated[
         str, typer.Option(help="The method of computation: auto, hierarchical, sampling, dbn, weighting.")
     ] = "auto",
@@ -105,6 +110,10 @@ def plan(
         int | None,
         typer.Option(help="The present year of the life. By default it is the last year of the record."),
     ] = None,
+    until: Until = None,
+    fixed: Annotated[
+        bool, typer.Option("--fixed", help="Find a fixed schedule, and not a plan that reacts to findings.")
+    ] = False,
     min_beta: Annotated[
         float | None,
         typer.Option(
@@ -128,7 +137,7 @@ def plan(
     report: Report = None,
     revision: Revision = "0",
 ) -> None:
-    """Find what to inspect, and when, at the least expected cost."""
+    """Find what to inspect, and what to do after each result, at the least expected cost."""
     _perform("plan", **locals())
 
 

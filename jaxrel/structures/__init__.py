@@ -1,6 +1,7 @@
 """The capacity of a damaged structure, and the load on it."""
 
 from jaxrel.structures.daniels import Daniels
+from jaxrel.structures.fleet import Fleet
 from jaxrel.structures.frame import Frame
 from jaxrel.structures.girder import Girder
 from jaxrel.structures.limit_analysis import Bar
@@ -16,6 +17,7 @@ __all__ = [
     "CapacityTable",
     "CutSets",
     "Daniels",
+    "Fleet",
     "Frame",
     "Girder",
     "KOutOfN",

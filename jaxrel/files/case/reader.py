@@ -17,7 +17,7 @@ from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.case.laws import components_by_law, joined, with_assumed_correlation
 from jaxrel.files.case.loads import load_of
 from jaxrel.files.case.methods import METHODS
-from jaxrel.files.case.planning import CostsSection, PlanningSection
+from jaxrel.files.case.planning import CostsSection, PlanningSection, extended_life
 from jaxrel.files.case.repairs import RepairSection
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
 from jaxrel.files.case.selection import selected
@@ -183,7 +183,7 @@ class _ChangeSection(Section):
 
     def build(self, context: Context) -> Change:
         with at("from_year"):
-            require_count("the year of the life", self.from_year, 1, context.years)
+            require_count("the year of the life", self.from_year, 1, context.until)
         with at("components"):
             chosen = None if self.components is None else selected(self.components, context)
         names = None if chosen is None else [context.names[place] for place in chosen]
@@ -192,7 +192,7 @@ class _ChangeSection(Section):
         )
 
 
-def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
+def read_case(path: FilePath, *, observations: FilePath | None = None, until: int | None = None) -> Case:
     """The case in a TOML file, with its tables.
 
     Whatever a table has that was left out and may matter is raised as an `AssumptionWarning`.
@@ -200,6 +200,7 @@ def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
     Args:
         path: The case file.
         observations: A table that replaces the record which the case names.
+        until: A later end of the life than the case's `years`: a year of the life, or a calendar year.
 
     Raises:
         InputError: If a file cannot be read. The message names the place and the cause.
@@ -213,13 +214,20 @@ def read_case(path: FilePath, *, observations: FilePath | None = None) -> Case:
     def beside(name: str) -> Source:
         return Source.at(Path(path).parent / name.replace("\\", "/"))
 
-    case = parse_case(Source.at(path), beside, None if observations is None else Source.at(observations))
+    case = parse_case(
+        Source.at(path), beside, None if observations is None else Source.at(observations), until
+    )
     for doubt in reading_doubts(case):
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
     return case
 
 
-def parse_case(source: Source, open_table: Callable[[str], Source], record: Source | None = None) -> Case:
+def parse_case(
+    source: Source,
+    open_table: Callable[[str], Source],
+    record: Source | None = None,
+    until: int | None = None,
+) -> Case:
     """It reads nothing but what `open_table` gives for the names in the case."""
     require(
         len(source.content) <= MAX_CASE_BYTES, f"{source.name}: a case may have {MAX_CASE_BYTES >> 20} MB"
@@ -235,10 +243,13 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
         with at("observations"):
             record_file, choices = table_file(case.observations or "", of_results=True)
         context = Context(open_table, case.units, re.findall(r"\w+", text), choices)
-        variants, drawing = _systems(case, context)
-        system, calibrations = next(iter(variants.values()))
         with at("commissioned"):
             commissioned = _date(case.commissioned)
+        with at("years"):
+            context.years = require_count("it", case.years, 1, MAX_YEARS)
+        context.until = extended_life(context.years, until, commissioned)
+        variants, drawing = _systems(case, context)
+        system, calibrations = next(iter(variants.values()))
         with at("target_beta"):
             target_beta = checked_target_beta(case.target_beta, "it")
         with at("target_on"):
@@ -247,7 +258,7 @@ def parse_case(source: Source, open_table: Callable[[str], Source], record: Sour
             costs = None if case.costs is None else parse(CostsSection, case.costs).build(context, system)
         with at("planning"):
             planning = None if case.planning is None else parse(PlanningSection, case.planning)
-            limits = {} if planning is None else planning.build(context, costs, commissioned)
+            limits = {} if planning is None else planning.build(context, system, costs, commissioned)
         with at("observations"):
             own_record = context.file(record_file) if record is None and record_file else None
     except InputError as error:
@@ -302,8 +313,6 @@ def _date(value: Any) -> datetime.date | None:
 
 def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant], Drawing | None]:
     """The system, or both if the dependence is open; and its drawing."""
-    with at("years"):
-        context.years = require_count("it", case.years, 1, MAX_YEARS)
     with at("components"):
         parse(_ComponentsSection, case.components).fill(context)
     with at("deterioration"):
@@ -332,7 +341,7 @@ def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant],
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
         rest: dict[str, Any] = {"methods": methods, "repairs": repairs, "changes": changes}
-        system_of: Any = partial(System, structure=structure, load=load, years=case.years, **rest)
+        system_of: Any = partial(System, structure=structure, load=load, years=context.until, **rest)
         system = system_of(components)
     with at("drawing"):
         sketch = None if case.drawing is None else parse(Sketch, case.drawing)

@@ -70,7 +70,8 @@ class Context:
     table: ComponentTable | None = None
     files: dict[str, Source] = field(default_factory=dict)
     capacities: Reading | None = None
-    years: int = 0
+    years: int = 0  # as the case has them
+    until: int = 0  # the last year that is looked at, which may be later
     chosen: list[int] | None = None  # the rows of the table that `names` are, within one of several laws
     calibrations: list[CrackCalibration] = field(default_factory=list)
     unstated: set[str] = field(default_factory=set)  # the hotspots from S-N lives with no stated correlation

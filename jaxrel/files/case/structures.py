@@ -82,6 +82,11 @@ class _SeriesSection(_LogicSection):
         return structures.Series(len(self.grouped(context)), **self.options(context))
 
 
+class _FleetSection(_WithMembersSection):
+    def build(self, context: Context) -> structures.Structure:
+        return structures.Fleet(len(self.grouped(context)), members=self.given_members(context))
+
+
 class _ParallelSection(_LogicSection):
     def build(self, context: Context) -> structures.Structure:
         return structures.Parallel(len(self.grouped(context)), **self.options(context))
@@ -176,6 +181,7 @@ def _require_all_used(structure: structures.Structure, context: Context) -> None
 
 STRUCTURES: dict[str, Any] = {
     "series": _SeriesSection,
+    "fleet": _FleetSection,
     "parallel": _ParallelSection,
     "k-out-of-n": _KOutOfNSection,
     "cut-sets": _CutSetsSection,

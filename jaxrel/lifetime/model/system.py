@@ -16,7 +16,8 @@ from jaxrel.lifetime.model.changes import Change, check_changes, load_factors, w
 from jaxrel.lifetime.model.components import Components, declared
 from jaxrel.lifetime.model.repair import Repair
 from jaxrel.observations import Condition, Likelihood, LoadGauge, Method
-from jaxrel.structures import Capacity, Load, Structure
+from jaxrel.structures import Capacity, Fleet, Load, Structure
+from jaxrel.structures.fleet import check_fleet
 from jaxrel.variables import Marginal
 from jaxrel.variables.vector import RandomVector, Values
 
@@ -73,6 +74,8 @@ class System(eqx.Module):
         members = len(self.member_components)
         needed = self.structure.size
         require(needed in (None, members), f"the structure has {needed} members, but {members} are given")
+        if isinstance(self.structure, Fleet):
+            check_fleet(self.components.names, self.member_components, self.load)
         variables = declared(self.components)
         for name, repair in self.repairs.items():
             require(isinstance(repair, Repair), f"repair {name!r} must be a Repair, not {repair!r}")

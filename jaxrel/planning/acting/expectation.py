@@ -18,10 +18,12 @@ from jaxrel.core.noise import checked_key
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
 from jaxrel.planning.acting import survival
+from jaxrel.planning.acting.bills import Bills, schedule_bills
+from jaxrel.planning.acting.fleet import fleet_totals
 from jaxrel.planning.acting.histories import Correction, correction
 from jaxrel.planning.acting.lines import arranged
 from jaxrel.planning.acting.members import member_tables
-from jaxrel.planning.acting.renewal import loss_tables
+from jaxrel.planning.acting.renewal import LossTables, loss_tables
 from jaxrel.planning.acting.simulation import over_present_states, simulated_sums
 from jaxrel.planning.acting.uniforms import seeds_of
 from jaxrel.planning.model.costs import Cost, Costs, StepSums, Totals, summary
@@ -94,7 +96,9 @@ def expected(
 
 
 def summarised(futures: Futures, inspector: Inspector, totals: Totals, makes_sense: Any = True) -> Cost:
-    result = summary(totals, inspector.costs.failure, futures.unseen, library().asarray(makes_sense))
+    result = summary(
+        totals, inspector.costs.failure, futures.unseen, library().asarray(makes_sense), inspector.is_fleet
+    )
     if not is_traced(result):
         Result(jnp.asarray(Status.UNDEFINED if np.isnan(result.mean) else Status.OK)).checked(True)
     return result
@@ -134,14 +138,22 @@ def _refuse_gradient(primals: Any, tangents: Any) -> Any:
 
 
 def _summed(futures: Futures, inspector: Inspector, schedule: Schedule, key: Array) -> Totals:
-    xp = library()
     schedule = on_host(schedule)
     steps = Steps.of(schedule.years, futures.now, inspector.last)
     seeds = seeds_of(key, len(futures.states.weight))
     futures, arrangement = arranged(replace(futures, states=on_host(futures.states)), inspector, seeds)
-    tables = member_tables(
-        inspector, loss_tables(futures, inspector, arrangement, schedule, steps, seeds), steps
-    )
+    losses = loss_tables(futures, inspector, arrangement, schedule, steps, seeds)
+    return totals_of(futures, inspector, losses, schedule_bills(inspector, schedule), steps, seeds[0])
+
+
+def totals_of(
+    futures: Futures, inspector: Inspector, losses: LossTables, bills: Bills, steps: Steps, seed: Any
+) -> Totals:
+    """From what a plan does to each component."""
+    xp = library()
+    tables = member_tables(inspector, losses, steps)
+    if inspector.is_fleet:
+        return fleet_totals(futures, inspector, tables, bills, steps)
 
     states = futures.states.joined()
     time_invariant = states.time_invariant
@@ -158,42 +170,39 @@ def _summed(futures: Futures, inspector: Inspector, schedule: Schedule, key: Arr
         every = states.sets.weight.shape[1]
         some = max(round(_HISTORIES * every), 1)
         sets = LossSets(states.sets.lost[:, :some], states.sets.weight[:, :some] * every / some)
-        histories = correction(*given, sets, tables, transitions, singles, steps, seeds[0])
+        histories = correction(*given, sets, tables, transitions, singles, steps, seed)
 
-    stood = stands - xp.cumsum(chances[:, 0], 0)
-    repairs = (stood * standing.bill)[steps.of_campaign]
-    sums = StepSums(stands, chances, xp.stack([0 * repairs, 0 * repairs, repairs], 1))
-
-    def by_run(values: Float[Array, "*some futures"]) -> Float[Array, "runs *some"]:
-        weighted = (values * states.weight).reshape(*values.shape[:-1], *futures.states.weight.shape)
-        return xp.moveaxis(weighted.sum(-1), -1, 0)
-
-    return _by_year(
-        inspector, steps, _corrected(inspector, schedule, steps, *jax.tree.map(by_run, (sums, histories)))
-    )
-
-
-def _corrected(
-    inspector: Inspector, schedule: Schedule, steps: Steps, sums: StepSums, histories: Correction | None
-) -> StepSums:
-    """With the correction of the `histories`, and with the bills that are paid while the structure stands."""
-    xp = library()
-    stands, chances = sums.stands, sums.chances
+    stood = (stands - xp.cumsum(chances[:, 0], 0))[steps.of_campaign]
+    campaigns = on_host(inspector.costs.campaign) * (1 - xp.prod(1 - bills.work, 1))
+    repairs = standing.bill[steps.of_campaign] if bills.repairs is None else bills.repairs.sum(1)
+    spent = xp.stack([stood * bill for bill in (campaigns, bills.inspections.sum(1), repairs)], 1)
+    sums = jax.tree.map(partial(_by_run, futures), StepSums(stands, chances, spent))
     if histories is not None:
-        stands = stands + histories.stands[:, 0] - histories.stands[:, 1]
-        true, taken = histories.chances.swapaxes(0, 1)
-        whole = chances.sum(0)
-        untold = _UNTOLD * whole
-        ratio = 1 + share(true.sum(0) - taken.sum(0), taken.sum(0) + untold)
-        # The last term adds nothing to the sum of the runs, and gives their spread the ratio's error.
-        noise = (true - ratio * taken) * share(whole, taken.sum(0) + untold)
-        chances = chances * ratio + constant(noise - noise.mean(0))
-    stood = (stands[:, None] - xp.cumsum(chances[..., 0], 1))[:, steps.of_campaign]
-    costs = on_host(inspector.costs)
-    campaigns = costs.campaign * (1 - xp.prod(1 - schedule.inspections.sum(2), 1))
-    inspections = (schedule.inspections * costs.inspection).sum((1, 2))
-    bills = xp.stack([campaigns, inspections, 0 * campaigns], 1)
-    return StepSums(stands, chances, sums.spent + stood[..., None] * bills)
+        sums = _corrected(steps, sums, jax.tree.map(partial(_by_run, futures), histories))
+    return _by_year(inspector, steps, sums)
+
+
+def _by_run(futures: Futures, values: Float[Array, "*some futures"]) -> Float[Array, "runs *some"]:
+    weight = futures.states.weight
+    return library().moveaxis((values.reshape(*values.shape[:-1], *weight.shape) * weight).sum(-1), -1, 0)
+
+
+def _corrected(steps: Steps, sums: StepSums, histories: Correction) -> StepSums:
+    """By the `histories`. The bills follow the chance to stand."""
+    xp = library()
+    stands = sums.stands + histories.stands[:, 0] - histories.stands[:, 1]
+    true, taken = histories.chances.swapaxes(0, 1)
+    whole = sums.chances.sum(0)
+    untold = _UNTOLD * whole
+    ratio = 1 + share(true.sum(0) - taken.sum(0), taken.sum(0) + untold)
+    # The last term adds nothing to the sum of the runs, and gives their spread the ratio's error.
+    noise = (true - ratio * taken) * share(whole, taken.sum(0) + untold)
+    chances = sums.chances * ratio + constant(noise - noise.mean(0))
+
+    def stood(stands: Any, chances: Any) -> Any:
+        return (stands[:, None] - xp.cumsum(chances[..., 0], 1))[:, steps.of_campaign, None]
+
+    return StepSums(stands, chances, sums.spent * share(stood(stands, chances), stood(*sums[:2])))
 
 
 def _by_year(inspector: Inspector, steps: Steps, sums: StepSums) -> Totals:
@@ -214,5 +223,7 @@ def _by_year(inspector: Inspector, steps: Steps, sums: StepSums) -> Totals:
     risk = on_host(inspector.costs.failure) * (fails * inspector.discount(inspector.years)).sum(
         1, keepdims=True
     )
-    spent = (sums.spent * inspector.discount(steps.time)[:, None]).sum(1)
-    return Totals(sums.stands, xp.concatenate([spent, risk], 1), annual, fails)
+    spent = sums.spent * inspector.discount(steps.time)[:, None]
+    by_year = spent.sum(2) @ steps.in_years(inspector.now, inspector.last)
+    parts = xp.concatenate([spent.sum(1), risk], 1)
+    return Totals(sums.stands, parts, annual[:, None], fails[:, None], by_year[:, None])

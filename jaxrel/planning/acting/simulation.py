@@ -19,6 +19,7 @@ from jaxrel.core.arrays import each, share
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.special import SMALL, as_float
 from jaxrel.lifetime.model.history import Sample
+from jaxrel.planning.acting.fleet import refuse_fleet
 from jaxrel.planning.acting.lines import (
     Arrangement,
     arranged,
@@ -61,6 +62,7 @@ def over_present_states(
     futures: Futures, inspector: Inspector, function: Callable[[PresentStates, Array], T], key: Array
 ) -> T:
     """`function(states, key)` of each run. Only under a trace."""
+    refuse_fleet(inspector)
     runs = len(futures.states.weight)
     seeds = seeds_of(key, runs)
     futures, arrangement = arranged(futures, inspector, seeds)

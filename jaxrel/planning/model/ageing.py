@@ -27,6 +27,7 @@ from jaxrel.observations import Condition, Method
 from jaxrel.observations.method import indication
 from jaxrel.planning.model.chunks import at_points, over_axes, with_axes
 from jaxrel.planning.model.survey import Layout
+from jaxrel.structures import Fleet
 from jaxrel.structures.structure import state_index
 from jaxrel.variables.vector import Values
 
@@ -74,6 +75,15 @@ class Ageing(eqx.Module):
     @property
     def member_of(self) -> Int[np.ndarray, " components"]:
         return np.argsort(self.columns.ravel())[-self.count :] % self.columns.shape[1]
+
+    @property
+    def is_fleet(self) -> bool:
+        return isinstance(self.model.system.structure, Fleet)
+
+    @property
+    def asset_of(self) -> Int[np.ndarray, " components"]:
+        """A structure that is no fleet is one asset."""
+        return self.member_of * self.is_fleet
 
     @property
     def has_joint_losses(self) -> bool:
@@ -146,6 +156,9 @@ class Ageing(eqx.Module):
         """The chance of any of each member's components' independent events."""
         parts = ((chances[column].T * (column >= 0)).T for column in self.columns)
         return reduce(lambda one, other: one + (1 - one) * other, parts)
+
+    def sum_of_member(self, values: Float[Any, "components *some"]) -> Float[Any, "members *some"]:
+        return sum((values[column].T * (column >= 0)).T for column in self.columns)
 
     def log_stands(
         self,

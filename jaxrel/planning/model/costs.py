@@ -30,14 +30,21 @@ class Costs(eqx.Module):
         inspection: For each method that a plan may use, its cost for one component.
         repair: One number, or one for each component; a plan's repairs then renew only the initial defect.
             Or a dict from the names of the system's repairs to such costs; a plan then makes one of those.
-        failure: The cost of the structure's failure.
+        failure: The cost of the structure's failure; in a fleet, of each asset's.
         discount_rate: Yearly, such as 0.02.
+        visit: In a fleet, the cost of going to an asset in a campaign. This and the next two are one number,
+            or one for each asset.
+        income: Of a year in service. With it, a plan gives the best year to stop.
+        decommissioning: The cost of stopping.
     """
 
     campaign: Array
     inspection: Float[Array, " methods"]
     failure: Array
     discount_rate: Array
+    visit: Array
+    income: Array | None
+    decommissioning: Array
     methods: tuple[str, ...] = eqx.field(static=True)
     repairs: tuple[str, ...] = eqx.field(static=True)  # those that are named
     prices: tuple[Array, ...]  # of each kind of repair
@@ -50,6 +57,9 @@ class Costs(eqx.Module):
         repair: ArrayLike | Mapping[str, ArrayLike],
         failure: ArrayLike,
         discount_rate: ArrayLike = 0.0,
+        visit: ArrayLike = 0.0,
+        income: ArrayLike | None = None,
+        decommissioning: ArrayLike = 0.0,
     ) -> None:
         def amount(name: str, value: Any, axes: int = 0) -> Array:
             array = parameter(self, name, value)
@@ -72,6 +82,9 @@ class Costs(eqx.Module):
         self.prices = tuple(prices)
         self.discount_rate = amount("discount_rate", discount_rate)
         require(self.discount_rate < 1, "Costs: discount_rate is a share, such as 0.02 for 2 %")
+        self.visit = amount("visit", visit, 1)
+        self.income = None if income is None else amount("income", income, 1)
+        self.decommissioning = amount("decommissioning", decommissioning, 1)
 
 
 class StepSums(NamedTuple):
@@ -84,12 +97,13 @@ class StepSums(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Weighted sums over the futures of each run."""
+    """Weighted sums over the futures of each run. A structure that is no fleet is one asset."""
 
     stands: Float[Array, " runs"]  # now
     parts: Float[Array, "runs 4"]  # discounted campaigns, inspections, repairs and risk
-    annual: Float[Array, "runs years"]
-    fails: Float[Array, "runs years"]  # to stand until each year, and to fail in it
+    annual: Float[Array, "runs assets years"]
+    fails: Float[Array, "runs assets years"]  # to stand until each year, and to fail in it
+    spent: Float[Array, "runs assets years+1"]  # discounted: now, and in each year
 
 
 class Cost(eqx.Module):
@@ -99,13 +113,15 @@ class Cost(eqx.Module):
         mean: The whole.
         lower: The lower end of its 95 % interval.
         upper: The upper end.
-        campaigns: The part that campaigns cost.
+        campaigns: The part that campaigns cost, with a fleet's visits.
         inspections: That of inspections.
         repairs: That of repairs.
         risk: That of failure.
         annual: The failure probability in each remaining year, averaged over what inspections may find.
         hazard: The same, for a structure that has stood until that year.
         cumulative: The probability to fail between now and each year.
+        by_asset: For a fleet, those three by name, over assets and years. The three above are then those of
+            the worst asset in each year.
     """
 
     mean: Array
@@ -118,6 +134,7 @@ class Cost(eqx.Module):
     annual: Band
     hazard: Band
     cumulative: Band
+    by_asset: dict[str, Band] | None = None
 
     def keeps(self, min_beta: float, target_on: str = "annual") -> bool:
         """Whether the estimate keeps a target in every remaining year.
@@ -141,6 +158,11 @@ class Cost(eqx.Module):
         """For any number, such as the target of a saved plan."""
         return bool(np.max(getattr(self, target_on).log_probability) <= np.log(probability_of(min_beta)))
 
+    def _of_assets(self, measure: str) -> Band:
+        """Over assets and years, in NumPy. A structure that is no fleet is one asset."""
+        band = getattr(self, measure) if self.by_asset is None else self.by_asset[measure]
+        return jax.tree.map(np.atleast_2d, band)
+
     @property
     def spending(self) -> Array:
         """All but the risk: what a budget limits."""
@@ -162,6 +184,8 @@ class Cost(eqx.Module):
         """
         known = [name for name in MEASURES if not np.isnan(getattr(self, name).log_probability).all()]
         bands = {name: getattr(self, name).to_dict() for name in known}
+        if self.by_asset is not None:
+            bands["by_asset"] = {name: band.to_dict() for name, band in self.by_asset.items()}
         return {name: float(getattr(self, name)) for name in _NUMBERS} | bands
 
     @staticmethod
@@ -175,20 +199,26 @@ class Cost(eqx.Module):
             The cost.
         """
         numbers = {name: jnp.asarray(float(content[name])) for name in _NUMBERS}
-        return Cost(**numbers, **{name: Band.from_dict(content[name]) for name in MEASURES})  # type: ignore[arg-type]
+        bands: dict[str, Any] = {name: Band.from_dict(content[name]) for name in MEASURES}
+        if "by_asset" in content:
+            bands["by_asset"] = {name: Band.from_dict(content["by_asset"][name]) for name in MEASURES}
+        return Cost(**numbers, **bands)
 
 
 @BriefKernel
-def summary(totals: Totals, failure: Array, unseen: Array, makes_sense: Array) -> Cost:
+def summary(totals: Totals, failure: Array, unseen: Array, makes_sense: Array, is_fleet: bool) -> Cost:
     """`unseen` is a probability of failure that every future may have missed."""
-    stands, parts, annual, fails = (part * jnp.where(makes_sense, 1, jnp.nan) for part in totals)
+    stands, parts, annual, fails, _ = (part * jnp.where(makes_sense, 1, jnp.nan) for part in totals)
     mean, _, half = ratio(parts.sum(1), stands)
     most = mean + jnp.hypot(half, jax.lax.stop_gradient(failure * unseen))
-    failed = jnp.cumsum(fails, axis=1)
-    stood = jnp.maximum(stands[:, None] - failed + fails, SMALL)
-    by_year = ratio(annual, stands), jax.vmap(ratio, 1)(fails, stood), ratio(failed, stands)
-    bands = (_band(estimate, unseen) for estimate in by_year)
-    return Cost(mean, (mean - half).clip(0), most, *(parts.sum(0) / stands.sum()), *bands)
+    failed = jnp.cumsum(fails, axis=2)
+    stood = jnp.maximum(stands[:, None, None] - failed + fails, SMALL)
+    hazard = jax.vmap(jax.vmap(ratio, 1), 1)(fails, stood)
+    bands = [_band(estimate, unseen) for estimate in (ratio(annual, stands), hazard, ratio(failed, stands))]
+    years = np.arange(fails.shape[2])
+    worst = [band[band.log_probability.argmax(0), years] if is_fleet else band[0] for band in bands]
+    by_asset = dict(zip(MEASURES, bands, strict=True)) if is_fleet else None
+    return Cost(mean, (mean - half).clip(0), most, *(parts.sum(0) / stands.sum()), *worst, by_asset)  # type: ignore[call-arg]
 
 
 def _band(estimate: Ratio, unseen: Array) -> Band:

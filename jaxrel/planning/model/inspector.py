@@ -20,6 +20,7 @@ from jaxrel.planning.model.ageing import Ageing, in_campaign
 from jaxrel.planning.model.chunks import over_axes, with_axes
 from jaxrel.planning.model.costs import Costs
 from jaxrel.planning.model.futures import Futures
+from jaxrel.structures import Fleet
 
 
 class Inspector(Ageing):
@@ -123,6 +124,14 @@ def check_costs(system: System, costs: Costs) -> None:
             price.shape in ((), (components,)),
             f"give one cost of repair, or one for each of the {components} components, not {price.size}",
         )
+    is_fleet = isinstance(system.structure, Fleet)
+    require(
+        is_fleet | (on_host(costs.visit) == 0), "only a fleet has visits: add their cost to the campaign's"
+    )
+    assets = len(system.member_names) if is_fleet else 1
+    for name in "visit", "income", "decommissioning":
+        shape = np.shape(getattr(costs, name))
+        require(shape in ((), (assets,)), f"give one {name}, or one for each of the {assets} assets")
     for name in costs.repairs:
         require(name in system.repairs, f"the costs name an {unknown('repair', name, system.repairs)}")
     for name in costs.methods:

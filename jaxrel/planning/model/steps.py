@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.arrays import library
 from jaxrel.lifetime.model.response import LOG_NEVER
@@ -35,6 +35,10 @@ class Steps(NamedTuple):
             of_campaign=xp.argsort(order)[: len(times)],
             campaign=order.clip(max=len(times)),
         )
+
+    def in_years(self, now: int, last: int) -> Bool[Any, "campaigns years+1"]:
+        """Marks the year of each campaign. The first column is for one that is held now."""
+        return library().ceil(self.time)[:, None] == np.arange(now, last + 1)
 
     def by_step(self, by_campaign: Float[Any, "campaigns *some"]) -> Float[Any, "steps *some"]:
         """Zero in a step that no campaign ends."""

@@ -166,7 +166,7 @@ class RuleSearch:
             draft = self.make(settings, start, rival)
             if rival is not None and model.too_dear(draft, rival):
                 return draft
-            self._drafts[settings] = model.freedom.completed(draft)
+            self._drafts[settings] = model.completed(draft)
         return self._drafts[settings]
 
     def _campaign(self, order: np.ndarray, count: int, method: int) -> np.ndarray:
@@ -203,7 +203,8 @@ class RuleSearch:
         def campaign(exposures: np.ndarray, done: int) -> tuple[int, np.ndarray] | None:
             hazard, measure = model.probabilities(exposures)
             # A cumulative target would be used up before the first campaign, so it is shared among the years.
-            missed = (hazard * model.years if model.limits.target_on == "cumulative" else measure) > level
+            judged = hazard * model.years if model.limits.target_on == "cumulative" else measure
+            missed = np.any(judged > level, axis=0)
             missed[: done + 1] = False
             return (int(missed.argmax()) - 1, chances) if missed.any() else None
 

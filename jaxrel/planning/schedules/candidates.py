@@ -13,8 +13,10 @@ from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import why_unseen
 from jaxrel.observations import Observation
 from jaxrel.planning.model.costs import Cost, Costs
+from jaxrel.structures import Fleet
 
 _NO_MONEY = 1e-100  # stands for a budget of zero
+_MOST_COV = 0.5
 Unreachable = Sequence[str | int] | Mapping[str, Sequence[str | int]]
 
 
@@ -55,6 +57,8 @@ class Freedom(NamedTuple):
     interval: Float[np.ndarray, " components"]
     due: Float[np.ndarray, " components"]
     cheapest: Int[np.ndarray, " components"]  # the method that reaches it at the least cost
+    most_visits: int | None = None  # assets in a campaign
+    at_once: bool = False  # whether a campaign can be held now
 
     def latest_open(self, year: int, after: int) -> int | None:
         """The last open year up to `year` that is later than `after`; failing that, the first that is."""
@@ -105,17 +109,27 @@ class Limits(NamedTuple):
     """What a plan must keep."""
 
     target_on: str
-    max_probability: Float[np.ndarray, " years"]  # infinite where there is no target
+    max_probability: Float[np.ndarray, "assets years"]  # infinite where there is no target
     budget: float  # infinite if there is none
 
-    def log_excess(self, probability: np.ndarray, spending: float) -> Float[np.ndarray, " years+1"]:
-        """ln of each year's probability over its limit, and last of the spending over the budget."""
+    def log_excess(self, probability: np.ndarray, spending: float) -> Float[np.ndarray, " limits"]:
+        """ln of each probability over its limit, and last of the spending over the budget."""
         shares = np.append(probability / self.max_probability, spending / max(self.budget, _NO_MONEY))
         return np.log(shares.clip(np.finfo(float).tiny))
 
-    def excess_of(self, cost: Cost) -> Float[np.ndarray, " years+1"]:
+    def excess_of(self, cost: Cost) -> Float[np.ndarray, " limits"]:
         """The `log_excess` of an estimate."""
-        return self.log_excess(np.exp(getattr(cost, self.target_on).log_probability), float(cost.spending))
+        return self.log_excess(self.probability(cost), float(cost.spending))
+
+    def safe_excess(self, cost: Cost) -> Float[np.ndarray, " limits"]:
+        """The same, with a margin of one standard error."""
+        margin = 1 + cost._of_assets(self.target_on).cov.clip(max=_MOST_COV)
+        spending = float(cost.spending * cost.upper / max(float(cost.mean), _NO_MONEY))
+        return self.log_excess(self.probability(cost) * margin, spending)
+
+    def probability(self, cost: Cost) -> Float[np.ndarray, "assets years"]:
+        """By the measure that the target is on."""
+        return np.exp(cost._of_assets(self.target_on).log_probability)
 
 
 def freedom_of(
@@ -124,6 +138,7 @@ def freedom_of(
     rows: Sequence[Observation],
     now: int,
     max_inspections: int | None,
+    max_visits: int | None,
     max_interval: ArrayLike | None,
     closed_years: Sequence[int],
     unreachable: Unreachable,
@@ -163,6 +178,17 @@ def freedom_of(
     # One that is overdue already is due at the first chance.
     due = np.maximum(last_seen + interval - (now + 1), open_years.min(initial=system.years))
     cheapest = np.where(reachable, np.asarray(costs.inspection), np.inf).argmin(1)
+    if max_visits is not None:
+        require(isinstance(system.structure, Fleet), "max_visits is for a fleet")
+        max_visits = require_count("max_visits", max_visits, 1, 1e9)
     return Freedom(
-        open_years.astype(int), reachable, min(most, len(names)), system.years - now, interval, due, cheapest
+        open_years=open_years.astype(int),
+        reachable=reachable,
+        most=min(most, len(names)),
+        years=system.years - now,
+        interval=interval,
+        due=due,
+        cheapest=cheapest,
+        most_visits=max_visits,
+        at_once=now > 0 and now not in closed_years,
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrel.planning.model.costs import Costs
+from jaxrel.planning.model.costs import Cost, Costs
 from jaxrel.planning.model.inspector import Inspector
 from jaxrel.planning.model.thresholds import thresholds_to_try
 from jaxrel.planning.schedules.candidates import Draft, Freedom, Limits
@@ -24,8 +24,8 @@ from jaxrel.planning.schedules.tables import TableMaker
 _EXCESS_WEIGHT = 30.0  # passing a limit by 1 % counts as 30 % more cost
 _INFEASIBLE = 1e3  # added to ln cost, so that a draft within the limits beats every other
 _TYPICAL_CAMPAIGNS = 4
+_AFTER_A_VISIT = 0.01  # about the share of an asset's risk that a visit leaves
 _BARRIER_POWER = 12.0
-_MOST_COV = 0.5
 _NEGLIGIBLE = 1e-3  # a year with less than this share of the largest probability is not corrected by itself
 _ALMOST_SURE = 1 - 1e-9
 
@@ -35,23 +35,22 @@ class Forecast(NamedTuple):
 
     cost: float
     spending: float
-    probability: Float[np.ndarray, " years"]  # by the measure that the target is on
+    probability: Float[np.ndarray, "assets years"]  # by the measure that the target is on
 
 
 class _CourseSummary(NamedTuple):
     """All that a forecast needs of a draft's course."""
 
-    chances: Float[
-        np.ndarray, "curves years"
-    ]  # the hazard; and the annual probability, if the target is on it
+    # The hazard; and the annual probability, if the target is on it.
+    chances: Float[np.ndarray, "curves assets years"]
     repairs: Float[np.ndarray, " campaigns"]  # their cost
 
 
 class _Calibration(NamedTuple):
     """What the true cost of a draft showed."""
 
-    factor: Float[np.ndarray, "curves years"]  # on what deterioration adds to the chances
-    margin: Float[np.ndarray, " years+1"]  # on the `log_excess`
+    factor: Float[np.ndarray, "curves assets years"]  # on what deterioration adds to the chances
+    margin: Float[np.ndarray, " limits"]  # on the `log_excess`
 
 
 def merit(cost: float, log_excess: np.ndarray) -> float:
@@ -77,7 +76,8 @@ class Objective:
         self.limits = limits
         futures, costs = costing.futures, costing.costs
         inspector = Inspector(futures, costs)
-        self.years = len(limits.max_probability)
+        self.assets, self.years = limits.max_probability.shape
+        self.inspector = inspector
         self.count = inspector.count
         self.thresholds = thresholds_to_try(inspector)
         self.repairs: Sequence[str | None] = costs.repairs or [None]
@@ -86,16 +86,20 @@ class Objective:
         self.tables = TableMaker(futures, costs, key)
         nothing = self.empty()
         self.risk = RiskPolynomial(futures, inspector, self.tables(nothing.threshold, nothing.repair), key)
-        self._annual = [False, True] if limits.target_on == "annual" else [False]
+        self.curves = [False, True] if limits.target_on == "annual" else [False]
         self._summaries: dict[tuple[Any, ...], _CourseSummary] = {}
         self._outcomes: dict[tuple[Any, ...], Forecast] = {}  # under the present calibrations
         # A draft takes the calibration of the last one with its years, and otherwise the usual one.
         self._calibrations: dict[tuple[Any, ...], _Calibration] = {}
-        self._usual = _Calibration(np.ones((len(self._annual), self.years)), np.zeros(self.years + 1))
+        self._no_margin = np.zeros(self.assets * self.years + 1)
+        self._usual = _Calibration(np.ones((len(self.curves), self.assets, self.years)), self._no_margin)
         self._idle_factor = self._usual.factor
         self.calibrate(nothing)
         self._idle_factor = self._calibration(nothing).factor
         self._usual = self._usual._replace(factor=self._idle_factor)
+        # What each asset would add to the risk from each year on, which ranks them for a full campaign.
+        hazard = self.probabilities(self.risk.idle)[0]
+        self._urgency = _from_then_on(hazard)
 
     def empty(self) -> Draft:
         """No inspection, with the middle thresholds and the first kind of repair."""
@@ -125,32 +129,52 @@ class Objective:
     def _calibration(self, draft: Draft) -> _Calibration:
         return self._calibrations.get(_family(draft), self._usual)
 
-    def _chances(self, exposures: Exposures) -> Float[np.ndarray, "curves years"]:
-        return np.array([self.risk.chances(exposures, annual=annual)[0] for annual in self._annual])
+    def _chances(self, exposures: Exposures) -> Float[np.ndarray, "curves assets years"]:
+        return np.array([self.risk.chances(exposures, annual=annual)[0] for annual in self.curves])
 
-    def _corrected(self, chances: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def corrected(self, chances: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The hazard, and the measure that the target is on."""
         chances = (self.risk.intact + factor * (chances - self.risk.intact)).clip(max=_ALMOST_SURE)
         if self.limits.target_on == "cumulative":
-            return chances[0], -np.expm1(np.cumsum(np.log1p(-chances[0])))
+            return chances[0], -np.expm1(np.cumsum(np.log1p(-chances[0]), 1))
         return chances[0], chances[-1]
 
     def probabilities(self, exposures: Exposures) -> tuple[np.ndarray, np.ndarray]:
         """The hazard, and the measure that the target is on."""
-        return self._corrected(self._chances(exposures), self._usual.factor)
+        return self.corrected(self._chances(exposures), self._usual.factor)
 
     def parts(self, exposures: Exposures) -> Float[np.ndarray, "years components"]:
         """What each component's loss adds to the probability that the target is on."""
-        annual = self._annual[-1]
+        annual = self.curves[-1]
         slopes = self.risk.slopes(exposures, self.risk.chances(exposures, annual=annual)[1])
-        return (slopes * exposures).sum(0).clip(0) * self._usual.factor[-1, :, None]
+        return (slopes * exposures).sum(0).clip(0) * self._usual.factor[-1, self.risk.asset_of].T
 
     def bills(self, draft: Draft) -> Float[np.ndarray, " campaigns"]:
         """For the campaigns and their inspections, at today's value."""
-        visited = draft.chances.any((1, 2))
-        return (
-            self.prices.campaign * visited + draft.chances.sum(1) @ self.prices.inspection
-        ) * self.discount[draft.years]
+        campaigns = self.prices.campaign * draft.chances.any((1, 2))
+        visits = (self.prices.visit * -np.expm1(self._log_unvisited(draft) @ self.risk.in_asset)).sum(1)
+        return (campaigns + visits + draft.chances.sum(1) @ self.prices.inspection) * self.discount[
+            draft.years
+        ]
+
+    def _log_unvisited(self, draft: Draft) -> Float[np.ndarray, "campaigns components"]:
+        return np.log1p(-draft.chances.sum(2).clip(max=_ALMOST_SURE))
+
+    def completed(self, draft: Draft) -> Draft:
+        """With the inspections that a `max_interval` demands, and within `max_visits`."""
+        draft = self.freedom.completed(draft)
+        if (most := self.freedom.most_visits) is None:
+            return draft
+        wanted = -np.expm1(self._log_unvisited(draft) @ self.risk.in_asset)
+        if np.all(wanted.sum(1) <= most):
+            return draft
+        # An asset that an earlier campaign has visited is less urgent.
+        since = np.ones(self.assets)
+        for year, campaign in zip(draft.years, wanted, strict=True):
+            order = np.argsort(-self._urgency[:, year] * since, kind="stable")
+            campaign[order[np.cumsum(campaign[order]) > most]] = 0
+            since = np.where(campaign > 0, _AFTER_A_VISIT, np.sqrt(since))
+        return draft._replace(chances=draft.chances * (wanted > 0)[:, self.risk.asset_of, None])
 
     def _repair_price(self, draft: Draft) -> Float[np.ndarray, " components"]:
         return np.broadcast_to(self.prices.prices[self.repairs.index(draft.repair)], self.count)
@@ -160,12 +184,13 @@ class Objective:
         return _CourseSummary(self._chances(course.look_ahead()) if chances is None else chances, repairs)
 
     def _by_year(self, draft: Draft, summary: _CourseSummary) -> tuple[Forecast, np.ndarray, np.ndarray]:
-        """The outcome; and by year, the chance to stand after it and the cost that it adds."""
-        hazard, probability = self._corrected(summary.chances, self._calibration(draft).factor)
-        stands = np.cumprod(1 - hazard)
-        spent = stands[draft.years] * (self.bills(draft) + summary.repairs * self.discount[draft.years])
-        yearly = float(self.prices.failure) * self.discount * hazard * np.append(1, stands[:-1])
-        yearly[draft.years] += spent
+        """The outcome; and by asset and year, the chance to stand after it and the cost that it adds."""
+        hazard, probability = self.corrected(summary.chances, self._calibration(draft).factor)
+        stands = np.cumprod(1 - hazard, 1)
+        bills = self.bills(draft) + summary.repairs * self.discount[draft.years]
+        spent = stands[:, draft.years] * bills / self.assets
+        yearly = float(self.prices.failure) * self.discount * hazard * stands / (1 - hazard)
+        yearly[:, draft.years] += spent
         return Forecast(float(yearly.sum()), float(spent.sum()), probability), stands, yearly
 
     def outcome(self, draft: Draft, course: Course | None = None) -> Forecast:
@@ -186,11 +211,11 @@ class Objective:
         return merit(self.outcome(draft).cost, self.log_excess(draft))
 
     def best(self, drafts: Sequence[Draft], score: Callable[[Draft], float] | None = None) -> Draft:
-        """The first wins a tie. Each gets the inspections that a `max_interval` demands.
+        """The first wins a tie. Each is `completed` first.
 
         One whose bills alone exceed the cost of a draft within the limits is skipped.
         """
-        drafts = [self.freedom.completed(draft) for draft in drafts]
+        drafts = [self.completed(draft) for draft in drafts]
         if score is not None:
             return min(drafts, key=score)
         best = drafts[0]
@@ -209,35 +234,47 @@ class Objective:
         """Of the cost plus the `barrier` at this price, in the chances; and the excess over the limits."""
         course = self.course(draft)
         exposures = course.look_ahead()
-        chances, of_chances = zip(
-            *(self.risk.chances(exposures, annual=a) for a in self._annual), strict=True
-        )
+        chances, of_chances = zip(*(self.risk.chances(exposures, annual=a) for a in self.curves), strict=True)
         outcome, stands, yearly = self._by_year(draft, self._summary(draft, course, np.array(chances)))
         log_excess = self.log_excess(draft, outcome)
         slopes = price * barrier(log_excess)[1]
-        of_measure = slopes[:-1] / outcome.probability.clip(np.finfo(float).tiny)
-        later = np.cumsum(yearly[::-1])[::-1] - yearly
-        by_curve = np.zeros((len(self._annual), self.years))
-        by_curve[0] = (self.prices.failure * self.discount * np.append(1, stands[:-1]) - later).clip(0)
-        cumulative = self.limits.target_on == "cumulative"
-        by_curve[-1] += np.cumsum(of_measure[::-1])[::-1] if cumulative else of_measure
-        money = (1 + slopes[-1] / max(outcome.spending, 1e-30)) * (stands * self.discount)[draft.years]
-        by_curve *= self._calibration(draft).factor
-        prices: Any = sum(
-            price[:, None] * self.risk.slopes(exposures, of)
-            for price, of in zip(by_curve, of_chances, strict=True)
-        )
+        of_measure = slopes[:-1].reshape(stands.shape) / outcome.probability.clip(np.finfo(float).tiny)
+        stood = np.column_stack([np.ones(self.assets), stands[:, :-1]])
+        of_hazard = (self.prices.failure * self.discount * stood - _from_then_on(yearly) + yearly).clip(0)
+        factor = self._calibration(draft).factor
+        prices = self.exposure_prices(exposures, of_chances, of_hazard, of_measure, factor)
+        money = (1 + slopes[-1] / max(outcome.spending, 1e-30)) * (stands.mean(0) * self.discount)[
+            draft.years
+        ]
         gradient = course.gradient(prices, money[:, None] * self._repair_price(draft))
-        return gradient + money[:, None, None] * self.prices.inspection, log_excess
+        own = self._log_unvisited(draft)
+        no_other = np.exp((own @ self.risk.in_asset)[:, self.risk.asset_of] - own)
+        visit = np.broadcast_to(self.prices.visit, self.assets)[self.risk.asset_of] * no_other
+        return gradient + money[:, None, None] * (self.prices.inspection + visit[..., None]), log_excess
+
+    def exposure_prices(
+        self,
+        exposures: Exposures,
+        of_chances: Sequence[Any],
+        of_hazard: Float[np.ndarray, "#assets years"],
+        of_measure: Float[np.ndarray, "assets years"],
+        factor: Float[np.ndarray, "curves assets years"],
+    ) -> Exposures:
+        """From the prices of the hazard, and of the measure that the target is on."""
+        by_curve = np.zeros(factor.shape)
+        by_curve[0] = of_hazard
+        by_curve[-1] += _from_then_on(of_measure) if self.limits.target_on == "cumulative" else of_measure
+        parts = zip(by_curve * factor, of_chances, strict=True)
+        return np.sum(
+            [price[self.risk.asset_of].T * self.risk.slopes(exposures, of) for price, of in parts], 0
+        )
 
     def true_excess(self, draft: Draft) -> np.ndarray:
-        """By the true cost, with a margin of one standard error."""
-        cost = self.costing.cost(draft)
-        band = getattr(cost, self.limits.target_on)
-        probability = np.exp(band.log_probability) * (1 + band.cov.clip(max=_MOST_COV))
-        return self.limits.log_excess(
-            probability, float(cost.spending * cost.upper / max(float(cost.mean), 1e-30))
-        )
+        return self.limits.safe_excess(self.costing.cost(draft))
+
+    def true_chances(self, cost: Cost) -> Float[np.ndarray, "curves assets years"]:
+        bands = [cost._of_assets("annual" if annual else "hazard") for annual in self.curves]
+        return np.exp([band.log_probability for band in bands])
 
     def true_merit(self, draft: Draft) -> float:
         return merit(float(self.costing.cost(draft).mean), self.true_excess(draft))
@@ -249,23 +286,27 @@ class Objective:
         cost = self.costing.cost(draft)
         self.outcome(draft)
         ours = self._summaries[draft.name].chances - self.risk.intact
-        bands = [cost.annual if annual else cost.hazard for annual in self._annual]
-        true = (np.exp([band.log_probability for band in bands]) - self.risk.intact).clip(_NEGLIGIBLE * ours)
+        true = (self.true_chances(cost) - self.risk.intact).clip(_NEGLIGIBLE * ours)
         expected = ours * self._idle_factor
-        level = self._idle_factor * (true.sum(1) / expected.sum(1).clip(np.finfo(float).tiny))[:, None]
-        small = _NEGLIGIBLE * ours.max(1, keepdims=True) + np.finfo(float).tiny
+        level = self._idle_factor * (true.sum(2) / expected.sum(2).clip(np.finfo(float).tiny))[..., None]
+        small = _NEGLIGIBLE * ours.max(2, keepdims=True) + np.finfo(float).tiny
 
         def margin(factor: np.ndarray) -> np.ndarray:
-            self._calibrations[_family(draft)] = _Calibration(factor, np.zeros(self.years + 1))
+            self._calibrations[_family(draft)] = _Calibration(factor, self._no_margin)
             outcome = self._by_year(draft, self._summaries[draft.name])[0]
             return self.true_excess(draft) - self.limits.log_excess(outcome.probability, outcome.spending)
 
         usual = margin(level)
-        usual[:-1] = usual[self.true_excess(draft)[:-1].argmax()]
+        by_asset, excess = (part[:-1].reshape(self.assets, -1) for part in (usual, self.true_excess(draft)))
+        by_asset[:] = np.take_along_axis(by_asset, excess.argmax(1, keepdims=True), 1)
         self._usual = _Calibration(level, usual)
         factor = (true + small * level) / (ours + small)
         self._calibrations[_family(draft)] = _Calibration(factor, margin(factor))
         self._outcomes.clear()
+
+
+def _from_then_on(by_year: Float[np.ndarray, "assets years"]) -> np.ndarray:
+    return np.cumsum(by_year[:, ::-1], 1)[:, ::-1]
 
 
 def _family(draft: Draft) -> tuple[Any, ...]:

@@ -30,6 +30,7 @@ from jaxrel.planning.schedules.objective import Objective, merit
 from jaxrel.planning.schedules.plans import Plan
 from jaxrel.planning.schedules.reach import give_up_what_is_out_of_reach
 from jaxrel.planning.schedules.search import ScheduleSearch
+from jaxrel.structures import Fleet
 
 Search = Callable[[list[Draft]], Draft]  # from its results so far, to the next
 RULES = "periodic", "threshold", "due"
@@ -49,6 +50,7 @@ def plan(
     min_beta: float | None = None,
     target_on: str = "annual",
     max_inspections: int | None = None,
+    max_visits: int | None = None,
     max_interval: ArrayLike | None = None,
     closed_years: Sequence[int] = (),
     unreachable: Unreachable = (),
@@ -68,6 +70,7 @@ def plan(
         min_beta: The least reliability index that every year must keep, on average over what may be found.
         target_on: What that applies to: `annual`, `hazard`, or `cumulative` from now on.
         max_inspections: The most in one campaign.
+        max_visits: In a fleet, the most assets in one campaign.
         max_interval: The most years for which a component goes without an inspection, counted from its last
             row in the record, or from new. One number, or one for each component, with `inf` for no limit.
         closed_years: Years of the life in which there can be no campaign.
@@ -91,11 +94,17 @@ def plan(
     require(0 < effort <= 100, f"effort must be above 0 and at most 100, not {effort}")
     rows = all_checked(system, observations)
     now = present_year(system, rows, now)
-    freedom = freedom_of(system, costs, rows, now, max_inspections, max_interval, closed_years, unreachable)
+    freedom = freedom_of(
+        system, costs, rows, now, max_inspections, max_visits, max_interval, closed_years, unreachable
+    )
     for doubt in _assumptions(system, unreachable):
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
-    most = np.full(system.years - now, np.inf if min_beta is None else probability_of(min_beta))
-    limits = Limits(target_on, most, math.inf if budget is None else float(budget))
+    is_fleet = isinstance(system.structure, Fleet)
+    assets = len(system.member_names) if is_fleet else 1
+    most = np.full((assets, system.years - now), np.inf if min_beta is None else probability_of(min_beta))
+    # An asset that has failed stays so.
+    measure = "cumulative" if is_fleet and target_on == "annual" else target_on
+    limits = Limits(measure, most, math.inf if budget is None else float(budget))
     done = [0.0]
 
     def report(share: float | None = None) -> None:
@@ -138,7 +147,7 @@ def _search(
         report((number + 1) / (len(RULES) + 2))
     best = min((drafts[rule] for rule in RULES), key=model.true_merit)
     model.calibrate(best)
-    starts = [model.freedom.completed(draft) for draft in (*drafts.values(), *starts)]
+    starts = [model.completed(draft) for draft in (*drafts.values(), *starts)]
     found = _calibrated(model, ScheduleSearch(model, starts, effort).after)
     return drafts | {"plan": min([found, best], key=model.true_merit)}
 
@@ -213,15 +222,15 @@ def _costed(
 
 def _complaint(cost: Cost, limits: Limits, now: int) -> str | None:
     log_excess = limits.excess_of(cost)
-    worst = int(log_excess[:-1].argmax())
-    if log_excess[worst] > 0:
-        reached = index_of(np.exp(getattr(cost, limits.target_on).log_probability[worst]))
+    worst = np.unravel_index(log_excess[:-1].argmax(), limits.max_probability.shape)
+    if log_excess[:-1].max() > 0:
+        reached = index_of(limits.probability(cost)[worst])
         target = f"{index_of(limits.max_probability[worst]):g}" + " within the budget" * (
             limits.budget < math.inf
         )
         return (
             f"No plan was found that keeps the {INDEX_NAMES[limits.target_on]} at {target}: under the best, "
-            f"it falls to {reached:.2f} in year {now + 1 + worst}. Lower the target, or allow more."
+            f"it falls to {reached:.2f} in year {now + 1 + worst[1]}. Lower the target, or allow more."
         )
     if log_excess[-1] > 0:
         return f"The best plan found spends {cost.spending:.4g}, over the budget of {limits.budget:g}."

@@ -3,9 +3,11 @@
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxrel.core.errors import first_few
 from jaxrel.lifetime.result import INDEX_NAMES, index_of
-from jaxrel.planning.schedules.candidates import Draft
+from jaxrel.planning.schedules.candidates import Draft, Limits
 from jaxrel.planning.schedules.course import LOST
 from jaxrel.planning.schedules.objective import Objective
 
@@ -19,17 +21,12 @@ def give_up_what_is_out_of_reach(model: Objective) -> tuple[str | None, list[Dra
     If it was a close call, it also gives the plan that does the utmost, for the search to start from.
     """
     limits = model.limits
-    futures = model.costing.futures
-    target = f"No plan keeps the {INDEX_NAMES[limits.target_on]} at {index_of(limits.max_probability[0]):g}"
-    if limits.max_probability[0] < (unseen := float(futures.unseen)):
+    if limits.max_probability.max() < (unseen := float(model.costing.futures.unseen)):
         _free(model, np.ones(model.years, bool))
         resolved = f"the futures resolve only {index_of(unseen):.1f}"
-        return f"{target} for sure: {resolved}. The plan ignores that target.", []
+        return f"{_no_plan_keeps(limits)} for sure: {resolved}. The plan ignores that target.", []
 
-    def true_probability(draft: Draft) -> np.ndarray:
-        return np.exp(getattr(model.costing.cost(draft), limits.target_on).log_probability)
-
-    least = true_probability(model.empty())
+    least = limits.probability(model.costing.cost(model.empty()))
     is_early = np.arange(model.years) <= model.freedom.open_years.min(initial=model.years)
     starts = []
     if np.any((least > limits.max_probability) & ~is_early):
@@ -39,21 +36,39 @@ def give_up_what_is_out_of_reach(model: Objective) -> tuple[str | None, list[Dra
         )
         reached = model.outcome(utmost).probability
         if np.any((reached > _CLEARLY_WITHIN * limits.max_probability) & ~is_early):
-            reached, starts = true_probability(utmost), [utmost]
+            reached, starts = limits.probability(model.costing.cost(utmost)), [utmost]
         least = np.where(is_early, least, np.minimum(least, reached))
-    beyond = least > limits.max_probability
     # No margin for the estimate's error can be had in a year that no campaign precedes.
-    _free(model, beyond | is_early)
+    _free(model, (least > limits.max_probability) | is_early)
+    return out_of_reach(model, limits, least, is_early), starts
+
+
+def out_of_reach(
+    model: Objective, limits: Limits, least: Float[np.ndarray, "assets years"], is_early: np.ndarray
+) -> str | None:
+    """Says where the `least` that a plan can reach is past the `limits`."""
+    beyond = least > limits.max_probability
     if not beyond.any():
-        return None, starts
-    years = futures.now + 1 + np.arange(model.years)
-    worst = f"{index_of(least.max()):.2f} in year {years[least.argmax()]}"
-    if beyond[~is_early].any():
+        return None
+    years = model.inspector.years
+    worst = f"{index_of(least.max()):.2f} in year {years[least.max(0).argmax()]}"
+    if beyond[:, ~is_early].any():
         why = f"with the most inspections that are allowed, it is {worst}."
     else:
         why = f"it is {worst}, before any campaign can act. Inspect now."
-    rest = "The plan ignores that target." if beyond.all() else "The plan is held to it in all other years."
-    return f"{target} in {_in_words(years[beyond])}: {why} {rest}", starts
+    where = f"in {_in_words(years[beyond.any(0)])}"
+    rest = "The plan is held to it in all other years."
+    if model.inspector.is_fleet:
+        names = np.array(model.inspector.model.system.member_names)[beyond.any(1)]
+        where = f"for {first_few(names.tolist())}, {where}"
+        rest = "The plan is held to it for all other assets and years."
+    return (
+        f"{_no_plan_keeps(limits)} {where}: {why} {'The plan ignores that target.' if beyond.all() else rest}"
+    )
+
+
+def _no_plan_keeps(limits: Limits) -> str:
+    return f"No plan keeps the {INDEX_NAMES[limits.target_on]} at {index_of(limits.max_probability.min()):g}"
 
 
 def _free(model: Objective, years: np.ndarray) -> None:
@@ -81,7 +96,7 @@ def _utmost(model: Objective, repair: str | None) -> Draft:
         course.inspect(year, campaign)
     draft = draft._replace(years=freedom.open_years, chances=chances)
     model.outcome(draft, course)
-    return draft.without_empty()
+    return model.completed(draft.without_empty())
 
 
 def _in_words(years: np.ndarray) -> str:

@@ -47,6 +47,8 @@ class RiskPolynomial:
         system = futures.model.system
         self.terms = None
         self.has_past = futures.now > 0
+        self.asset_of = ageing.asset_of
+        self.in_asset = np.eye(self.asset_of.max() + 1)[self.asset_of]
         if system.structure.continuous:
             chances = np.asarray(chances_with_one_lost(system))
             self.intact, self.single = (
@@ -85,10 +87,10 @@ class RiskPolynomial:
             of_singles = intact[:, None] + over_sets(lost.astype(alone.dtype), alone)
             self.terms = _terms(states.sets, weight, exposures, log_stands, of_singles)
 
-    def chances(self, exposures: Exposures, *, annual: bool) -> tuple[Float[np.ndarray, " years"], Any]:
+    def chances(self, exposures: Exposures, *, annual: bool) -> tuple[Float[np.ndarray, "assets years"], Any]:
         """The hazard or the `annual` probability, and what `slopes` needs."""
         kind = LOST if annual else LOST_AND_STOOD
-        total = (self.single * exposures[kind]).sum(1)
+        total = ((self.single * exposures[kind]) @ self.in_asset).T
         joint = None
         if self.terms is not None:
             joint = self._joint(self.terms, exposures, kind)
@@ -123,7 +125,7 @@ class RiskPolynomial:
         return {kind: complete * excess, LOST_BEFORE: -np.minimum(before, complete) * fallen.T * terms.fails}
 
     def slopes(self, exposures: Exposures, of_chances: Any) -> Exposures:
-        """Of a chance in the exposures of the same year."""
+        """Of each asset's chance in its exposures of the same year."""
         kind, joint = of_chances
         slopes = np.zeros_like(exposures)
         slopes[kind] = self.single
