@@ -27,6 +27,7 @@ from jaxrel.lifetime.model.system import dimension
 from jaxrel.lifetime.posterior import posterior_job
 from jaxrel.observations import Method, Observation
 from jaxrel.planning.acting.renewal import idle_losses
+from jaxrel.planning.drawing.assets import AssetPicks, picked_by_asset
 from jaxrel.planning.drawing.pool import Severity, thinned
 from jaxrel.planning.drawing.sets import SetSampler
 from jaxrel.planning.drawing.surveying import survey
@@ -103,7 +104,9 @@ def _drawn(
     past_is_drawn |= not is_summed
     found = survey(model.system, job.observations, now, may_share=not past_is_drawn)
     ageing = Ageing(model, found.layouts[""], now)
-    sampler = SetSampler(ageing) if is_summed and ageing.columns.shape[1] > 1 else None
+    sampler = (
+        SetSampler(ageing) if is_summed and ageing.columns.shape[1] > 1 and not ageing.is_fleet else None
+    )
     severity = Severity(ageing, sampler, found, job.observations)
     beyond = jax.device_put(beyond_repair(model.system, job.observations))
     random = np.random.default_rng(np.asarray(jax.random.key_data(job.key)))
@@ -130,6 +133,7 @@ def _drawn(
         job._replace(favours_failure=True), model, ENGINE_RUNS * (pool if states > 1 else 1) * is_cheap
     )
     runs: list[tuple[Sample, np.ndarray]] = []
+    by_asset: list[AssetPicks] = []
     for sample, log_weight in map(on_host, itertools.islice(draws, RUNS)):
         if past_is_drawn:
             survived, risk = on_host(_past_and_risk(model, sample, now, is_summed))
@@ -146,10 +150,14 @@ def _drawn(
         if not runs and is_summed and found.misses and system.components.shared_count:
             pilot = futures_of([pick()])
             severity.refit(np.asarray(pilot.states.sample.common)[0], idle_losses(pilot, job.key).sum(0))
-        chosen, log_chosen = pick()
-        if (
-            not past_is_drawn
-        ):  # a severe state is picked often, so what the record says nothing of is drawn afresh
+        if ageing.is_fleet and states > 1 and not (past_is_drawn or sample.campaigns):
+            _refuse_nan(log_weight)
+            by_asset.append(picked_by_asset(severity, sample, log_weight, states, random))
+            chosen, log_chosen = by_asset[-1].sample, logsumexp(by_asset[-1].log_weight, 1)
+        else:
+            chosen, log_chosen = pick()
+        # A severe state is picked often, so what the record says nothing of is drawn afresh.
+        if not past_is_drawn:
             fresh = random.standard_normal(chosen.residuals.shape)
             chosen = chosen._replace(
                 residuals=np.where(severity.observed[severity.owner], chosen.residuals, fresh)
@@ -160,6 +168,10 @@ def _drawn(
     if not past_is_drawn:
         unseen *= severity.alone.max(initial=0, where=~severity.free.all(0)) / _FURTHER
     result = futures_of(runs, unseen + _UNRESOLVED)
+    if by_asset:
+        log_own = np.array([picks.log_weight for picks in by_asset])
+        centre, own = on_device((np.array([picks.centre for picks in by_asset]), softmax(log_own, (0, 1))))
+        result = replace(result, states=result.states._replace(centre=centre, of_assets=own))
     if not is_summed:
         return result
     sets = _power_of_two(

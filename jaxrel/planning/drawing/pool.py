@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, ndtri
 
 from jaxrel.core.arrays import on_host, share
@@ -94,13 +94,22 @@ class Severity:
         start = np.array([self.lives[number].start for number in lives])
         return log_life(self.model.system.components, owner, normals, start=start)
 
-    def of_components(self, sample: Any) -> Float[np.ndarray, " states"]:
-        """About the chance to fail, by the damage score; and, to break ties, the losses to expect."""
+    def failed_by_now(self, sample: Any) -> Bool[np.ndarray, "states components"]:
+        """Marks the lives in place that have."""
+        age = self.ageing.now - np.array([self.lives[number].start for number in self.current])
+        return np.exp(self._log_ages(sample, self.current, of_free=True)) <= age
+
+    def hazards(self, sample: Any) -> Float[np.ndarray, "states components"]:
+        """About -ln of each component's chance to last."""
         log_age = self.median + sample.common @ self.effect
         tied = ~self.free.all(0)
         if tied.any():
             log_age[:, tied] = self._log_ages(sample, self.current[tied], of_free=False)
-        hazard = -log_ndtr((log_age - self.log_span) / self.scatter)
+        return -log_ndtr((log_age - self.log_span) / self.scatter)
+
+    def of_components(self, sample: Any) -> Float[np.ndarray, " states"]:
+        """About the chance to fail, by the damage score; and, to break ties, the losses to expect."""
+        hazard = self.hazards(sample)
         losses = hazard @ self.importance
         if self.sampler is None:
             return losses

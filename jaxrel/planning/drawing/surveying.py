@@ -21,7 +21,8 @@ _MISPLACED = 0.03  # standard deviations, by which a cut may miss
 _FEW_MISPLACED = 0.1  # a share of the cuts
 _RELEVANT = 5.5  # a cut beyond so many standard deviations has next to no probability
 _UNMOVED = 2e-3  # in ln age and ln damage
-_LEAST_OWN_SHARE = 0.35  # with less, a shared grid would be too long
+_LEAST_OWN_SHARE = 0.05  # of a variable
+_WIDEST_CENTRES = 2.7  # standard deviations, in steps of a component's own; more need too long a shared grid
 # The most lines of a shared component: if one variable is on its line, if several are, and if none is.
 # Common factors double them.
 _MOST_LINES = 16, 128, 1024
@@ -120,7 +121,10 @@ class _TrialLives:
         has_factors = self.own_share < 1
         aligned = self.can_share & ~(fresh & has_factors).any(0) & (self.own_share.min(0) >= _LEAST_OWN_SHARE)
         if has_factors.any() and aligned.any():
-            aligned &= self._is_unmoved_across(direction(self.slopes, outer))
+            way = direction(self.slopes, outer)
+            of_factors = np.sqrt(1 - self.own_share**2) / self.own_share.clip(_LEAST_OWN_SHARE)
+            aligned &= np.linalg.norm(way * of_factors, axis=0) <= _WIDEST_CENTRES
+            aligned &= self._is_unmoved_across(way)
         on_line = (first & matters).sum(0)[aligned]
         several = (on_line > 1).any() or (outer & matters).sum(0).max() > 2
         return Layout(

@@ -40,6 +40,9 @@ class FutureStates(NamedTuple):
     residuals: Float[Array, "*runs states random components"]
     ended: Bool[Array, "*runs states components"] | None
     sets: LossSets | None  # None if the components are coupled, so that whole lives must be simulated
+    of_assets: Float[Array, "*runs states assets"] | None = (
+        None  # weights, where each asset has its own states
+    )
 
     @property
     def time_invariant(self) -> Float[Array, "normals #states"]:
@@ -119,6 +122,7 @@ class Futures(eqx.Module):
             the values move, which widens the intervals.
         """
         require(isinstance(system, System), f"system must be a System, not {type(system).__name__}")
+        require(self.states.of_assets is None, "a fleet's futures serve only its own values: draw them anew")
         model = LifetimeModel(unrolled(fingerprinted(system)), self.model.record)
 
         def layout(model: LifetimeModel) -> tuple[Any, ...]:

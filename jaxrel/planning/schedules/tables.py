@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 
 from jaxrel.core.arrays import on_host, share, special
 from jaxrel.observations import Condition
-from jaxrel.planning.acting.lines import FEWEST_SHARED, Arrangement, arrange, line_shares, lines_of
+from jaxrel.planning.acting.lines import FEWEST_SHARED, Arrangement, LifeLines, arrange, line_shares, lines_of
 from jaxrel.planning.acting.points import PAST, given_the_record, points_of, times_of
 from jaxrel.planning.acting.uniforms import seeds_of, uniforms
 from jaxrel.planning.model.costs import Costs
@@ -66,14 +66,19 @@ class TableMaker:
             of_lost=np.array([tables.of_lost[method] for method, tables in enumerate(each)]),
         )
 
-    def _tabulate(self, threshold: float, repair: str | None) -> LifeTables:
-        inspector = Inspector(self.futures, self.costs, repair)
+    def arranged(self, inspector: Inspector) -> tuple[Arrangement, FutureStates]:
+        """The lines for one kind of repair, and the futures that they are for."""
         points = min(_POINTS, _POINTS_OF_A_COMPONENT * inspector.count)
         arrangement = arrange(replace(self.futures, states=self.states), inspector, inspector.methods, points)
         grid = points // (len(inspector.years) * max(len(arrangement.shared), 1))
         arrangement = arrangement._replace(grid=max(grid // 2, FEWEST_SHARED))
         stride = self.states.weight.size // arrangement.futures
         run = jax.tree.map(lambda leaf: leaf[0, stride // 2 :: stride], self.states)
+        return arrangement, run
+
+    def _tabulate(self, threshold: float, repair: str | None) -> LifeTables:
+        inspector = Inspector(self.futures, self.costs, repair)
+        arrangement, run = self.arranged(inspector)
         futures = self.futures
         with np.errstate(all="ignore"):
             component, *found = _tables(
@@ -114,8 +119,7 @@ def _tables(
         for life, start in enumerate([lines.start, futures.now])
     ]
     in_place, past = given_the_record(futures, inspector, run, lines, both[0])
-    of_grid, of_own = (part * run.weight / run.weight.sum() for part in line_shares(lines, in_place.sum(0)))
-    weight = np.concatenate([of_grid.sum(-1).ravel(), of_own.ravel()])
+    weight = pooled(lines, arrangement, in_place.sum(0), future_weights(inspector, run))
     failed = np.arange(len(in_place))[:, None] < PAST + years - futures.now
 
     def seen(sees: Callable[..., Array]) -> np.ndarray:
@@ -132,6 +136,24 @@ def _tables(
         seen(Inspector.repairs),
         damage,
     )
+
+
+def future_weights(inspector: Inspector, run: FutureStates) -> Float[np.ndarray, "components futures"]:
+    """They add up to 1 for each component."""
+    weight = run.weight[None] if run.of_assets is None else run.of_assets.T[inspector.asset_of]
+    return np.broadcast_to(share(weight, weight.sum(1, keepdims=True)), (inspector.count, len(run.weight)))
+
+
+def pooled(
+    lines: LifeLines,
+    arrangement: Arrangement,
+    evidence: Float[np.ndarray, " lines"],
+    weight: Float[np.ndarray, "components futures"],
+) -> Float[np.ndarray, " lines"]:
+    """The weight of each line, summed over the futures."""
+    batches = zip(line_shares(lines, evidence), arrangement[:2], strict=True)
+    of_grid, of_own = (part * weight[list(batch), None] for part, batch in batches)
+    return np.concatenate([of_grid.sum(-1).ravel(), of_own.ravel()])
 
 
 def _damage(
