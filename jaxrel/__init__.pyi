@@ -82,6 +82,7 @@ from .observations import (
     Outcome as Outcome,
     Sensors as Sensors,
     Sizing as Sizing,
+    StrainGauge as StrainGauge,
     TabulatedCurve as TabulatedCurve,
     ThicknessGauge as ThicknessGauge,
 )

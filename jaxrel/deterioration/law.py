@@ -14,6 +14,7 @@ from jaxrel.core.functions import UserFunction
 from jaxrel.core.roots import narrow
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
+from jaxrel.deterioration.wall import LOST_BEFORE
 from jaxrel.variables.vector import Values
 
 # years
@@ -126,6 +127,24 @@ class Law(eqx.Module):
         """
         raise NotImplementedError
 
+    def lost_wall(self, v: Values, age: Array) -> Array:
+        """The wall that is gone for good, with what earlier lives took. Only a new component has it back.
+
+        Args:
+            v: The values of the variables, by name.
+            age: In years.
+        """
+        return as_float(v.get(LOST_BEFORE, 0))
+
+    def lost_strength(self, v: Values, age: Array) -> Array:
+        """The share of its member's strength that is gone, in a `Weakening` structure.
+
+        Args:
+            v: The values of the variables, by name.
+            age: In years.
+        """
+        return as_float(self.failed(v, age))
+
     def try_out(self, v: Values) -> Array:
         """Read all the variables that the law needs, so that a missing one shows at once.
 
@@ -157,6 +176,37 @@ class Law(eqx.Module):
             )
         for name in needed:
             require(name in names, f"{law}: the variable {name!r} is missing")
+
+
+class AroundLaw(Law):
+    """A law that changes something of another, and leaves the rest to it."""
+
+    law: Law
+
+    def damage(self, v: Values, age: Array) -> Array:
+        return self.law.damage(v, age)
+
+    def critical(self, v: Values) -> Array:
+        return self.law.critical(v)
+
+    def prepared(self, v: Values) -> Values:
+        return self.law.prepared(v)
+
+    def lost_wall(self, v: Values, age: Array) -> Array:
+        return self.law.lost_wall(v, age)
+
+    @property
+    def derived(self) -> tuple[str, ...]:
+        return self.law.derived
+
+    @property
+    def initial_defect(self) -> tuple[str, ...]:
+        return self.law.initial_defect
+
+
+def innermost(law: Law) -> Law:
+    """The law as the user gave it."""
+    return innermost(law.law) if isinstance(law, AroundLaw) else law
 
 
 def packed(values: Values, label: str) -> Values:

@@ -9,6 +9,8 @@ from jax import Array
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.paris import stress_level
 from jaxrel.deterioration.spectrum import log_mean_power
+from jaxrel.deterioration.stress import DESIGN_STRESS
+from jaxrel.deterioration.wall import CORROSION, check_corrosion
 from jaxrel.variables.vector import Values
 
 _SLOWEST = -40.0  # ln of a yearly damage that counts as none
@@ -24,7 +26,8 @@ class Miner(Law):
     - `stress_range` (S); or `stress_scale` and `stress_shape` of Weibull-distributed ranges;
     - optionally `stress_factor`, `defect_factor`, `critical_damage` (1 if left out), and a `threshold` range,
       below which a cycle does no harm;
-    - for two slopes, `knee_cycles` and the `lower_exponent` that holds for the smaller ranges beyond them.
+    - for two slopes, `knee_cycles` and the `lower_exponent` that holds for the smaller ranges beyond them;
+    - optionally `design_stress`, and `corrosion_rate` with `thickness` and `coating_life`, as for `Paris`.
     """
 
     def damage(self, v: Values, age: Array) -> Array:
@@ -55,6 +58,6 @@ class Miner(Law):
         needed += ["stress_scale", "stress_shape"] if "stress_scale" in names else ["stress_range"]
         knee = ["knee_cycles", "lower_exponent"]
         needed += knee if any(name in names for name in knee) else []
-        self.check_names(
-            names, needed, ["stress_factor", "defect_factor", "critical_damage", "threshold", *knee]
-        )
+        optional = ["stress_factor", "defect_factor", "critical_damage", "threshold", *knee]
+        self.check_names(names, needed, [*optional, DESIGN_STRESS, *CORROSION])
+        check_corrosion(self, names)

@@ -14,6 +14,9 @@ from jax import Array
 
 from jaxrel.core.trees import either
 from jaxrel.deterioration.law import Law, packed, unpacked
+from jaxrel.deterioration.reserve import THROUGH
+from jaxrel.deterioration.stress import PRESENT_STRESS, has_design, relative_stress
+from jaxrel.deterioration.wall import thinned
 from jaxrel.variables.vector import Values
 
 WHICH_LAW = "number of the law"
@@ -47,7 +50,7 @@ class MixedLaws(Law):
     def _own_values(self, number: int, v: Values) -> Values:
         """The variables of one law under their own names, with what else `v` has."""
         own = {recipe.name: recipe.value(v, v[WHICH_LAW] == number) for recipe in self.recipes[number]}
-        return unpacked(v, f"prepared {number}") or v | own
+        return unpacked(v, f"prepared {number}") or thinned(v | own)
 
     def prepared(self, v: Values) -> Values:
         parts = [law.prepared(self._own_values(number, v)) for number, law in enumerate(self.laws)]
@@ -73,13 +76,23 @@ class MixedLaws(Law):
     def failure_age(self, v: Values) -> Array:
         return self._by_own_law(lambda law, own: law.failure_age(own), v)
 
+    def lost_wall(self, v: Values, age: Array) -> Array:
+        return self._by_own_law(lambda law, own: law.lost_wall(own, age), v)
+
+    def lost_strength(self, v: Values, age: Array) -> Array:
+        return self._by_own_law(lambda law, own: law.lost_strength(own, age), v)
+
     def visible(self, v: Values, age: Array) -> Values:
         seen: Values = {}
-        for number, law in enumerate(self.laws):
+        for number, (law, names) in enumerate(zip(self.laws, self.visible_names(), strict=True)):
             visible = law.visible(self._own_values(number, v), age)
-            for name, value in (
-                (name, visible[name]) for name in visible if name in self.visible_names()[number]
-            ):
+            own = {name: visible[name] for name in visible if name in names}
+            if has_design(names):
+                own[PRESENT_STRESS] = relative_stress(visible)
+            if THROUGH in visible:
+                own[THROUGH] = visible[THROUGH]
+                seen.setdefault(THROUGH, jnp.asarray(False))
+            for name, value in own.items():
                 seen[name] = either(v[WHICH_LAW] == number, value, seen[name]) if name in seen else value
         return v | seen
 

@@ -9,6 +9,8 @@ from jax import Array
 from jaxrel.core.errors import require
 from jaxrel.core.special import LOG_SQRT_2PI
 from jaxrel.deterioration.law import Law
+from jaxrel.deterioration.stress import DESIGN_STRESS
+from jaxrel.deterioration.wall import CORROSION, check_corrosion
 from jaxrel.variables.vector import Values
 
 _FACTORS = ("stress_factor", "intensity_factor", "geometry_factor", "defect_factor")
@@ -25,7 +27,10 @@ class Paris(Law):
       line ln C = intercept + slope m;
     - `stress_range` (S); or `stress_scale` and `stress_shape` of Weibull-distributed ranges;
     - optionally `stress_factor`, `intensity_factor`, `geometry_factor` and `defect_factor`, whose product is
-      B. The last is meant for a gross defect: an `Occasional` variable that is otherwise 1.
+      B. The last is meant for a gross defect: an `Occasional` variable that is otherwise 1;
+    - optionally `design_stress`, the range or the scale against which a strain gauge is read;
+    - optionally `corrosion_rate` and `coating_life`: in a `System`, the stress rises as the `thickness`, by
+      default the critical depth, corrodes.
     """
 
     def damage(self, v: Values, age: Array) -> Array:
@@ -80,7 +85,8 @@ def check_growth(
     needed = ["initial_depth", *geometry, "cycles_per_year"]
     needed += [one, *_LINE] if tied else ["log_c", "exponent"]
     needed += ["stress_scale", "stress_shape"] if "stress_scale" in names else ["stress_range"]
-    law.check_names(names, needed, [*_FACTORS, *extra])
+    law.check_names(names, needed, [*_FACTORS, DESIGN_STRESS, *CORROSION, *extra])
+    check_corrosion(law, names)
 
 
 def material(v: Values) -> tuple[Array, Array]:

@@ -57,6 +57,7 @@ class ParisProcess(Process):
     def check(self, names: Collection[str]) -> None:
         check_growth(self, names, ("annual_stress_cov", "annual_stress_correlation"))
         require("annual_stress_cov" in names, "ParisProcess: the variable 'annual_stress_cov' is missing")
+        require("corrosion_rate" not in names, "ParisProcess: a random process takes no corrosion_rate")
         self.check_above(names, "annual_stress_cov", 0)
         self.check_above(names, "annual_stress_correlation", -1, 1)
 

@@ -29,3 +29,10 @@ class SNCurve:
         for name, value in vars(self).items():
             valid = value is None or (isinstance(value, int | float) and 0 < value < math.inf)
             require(valid, f"SNCurve: {name} must be a positive number, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CutOffCurve(SNCurve):
+    """One with a cut-off limit: a range below the `threshold` does no harm."""
+
+    threshold: float

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import normal_of_word, sobol_words
 from jaxrel.lifetime.model.system import System, log_chance_to_fail, time_invariant_count
+from jaxrel.structures.weakening import Weakening
 
 _POINTS = 1024  # over which the time-invariant variables are averaged
 
@@ -64,6 +65,8 @@ def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
 
 def _ruined(system: System) -> Float[Array, " members"]:
     """The most damage that each member can have."""
+    if isinstance(system.structure, Weakening):
+        return jnp.ones(len(system.member_names))
     components = system.components
     first = np.array([parts[0] for parts in system.member_components])
     values = components.values(jnp.zeros((len(components.random), len(first))), first)

@@ -6,6 +6,7 @@ from jaxrel.observations.measurement import Measurement, Sizing, ThicknessGauge
 from jaxrel.observations.method import Condition, Likelihood, Method, Outcome
 from jaxrel.observations.monitoring import LoadGauge, Monitoring, Sensors
 from jaxrel.observations.observation import Observation
+from jaxrel.observations.strain import StrainGauge
 
 __all__ = [
     "Condition",
@@ -22,6 +23,7 @@ __all__ = [
     "Outcome",
     "Sensors",
     "Sizing",
+    "StrainGauge",
     "TabulatedCurve",
     "ThicknessGauge",
 ]

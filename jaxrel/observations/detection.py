@@ -6,11 +6,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel.core.errors import require, unknown
-from jaxrel.core.special import log1mexp, safe_log
+from jaxrel.core.special import as_float, log1mexp, safe_log
 from jaxrel.observations.curves import Curve, UserCurve
 from jaxrel.observations.method import Condition, Method, Outcome, indication
 from jaxrel.variables import Marginal
@@ -83,7 +84,7 @@ class Detection(YesOrNo):
         if self.variables is not None:
             depth = depth * condition.variables["detection_quality"]
         return jnp.where(
-            condition.failed, -jnp.inf, self.curve.log_miss(depth) + safe_log(1 - self.false_calls)
+            condition.through, -jnp.inf, self.curve.log_miss(depth) + safe_log(1 - self.false_calls)
         )
 
     @property
@@ -94,7 +95,9 @@ class Detection(YesOrNo):
 class Indicator(YesOrNo):
     """A method that tells, with errors, whether a component has failed.
 
-    With a corrosion law, whose components fail when they begin to corrode, this is a half-cell reading.
+    For a crack through the wall this is the detection of a flooded member. A result may then name the member,
+    and tells whether any of its components has failed. With a corrosion law, whose components fail when they
+    begin to corrode, it is a half-cell reading.
 
     Args:
         hits: The probability of `found` once it has failed.
@@ -109,4 +112,22 @@ class Indicator(YesOrNo):
         self.false_calls = probability(self, "false_calls", false_calls)
 
     def log_none(self, condition: Condition) -> Array:
-        return safe_log(1 - jnp.where(condition.failed, self.hits, self.false_calls))
+        return safe_log(1 - jnp.where(condition.through, self.hits, self.false_calls))
+
+
+class MemberIndicator(Method):
+    """An `Indicator` on whole members. The value of an outcome is its member's number."""
+
+    indicator: Indicator
+    member_of: tuple[int, ...] = eqx.field(static=True)  # for each component; -1 if it is in none
+
+    def log_likelihood(self, condition: Condition, outcome: Outcome) -> Array:
+        flooded = jnp.any(condition.through & (np.array(self.member_of) == outcome.value))
+        return self.indicator.log_likelihood(Condition(as_float(flooded), flooded, {}), outcome)
+
+    def draw(self, key: Array, condition: Condition) -> Outcome:
+        raise NotImplementedError
+
+    @property
+    def whole_structure(self) -> bool:
+        return True

@@ -11,8 +11,11 @@ from jaxrel.core.noise import standard_normal
 from jaxrel.core.special import LOG_SQRT_2PI, log_normal_cdf, normal_cdf
 from jaxrel.observations.detection import Detection
 from jaxrel.observations.method import Condition, Method, Outcome, indication, reading
+from jaxrel.observations.strain import StrainGauge
 from jaxrel.variables.marginal import parameter
 from jaxrel.variables.vector import RandomVector
+
+_DAMAGE = "length", "wall_loss"  # among the variables that a method sees
 
 
 class Measurement(Method):
@@ -135,3 +138,8 @@ def takes_limits(method: object) -> bool:
         Measurement.log_likelihood,
         Sizing.log_likelihood,
     )
+
+
+def is_gauge(method: object) -> bool:
+    """Whether it reads a stress or another of a component's variables, and so is no inspection for damage."""
+    return isinstance(method, StrainGauge) or (type(method) is Measurement and method.variable not in _DAMAGE)

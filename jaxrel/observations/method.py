@@ -12,6 +12,7 @@ from jaxrel.core.errors import InputError, require
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
+from jaxrel.deterioration.reserve import THROUGH
 from jaxrel.variables.vector import RandomVector, Values
 
 
@@ -20,7 +21,7 @@ class Condition(NamedTuple):
 
     Attributes:
         damage: In the law's unit.
-        failed: Whether the component has failed.
+        failed: Whether the component has failed. With a reserve, that is when it severs its member.
         variables: Its variables by name. They include the method's own, which are drawn once for each year in
             which it is used.
     """
@@ -28,6 +29,11 @@ class Condition(NamedTuple):
     damage: Array
     failed: Array
     variables: Values
+
+    @property
+    def through(self) -> Array:
+        """Whether the damage is critical, as that of a crack through the wall is during its reserve too."""
+        return jnp.logical_or(self.failed, self.variables.get(THROUGH, False))
 
 
 class Outcome(NamedTuple):

@@ -17,6 +17,8 @@ from jaxrel.observations.detection import YesOrNo, probability
 from jaxrel.observations.method import Condition, Method, Outcome, reading
 from jaxrel.variables.marginal import parameter
 
+_PARTS = "components", "members"
+
 
 class Monitoring(YesOrNo):
     """An alarm for the whole structure (Schneider 2019, section 5.7.2).
@@ -27,13 +29,24 @@ class Monitoring(YesOrNo):
         midpoint: The number of failed components that it notices half of the time.
         slope: How steeply the probability rises, for one component.
         false_calls: f.
+        counts: `"components"`, or `"members"` for k to be the number of lost members.
     """
 
     midpoint: Array
     slope: Array
     false_calls: Array
+    counts: str = eqx.field(static=True)
 
-    def __init__(self, *, midpoint: ArrayLike, slope: ArrayLike = 1.0, false_calls: ArrayLike = 0.0) -> None:
+    def __init__(
+        self,
+        *,
+        midpoint: ArrayLike,
+        slope: ArrayLike = 1.0,
+        false_calls: ArrayLike = 0.0,
+        counts: str = "components",
+    ) -> None:
+        require(counts in _PARTS, f"Monitoring: it counts {' or '.join(map(repr, _PARTS))}, not {counts!r}")
+        self.counts = counts
         self.midpoint = parameter(self, "midpoint", midpoint)
         self.slope = parameter(self, "slope", slope, positive=True)
         self.false_calls = probability(self, "false_calls", false_calls)
@@ -49,6 +62,10 @@ class Monitoring(YesOrNo):
     @property
     def counts_failures(self) -> bool:
         return True
+
+    @property
+    def counts_members(self) -> bool:
+        return self.counts == "members"
 
 
 class Sensors(Method):

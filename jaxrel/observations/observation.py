@@ -17,7 +17,7 @@ class Observation:
 
     Attributes:
         year: Of the life. Year 0 is the inspection at fabrication.
-        component: Its name; None for the whole structure.
+        component: Its name; None for the whole structure. For an `Indicator` it may be a member's name.
         method: The name of a method, or of a kind of repair. `repaired` and `survived` need none.
         result: `none`, `found`, `measured`, `below`, `above`, `repaired` or `survived`.
         value: The reading of `measured`, the limit of `below` and `above`, or a proof load that was
@@ -25,6 +25,7 @@ class Observation:
         source: Where it came from, for messages.
         date: Only its order counts. An inspection comes before a repair of the same year, unless both have
             dates and the inspection's is later.
+        member: Where the checks put a member's name, since such a row concerns no single component.
     """
 
     year: int
@@ -34,3 +35,4 @@ class Observation:
     value: float | Sequence[float] | None = None
     source: str = field(default="", compare=False, repr=False, kw_only=True)
     date: datetime.date | None = field(default=None, compare=False, repr=False, kw_only=True)
+    member: str | None = field(default=None, repr=False, kw_only=True)

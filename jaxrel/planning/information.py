@@ -1,6 +1,6 @@
 """What next: the value of one more inspection, and of a monitoring system."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,8 +17,10 @@ from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.ratio import ratio
 from jaxrel.core.special import as_float
 from jaxrel.core.status import Result, Status
+from jaxrel.lifetime import System
 from jaxrel.lifetime.importance import criticality
-from jaxrel.observations import Condition, Monitoring
+from jaxrel.lifetime.model.members import any_in_members
+from jaxrel.observations import Condition, Monitoring, StrainGauge
 from jaxrel.planning.acting.expectation import run_totals, summarised
 from jaxrel.planning.acting.renewal import idle_losses
 from jaxrel.planning.acting.simulation import (
@@ -33,7 +35,9 @@ from jaxrel.planning.model.inspector import Inspector, check_outcomes
 from jaxrel.planning.model.rules import Strategy
 from jaxrel.planning.model.thresholds import first_thresholds
 
-_CLASSES = 2.0 ** np.arange(-1, 3)  # a measurement is read in classes, between these multiples of a guess
+# A measurement is read in classes, between these multiples of a guess. A stress needs narrower ones.
+_CLASSES = 2.0 ** np.arange(-1, 3)
+_CLASSES_OF_STRESS = 1.15 ** np.arange(-3, 6)
 
 
 class Candidate(NamedTuple):
@@ -59,6 +63,9 @@ def value_of_information(
     The value is what the best decision after the result saves on the best one without it. A decision is to
     repair nothing, that component, or any number of the most important ones. Nothing is done later.
     The repair is the first that the costs name.
+
+    For a `StrainGauge` among the costs' methods, the result is the reading of that year. A decision may then
+    also be to inspect those components by the first other method, and any but the first needs a campaign.
 
     Args:
         futures: From `futures`.
@@ -105,9 +112,12 @@ def _changes(
 ) -> tuple[Array, Array]:
     """Each run's weight; and what each decision adds to its cost, jointly with each inspection's results."""
     years = inspector.years
+    is_gauge = np.array([isinstance(method, StrainGauge) for method in inspector.methods])
+    edges = _CLASSES_OF_STRESS if is_gauge.any() else _CLASSES
+    classes = as_float(np.where(is_gauge, edges[:, None], np.sort(np.resize(_CLASSES, len(edges)))[:, None]))
 
     def of_run(states: PresentStates, key: Array) -> tuple[Array, Array]:
-        life_key, method_key = jax.random.split(key)
+        life_key, method_key, outcome_key = jax.random.split(key, 3)
         renewed = renewed_lives(inspector, states, year, life_key)
         seen = inspector.condition(states.lives, year)
         mendable = inspector.within_reach(seen, states.lives.component)
@@ -116,7 +126,8 @@ def _changes(
             for lives in (states.lives, renewed)
         )
 
-        def cost_of(chosen: Array) -> Array:
+        def cost_of(chosen: Array, mendable: Array = mendable, fee: ArrayLike = 0.0) -> Array:
+            """Of repairing those of the `chosen` that are `mendable`, for a `fee` beside the repairs' own."""
             repaired = chosen[:, None] & mendable
 
             def in_year(stands: Array, of_year: Any) -> tuple[Array, Array]:
@@ -124,32 +135,53 @@ def _changes(
                 members = inspector.members(jnp.where(repaired & (number > year), new, left))
                 log_stands = inspector.log_stands(members, states.time_invariant, number[None])[0]
                 bill = jnp.where(repaired & (number == year), inspector.repair_price[:, None], 0).sum(0)
+                bill += jnp.where(number == year, fee, 0)
                 spent = -jnp.expm1(log_stands) * inspector.costs.failure + jnp.exp(log_stands) * bill
                 return stands * jnp.exp(log_stands), stands * spent * inspector.discount(number)
 
             return jax.lax.scan(in_year, states.weight, (years, left, new))[1].sum(0)
 
-        decisions = jnp.vstack(
-            [jnp.zeros(inspector.count, bool), jnp.eye(inspector.count, dtype=bool), groups]
-        )
-        nothing, single, group = jnp.split(jax.lax.map(cost_of, decisions), [1, 1 + inspector.count])
+        nothing = cost_of(jnp.zeros(inspector.count, bool))
         nothing += jnp.where(jnp.isnan(states.lives.end + renewed.end).any(0), jnp.nan, 0)
+        sets = jnp.vstack([jnp.eye(inspector.count, dtype=bool), groups])
         normals = standard_normal(method_key, (inspector.campaign_dimension, nothing.size))
-        above = jax.vmap(lambda factor: inspector.reports(seen, factor * guesses, normals))(
-            as_float(_CLASSES)
-        )
+        above = jax.vmap(lambda factors: inspector.reports(seen, factors * guesses, normals))(classes)
         results = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
-        changes = jnp.concatenate([single[None], group[:, None] + 0 * single]) - nothing
-        return states.weight.sum(), jnp.einsum("dcs,rmcs->drmc", changes, results, precision="highest")
+
+        def by_result(cost_of_set: Callable[[Array], Array]) -> Array:
+            single, group = jnp.split(jax.lax.map(cost_of_set, sets), [inspector.count])
+            changes = jnp.concatenate([single[None], group[:, None] + 0 * single]) - nothing
+            return jnp.einsum("dcs,rmcs->drmc", changes, results, precision="highest")
+
+        changes = by_result(cost_of)
+        if not is_gauge.any():
+            return states.weight.sum(), changes
+        # Whoever has only read a gauge is not on site yet.
+        campaign = inspector.costs.campaign
+        changes = jnp.where(is_gauge[:, None], by_result(partial(cost_of, fee=campaign)), changes)
+        if is_gauge.all():
+            return states.weight.sum(), changes
+        method = int(np.argmin(is_gauge))
+        chance = inspector.repairs(guesses, seen, states.lives.component, normals)[method]
+        found = jax.random.uniform(outcome_key, chance.shape) < chance
+
+        def cost_of_inspecting(chosen: Array) -> Array:
+            paid = inspector.members(chosen) if inspector.by_member[method] else chosen
+            return cost_of(chosen, found, campaign + inspector.costs.inspection[method] * paid.sum())
+
+        inspecting = jnp.where(is_gauge[:, None], by_result(cost_of_inspecting), changes)
+        return states.weight.sum(), jnp.concatenate([changes, inspecting])
 
     return over_present_states(futures, inspector, of_run, key)
 
 
 class _Alarm(Strategy):
     monitor: Monitoring
+    system: System
 
     def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
-        log_none = jax.vmap(self.monitor.log_none, -1)(whole)
+        failed = any_in_members(self.system, whole.failed) if self.monitor.counts_members else whole.failed
+        log_none = jax.vmap(self.monitor.log_none, -1)(whole._replace(failed=failed))
         alarm = jax.random.uniform(key, log_none.shape, jnp.float32) >= jnp.exp(log_none)
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(alarm))
 
@@ -180,7 +212,7 @@ def monitoring_value(
         costs: What campaigns, inspections, repairs and a failure cost.
         method: The name of the system's `Monitoring` method.
         key: From `jax.random.key(seed)`.
-        midpoints: The alarm thresholds to try, in failed components.
+        midpoints: The alarm thresholds to try, in failed components, or in lost members if it counts those.
 
     Returns:
         The value with its 95 % interval in the costs' currency, and the best midpoint.
@@ -201,7 +233,9 @@ def monitoring_value(
     def totals(midpoint: float, false_calls: ArrayLike, key: Array) -> Totals:
         settings = as_float(midpoint), as_float(false_calls)
         alarm = eqx.tree_at(lambda old: (old.midpoint, old.false_calls), monitor, settings)
-        return run_totals(futures, inspector, _Alarm(futures.years, guesses, alarm), key)
+        return run_totals(
+            futures, inspector, _Alarm(futures.years, guesses, alarm, futures.model.system), key
+        )
 
     as_cost = partial(summarised, futures, inspector)
     means = {float(one): float(as_cost(totals(one, monitor.false_calls, keys[0])).mean) for one in midpoints}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxrel.core.errors import AccuracyWarning, AssumptionWarning
+from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, first_few
 from jaxrel.core.progress import Progress
 from jaxrel.core.status import Status
 from jaxrel.files import Case
@@ -20,6 +20,8 @@ from jaxrel.fitting.calibration.cracks import calibration_columns
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import INDEX_NAMES, index_of, probability_of
+from jaxrel.observations import StrainGauge
+from jaxrel.observations.measurement import is_gauge
 from jaxrel.planning import Costs
 from jaxrel.report.wording import Rows, amount, chance_cell, counted, span, when, year_cell
 from jaxrel.variables import Marginal
@@ -141,7 +143,30 @@ def calibration_rows(calibration: CrackCalibration) -> Rows:
 def method(case: Case, result: Assessment) -> str:
     conditioning = "smoothed" if result.smoothed else "filtered"
     record = counted(len(case.observations), "observation")
-    return f"{record}, {conditioning}. Engine {result.engine}: {result.reason}."
+    return f"{record}, {conditioning}. Engine {result.engine}: {result.reason}. {gauges(case)}".strip()
+
+
+def gauges(case: Case) -> str:
+    """What the record's gauges read. They see no crack, so they are no inspections."""
+    methods = case.system.methods
+    rows = [
+        row for row in case.observations if is_gauge(methods.get(row.method or "")) and row.value is not None
+    ]
+    if not rows:
+        return ""
+    said = f"Gauges gave {counted(len(rows), 'reading')}; they see no damage, and count as no inspection."
+    latest = {
+        row.component: np.asarray(row.value).item()
+        for row in sorted(rows, key=lambda row: row.year)
+        if isinstance(methods[str(row.method)], StrainGauge)
+    }
+    for words, sign in (
+        ("The stress is below the design's, which is favourable,", -1),
+        ("The stress is above the design's", 1),
+    ):
+        named = [f"{name} ({value:.0%})" for name, value in latest.items() if sign * (value - 1) > 0]
+        said += f" {words} at {first_few(named)}." if named else ""
+    return said
 
 
 def accuracy(result: Assessment) -> str:

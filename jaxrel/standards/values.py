@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from jaxrel.deterioration import SNCurve
+from jaxrel.deterioration.sn_curve import CutOffCurve
 from jaxrel.observations import LogLogisticCurve
 from jaxrel.observations.curves import LengthCurve
 from jaxrel.variables import Lognormal, Normal
@@ -18,7 +19,7 @@ class SourcedEntry(NamedTuple):
 
 ENVIRONMENTS = "air", "cathodic-protection", "free-corrosion"
 _LOWER_EXPONENT = 5
-_FREE_EXPONENT = 3
+_UPPER_EXPONENT = _FREE_EXPONENT = 3
 # By detail class: m; log10 K in air, with cathodic protection, beyond the knee in both, and in free
 # corrosion.
 DETAILS = {
@@ -36,8 +37,20 @@ DETAILS = {
     "W1": (3, 11.261, 10.861, 14.101, 10.784),
     "W2": (3, 11.107, 10.707, 13.845, 10.630),
     "W3": (3, 10.970, 10.570, 13.617, 10.493),
+    "T": (3, 12.48, 12.18, 16.13, 12.03),
 }
 _DNV = "DNV-RP-C203, 2016 edition, in MPa, as both fatpack and {} transcribe it"
+_OF_TUBULAR = (
+    "DNV-RP-C203, 2016 edition, in MPa, as two public transcriptions have it; for tubular joints, at a "
+    "reference thickness of 16 mm. Editions until 2014 gave this name to a curve equal to class D"
+)
+# The detail categories for direct stress: the range in MPa that is endured two million times.
+CATEGORIES = 160, 140, 125, 112, 100, 90, 80, 71, 63, 56, 50, 45, 40, 36
+_CATEGORY_CYCLES, _LIMIT_CYCLES, _CUT_OFF_CYCLES = 2e6, 5e6, 1e8
+_EUROCODE = (
+    "EN 1993-1-9:2005, in MPa, as fatpack and other public transcriptions have it; for direct stress of "
+    "varying amplitude, with the cut-off limit and without a partial factor"
+)
 _REVISED = ". The edition of October 2024 changed this class"
 
 # Eddy currents, magnetic particles and ACFM, by working conditions: the median depth in mm, and the slope.
@@ -94,6 +107,17 @@ def _two_slopes(log10_k: float, exponent: float, lower_log10_k: float) -> SNCurv
     return SNCurve(log10_k, exponent, knee_cycles=knee, lower_exponent=_LOWER_EXPONENT)
 
 
+def _category(strength: float) -> SNCurve:
+    limit = strength * (_CATEGORY_CYCLES / _LIMIT_CYCLES) ** (1 / _UPPER_EXPONENT)
+    return CutOffCurve(
+        math.log10(_CATEGORY_CYCLES * strength**_UPPER_EXPONENT),
+        _UPPER_EXPONENT,
+        knee_cycles=_LIMIT_CYCLES,
+        lower_exponent=_LOWER_EXPONENT,
+        threshold=limit * (_LIMIT_CYCLES / _CUT_OFF_CYCLES) ** (1 / _LOWER_EXPONENT),
+    )
+
+
 def _growth(lower: _GrowthLine, upper: _GrowthLine) -> dict[str, Any]:
     """`log_c` sets the lower line, on which nearly all of a life is spent. The upper line follows it."""
     centre = math.log(upper.mean) - lower.log_std**2 / 2
@@ -111,13 +135,19 @@ def _growth(lower: _GrowthLine, upper: _GrowthLine) -> dict[str, Any]:
 def _entries() -> dict[str, SourcedEntry]:
     found = {}
     for detail, (exponent, in_air, protected, lower, free) in DETAILS.items():
-        source = _DNV.format("ANYstructure") + _REVISED * (detail[0] in "BC")
+        source = (
+            _OF_TUBULAR if detail == "T" else _DNV.format("ANYstructure") + _REVISED * (detail[0] in "BC")
+        )
         for environment, log10_k in zip(ENVIRONMENTS, (in_air, protected), strict=False):
             found[f"s-n/{detail}/{environment}"] = SourcedEntry(
                 partial(_two_slopes, log10_k, exponent, lower), source
             )
         one_slope = partial(SNCurve, free, _FREE_EXPONENT)
-        found[f"s-n/{detail}/free-corrosion"] = SourcedEntry(one_slope, _DNV.format("pCrunch"))
+        found[f"s-n/{detail}/free-corrosion"] = SourcedEntry(
+            one_slope, source if detail == "T" else _DNV.format("pCrunch")
+        )
+    for category in CATEGORIES:
+        found[f"s-n/{category}/air"] = SourcedEntry(partial(_category, category), _EUROCODE)
     for conditions, (median, slope) in _ELECTROMAGNETIC.items():
         curve = partial(LogLogisticCurve, median=median, slope=slope)
         found[f"detection/electromagnetic/{conditions}"] = SourcedEntry(curve, _DETECTION)

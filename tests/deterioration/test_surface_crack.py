@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.deterioration.changing import ChangingStress, factor_name
+from jaxrel.deterioration.changing import ChangingStress, YearFactor, factor_name
 from jaxrel.deterioration.intensity import geometry_factors
 from tests.deterioration.surface_ode import grow, random_cracks
 
@@ -57,7 +57,7 @@ def test_depth_and_length_on_the_way_and_after_a_change_that_changes_nothing():
     v = jax.tree.map(
         jnp.asarray, v | {"cycles_per_year": v["cycles_per_year"] * age / 10, factor_name(6): 1.0}
     )
-    for law in LAW, ChangingStress(LAW, (6,)):
+    for law in LAW, ChangingStress(LAW, (YearFactor(6),), 6):
         found = jax.jit(lambda v, law=law: (law.damage(v, 10.0), law.visible(v, 10.0)["length"]))(v)
         # Late in the life, the size has about three times the life's error.
         np.testing.assert_allclose(found, [depth, 2 * np.exp(log_half_length)], rtol=0.015)

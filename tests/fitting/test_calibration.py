@@ -134,18 +134,32 @@ def test_a_case_may_give_the_life_the_damage_or_the_design_factor(tmp_path, comm
         )
     assert "calibrated to 12 S-N lives" in command("check", path)[1]
     table = tmp_path / "hotspots.csv"
-    table.write_text(table.read_text().replace("S2,submerged,70,D", "S2,submerged,70,T"))
+    table.write_text(table.read_text().replace("S2,submerged,70,D", "S2,submerged,70,X"))
     with pytest.raises(
-        rel.InputError, match=r"deterioration.detail: unknown detail class of component 'S2', 'T'"
+        rel.InputError, match=r"deterioration.detail: unknown detail class of component 'S2', 'X'"
     ):
         rel.read_case(path)
+
+
+def test_a_cut_off_limit_enters_the_stress_that_gives_the_life():
+    curve, spectrum = named("s-n/50/air"), {"cycles_per_year": 1e6, "stress_shape": 1.2}
+    fit = rel.calibrate_cracks(1, life=150, curve=curve, thickness=25, years=80, **spectrum)
+    ranges = np.linspace(curve.threshold, 400, 100_001)
+    density = stats.weibull_min.pdf(ranges, 1.2, scale=fit.stress_scale[0])
+    limit = 50 * 0.4 ** (1 / 3)
+    endured = 5e6 * (limit / ranges) ** np.where(ranges > limit, 3, 5)
+    assert 150 * 1e6 * np.trapezoid(density / endured, ranges) == pytest.approx(1, rel=1e-6)
 
 
 def test_every_named_parameter_has_a_source_and_the_curves_bend_where_the_standard_says():
     assert all(named(name) is not None and source for name, source in sources().items())
     for detail in DETAILS:
         assert named(f"s-n/{detail}/air").knee_cycles == pytest.approx(1e7, rel=0.02)
-        assert named(f"s-n/{detail}/cathodic-protection").knee_cycles == pytest.approx(1e6, rel=0.02)
+        knee = named(f"s-n/{detail}/cathodic-protection").knee_cycles
+        assert knee == pytest.approx(1.8e6 if detail == "T" else 1e6, rel=0.02)
+    category = named("s-n/71/air")
+    assert 10**category.log10_k / 71**3 == pytest.approx(2e6)
+    assert category.threshold == pytest.approx(0.549 * 0.737 * 71, rel=1e-3)
     assert [named(f"growth/{place}")["knee"] for place in ("air", "marine")] == pytest.approx(
         [196, 1098], rel=0.01
     )

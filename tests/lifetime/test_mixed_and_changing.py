@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxrel as rel
-from jaxrel.deterioration.changing import LIFE_START, ChangingStress, factor_name
+from jaxrel.deterioration.changing import LIFE_START, ChangingStress, YearFactor, factor_name
 from tests.lifetime.oracle import assert_agrees, weighted_mean
 
 YEARS, SAMPLES = 12, 400_000
@@ -114,6 +114,7 @@ def simulated():
     stress, root = [new_stress(0), new_stress(1)], [np.exp(-0.25 * normal()) for _ in range(2)]
     rate = [np.exp(-0.9 + 0.4 * (of_plates + 0.4**0.5 * normal())) for _ in range(2)]
     bare_from = [random.uniform(0, 4, SAMPLES) for _ in range(2)]
+    walls = [10, 11]
     weight, annual, failed = np.ones(SAMPLES), [], []
     for year in range(1, YEARS + 1):
         factors = np.array([1.3 if year >= 7 else 1, 1]) * (0.8 if year >= 9 else 1)
@@ -121,7 +122,7 @@ def simulated():
             r - np.exp(-4.3) * (f * s) ** 3 * np.pi**1.5 / 2
             for r, f, s in zip(root, factors, stress, strict=True)
         ]
-        left = [t - r * (year - b).clip(0) ** 0.9 for t, r, b in zip((10, 11), rate, bare_from, strict=True)]
+        left = [t - r * (year - b).clip(0) ** 0.9 for t, r, b in zip(walls, rate, bare_from, strict=True)]
         lost = np.array([root[0] <= 10**-0.5, left[0] <= 7, root[1] <= 10**-0.5, left[1] <= 7])
         missed = [~lost[2 * i] * np.exp(-(root[i].clip(0.1) ** -2) / 2) for i in range(2)]
         spare = 2.5 * (4 - lost.sum(0)) - 1
@@ -133,6 +134,7 @@ def simulated():
             stress[0], root[0] = new_stress(0), np.exp(-0.25 * normal())
         if year == 6:
             root[1], bare_from[0] = np.exp(-0.25 * normal()), 6 + random.uniform(0, 4, SAMPLES)
+            walls[0] = left[0]
         if year == 8:
             weight *= 1 - missed[0]
     return {
@@ -210,7 +212,7 @@ def test_a_change_holds_from_its_year_whenever_the_life_began(law, given):
     """Each stretch alone is the plain law. Its lives are compared, since they need no inverse."""
     v = {name: jnp.asarray(value, float) for name, value in (given | {"stress_range": 30.0}).items()}
     changed, harsher = v | {factor_name(8): jnp.asarray(1.5)}, v | {"stress_range": jnp.asarray(45.0)}
-    changing = ChangingStress(law, (8,))
+    changing = ChangingStress(law, (YearFactor(8),), 8)
     life, damage = jax.jit(changing.failure_age), jax.jit(changing.damage)
     assert life(changed | {LIFE_START: 7.0}) == pytest.approx(float(law.failure_age(harsher)), rel=1e-9)
     assert damage(changed | {LIFE_START: 2.0}, 5.0) == pytest.approx(float(law.damage(v, 5.0)), rel=1e-9)
@@ -219,6 +221,28 @@ def test_a_change_holds_from_its_year_whenever_the_life_began(law, given):
     assert damage(changed | {LIFE_START: 0.0}, lives[0] * (1 - 1e-9)) == pytest.approx(
         float(law.critical(v)), rel=1e-4
     )
+
+
+@pytest.mark.parametrize("law", [rel.Miner(), rel.NumericalParis()], ids=["miner", "cracks"])
+def test_yearly_traffic_on_two_slopes_is_followed_year_by_year(law):
+    """Alike slopes give a power law, which takes the other way: one clock that runs faster."""
+    given = (
+        SUM | {"stress_range": 60.0}
+        if isinstance(law, rel.Miner)
+        else CRACK | {"stress_range": 30.0, "knee": 150}
+    )
+    factors = YearFactor(3, yearly=True), YearFactor(5, "cycles", True)
+    v = (
+        given
+        | {"lower_exponent": given["exponent"], LIFE_START: 1}
+        | {factor_name(*one): 1.03 for one in factors}
+    )
+    v = {name: jnp.asarray(value, float) for name, value in v.items()}
+    one_slope = {name: value for name, value in v.items() if "knee" not in name}
+    changing = ChangingStress(law, factors, 40)
+    both = jax.jit(lambda v: (changing.failure_age(v), changing.damage(changing.prepared(v), 2.1)))
+    np.testing.assert_allclose(both(v), both(one_slope), rtol=1e-6)
+    assert 2.1 < both(v)[0] < law.failure_age(v)
 
 
 def test_a_wall_fails_when_its_least_thickness_is_left_and_corrodes_on():

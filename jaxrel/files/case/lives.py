@@ -16,7 +16,7 @@ from jaxrel.fitting import calibrate_cracks
 from jaxrel.fitting.calibration.cracks import LOG10_K_STD, MINER_COV
 from jaxrel.lifetime import Components
 from jaxrel.standards import named
-from jaxrel.standards.values import DETAILS, ENVIRONMENTS
+from jaxrel.standards.values import CATEGORIES, DETAILS, ENVIRONMENTS
 
 # So few steps err by a few per cent in the life. The fit is made with the same steps, and takes that up.
 _CALIBRATED_STEPS = 12
@@ -27,7 +27,13 @@ _GROWTH: dict[str, Callable[[], Law]] = {
 _MEASURES_OF_LIFE = "life", "damage", "design_factor"
 
 
-_CURVE = arguments_of(SNCurve, "log10_k", "exponent", knee_cycles=float | None, lower_exponent=float | None)
+_CURVE = arguments_of(
+    SNCurve,
+    "log10_k",
+    "exponent",
+    knee_cycles=float | None,
+    lower_exponent=float | None,
+)
 
 
 class FatigueLifeSection(Section):
@@ -97,11 +103,17 @@ class FatigueLifeSection(Section):
             require(self.detail is None and self.environment is None, either)
             with at("curve"):
                 return parse(_CURVE, self.curve).build(context)
-        require(self.detail is not None and self.environment is not None, either)
+        require(self.detail is not None, either)
         with at("detail"):
-            details = _words("detail class", self.detail, DETAILS, context)
+            given = str(self.detail) if type(self.detail) is int else self.detail
+            details = _words("detail class", given, [*DETAILS, *map(str, CATEGORIES)], context)
+        require(self.environment is not None or not DETAILS.keys() & set(details), either)
         with at("environment"):
-            environments = _words("environment", self.environment, ENVIRONMENTS, context)
+            environments = _words("environment", self.environment or "air", ENVIRONMENTS, context)
+            for detail, place in zip(details, environments, strict=True):
+                require(
+                    detail in DETAILS or place == "air", f"the detail category {detail} holds only in air"
+                )
         return [named(f"s-n/{detail}/{place}") for detail, place in zip(details, environments, strict=True)]
 
 

@@ -55,8 +55,9 @@ METHODS: dict[str, Any] = {
     "indicator": arguments_of(observations.Indicator, "hits", "false_calls"),
     "measurement": arguments_of(observations.Measurement, "std", variable=str),
     "thickness": arguments_of(observations.ThicknessGauge, "std"),
+    "strain": arguments_of(observations.StrainGauge, cov=float | None, year_cov=float | None),
     "monitoring": arguments_of(
-        observations.Monitoring, "midpoint", slope=float | None, false_calls=float | None
+        observations.Monitoring, "midpoint", slope=float | None, false_calls=float | None, counts=str | None
     ),
     "sensors": SensorsSection,
     "load-gauge": arguments_of(observations.LoadGauge),

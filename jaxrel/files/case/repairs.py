@@ -15,6 +15,7 @@ from jaxrel.lifetime.model.repair import ALL
 class RepairSection(Section):
     renews: Any
     max_damage: Any = None
+    removes_wall: bool = False
 
     def build(self, components: Components, context: Context) -> Repair:
         with at("renews"):
@@ -25,10 +26,17 @@ class RepairSection(Section):
                 require(
                     variable in known, advice if variable == ALL else unknown("variable", variable, known)
                 )
+        with at("removes_wall"):
+            repair = Repair(repair.renews, removes_wall=self.removes_wall)
+            cracks = "initial_depth" in known or "least_thickness" in known
+            require(
+                cracks or not self.removes_wall,
+                "no law of the case has a crack whose depth could be ground out",
+            )
         if self.max_damage is None:
             return repair
         with at("max_damage"):
             deepest = numbers(self.max_damage, context)
             count = len(context.names)
             require(np.shape(deepest) in ((), (count,)), f"give one number, or {count}")
-            return Repair(repair.renews, max_damage=deepest)
+            return Repair(repair.renews, max_damage=deepest, removes_wall=self.removes_wall)

@@ -27,7 +27,8 @@ from jaxrel.files.tables.table import REPEATED, Table, Unread, within
 from jaxrel.files.tables.text import Source
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import MAX_OBSERVATIONS
-from jaxrel.observations import Measurement, Observation, Sensors, Sizing
+from jaxrel.lifetime.model.members import member_labels
+from jaxrel.observations import Measurement, Observation, Sensors, Sizing, StrainGauge
 from jaxrel.observations.observation import CENSORED, WITH_VALUE
 
 RECORD = Kind(
@@ -131,6 +132,7 @@ class _RecordReader:
         self.commissioned = commissioned
         self.units = units
         self.components = Names("component", system.components.names if system else ())
+        self.members = Names("member", member_labels(system) if system else ())
         self.methods = Names("method", [*system.methods, *system.repairs] if system else ())
         self.repairs = Names("repair", system.repairs if system else ())
         self.results = Results(choices.results)
@@ -154,7 +156,8 @@ class _RecordReader:
             return None
         texts = [table.text(row, column) for column in ("component", "method")]
         with within(row):
-            component = self._name(texts[0], self.components)
+            member = self.components.find(texts[0]) is None and self.members.find(texts[0])
+            component = member or self._name(texts[0], self.components)
             method = self._name(texts[1], self.methods)
             if repair is not None:  # the result is the name of one of the case's repairs
                 result = "repaired"
@@ -251,6 +254,8 @@ class _RecordReader:
             readings = re.split(r"\s*[;|]\s*|\s+(?=[\d.+-])", text)
             return result, tuple(table.number(row, column, method or "", self.units, one) for one in readings)
         quantity = gauge.variable if isinstance(gauge, Measurement) else "damage" if component else "load"
+        if isinstance(gauge, StrainGauge):
+            return result, table.number(row, column, "stress_factor", {"stress_factor": "-"}, text)
         if result == "none" and is_number(text) and not re.search("[1-9]", text):
             table.text(row, column)
             return result, None

@@ -12,11 +12,12 @@ WORDS = {
     "none": "nd, n.d, n/d, no, nil, nothing, nothing found, none found, not found, not detected, undetected, "
     "none detected, nothing detected, nothing to report, negative, clear, clean, ok, okay, pass, passed, "
     "accept, accepted, acceptable, satisfactory, good, sound, intact, uncracked, crack free, "
-    "nri, nad, nsd, nsi, ndd, nrd, ndf, no alarm",
+    "nri, nad, nsd, nsi, ndd, nrd, ndf, no alarm, not flooded, unflooded, no flooding, dry",
     "found": "yes, detected, detection, indication, indications, indicated, crack, cracks, cracked, "
     "crack found, crack detected, crack indication, indication found, linear indication, "
     "relevant indication, relevant indications, defect, defect found, defect detected, flaw, "
-    "fail, reject, rejected, not ok, nok, positive, alarm",
+    "fail, reject, rejected, not ok, nok, positive, alarm, flooded, partly flooded, "
+    "partially flooded, flooding",
     "measured": "measurement, sized",
     "below": "under, less than",
     "above": "over, more than",

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -14,8 +13,8 @@ from jaxtyping import Float
 from jaxrel.core import figures
 from jaxrel.core.display import Columns, Shown
 from jaxrel.core.errors import AssumptionWarning, first_few, is_traced, require, require_count, unknown
-from jaxrel.core.special import as_float
 from jaxrel.deterioration import Paris, SNCurve, SurfaceCrack
+from jaxrel.deterioration.stress import DESIGN_STRESS
 from jaxrel.fitting.calibration.dependence import CORRELATED, INDEPENDENT, correlated, one_if_alike
 from jaxrel.fitting.calibration.growth import MOST_JUDGED_BETA, SNModel, fit_growth
 from jaxrel.lifetime.model.components import MAX_COMPONENTS, Components
@@ -34,7 +33,8 @@ _ANY_KNEE = 1e7  # cycles, for a curve with one slope
 _EXPONENT = 3.0
 # Lognormal, by the mean and the cov. The depth is the JCSS's.
 _DEFAULTS = {"stress_factor": (1.0, 0.25), "initial_depth": (0.15, 0.66)}
-_VARIABLES = *_DEFAULTS, "geometry_factor", "intensity_factor", "defect_factor", "critical_depth", "exponent"
+_VARIABLES = *_DEFAULTS, "geometry_factor", "intensity_factor", "critical_depth", "exponent"
+_UNKNOWN_TO_THE_CURVE = "defect_factor", "corrosion_rate", "coating_life"  # added after the fit
 _SURFACE_DEFAULTS = {"initial_aspect": (0.62, 0.40)}  # the JCSS's too
 _SURFACE_VARIABLES = *_SURFACE_DEFAULTS, "bending_share", "attachment_length", "width"
 _UNIT_LOG_C = -20.0  # any will do at which a crack under a stress of 1 neither stands still nor fails at once
@@ -145,7 +145,8 @@ def calibrate_cracks(
         variables: Any of `stress_factor` (normal or lognormal; by default lognormal with mean 1 and cov
             0.25), `initial_depth` (the JCSS's), `geometry_factor`, `intensity_factor`, `critical_depth`
             and `exponent` (a number; 3). The stress factor becomes part of the components' `stress_scale`.
-            A `defect_factor` is added after the fit, since an S-N curve knows no gross defects. A surface
+            A `defect_factor`, a `corrosion_rate` and a `coating_life` are added after the fit, since an S-N
+            life knows neither gross defects nor lost wall. A surface
             crack also takes `initial_aspect` (the JCSS's), `bending_share`, `attachment_length` and `width`.
         correlation: Among the hotspots, of those variables and of `log_c`; as for `Components`. If neither
             it nor the next is given, it is 0.6 for `stress_factor` and 0.5 for `log_c`. With `{}` the
@@ -177,10 +178,10 @@ def calibrate_cracks(
     )
     cracks, assumed = _crack_variables(dict(variables or {}), thickness, isinstance(law, SurfaceCrack))
 
-    sound = {name: value for name, value in cracks.items() if name != "defect_factor"}
+    sound = {name: value for name, value in cracks.items() if name not in _UNKNOWN_TO_THE_CURVE}
     unit = Components(names, law, sound | spectrum | {"log_c": _UNIT_LOG_C})
     _, examples, kind = np.unique(unit.kinds(), return_index=True, return_inverse=True)
-    fitted = jax.device_get(fit_growth(sn, unit, examples, kind, as_float(times)))
+    fitted = fit_growth(sn, unit, examples, kind, times)
     failed = [name for name, beta in zip(unit.names, fitted.beta, strict=True) if not np.isfinite(beta).all()]
     require(
         not failed, f"no crack growth fits {first_few(failed)}: is the initial depth below the critical one?"
@@ -189,6 +190,7 @@ def calibrate_cracks(
     exponent = np.asarray(cracks["exponent"], float)
     log_c = _UNIT_LOG_C + fitted.log_rate - exponent * np.log(fitted.stress_scale)
     cracks["stress_scale"] = _scaled(cracks["stress_scale"], fitted.stress_scale)
+    cracks[DESIGN_STRESS] = one_if_alike(fitted.stress_scale)
     cracks["log_c"] = Normal(mean=one_if_alike(log_c), std=one_if_alike(fitted.log_c_std))
     assumed += [f"a scatter of {log10_k_std:g} in log10 N", f"a cov of {miner_cov:g} in Miner's sum"]
     assumed += [INDEPENDENT] * (count > 1 and not any(dependence))
@@ -255,16 +257,17 @@ def _sn_model(
         "exponent": np.array([one.exponent for one in curves]),
         "knee_cycles": np.array([one.knee_cycles or _ANY_KNEE for one in curves]),
         "lower_exponent": np.array([one.lower_exponent or one.exponent for one in curves]),
+        "threshold": np.array([getattr(one, "threshold", 0.0) for one in curves]),
     }
     scatter = _each("log10_k_std", log10_k_std, 1)[0], _each("miner_cov", miner_cov, 1)[0]
-    return jax.tree.map(as_float, SNModel(variables, _each("life", life, count), *scatter))  # type: ignore[arg-type]
+    return SNModel(variables, _each("life", life, count), *scatter)
 
 
 def _crack_variables(
     given: dict[str, Any], thickness: Any, surface: bool
 ) -> tuple[dict[str, Any], list[str]]:
     """Those of the law at a stress of 1, without the material and the spectrum; and the defaults taken."""
-    known = _VARIABLES + _SURFACE_VARIABLES * surface
+    known = _VARIABLES + _UNKNOWN_TO_THE_CURVE + _SURFACE_VARIABLES * surface
     for name in given:
         require(name in known, f"a calibration takes no {unknown('variable', name, known)}")
     assumed = ["no weld toe, for want of an attachment_length"] * (
@@ -279,7 +282,8 @@ def _crack_variables(
         isinstance(given["stress_factor"], Normal | Lognormal), "stress_factor must be normal or lognormal"
     )
     given["stress_scale"] = given.pop("stress_factor")
-    return {"thickness" if surface else "critical_depth": thickness, "exponent": _EXPONENT} | given, assumed
+    wall = "thickness" if surface or "critical_depth" in given else "critical_depth"
+    return {wall: thickness, "exponent": _EXPONENT} | given, assumed
 
 
 def _dependence(given: Correlation | None) -> dict[Any, Any]:

@@ -6,6 +6,7 @@ Both models' lives are a sum in logarithms, of which one term is normal:
     crack growth:  ln T = ln T_unit(B, the crack's variables) - (ln C + m ln q)
 
 So each P(T <= t) is a mean of normal probabilities, which is smooth in the mean and the spread of that term.
+Only the law of the cracks is compiled. The rest takes less time in NumPy than it would to compile.
 """
 
 import math
@@ -17,19 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from scipy import special
 
-from jaxrel.core.kernel import Kernel
-from jaxrel.core.roots import bisect
-from jaxrel.core.sobol import normal_of_word, sobol_words
-from jaxrel.core.special import as_float, log_normal_cdf, log_sum, normal_quantile, safe_log
-from jaxrel.deterioration import Miner
+from jaxrel.core.kernel import BriefKernel
+from jaxrel.core.lattice import lattice_words
 from jaxrel.lifetime.model.components import Components
+from jaxrel.variables import Normal
 from jaxrel.variables.vector import Values
 
 DESIGN_MARGIN = 2  # standard deviations of log N, by which a design curve lies below the mean one
 MOST_JUDGED_BETA = 5.0  # a year with a larger index, or one below minus this, hardly counts in the fit
 _WEIGHT_BEYOND = 0.05
 _LOG_STRESS_RANGE = 25.0  # each way; it holds any unit
+_HALVINGS = 48
+_LOG_LONGEST = 40.0  # ln of the years that stand for never
 _STRESS_NORMALS = np.linspace(-8, 8, 129)
 # The distribution of ln T_unit is binned from widened quasi-random points, which reach an index of 7.
 _POINTS = 2**14
@@ -39,139 +41,173 @@ _BIN_CENTRES = np.arange(-15, 10, 0.05)  # from the median life
 _SPREAD_STEP = 0.1
 _SPREAD_LIMITS = 0.1, 1.5
 _FIRST_SPREAD = 0.4
-_STEPS = 25  # of Gauss and Newton; about ten are needed
+_STEPS = 25  # of Gauss and Newton, at most
+_SETTLED = 1e-5  # a step of the mean and of the spread
 _DAMPING = 1e-4
 _AT_ONCE = 64  # hotspots
-_LOG_CERTAIN = -1e-7  # a larger log-probability has no index in float32
+_LOG_CERTAIN = -1e-7  # the largest log-probability that is given an index
 
 
 class SNModel(NamedTuple):
     """Each hotspot's design curve and spectrum as variables of `Miner`, its design life, and the scatter."""
 
     variables: Values
-    life: Float[Array, " hotspots"]
-    log10_k_std: Array
-    miner_cov: Array
+    life: Float[np.ndarray, " hotspots"]
+    log10_k_std: float
+    miner_cov: float
 
 
 class FittedGrowth(NamedTuple):
     """For each hotspot."""
 
-    stress_scale: Array  # q, at which the design curve gives the design life
-    log_rate: Array  # the mean of ln C + m ln q
-    log_c_std: Array
-    sn_beta: Float[Array, "hotspots times"]
-    beta: Float[Array, "hotspots times"]
+    stress_scale: np.ndarray  # q, at which the design curve gives the design life
+    log_rate: np.ndarray  # the mean of ln C + m ln q
+    log_c_std: np.ndarray
+    sn_beta: Float[np.ndarray, "hotspots times"]
+    beta: Float[np.ndarray, "hotspots times"]
 
 
 class _LogLives(NamedTuple):
     """A discrete distribution of ln T, to which a normal term is still to be added."""
 
-    value: Array
-    log_weight: Array
+    value: Float[np.ndarray, "values #hotspots 1"]
+    log_weight: Float[np.ndarray, "values 1 1"]
 
-    def beta(self, log_times: Array, mean: Array, std: Array) -> Array:
-        """The index of failure by each time, with that term."""
-        log_failed = log_normal_cdf((log_times - mean - self.value[:, None]) / std)
-        return -normal_quantile(log_sum(self.log_weight[:, None] + log_failed).clip(max=_LOG_CERTAIN))
+    def beta(self, log_times: np.ndarray, mean: np.ndarray | float, std: np.ndarray | float) -> np.ndarray:
+        """The index of failure by each time with that term, and its slopes in the `mean` and the `std`."""
+        z = (log_times - mean - self.value) / std
+        log_failed = special.logsumexp(self.log_weight + special.log_ndtr(z), 0)
+        beta = -special.ndtri_exp(log_failed.clip(max=_LOG_CERTAIN))
+        density = np.exp(self.log_weight + (beta**2 - z**2) / 2) / std * (log_failed < _LOG_CERTAIN)
+        return np.stack([beta, density.sum(0), (density * z).sum(0)])
 
 
-@Kernel
 def fit_growth(
     sn: SNModel,
     unit: Components,
-    examples: Int[Array, " kinds"],
-    kind: Int[Array, " hotspots"],
-    times: Float[Array, " times"],
+    examples: Int[np.ndarray, " kinds"],
+    kind: Int[np.ndarray, " hotspots"],
+    times: Float[np.ndarray, " times"],
 ) -> FittedGrowth:
     """`unit` are the cracks with q = 1 and a fixed C, from which ln C counts.
 
     Those of one `kind` are alike, as its one of the `examples`.
     """
-    unit_lives, medians = jax.lax.map(partial(_unit_lives, unit), examples)
+    stress_scale = _stress_scale(sn.variables, sn.life)
+    scatter = sn.log10_k_std * math.log(10)
+    miner_variance = math.log1p(sn.miner_cov**2)
+    mean = DESIGN_MARGIN * scatter - miner_variance / 2
+    log_times = np.log(times)
+    log_rate, spread = np.zeros((2, len(kind), 1))
+    sn_beta, beta = np.zeros((2, len(kind), len(times)))
+    with np.errstate(all="ignore"):  # the caller refuses a fit that is not finite
+        for number, example in enumerate(examples):
+            lives, median = _unit_lives(unit, example)
+            of_kind = np.flatnonzero(kind == number)
+            for some in np.array_split(of_kind, -(-len(of_kind) // _AT_ONCE)):
+                variables = {name: value[some] for name, value in sn.variables.items()}
+                design = _design_lives(variables, stress_scale[some] * _stress_factors(unit, example))
+                sn_beta[some] = design.beta(log_times, mean, math.sqrt(scatter**2 + miner_variance))[0]
 
-    def one(hotspot: Array) -> FittedGrowth:
-        variables = {name: value[hotspot] for name, value in sn.variables.items()}
-        stress_scale = _stress_scale(variables, sn.life[hotspot])
-        design = _design_lives(unit, hotspot, variables, stress_scale)
-        scatter = sn.log10_k_std * math.log(10)
-        miner_variance = jnp.log1p(sn.miner_cov**2)
-        mean = DESIGN_MARGIN * scatter - miner_variance / 2
-        sn_beta = design.beta(jnp.log(times), mean, jnp.sqrt(scatter**2 + miner_variance))
-
-        lives = jax.tree.map(lambda by_kind: by_kind[kind[hotspot]], unit_lives)
-        equal_medians = medians[kind[hotspot]] - jnp.log(sn.life[hotspot]) - mean
-        fit = partial(_least_squares, lives, jnp.log(times), sn_beta)
-        log_rate, spread = fit(equal_medians, as_float(_FIRST_SPREAD), fits_spread=True)
-        log_rate, spread = fit(log_rate, jnp.round(spread / _SPREAD_STEP) * _SPREAD_STEP, fits_spread=False)
-        return FittedGrowth(
-            stress_scale, log_rate, spread, sn_beta, lives.beta(jnp.log(times), -log_rate, spread)
-        )
-
-    # In equal batches, so that the fit is compiled once.
-    count = len(kind)
-    size = min(count, _AT_ONCE)
-    batches = np.arange(-(-count // size) * size).reshape(-1, size) % count
-    return jax.tree.map(
-        lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], jax.lax.map(jax.vmap(one), batches)
-    )
+                equal_medians = median - np.log(sn.life[some, None]) - mean
+                fit = partial(_least_squares, lives, log_times, sn_beta[some])
+                rate, free = fit(equal_medians, _FIRST_SPREAD + 0 * equal_medians, fits_spread=True)
+                log_rate[some], spread[some] = fit(rate, (free / _SPREAD_STEP).round() * _SPREAD_STEP)
+                beta[some] = lives.beta(log_times, -log_rate[some], spread[some])[0]
+    return FittedGrowth(stress_scale, log_rate[:, 0], spread[:, 0], sn_beta, beta)
 
 
-def _stress_scale(variables: Values, life: Array) -> Array:
+def _log_design_life(v: Values, stress_scale: np.ndarray) -> np.ndarray:
+    """ln of the years until Miner's sum on the design curve reaches 1, under Weibull ranges of this scale."""
+    k = 10.0 ** v["log10_k"]
+    knee = (k / v["knee_cycles"]) ** (1 / v["exponent"])
+    at_knee, at_threshold = ((edge / stress_scale) ** v["stress_shape"] for edge in (knee, v["threshold"]))
+
+    def damage(exponent: np.ndarray, low: np.ndarray, high: np.ndarray | float) -> np.ndarray:
+        """Of a cycle, from the ranges between two of these bounds."""
+        order = 1 + exponent / v["stress_shape"]
+        if np.isscalar(high):
+            part = special.gammaincc(order, low)
+        else:
+            part = special.gammainc(order, high) - special.gammainc(order, low)
+        return (stress_scale / knee) ** exponent * special.gamma(order) * part.clip(0) / v["knee_cycles"]
+
+    upper = damage(v["exponent"], np.maximum(at_knee, at_threshold), np.inf)
+    rate = v["cycles_per_year"] * (upper + damage(v["lower_exponent"], at_threshold, at_knee))
+    return -np.log(rate.clip(math.exp(-_LOG_LONGEST)))
+
+
+def _stress_scale(variables: Values, life: np.ndarray) -> np.ndarray:
     """The Weibull scale at which Miner's sum on the design curve reaches 1 in this `life`."""
+    log_stress = np.zeros(len(life))
+    for halving in range(1, _HALVINGS):
+        too_low = _log_design_life(variables, np.exp(log_stress)) > np.log(life)
+        log_stress += np.where(too_low, 1, -1) * _LOG_STRESS_RANGE / 2**halving
+    return np.exp(log_stress)
 
-    def shortfall(log_stress: Array) -> Array:
-        return life - Miner().failure_age(variables | {"stress_scale": jnp.exp(log_stress)})
 
-    return jnp.exp(bisect(shortfall, as_float(-_LOG_STRESS_RANGE), as_float(_LOG_STRESS_RANGE)))
+def _stress_factors(unit: Components, hotspot: int) -> Float[np.ndarray, "normals 1"]:
+    """At the `_STRESS_NORMALS`. The factor is normal or lognormal."""
+    marginal = unit.variables.marginals["stress_scale"]
+    centre, spread = (np.asarray(leaf, float)[hotspot % len(leaf)] for leaf in jax.tree.leaves(marginal))
+    values = centre + spread * _STRESS_NORMALS[:, None]
+    return values.clip(1e-9) if isinstance(marginal, Normal) else np.exp(values)
 
 
-def _design_lives(unit: Components, hotspot: Array, variables: Values, stress_scale: Array) -> _LogLives:
+def _design_lives(variables: Values, stresses: Float[np.ndarray, "normals hotspots"]) -> _LogLives:
     """The life on the design curve, over the uncertainty of the stress."""
-    normals = jnp.broadcast_to(as_float(_STRESS_NORMALS), (len(unit.random), len(_STRESS_NORMALS)))
-    stresses = stress_scale * unit.values(normals, hotspot)["stress_scale"]
-    lives = jax.vmap(lambda stress: Miner().failure_age(variables | {"stress_scale": stress}))(stresses)
-    return _LogLives(jnp.log(lives), jax.nn.log_softmax(as_float(-(_STRESS_NORMALS**2) / 2)))
+    log_weight = special.log_softmax(-(_STRESS_NORMALS**2) / 2)
+    return _LogLives(_log_design_life(variables, stresses)[..., None], log_weight[:, None, None])
 
 
-def _unit_lives(unit: Components, hotspot: Array) -> tuple[_LogLives, Array]:
+@BriefKernel
+def _log_lives(unit: Components, normals: Array, hotspot: Array) -> Array:
+    return jnp.log(jax.vmap(unit.law.failure_age)(unit.values(normals, hotspot)))
+
+
+def _unit_lives(unit: Components, hotspot: int) -> tuple[_LogLives, float]:
     """The distribution of ln T_unit, and its value at the medians."""
-    standard = normal_of_word(jnp.asarray(sobol_words(len(unit.random), _POINTS)))
-    normals = jnp.pad(_WIDENING * standard, ((0, 0), (1, 0)))
-    log_lives = jnp.log(jax.vmap(unit.law.failure_age)(unit.values(normals, hotspot)))
+    standard = special.ndtri(lattice_words(len(unit.random), _POINTS) / 2.0**32 + 0.5 / _POINTS)
+    normals = np.pad(_WIDENING * standard, ((0, 0), (1, 0))).astype(jnp.result_type(float))
+    log_lives = np.asarray(_log_lives(unit, normals, np.asarray(hotspot, "int32")), float)
     median = log_lives[0]
-    weight = jax.nn.softmax((1 - _WIDENING**2) * jnp.sum(standard**2, axis=0) / 2)
+    weight = special.softmax((1 - _WIDENING**2) * np.sum(standard**2, axis=0) / 2)
 
     # A point is split between its two nearest bins, which keeps its mean.
     bins = len(_BIN_CENTRES)
-    place = jnp.interp(log_lives[1:] - median, as_float(_BIN_CENTRES), as_float(np.arange(bins)))
-    lower = place.astype("int32").clip(0, bins - 2)
-    upper_share = place - lower
-    binned = jnp.zeros(bins).at[lower].add(weight * (1 - upper_share)).at[lower + 1].add(weight * upper_share)
-    return _LogLives(median + as_float(_BIN_CENTRES), safe_log(binned)), median
+    place = np.interp(log_lives[1:] - median, _BIN_CENTRES, np.arange(bins))
+    lower = place.astype(int).clip(0, bins - 2)
+    upper = weight * (place - lower)
+    binned = np.bincount(lower, weight - upper, bins) + np.bincount(lower + 1, upper, bins)
+    filled = binned != 0
+    return _LogLives((median + _BIN_CENTRES)[filled, None, None], np.log(binned)[filled, None, None]), median
 
 
 def _least_squares(
-    lives: _LogLives, log_times: Array, target: Array, log_rate: Array, spread: Array, *, fits_spread: bool
-) -> tuple[Array, Array]:
+    lives: _LogLives,
+    log_times: np.ndarray,
+    target: np.ndarray,
+    log_rate: Float[np.ndarray, "hotspots 1"],
+    spread: Float[np.ndarray, "hotspots 1"],
+    *,
+    fits_spread: bool = False,
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the spread of ln C + m ln q whose indices are nearest the `target`, from a first guess."""
-    weight = jnp.where(jnp.abs(target) <= MOST_JUDGED_BETA, 1, _WEIGHT_BEYOND)
+    weight = np.where(np.abs(target) <= MOST_JUDGED_BETA, 1, _WEIGHT_BEYOND)
 
-    def misses(log_rate: Array, spread: Array) -> Array:
-        return weight * (lives.beta(log_times, -log_rate, spread) - target)
+    def fitted(effect: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The multiple of the `effect` that is nearest the `values`."""
+        return np.sum(effect * values, 1, keepdims=True) / (np.sum(effect**2, 1, keepdims=True) + _DAMPING**2)
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_rate, spread = state
-        miss, linear = jax.linearize(misses, log_rate, spread)
-        by_rate = linear(as_float(1), as_float(0))
-        change = as_float(0)
+    for _ in range(_STEPS):
+        beta, by_mean, by_spread = weight * lives.beta(log_times, -log_rate, spread)
+        miss = beta - weight * target
+        change = 0 * spread
         if fits_spread:  # by the part of its effect that the rate cannot make up for
-            by_spread = linear(as_float(0), as_float(1))
-            own = by_spread - by_rate * jnp.sum(by_rate * by_spread) / (jnp.sum(by_rate**2) + _DAMPING**2)
-            wanted = -jnp.sum(own * miss) / (jnp.sum(own**2) + _DAMPING**2)
+            wanted = -fitted(by_spread - by_mean * fitted(by_mean, by_spread), miss)
             change = (spread + wanted.clip(-spread / 2, spread / 2)).clip(*_SPREAD_LIMITS) - spread
-            miss += change * by_spread
-        rate_change = -jnp.sum(by_rate * miss) / (jnp.sum(by_rate**2) + _DAMPING**2)
-        return log_rate + rate_change.clip(-1, 1), spread + change
-
-    return jax.lax.fori_loop(0, _STEPS, step, (log_rate, spread))
+        rate_change = fitted(by_mean, miss + change * by_spread).clip(-1, 1)
+        log_rate, spread = log_rate + rate_change, spread + change
+        if np.abs([rate_change, change]).max() < _SETTLED:
+            break
+    return log_rate, spread

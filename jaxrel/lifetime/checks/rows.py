@@ -83,7 +83,10 @@ def rows_of(system: System, observations: Sequence[Observation]) -> FindingRows 
     numbers = [
         number
         for number, row in enumerate(observations)
-        if row.component is not None and row.result in FINDINGS and np.asarray(row.value).size == 1
+        if row.component is not None
+        and row.result in FINDINGS
+        and np.asarray(row.value).size == 1
+        and lives[life_of[number]].wall_from is None  # such a life cannot be judged by its own normals
     ]
     if not numbers:
         return None

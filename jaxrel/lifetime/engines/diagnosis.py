@@ -56,6 +56,7 @@ def misfit(model: LifetimeModel, observations: Sequence[Observation], posterior:
 def complaint(observations: Sequence[Observation], row: Observation, shortfall: float) -> str:
     """Why `row` cannot be, given by how much its log-likelihood falls short."""
     subject = "the structure" if row.component is None else f"component {row.component}"
+    subject = subject if row.member is None else f"member {row.member}"
     others = [o.source for o in observations if o.component == row.component and o is not row]
     company = f" together with {'; '.join(others[:_OTHER_ROWS_NAMED])}" if others else ""
     cause = (

@@ -12,18 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.core.errors import InputError, require, unknown
+from jaxrel.core.errors import InputError, first_few, require, unknown
 from jaxrel.core.special import as_float
 from jaxrel.deterioration import Process
 from jaxrel.deterioration.mixed import MixedLaws
+from jaxrel.deterioration.stress import has_design
 from jaxrel.lifetime.model.components import Components, declared
+from jaxrel.lifetime.model.members import member_labels
 from jaxrel.lifetime.model.mending import why_not_mended
 from jaxrel.lifetime.model.system import System
-from jaxrel.observations import Detection, LoadGauge, Measurement, Method, Observation, ThicknessGauge
+from jaxrel.lifetime.model.walls import why_not_ground
+from jaxrel.observations import (
+    Detection,
+    Indicator,
+    LoadGauge,
+    Measurement,
+    Method,
+    Observation,
+    StrainGauge,
+    ThicknessGauge,
+)
 from jaxrel.observations.measurement import takes_limits
 from jaxrel.observations.observation import CENSORED, RESULTS, WITH_VALUE
+from jaxrel.observations.strain import NO_DESIGN, reading_of_all
 
 MAX_OBSERVATIONS = 100_000
+_MOST_STRESS = 10  # times the design's; more is a stress or a percentage
 BEFORE_REPAIR, REPAIR, BETWEEN_REPAIRS, AFTER_REPAIR = range(4)
 
 
@@ -80,6 +94,9 @@ def _check_repairs(system: System, rows: Sequence[Observation]) -> None:
             repairs[row.component, row.year].append(row)
     seen = _seen_by_life(rows) if repairs else {}
     for end, made in repairs.items():
+        for row in made:
+            fault = why_not_ground(system, row.method, system.components.names.index(str(row.component)))
+            require(fault is None, f"{row.source}: {fault}")
         faults = [why_not_mended(system, row.method, seen[end]) for row in made]
         require(not all(faults), f"{made[0].source}: {faults[0]}")
     for row, stage in zip(rows, stages(rows), strict=True):
@@ -105,6 +122,7 @@ def beyond_repair(system: System, rows: Sequence[Observation]) -> dict[str, np.n
 def _each_checked(system: System, observations: Iterable[Any]) -> list[Observation]:
     """The observations with a source each, in one fixed order, so that the order of rows cannot matter."""
     names = set(system.components.names)
+    members = member_labels(system)
     blind = {name: why_blind(system, name) for name in system.methods}
     checked = []
     for number, given in enumerate(observations, 1):
@@ -117,15 +135,48 @@ def _each_checked(system: System, observations: Iterable[Any]) -> list[Observati
         component = None if row.component in (None, "") else str(row.component)
         row = replace(row, component=component, method=row.method or None)
         row = replace(row, source=row.source or f"observation {number}")
+        if (name := f"member {row.member}" if row.member else component) in members and name not in names:
+            row = _of_member(system, replace(row, member=None), *members[name])
         if fault := _fault(system, row, names, blind):
             raise InputError(f"{row.source}: {fault}")
         checked.append(replace(row, year=int(row.year)))
     order: dict[Any, int] = {name: i for i, name in enumerate(system.components.names)}
 
     def key(o: Observation) -> tuple[Any, ...]:
-        return (o.year, order.get(o.component, -1), o.method or "", o.result, str(o.value))
+        return (o.year, order.get(o.component, -1), o.member or "", o.method or "", o.result, str(o.value))
 
-    return sorted(checked, key=key)
+    return _one_reading_a_year(system, sorted(checked, key=key))
+
+
+def _of_member(system: System, row: Observation, member: str, parts: Sequence[str]) -> Observation:
+    """A row that names a member with these `parts`, as one of the member or of its only component."""
+    if row.method in system.methods or row.result == "repaired":
+        require(
+            len(parts) == 1
+            or (isinstance(system.methods.get(row.method or ""), Indicator) and row.result != "repaired"),
+            f"{row.source}: {member!r} is a member, and only the result of an indicator can be for a "
+            f"whole member. Name one of its components: {first_few(parts)}",
+        )
+    if len(parts) == 1:
+        return replace(row, component=parts[0])
+    require(row.year != 0, f"{row.source}: give what a whole member showed at fabrication as year 1")
+    return replace(row, component=None, member=member)
+
+
+def _one_reading_a_year(system: System, rows: Sequence[Observation]) -> list[Observation]:
+    """A gauge's error is mostly that of its year, so more readings within one do not make it smaller."""
+    readings: dict[Any, list[Observation]] = {}
+    for number, (row, stage) in enumerate(zip(rows, stages(rows), strict=True)):
+        of_gauge = row.result == "measured" and isinstance(system.methods[str(row.method)], StrainGauge)
+        readings.setdefault((row.year, row.component, row.method, stage) if of_gauge else number, []).append(
+            row
+        )
+    return [
+        replace(first, value=reading_of_all([np.asarray(row.value).item() for row in (first, *others)]))
+        if others
+        else first
+        for first, *others in readings.values()
+    ]
 
 
 def _fault(system: System, row: Observation, names: set[str], blind: dict[str, str | None]) -> str | None:
@@ -142,7 +193,7 @@ def _fault(system: System, row: Observation, names: set[str], blind: dict[str, s
     if not 0 <= row.year <= system.years:
         return f"year {row.year:g} is outside the life, which runs from year 0 to year {system.years}"
     if row.component is not None and row.component not in names:
-        return unknown("component", row.component, system.components.names)
+        return unknown("component", row.component, [*system.components.names, *system.member_names])
     if row.method in system.repairs and row.result != "repaired":
         return f"{row.method!r} is a repair, so the result must be 'repaired', not {row.result!r}"
     if row.method is not None and row.method not in (*system.methods, *system.repairs):
@@ -152,7 +203,7 @@ def _fault(system: System, row: Observation, names: set[str], blind: dict[str, s
     if row.value is not None and row.result not in WITH_VALUE:
         return f"the result {row.result!r} takes no value; a size goes with the result 'measured'"
     if row.result in ("repaired", "survived"):
-        whole = row.result == "survived"
+        whole = row.result == "survived" and row.member is None
         shape = ()
         subject = f"the result {row.result!r}"
     elif row.method is None:
@@ -163,7 +214,7 @@ def _fault(system: System, row: Observation, names: set[str], blind: dict[str, s
         results = method.results if isinstance(method, Method) else ("measured",)
         if row.result not in results and not (row.result in CENSORED and takes_limits(method)):
             return f"{subject} cannot report {row.result!r}, only {' or '.join(map(repr, results))}"
-        whole = isinstance(method, LoadGauge) or method.whole_structure
+        whole = isinstance(method, LoadGauge) or method.whole_structure or row.member is not None
         shape = method.value_shape if isinstance(method, Method) else ()  # type: ignore[assignment]
         if row.component is not None and (
             why := blind.get(row.method) or why_unseen(system, row.method, row.component)
@@ -180,6 +231,11 @@ def _fault(system: System, row: Observation, names: set[str], blind: dict[str, s
     value = np.asarray(row.value)
     if value.dtype.kind not in "iuf" or value.size != math.prod(shape) or not np.isfinite(value).all():
         return f"the value must be {math.prod(shape)} finite number(s), not {row.value!r}"
+    if row.result == "measured" and isinstance(method, StrainGauge) and not 0 < value.item() <= _MOST_STRESS:
+        return (
+            f"a gauge's reading is the equivalent stress range over the design's, such as 0.85, and "
+            f"cannot be {value.item():g}. `jaxrel rainflow` works it out"
+        )
     if row.result in CENSORED and value.item() == 0 and "none" in results:
         return f"a crack that was detected has a size above zero, so {row.result!r} needs another limit"
     return None
@@ -188,6 +244,8 @@ def _fault(system: System, row: Observation, names: set[str], blind: dict[str, s
 def why_blind(system: System, name: str) -> str | None:
     """Why the method of this `name` can inspect no component, and the cure, if it reads what no law has."""
     method = system.methods[name]
+    if isinstance(method, StrainGauge):
+        return None if has_design(declared(system.components)) else NO_DESIGN
     detection = getattr(method, "detection", method)
     read = [detection.variable] if type(detection) is Detection and detection.variable else []
     read += [method.variable] if type(method) in (Measurement, ThicknessGauge) else []  # type: ignore[union-attr]
@@ -205,7 +263,9 @@ def why_blind(system: System, name: str) -> str | None:
             'lives, with growth = "surface-crack"), or give the method a curve of the depth'
         )
     if variable == "stress_factor" and "stress_scale" in visible:
-        return "reads 'stress_factor', which is part of 'stress_scale' here: measure that, as a stress"
+        return (
+            "reads 'stress_factor', which is part of 'stress_scale' here: measure that, or use a strain gauge"
+        )
     return f"reads an {unknown('variable', variable, visible)}"
 
 
@@ -227,6 +287,8 @@ def why_unseen(system: System, name: str, component: Any) -> str | None:
     if not isinstance(law, MixedLaws) and not isinstance(method, ThicknessGauge):
         return None
     number = components.names.index(component)
+    if isinstance(method, StrainGauge) and not has_design(declared(components, number)):
+        return f"reads a stress over the design's, which the law of {component!r} does not have"
     if isinstance(law, MixedLaws):
         by_law = law.visible_names()
         foreign = set().union(*by_law) - by_law[law.of_component[number]]

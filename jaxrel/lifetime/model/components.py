@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -16,14 +17,16 @@ from jaxtyping import Float, Int
 from jaxrel.core.errors import InputError, is_traced, require, require_count, unknown
 from jaxrel.core.fingerprint import Fingerprint
 from jaxrel.core.special import as_float
+from jaxrel.deterioration import Chloride, WallLoss
 from jaxrel.deterioration.law import Law, UserLaw
 from jaxrel.deterioration.mixed import WHICH_LAW, MixedLaws
 from jaxrel.deterioration.process import Process
+from jaxrel.deterioration.reserve import RESERVE, WithReserve
 from jaxrel.lifetime.model.ties import Tie, ties_of, without_pairs
 from jaxrel.variables import Marginal, Occasional
 from jaxrel.variables.field import matrix_as_layer
 from jaxrel.variables.spread import spread_over
-from jaxrel.variables.vector import Correlation, RandomVector, Values
+from jaxrel.variables.vector import Correlation, Extended, RandomVector, Values
 
 MAX_COMPONENTS = 5000
 _EVEN = 0.5  # a chance that needs no help to be sampled
@@ -159,6 +162,39 @@ class Components(eqx.Module):
         return random | {
             n: jnp.broadcast_to(c, normals.shape[1:]) for n, c in pick(self.variables.constants).items()
         }
+
+    def with_reserve(self, years: Marginal | ArrayLike, correlation: Any = None) -> "Components":
+        """The same components, in members that hold for some years after a crack has gone through the wall.
+
+        Inspections see such a crack at once. A component counts as failed only when it severs its member.
+        A corroded wall has no reserve.
+
+        Args:
+            years: A distribution or a constant, with one parameter or one for each component. Each crack
+                draws its own.
+            correlation: Its dependence among the components, as for any variable.
+
+        Returns:
+            The components with that reserve.
+        """
+        require(not isinstance(self.law, Process), "a random process takes no reserve")
+        require(RESERVE not in self.variables.names, "these components have a reserve already")
+        laws = self.law.laws if isinstance(self.law, MixedLaws) else (self.law,)
+        held = tuple(one if isinstance(one, WallLoss | Chloride) else WithReserve(one) for one in laws)
+        require(
+            any(isinstance(one, WithReserve) for one in held), "a reserve is for cracks, and here are none"
+        )
+        law = replace(self.law, laws=held) if isinstance(self.law, MixedLaws) else held[0]
+
+        count = (
+            1 if _single(years) and _single(0 if correlation is None else correlation) else len(self.names)
+        )
+        among = None if correlation is None else {RESERVE: matrix_as_layer(correlation)}
+        own = RandomVector({RESERVE: spread_over("reserve", years, count)}, among)
+        require(own.constants.get(RESERVE, 0) >= 0, "the reserve must not be negative")
+        variables = Extended(self.variables, own.marginals, own.constants)
+        variables = eqx.tree_at(lambda old: old.factors, variables, variables.factors | own.factors)
+        return eqx.tree_at(lambda old: (old.law, old.variables), self, (law, variables))
 
     def kinds(self) -> np.ndarray:
         """A number for each component, equal where two have the same distributions and dependence."""

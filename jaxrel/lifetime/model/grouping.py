@@ -57,7 +57,9 @@ def peers(system: System, observations: Sequence[Observation]) -> np.ndarray:
     lives, linked = chains(system, observations)
     keys: list[list[Any]] = [[kind] for kind in system.components.kinds()]
     for chain in linked:
-        spans = [(lives[n].start, *map(chain.lives.index, lives[n].origin)) for n in chain.lives]
+        spans = [
+            (lives[n].start, lives[n].ground, *map(chain.lives.index, lives[n].origin)) for n in chain.lives
+        ]
         keys[chain.component].append((*spans, chain.findings))
     numbers: dict[Any, int] = {}
     return np.array([numbers.setdefault(tuple(key), len(numbers)) for key in keys])

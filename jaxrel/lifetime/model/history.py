@@ -1,7 +1,7 @@
 """The life of the structure in one sample: its damage, its chance to fail each year, and the likelihood."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,8 @@ from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.xla import apart
 from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime.model.loads import given_observed_load
-from jaxrel.lifetime.model.record import Record, Rows
+from jaxrel.lifetime.model.members import any_in_members, continuous_state, member_of
+from jaxrel.lifetime.model.record import OF_MEMBERS, Record, Rows
 from jaxrel.lifetime.model.system import (
     System,
     condition_of,
@@ -27,7 +28,9 @@ from jaxrel.lifetime.model.system import (
     time_invariant_count,
     time_invariant_values,
 )
+from jaxrel.lifetime.model.walls import wall_left_behind
 from jaxrel.observations import Condition, Method
+from jaxrel.observations.detection import MemberIndicator
 from jaxrel.structures.structure import state_index
 from jaxrel.variables.vector import Values
 
@@ -67,6 +70,9 @@ class LifetimeModel(eqx.Module):
 
     def method(self, name: str) -> Method:
         """The inspection method of this name."""
+        if name not in self.system.methods:
+            indicator: Any = self.system.methods[name.removesuffix(OF_MEMBERS)]
+            return MemberIndicator(indicator, tuple(member_of(self.system).tolist()))
         method = self.system.methods[name]
         assert isinstance(method, Method)  # a gauge has no rows
         return method
@@ -150,9 +156,21 @@ class LifetimeModel(eqx.Module):
         owner = self.record.lives.component
         residual_part = self.of_lives(components.own_share) * self.residuals_in_use(sample.residuals)
         normals = self.of_lives(components.common(sample.common)) + residual_part
-        some = slice(None) if lives is None else lives
-        values = components.values(normals[:, some], owner[some])
-        return with_start(components.law, values, self.record.lives.start[some])
+        start = self.record.lives.start
+
+        def of(some: Any, lost: Array | None) -> Values:
+            values = components.values(normals[:, some], owner[some])
+            return with_start(components.law, values, start[some], None if lost is None else lost[some])
+
+        lost = jnp.zeros(len(start)) if self.record.walls else None
+        for generation in self.record.walls:
+            assert lost is not None
+            new, old, ground = map(np.array, zip(*generation, strict=True))
+            age = as_float(start[new] - start[old])
+            lost = lost.at[new].set(
+                jax.vmap(partial(wall_left_behind, components.law))(of(old, lost), age, ground)
+            )
+        return of(slice(None) if lives is None else lives, lost)
 
     def time_invariant_values(self, sample: Sample) -> tuple[Values, Values]:
         """The variables of the structure, and those of the load."""
@@ -198,7 +216,7 @@ class LifetimeModel(eqx.Module):
         """What the structure takes: which members are lost, or their damage."""
         if not self.system.structure.continuous:
             return self.lost_members(failure_age, ages)
-        damage = jax.vmap(self.system.components.law.damage, (0, 0 if self.repaired else None))
+        damage = jax.vmap(continuous_state(self.system), (0, 0 if self.repaired else None))
         by_time = jax.vmap(lambda age: damage(values, age.clip(0) if self.repaired else age[0]))(ages)
         return self._worst(jnp.where(ages < 0, -jnp.inf, by_time))
 
@@ -264,6 +282,8 @@ class LifetimeModel(eqx.Module):
                 lambda a: a[now], (self.life_values(sample), year - self.record.lives.start)
             )
             seen = jax.vmap(partial(condition_of, law))(values, age, failure_age[now] <= age)
+            if method.counts_members:
+                seen = seen._replace(failed=any_in_members(self.system, seen.failed))
             structure, load = self.time_invariant_values(sample)
             return seen._replace(variables=seen.variables | structure | load)
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import first_few, is_traced, require
-from jaxrel.deterioration.changing import follows_calendar
+from jaxrel.deterioration.law import AroundLaw
 from jaxrel.deterioration.mixed import WHICH_LAW, MixedLaws, Recipe
 from jaxrel.deterioration.process import Process
 from jaxrel.lifetime.model.components import Components
@@ -74,8 +74,8 @@ def _names(parts: Sequence[Components], order: Sequence[str | int] | None) -> li
     require(listed and 2 <= len(parts) <= MAX_LAWS, f"give a list of 2 to {MAX_LAWS} Components to join")
     for part in parts:
         require(not isinstance(part.law, Process), "a random process cannot be one of several laws")
-        plain = not isinstance(part.law, MixedLaws) and not follows_calendar(part.law)
-        require(plain, "join all the parts at once, and before any change of stress")
+        plain = not isinstance(part.law, MixedLaws | AroundLaw)
+        require(plain, "join all the parts at once, and before any change of stress or any reserve")
         require(not part.ties, "with several laws, two variables of a component cannot be correlated")
         fields = [name for name, factors in part.variables.factors.items() if isinstance(factors, Modes)]
         require(

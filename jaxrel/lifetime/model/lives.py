@@ -25,6 +25,7 @@ from jaxrel.deterioration.changing import with_start
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.lifetime.model.system import System, dimension
+from jaxrel.lifetime.model.walls import wall_left_behind
 from jaxrel.observations import Condition, Method, Observation, Outcome
 from jaxrel.variables.vector import Values
 
@@ -104,7 +105,10 @@ class LifeKernel(NamedTuple):
         normals: Float[Any, "random *lives points"],
         seen: Seen | None = None,
     ) -> Evaluated:
-        """The lives that began at the end of year `start`. Each has a multiple of `BLOCK` points."""
+        """The lives that began at the end of year `start`. Each has a multiple of `BLOCK` points.
+
+        After the `normals` may come one more row: the wall that earlier lives have lost.
+        """
         xp = library()
         _, *lives, points = normals.shape
         blocks = *lives, points // BLOCK
@@ -125,6 +129,14 @@ class LifeKernel(NamedTuple):
         arguments = by_block(component), by_block(start), normals.reshape(len(normals), -1, BLOCK), seen
         results = self._in_chunks(*arguments) if is_eager() else self._at_once(*arguments)
         return Evaluated(*(part.reshape(*part.shape[:-2], *lives, points) for part in results))
+
+    def wall_left_behind(self, component: Any, start: Any, normals: Any, age: Any, ground: bool) -> Any:
+        """What the wall has lost once these lives are repaired at an `age`."""
+        nothing = np.zeros((1, *age.shape))
+        outcome: Any = nothing + ground > 0, nothing > 0, nothing
+        campaign = np.zeros((*nothing.shape, self.campaign_dimension))
+        repair = Seen(np.array([len(self.methods)], "int32"), age[None], Outcome(*outcome), campaign)
+        return self(component, start, normals, repair).log_likelihood[0]
 
     def _nothing_seen(self, axes: int) -> Seen:
         none = np.zeros((0, *[1] * axes))
@@ -182,10 +194,10 @@ def _padded(seen: Seen, these: slice, chunk: np.ndarray, real: Any) -> Seen:
 def _values(code: _LifeCode, parameters: Any, start: Array, normals: Float[Array, " random"]) -> Values:
     """The variables at one point."""
     marginals, constants, ties = jax.tree.unflatten(code.parameters, parameters)
-    by_name = dict(zip(code.random, normals, strict=True))
+    by_name = dict(zip(code.random, normals, strict=False))
     by_name |= {tie.follower: tie.mixed(by_name, tie.correlation) for tie in ties}
     values = {name: marginals[name].from_normal(normal) for name, normal in by_name.items()} | constants
-    values = with_start(code.law, values, start)
+    values = with_start(code.law, values, start, normals[-1] if len(normals) > len(code.random) else None)
     return values | code.law.prepared(values)
 
 
@@ -204,6 +216,7 @@ def _evaluate(
 ) -> tuple[Evaluated, dict[int, str]]:
     """The kernel: blocks of points, and one finding after another. And why a method cannot see this law."""
     law = code.law
+    has_walls = len(normals) > len(code.random)
     faults = {}
 
     def life(parameters: Any, start: Array, normals: Array) -> tuple[Values, Array]:
@@ -226,7 +239,10 @@ def _evaluate(
 
     def look(finding: Seen) -> tuple[Array, Array]:
         conditions = jax.vmap(jax.vmap(condition, (0, 0, None)))(values, failure_age, finding.age)
-        methods = [partial(by_method, number) for number in range(len(code.methods))]
+        methods: list[Any] = [partial(by_method, number) for number in range(len(code.methods))]
+        if has_walls:  # a repair stands after the methods
+            left = jax.vmap(jax.vmap(partial(wall_left_behind, law), (0, None, None)))
+            methods.append(lambda *_: left(values, finding.age, finding.outcome.found) + nothing)
         log_likelihood = jax.lax.switch(
             finding.method, methods, conditions, finding.outcome, finding.campaign
         )
@@ -235,6 +251,6 @@ def _evaluate(
     def in_turn(finding: Seen) -> tuple[Array, Array]:
         return jax.lax.cond(finding.method == _NO_FINDING, lambda _: (nothing, nothing), look, finding)
 
-    if not code.methods or not len(seen.method):
+    if not (code.methods or has_walls) or not len(seen.method):
         return Evaluated(failure_age, *[jnp.zeros((len(seen.method), *nothing.shape))] * 2), faults
     return Evaluated(failure_age, *jax.lax.map(in_turn, seen)), faults

@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from jaxrel.core.errors import is_traced
 from jaxrel.deterioration import Chloride
+from jaxrel.deterioration.law import innermost
 from jaxrel.lifetime.model.components import Components, declared, law_of
 from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.model.system import System
@@ -59,7 +60,7 @@ def why_not_mended(system: System, name: str | None, seen: Sequence[Observation]
         critical = float(np.asarray(critical_damages(system.components))[number])
         if worst.result == "found":
             # Under this law a component counts as failed before it has any damage.
-            damage = 0 if isinstance(law_of(system.components, number), Chloride) else critical
+            damage = 0 if isinstance(innermost(law_of(system.components, number)), Chloride) else critical
             finding = "found it failed"
         else:
             damage = np.asarray(worst.value).item()

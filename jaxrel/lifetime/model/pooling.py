@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel.core.errors import is_traced
 from jaxrel.deterioration import Paris, SurfaceCrack
-from jaxrel.deterioration.changing import ChangingStress
+from jaxrel.deterioration.law import innermost
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import (
     Detection,
@@ -34,7 +34,7 @@ def pooled(system: System, observations: Sequence[Observation], planned: Iterabl
     one of those `planned` for all components.
     """
     components = system.components
-    law = components.law.law if isinstance(components.law, ChangingStress) else components.law
+    law = innermost(components.law)
     marginals, constants = components.variables.marginals, components.variables.constants
     stress = "stress_scale" if "stress_scale" in marginals else "stress_range"
     log_c, level = marginals.get("log_c"), marginals.get(stress)

@@ -12,16 +12,19 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.special import as_float
+from jaxrel.deterioration.reserve import RESERVE
 from jaxrel.lifetime.model.checks import stages
 from jaxrel.lifetime.model.components import declared, law_of
 from jaxrel.lifetime.model.loads import known_loads
 from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.model.unrolled import Unrolled
+from jaxrel.lifetime.model.walls import wall_effect
 from jaxrel.observations import Method, Observation, Outcome
 from jaxrel.observations.observation import FINDINGS, NOT_FOUND
 
 NEVER = 2**30  # a year after every life, which marks padding
+OF_MEMBERS = ", on whole members"  # after the name of a method
 
 
 class Rows(NamedTuple):
@@ -69,6 +72,8 @@ class Record(eqx.Module):
     # Where repairs keep variables: the life whose residual each life has, and the first of its chain.
     origin: Int[Array, "random lives"] | None
     first_of_chain: Int[Array, " lives"] | None
+    # The lives that begin in an older wall, by generation: each with its `wall_from` and `ground`.
+    walls: tuple[tuple[tuple[int, int, bool], ...], ...] = eqx.field(static=True)
     member_lives: Int[Array, "members widest"]  # short rows repeat their first entry
     survived: Bool[Array, " years"] | None
     proof_load: Float[Array, " years"] | None
@@ -102,7 +107,9 @@ class Life(NamedTuple):
     start: int
     end: int
     origin: tuple[int, ...]  # by random variable: the life in which its own part was drawn
-    first_of_chain: int  # a chain is a run of lives that pass variables on
+    first_of_chain: int  # a chain is a run of lives that pass variables or their wall on
+    wall_from: int | None = None  # the life before it, if that may have left it a thinner wall
+    ground: bool = False  # whether that life's crack was ground out of the wall
 
 
 def renewed_variables(system: System, repair: str | None, component: int) -> list[bool]:
@@ -118,7 +125,8 @@ def renewed_variables(system: System, repair: str | None, component: int) -> lis
     new_years = law.steps if isinstance(law, Unrolled) else ()  # of a random process, whatever else is kept
     follows = declared(system.components, component)
     named = [follows.get(name) for name in (*renews, *new_years)]
-    return [name in named or name not in follows.values() for name in random]  # its law may not use them all
+    # Its law may not use them all, and each crack has a reserve of its own.
+    return [name in (*named, RESERVE) or name not in follows.values() for name in random]
 
 
 def life_table(system: System, observations: Sequence[Observation]) -> tuple[list[Life], list[int]]:
@@ -128,6 +136,8 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
     lives = [Life(i, 0, NEVER, (i,) * len(random), i) for i in current.values()]
     life_of = [0] * len(observations)
     stage = stages(observations)
+    earlier: dict[int, int] = {}  # by life, the one before it
+    made: dict[int, list[str | None]] = {}  # and the repairs that began it
     for number, row in sorted(enumerate(observations), key=lambda n: (n[1].year, stage[n[0]])):
         if row.component is None:
             continue
@@ -137,14 +147,22 @@ def life_table(system: System, observations: Sequence[Observation]) -> tuple[lis
         before = lives[life]
         if before.start < row.year or life < len(current):
             lives[life] = before._replace(end=row.year)
+            earlier[len(lives)] = life
             life = current[str(row.component)] = len(lives)
             lives.append(before._replace(start=row.year))
         # Two repairs in one year renew what either does.
         renewed = renewed_variables(system, row.method, before.component)
         origin = tuple(life if afresh else old for afresh, old in zip(renewed, before.origin, strict=True))
-        keeps = any(source != life for source in origin)
+        made.setdefault(life, []).append(row.method)
+        thinned = lives[earlier[life]].wall_from is not None
+        wall = wall_effect(system, made[life], before.component, thinned=thinned)
+        wall_from = earlier[life] if wall.kept else None
+        keeps = wall_from is not None or any(source != life for source in origin)
         lives[life] = lives[life]._replace(
-            origin=origin, first_of_chain=before.first_of_chain if keeps else life
+            origin=origin,
+            first_of_chain=before.first_of_chain if keeps else life,
+            wall_from=wall_from,
+            ground=wall.ground,
         )
     return lives, life_of
 
@@ -169,12 +187,17 @@ def as_rows(
 
 
 def rows_by_method(system: System, observations: Sequence[Observation]) -> dict[str, Rows]:
-    """The findings of each inspection method that has any."""
+    """The findings of each inspection method that has any. Those of members have a name of their own."""
     found = {}
     for name, method in system.methods.items():
-        numbers = [n for n, row in enumerate(observations) if row.method == name and row.result in FINDINGS]
+        own = [n for n, row in enumerate(observations) if row.method == name and row.result in FINDINGS]
+        numbers = [n for n in own if observations[n].member is None]
         if numbers and isinstance(method, Method):
             found[name] = as_rows(system, observations, numbers, method.value_shape)
+        if numbers := [n for n in own if observations[n].member is not None]:
+            rows = as_rows(system, observations, numbers)
+            member = np.array([system.member_names.index(observations[n].member) for n in numbers], float)
+            found[name + OF_MEMBERS] = rows._replace(outcome=rows.outcome._replace(value=member))
     return found
 
 
@@ -185,7 +208,7 @@ def lay_out(system: System, observations: Sequence[Observation]) -> Record:
     campaigns = []
     for name, own in rows_by_method(system, observations).items():
         rows[name] = jax.device_put(own.padded(np.arange(len(own.year)), padded_size(len(own.year))))
-        if getattr(system.methods[name], "campaign_variables", None) is not None:
+        if getattr(system.methods.get(name), "campaign_variables", None) is not None:
             campaigns.append((name, int(own.campaign.max()) + 1))
     loads, proof = known_loads(system, observations)
     stood = [row.year for row in observations if row.result == "survived"]
@@ -202,11 +225,23 @@ def lay_out(system: System, observations: Sequence[Observation]) -> Record:
         lives=Lives(*map(indices, np.transpose([life[:3] for life in lives]))),
         origin=indices(np.transpose([life.origin for life in lives])) if chained else None,
         first_of_chain=indices([life.first_of_chain for life in lives]) if chained else None,
+        walls=_generations(lives),
         member_lives=indices([row + row[:1] * (widest - len(row)) for row in members]),
         survived=jnp.asarray(survived) if survived.any() else None,
         proof_load=None if np.isnan(proof).all() else as_float(proof),
         observed_load=None if np.isnan(loads).all() else as_float(loads),
     )
+
+
+def _generations(lives: Sequence[Life]) -> tuple[tuple[tuple[int, int, bool], ...], ...]:
+    """A `Record`'s walls."""
+    depth: dict[int, int] = {}
+    generations: dict[int, list[tuple[int, int, bool]]] = {}
+    for number, life in enumerate(lives):
+        if life.wall_from is not None:
+            depth[number] = depth.get(life.wall_from, 0) + 1
+            generations.setdefault(depth[number], []).append((number, life.wall_from, life.ground))
+    return tuple(map(tuple, generations.values()))
 
 
 def indices(values: Any) -> Array:

@@ -27,13 +27,20 @@ class Repair(eqx.Module):
             component. A record that has it mend a deeper one is refused, and a plan leaves such a crack in
             place. Left out, a repair that renews only the initial defect is not for a component that is known
             to have failed, or is measured past half of its critical depth.
+        removes_wall: Whether the depth of the crack is ground out of the wall. The next crack then has a
+            higher stress, and less wall to go through.
     """
 
     renews: tuple[str, ...] | Literal["all"] = eqx.field(static=True)
     max_damage: Array | None
+    removes_wall: bool = eqx.field(static=True)
 
     def __init__(
-        self, renews: Sequence[str] | Literal["all"], *, max_damage: ArrayLike | None = None
+        self,
+        renews: Sequence[str] | Literal["all"],
+        *,
+        max_damage: ArrayLike | None = None,
+        removes_wall: bool = False,
     ) -> None:
         listed = isinstance(renews, list | tuple) and all(isinstance(name, str) for name in renews)
         require(
@@ -41,6 +48,8 @@ class Repair(eqx.Module):
             f'Repair: renews must be a list of variables\' names, or "all", not {renews!r}',
         )
         self.renews = tuple(renews) if listed else ALL
+        require(listed or not removes_wall, "Repair: a new component has a whole wall, so it removes none")
+        self.removes_wall = bool(removes_wall)
         self.max_damage = (
             None if max_damage is None else parameter(self, "max_damage", max_damage, positive=True)
         )

@@ -60,7 +60,7 @@ class System(eqx.Module):
         require(isinstance(components, Components), "System: the first argument must be Components")
         self.years = require_count("years", years, 1, MAX_YEARS)
         check_changes(changes, self.years)
-        self.components = with_stress_changes(components, changes)
+        self.components = with_stress_changes(components, changes, self.years)
         self.load_factors = load_factors(changes, self.years)
         self.structure = structure if isinstance(structure, Structure) else Capacity(structure)
         self.load = load if isinstance(load, Load) else Load(load)

@@ -106,7 +106,7 @@ def summarised(futures: Futures, inspector: Inspector, totals: Totals, makes_sen
 
 def run_totals(futures: Futures, inspector: Inspector, strategy: Strategy, key: Array) -> Totals:
     """The weighted totals of each run."""
-    if not isinstance(strategy, Schedule) or futures.states.sets is None:
+    if not isinstance(strategy, Schedule) or futures.states.sets is None or inspector.repairs_carry_over:
         return _simulated(futures, inspector, strategy, checked_key(key))
     # On a CPU the stages take less time in NumPy than they would to compile.
     return (run if jax.default_backend() == "cpu" else compiled)(

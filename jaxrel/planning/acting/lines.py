@@ -22,7 +22,7 @@ from jaxrel.core.arrays import library, on_host, share, special
 from jaxrel.lifetime import Components
 from jaxrel.observations import Detection, Indicator, Method, Sizing
 from jaxrel.planning.acting.uniforms import uniforms
-from jaxrel.planning.model.ageing import Ageing
+from jaxrel.planning.model.ageing import Ageing, drawn_lives
 from jaxrel.planning.model.futures import Futures, FutureStates
 from jaxrel.planning.model.inspector import Inspector
 from jaxrel.planning.model.survey import direction
@@ -58,7 +58,7 @@ def arrange(futures: Futures, ageing: Ageing, methods: Sequence[Method], points:
     layout = ageing.layout
     components = futures.model.system.components
     may_share = all(allows_sharing(method, components) for method in methods)
-    shared = tuple(i for i, aligned in enumerate(layout.aligned) if aligned and may_share)
+    shared = tuple(np.flatnonzero(np.array(layout.aligned) & may_share & ~ageing.keeps_wall).tolist())
     own = tuple(sorted(set(range(ageing.count)) - set(shared)))
     lines = points / (len(ageing.years) + _POINTS_BESIDE_YEARS)
     most = layout.most_lines * max(points / STANDARD_POINTS, 1)
@@ -122,6 +122,10 @@ def lines_of(
     slopes = survey.secants[0][..., None] * own_share
     # A life that has ended in a drawn past stays as it was drawn.
     free = survey.free[..., None] & (True if run.ended is None else ~run.ended.T)
+    drawn = None
+    if ageing.has_walls or ageing.record_sees_reserves:
+        drawn = on_host(drawn_lives(ageing.model, run.sample, futures.now))
+        free = free & ~(drawn.through & ageing.record_sees_reserves)
     first = xp.broadcast_to(direction(slopes, layout.first[..., None] & free), centre.shape)
     outward = xp.broadcast_to(direction(slopes, ~layout.first[..., None] & free), centre.shape)
 
@@ -153,11 +157,17 @@ def lines_of(
     across = _without(_without(xp.where(is_own, by_line(residuals), noise[0]), first), outward)
     in_place = centre + own_share * (across + outward * along)
     renewed = xp.where(layout.fresh[:, component], centre + own_share * _without(noise[1:], later), in_place)
+    normals, step = xp.concatenate([in_place[None], renewed]), own_share * xp.stack([first, later])
+    if drawn is not None and ageing.has_walls:
+        # For a later life this only guides the search: a cost follows the wall from repair to repair.
+        by_now = drawn.lost_by_now * ageing.keeps_wall[:, None]
+        lost = xp.stack([drawn.lost_before, *[by_now] * (lives - 1)])[:, None, component, future]
+        normals, step = xp.concatenate([normals, lost], 1), xp.pad(step, ((0, 0), (0, 1), (0, 0)))
     return LifeLines(
         component=component,
         future=future,
-        normals=xp.concatenate([in_place[None], renewed]),
-        step=own_share * xp.stack([first, later]),
+        normals=normals,
+        step=step,
         offset=spread[:, :2],
         start=survey.start[component],
         of_grid=of_grid,

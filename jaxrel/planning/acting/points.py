@@ -15,7 +15,7 @@ from jaxrel.core.arrays import constant, library, on_host, scattered, special
 from jaxrel.core.kernel import is_eager
 from jaxrel.lifetime.model.response import LOG_NEVER
 from jaxrel.planning.acting.lines import LifeLines
-from jaxrel.planning.model.ageing import Ageing, PlannedLives, log_miss
+from jaxrel.planning.model.ageing import Ageing, PlannedLives, drawn_lives, is_through, log_miss
 from jaxrel.planning.model.futures import Futures, FutureStates
 from jaxrel.planning.model.survey import LONGEST, SHORTEST, log_life
 
@@ -126,6 +126,10 @@ def given_the_record(
         found = ageing.look(log_miss, name, lives, lines.start[line] + seen_at, age[:, line] <= seen_at, own)
         found = undefined_as(0, found, lives.normals).clip(LOG_NEVER)
         mass = mass * xp.exp(scattered(found.T, np.arange(len(line)), 1.0, line, mass.shape[1]).T)
+    if ageing.record_sees_reserves:
+        through = ageing.look(is_through, None, points.lives, futures.now, False, mass[:0]) > 0
+        as_drawn = on_host(drawn_lives(ageing.model, run.sample, futures.now)).through
+        mass = xp.where(through == as_drawn[lines.component, lines.future], mass, 0)
     if run.ended is not None:
         in_past = np.arange(len(mass))[:, None] < PAST
         mass = xp.where(in_past == run.ended[lines.future, lines.component], mass, 0)

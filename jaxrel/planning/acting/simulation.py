@@ -7,6 +7,7 @@ inspections are drawn, and their score gives the gradient.
 
 import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -19,6 +20,8 @@ from jaxrel.core.arrays import each, share
 from jaxrel.core.noise import fast_key, standard_normal
 from jaxrel.core.special import SMALL, as_float
 from jaxrel.lifetime.model.history import Sample
+from jaxrel.lifetime.model.members import continuous_state
+from jaxrel.lifetime.model.walls import wall_left_behind
 from jaxrel.planning.acting.fleet import refuse_fleet
 from jaxrel.planning.acting.lines import (
     Arrangement,
@@ -32,7 +35,7 @@ from jaxrel.planning.acting.lines import (
 from jaxrel.planning.acting.points import PAST, given_the_record, points_of, times_of
 from jaxrel.planning.acting.survival import log_floored
 from jaxrel.planning.acting.uniforms import seeds_of, uniforms
-from jaxrel.planning.model.ageing import PlannedLives
+from jaxrel.planning.model.ageing import PlannedLives, drawn_lives
 from jaxrel.planning.model.costs import StepSums
 from jaxrel.planning.model.futures import Futures, FutureStates
 from jaxrel.planning.model.inspector import Inspector
@@ -80,6 +83,9 @@ def _present_states(
     future = np.arange(len(run.weight))
     normals = (run.centre + futures.survey.own_share * run.residuals).transpose(1, 2, 0)
     weight = run.weight
+    if run.sets is None and inspector.has_walls:
+        lost = drawn_lives(inspector.model, run.sample, futures.now).lost_before
+        normals = jnp.concatenate([normals, lost[None]])
     if run.sets is not None:
         future, normals, weight = _drawn_by_sets(futures, inspector, arrangement, run, seed)
     future, normals, weight = future.repeat(2), normals.repeat(2, -1), weight.repeat(2) / 2
@@ -163,18 +169,28 @@ def _failing_components(
     return jnp.concatenate(fails)[places], jnp.exp(log_chance)
 
 
-def renewed_lives(inspector: Inspector, states: PresentStates, time: Array, key: Array) -> PlannedLives:
-    """Those that a repair of each component would begin."""
-    own_share = inspector.model.system.components.own_share[..., None]
-    fresh = states.centre + own_share * standard_normal(key, states.lives.normals.shape)
-    normals = jnp.where(inspector.layout.fresh[..., None], fresh, states.lives.normals)
+def renewed_lives(
+    inspector: Inspector, states: PresentStates, time: Array, key: Array, lives: PlannedLives | None = None
+) -> PlannedLives:
+    """Those that a repair of each of the `lives` would begin; by default of those in place."""
+    components = inspector.model.system.components
+    fresh = states.centre + components.own_share[..., None] * standard_normal(key, states.centre.shape)
+    normals = jnp.where(inspector.layout.fresh[..., None], fresh, states.lives.normals[: len(fresh)])
+    if inspector.has_walls:
+        kept, ground = np.transpose(inspector.layout.walls)[..., None]
+        lost = inspector.at(partial(wall_left_behind, components.law), lives or states.lives, time, ground)
+        normals = jnp.concatenate([normals, jnp.where(kept, lost, 0)[None]])
     return inspector.begin(normals, states.lives.component, time)
 
 
 def structure_state(inspector: Inspector, lives: PlannedLives, time: Any) -> Array:
     """What the structure takes of each life: whether it has failed, or its damage."""
-    condition = inspector.condition(lives, time)
-    return condition.damage if inspector.model.system.structure.continuous else condition.failed
+    system = inspector.model.system
+    return (
+        inspector.at(continuous_state(system), lives, time)
+        if system.structure.continuous
+        else lives.end <= time
+    )
 
 
 class _Playing(NamedTuple):
@@ -271,7 +287,7 @@ def _campaign(
     def either(new: Array, old: Array) -> Array:
         return jnp.where(jnp.expand_dims(renewed, range(2, old.ndim)), new, old)
 
-    new = renewed_lives(inspector, states, time, life_key)
+    new = renewed_lives(inspector, states, time, life_key, before.lives)
     start, values, end = jax.tree.map(either, new[2:], before.lives[2:])
     bills = jnp.stack(
         [

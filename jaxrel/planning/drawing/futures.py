@@ -22,10 +22,11 @@ from jaxrel.lifetime import System
 from jaxrel.lifetime.engines.job import RUNS as ENGINE_RUNS
 from jaxrel.lifetime.model.checks import all_checked, beyond_repair
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
-from jaxrel.lifetime.model.record import evidence_years, last_year
+from jaxrel.lifetime.model.record import evidence_years, last_year, life_table
 from jaxrel.lifetime.model.system import dimension
 from jaxrel.lifetime.posterior import posterior_job
 from jaxrel.observations import Method, Observation
+from jaxrel.observations.detection import MemberIndicator
 from jaxrel.planning.acting.renewal import idle_losses
 from jaxrel.planning.drawing.assets import AssetPicks, picked_by_asset
 from jaxrel.planning.drawing.pool import Severity, thinned
@@ -100,8 +101,13 @@ def _drawn(
 ) -> Futures:
     job, model, engine = posterior_job(system, rows, key, "auto")
     of_whole = (model.method(name) for name in model.whole_methods)
-    is_summed = not system.structure.continuous and all(method.counts_failures for method in of_whole)
+    sees_failures = (method.counts_failures or isinstance(method, MemberIndicator) for method in of_whole)
+    is_summed = not system.structure.continuous and all(sees_failures)
     past_is_drawn |= not is_summed
+    # The losses of an ended life are otherwise worked out from its own normals, which do not tell its wall.
+    past_is_drawn |= any(
+        life.wall_from is not None and life.end <= now for life in life_table(model.system, rows)[0]
+    )
     found = survey(model.system, job.observations, now, may_share=not past_is_drawn)
     ageing = Ageing(model, found.layouts[""], now)
     sampler = (
@@ -216,6 +222,7 @@ def _states_in_a_run(ageing: Ageing, found: Survey, is_summed: bool, effort: flo
         method.campaign_variables for method in system.methods.values() if isinstance(method, Method)
     ]
     all_aligned = all(all(layout.aligned) for layout in found.layouts.values())
+    all_aligned &= not any(wall.kept for layout in found.layouts.values() for wall in layout.walls)
     if all_aligned and not system.components.shared_count and not sum(map(dimension, variables)):
         return 1
     return _power_of_two(

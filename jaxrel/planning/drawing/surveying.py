@@ -6,14 +6,18 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrel.core.arrays import on_device, on_host
+from jaxrel.deterioration.stress import DESIGN_STRESS
+from jaxrel.deterioration.wall import CORROSION
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.components import declared
 from jaxrel.lifetime.model.record import Life, life_table, renewed_variables
-from jaxrel.observations import Measurement, Method, Observation
+from jaxrel.lifetime.model.walls import wall_effect
+from jaxrel.observations import Measurement, Method, Observation, StrainGauge
 from jaxrel.planning.acting.lines import allows_sharing
 from jaxrel.planning.acting.points import PAST, PROBES, cuts, probes
 from jaxrel.planning.model.survey import Layout, Misses, Survey, direction, log_life, secants_of, signature
 
+_OF_THE_STRESS = "stress_factor", "stress_scale", "stress_range", DESIGN_STRESS, "exponent", "critical_depth"
 _TRIALS = 4  # lines or lives of each component
 _TRIAL_AGES = np.array([0.05, 0.25, 1.0])  # as shares of the life
 _LEAST_SLOPE = 0.03  # of ln age along a line, for one standard deviation
@@ -52,15 +56,16 @@ def survey(system: System, rows: Sequence[Observation], now: int, *, may_share: 
     sized = np.zeros(count, bool)
     missed: dict[str, list[tuple[int, int, int]]] = {}
     last_miss = np.zeros(count)
-    can_share = np.full(count, may_share)
+    thinned = np.array([lives[number].wall_from is not None for number in current])
+    can_share = may_share & ~thinned
     for row, number in zip(rows, life_of, strict=True):
         if row.component is None or row.result == "repaired":
             continue
         component = lives[number].component
         name = str(row.method)
         method = system.methods[name]
-        read = declared(components, component).get(method.variable) if type(method) is Measurement else None
-        sized[component] |= row.result != "none" and read is None
+        read = _variables_read(method, declared(components, component))
+        sized[component] |= row.result != "none" and not read
         if number != current[component]:
             continue
         if row.result == "none":
@@ -70,8 +75,8 @@ def survey(system: System, rows: Sequence[Observation], now: int, *, may_share: 
             assert isinstance(method, Method)
             can_share[component] &= allows_sharing(method, components)
         else:
-            tied = {read, *(tie.leader for tie in components.ties if tie.follower == read)}
-            free[:, component] &= [read is not None and name not in tied for name in components.random]
+            tied = {*read, *(tie.leader for tie in components.ties if tie.follower in read)}
+            free[:, component] &= [bool(read) and name not in tied for name in components.random]
 
     misses = {}
     for name, some in missed.items():
@@ -94,8 +99,18 @@ def survey(system: System, rows: Sequence[Observation], now: int, *, may_share: 
         misses,
         np.linspace(first_cut, now, PAST),
     )
-    layouts = {name or "": trial.layout(name) for name in (None, *system.repairs)}
+    layouts = {name or "": trial.layout(name, thinned) for name in (None, *system.repairs)}
     return Survey(*on_device(arrays), layouts=layouts)  # type: ignore[misc]
+
+
+def _variables_read(method: object, follows: dict[str, str | None]) -> set[str]:
+    """The random variables that alone decide what the method reports; none if it may depend on all."""
+    names: Sequence[str] = ()
+    if type(method) is Measurement:
+        names = [method.variable]
+    elif type(method) is StrainGauge:
+        names = [*_OF_THE_STRESS, *CORROSION, *["log_c"] * ("log_c_slope" in follows)]
+    return {normal for name in names if (normal := follows.get(name))}
 
 
 class _TrialLives:
@@ -110,7 +125,7 @@ class _TrialLives:
         self.normals, self.centres = random.standard_normal((2, len(free), _TRIALS, len(self.index)))
         self.offset = random.random((_TRIALS, len(self.index)))
 
-    def layout(self, repair: str | None) -> Layout:
+    def layout(self, repair: str | None, thinned: np.ndarray) -> Layout:
         fresh = np.array([renewed_variables(self.system, repair, i) for i in self.index.tolist()]).T
         later = fresh & self._is_regular(fresh)
         first = (
@@ -135,6 +150,9 @@ class _TrialLives:
             aligned=tuple(aligned.tolist()),
             most_lines=_MOST_LINES[2 if (on_line == 0).any() else int(several)]
             * (2 if has_factors.any() else 1),
+            walls=tuple(
+                wall_effect(self.system, [repair], i, thinned=bool(thinned[i])) for i in self.index.tolist()
+            ),
         )
 
     def _is_regular(self, marked: np.ndarray) -> Bool[np.ndarray, " components"]:

@@ -6,37 +6,44 @@ Lines and futures run along the last axis: on a CPU that is several times faster
 import itertools
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxrel.core.arrays import library
-from jaxrel.core.kernel import Kernel, is_eager
+from jaxrel.core.kernel import BriefKernel, Kernel, is_eager
 from jaxrel.core.special import as_float, log1mexp
 from jaxrel.core.xla import apart
-from jaxrel.deterioration.changing import with_start
-from jaxrel.lifetime.model.history import LifetimeModel
+from jaxrel.deterioration.changing import LIFE_START, with_start
+from jaxrel.deterioration.reserve import RESERVE, THROUGH
+from jaxrel.deterioration.wall import LOST_BEFORE
+from jaxrel.lifetime.model.history import LifetimeModel, Sample
+from jaxrel.lifetime.model.record import OF_MEMBERS
 from jaxrel.lifetime.model.response import LOG_NEVER
 from jaxrel.lifetime.model.system import log_chance_to_fail
 from jaxrel.observations import Condition, Method
 from jaxrel.observations.method import indication
 from jaxrel.planning.model.chunks import at_points, over_axes, with_axes
-from jaxrel.planning.model.survey import Layout
+from jaxrel.planning.model.survey import Layout, values_of_life
 from jaxrel.structures import Fleet
 from jaxrel.structures.structure import state_index
 from jaxrel.variables.vector import Values
 
+T = TypeVar("T")
 _ENTRIES_IN_A_CALL = 2**20  # states times members
 _STATES_IN_A_CALL = 2**12
 
 
 class PlannedLives(NamedTuple):
-    """An axis of length 1 stands for all. The last two are worked out only under a trace."""
+    """An axis of length 1 stands for all. The last two are worked out only under a trace.
+
+    Where lives may begin in an older wall, what that has lost follows the normals as one more row.
+    """
 
     normals: Float[Any, "random *some"]
     component: Int[Any, "*#some"]
@@ -91,6 +98,22 @@ class Ageing(eqx.Module):
         system = self.model.system
         return len(system.member_names) > 1 and not system.structure.needs_every_member
 
+    @property
+    def keeps_wall(self) -> Bool[np.ndarray, " components"]:
+        """Marks those whose later lives begin in the wall that the earlier ones have left."""
+        return np.zeros(self.count, bool)
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether any life, of the record or to come, begins in an older wall."""
+        return bool(self.model.record.walls or self.keeps_wall.any())
+
+    @property
+    def record_sees_reserves(self) -> bool:
+        """Whether results of whole members depend on cracks that have not severed them yet."""
+        of_members = any(name.endswith(OF_MEMBERS) for name in self.model.record.rows)
+        return of_members and RESERVE in self.model.system.components.variables.names
+
     def begin(self, normals: Float[Any, "random *some"], component: Any, start: Any) -> PlannedLives:
         """The lives with these normals, which began at the time `start`."""
         if is_eager():
@@ -100,32 +123,34 @@ class Ageing(eqx.Module):
         component, start = with_axes(component, axes), with_axes(as_float(start), axes)
 
         def one(normals: list[Array], component: Array, start: Array) -> tuple[Values, Array]:
-            given = with_start(components.law, components.values(jnp.stack(normals), component), start)
-            values = components.law.prepared(given)
+            given, values = values_of_life(components, normals, component, start)
             own = {
                 name: value
                 for name, value in values.items()
-                if name in components.random or name not in given
+                if name in components.random or (value is not given.get(name) and name != LIFE_START)
             }
             return own, components.law.failure_age(values)
 
         values, age = over_axes(one, axes, list(normals), component, start)
         return PlannedLives(normals, component, start, values, start + age)
 
+    def at(self, function: Callable[..., T], lives: PlannedLives, time: Any, *more: Any) -> T:
+        """`function(values, age, *more)` of each of the `lives` at a `time`. Only under a trace."""
+        components = self.model.system.components
+
+        def one(own: Values, component: Array, start: Array, time: Array, *more: Array) -> T:
+            constants = components.values(jnp.zeros(len(components.random)), component)
+            return function(with_start(components.law, constants, start) | own, (time - start).clip(0), *more)
+
+        axes = lives.end.ndim
+        others = (with_axes(part, axes) for part in (as_float(time), *more))
+        return over_axes(one, axes, lives.values, lives.component, lives.start, *others)
+
     def condition(self, lives: PlannedLives, time: Any) -> Condition:
         """Only under a trace."""
-        components = self.model.system.components
-        law = components.law
-
-        def one(own: Values, component: Array, start: Array, time: Array) -> tuple[Array, Values]:
-            constants = components.values(jnp.zeros(len(components.random)), component)
-            values = with_start(law, constants, start) | own
-            age = (time - start).clip(0)
-            return law.damage(values, age), law.visible(values, age)
-
-        time = with_axes(as_float(time), lives.end.ndim)
-        damage, visible = over_axes(one, lives.end.ndim, lives.values, lives.component, lives.start, time)
-        return Condition(damage, lives.end <= time, visible)
+        law = self.model.system.components.law
+        damage, visible = self.at(lambda *life: (law.damage(*life), law.visible(*life)), lives, time)
+        return Condition(damage, lives.end <= with_axes(as_float(time), lives.end.ndim), visible)
 
     def look(
         self,
@@ -175,6 +200,34 @@ class Ageing(eqx.Module):
         vectors = members[:, None], xp.expand_dims(time_invariant, tuple(range(1, 1 + axes)))
         size = min(_STATES_IN_A_CALL, _ENTRIES_IN_A_CALL >> len(members).bit_length())
         return at_points(partial(_log_stands, self.model), vectors, [factor.reshape(-1, *[1] * axes)], size)
+
+
+class DrawnLives(NamedTuple):
+    """What each future's own sample says of the lives in place."""
+
+    lost_before: Float[Any, "components futures"]  # of the wall, when they began
+    lost_by_now: Float[Any, "components futures"]
+    through: Bool[Any, "components futures"]  # whether a crack with a reserve has gone through it by now
+
+
+@BriefKernel
+def drawn_lives(model: LifetimeModel, sample: Sample, now: int) -> DrawnLives:
+    law = model.system.components.law
+    lives = model.current_lives(jnp.asarray(now + 1))
+
+    def one(values: Values, age: Array) -> DrawnLives:
+        through = law.visible(values, age).get(THROUGH, jnp.asarray(False))
+        return DrawnLives(as_float(values.get(LOST_BEFORE, 0)), law.lost_wall(values, age), through)
+
+    ages = as_float(now - model.record.lives.start[lives])
+    return jax.vmap(lambda state: jax.vmap(one)(model.life_values(state, lives), ages), out_axes=1)(sample)
+
+
+def is_through(
+    ageing: Ageing, setting: None, condition: Condition, component: Array, campaign: Array
+) -> Array:
+    """For `look`: 1 where the damage is critical."""
+    return as_float(condition.through)
 
 
 @Kernel

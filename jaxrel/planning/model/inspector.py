@@ -14,6 +14,7 @@ from jaxrel.core.kernel import BriefKernel
 from jaxrel.lifetime.model.checks import why_blind
 from jaxrel.lifetime.model.mending import MENDABLE_SHARE, critical_damages, is_shallow
 from jaxrel.lifetime.model.system import System, dimension, values_of
+from jaxrel.lifetime.model.walls import why_not_ground
 from jaxrel.observations import Condition, Indicator, Likelihood, Method, Sizing
 from jaxrel.observations.method import indication
 from jaxrel.planning.model.ageing import Ageing, in_campaign
@@ -44,6 +45,20 @@ class Inspector(Ageing):
         self.repair = repair or next(iter(costs.repairs), None)
         self.beyond_repair = futures.beyond_repair.get(self.repair or "")
         self.layout = futures.survey.layouts[self.repair or ""]
+
+    @property
+    def keeps_wall(self) -> Bool[np.ndarray, " components"]:
+        return np.array([wall.kept for wall in self.layout.walls])
+
+    @property
+    def repairs_carry_over(self) -> bool:
+        """Whether a life depends on more of the earlier ones than the variables that it keeps."""
+        return self.has_walls
+
+    @property
+    def by_member(self) -> tuple[bool, ...]:
+        """For each method, whether its result and its price are for a whole member."""
+        return tuple(isinstance(method, Indicator) for method in self.methods)
 
     @property
     def methods(self) -> list[Method]:
@@ -134,6 +149,8 @@ def check_costs(system: System, costs: Costs) -> None:
         require(shape in ((), (assets,)), f"give one {name}, or one for each of the {assets} assets")
     for name in costs.repairs:
         require(name in system.repairs, f"the costs name an {unknown('repair', name, system.repairs)}")
+        for component in range(components) if system.repairs[name].removes_wall else ():
+            require(not (fault := why_not_ground(system, name, component)), fault or "")
     for name in costs.methods:
         require(name in methods, f"the costs name an {unknown('method', name, methods)}")
         method = methods[name]

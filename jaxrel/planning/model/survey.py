@@ -13,7 +13,9 @@ from jaxrel.core.arrays import library, share
 from jaxrel.core.kernel import Kernel
 from jaxrel.deterioration.changing import with_start
 from jaxrel.lifetime import Components
+from jaxrel.lifetime.model.walls import WallEffect
 from jaxrel.planning.model.chunks import at_points, over_axes, with_axes
+from jaxrel.variables.vector import Values
 
 SHORTEST, LONGEST = 1e-6, 1e9  # years; they stand for at once and for never
 # Standard deviations to either side. The second serves a variable that has no effect within the first, as a
@@ -40,6 +42,7 @@ class Layout(eqx.Module):
     has_outer: tuple[bool, ...] = eqx.field(static=True)
     aligned: tuple[bool, ...] = eqx.field(static=True)
     most_lines: int = eqx.field(static=True)  # that a shared component needs, in a run
+    walls: tuple[WallEffect, ...] = eqx.field(static=True)  # what the repair does to each component's
 
 
 class Survey(eqx.Module):
@@ -88,12 +91,21 @@ def signature(
     return library().stack([log_life(components, index, normals), damage])
 
 
+def values_of_life(
+    components: Components, normals: list[Array], index: Array, start: Array
+) -> tuple[Values, Values]:
+    """The variables as drawn, and as the law takes them. The wall's loss may follow the `normals`."""
+    random = len(components.random)
+    given = components.values(jnp.stack(normals[:random]), index)
+    return given, components.law.prepared(with_start(components.law, given, start, *normals[random:]))
+
+
 @Kernel
 def _of_lives(components: Components, of_damage: bool, normals: Array, *numbers: Any) -> Array:
     law = components.law
 
     def one(normals: list[Array], index: Array, start: Array, age: Array) -> Array:
-        values = law.prepared(with_start(law, components.values(jnp.stack(normals), index), start))
+        values = values_of_life(components, normals, index, start)[1]
         return (
             law.damage(values, age).clip(_LEAST_DAMAGE)
             if of_damage

@@ -30,6 +30,7 @@ from jaxrel.lifetime.engines.job import Answer, Job
 from jaxrel.lifetime.engines.pool import Bands
 from jaxrel.lifetime.engines.stages import solve as stages, source
 from jaxrel.lifetime.model.components import rare_chances
+from jaxrel.lifetime.model.members import why_coupled
 from jaxrel.lifetime.model.record import Window, evidence_years, life_table
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation
@@ -115,7 +116,9 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
         return "two variables of a component are correlated"
     if follows_calendar(system.components.law) and any(row.result == "repaired" for row in observations):
         return "the stress changes, and a repaired component meets that at an age of its own"
-    if reason := source.obstacle(system, observations):
+    if any(life.wall_from is not None for life in life_table(system, observations)[0]):
+        return "a repaired component begins in the wall that its earlier life has left"
+    if reason := source.obstacle(system, observations) or why_coupled(system, observations):
         return reason
     lives = classes(system, observations, system.years)[0]
     if lives.dimension > source.MAX_DIMENSION:

@@ -20,6 +20,7 @@ from jaxrel.lifetime.engines.stages import solve as stages, source
 from jaxrel.lifetime.engines.stages.cells import draw_cells
 from jaxrel.lifetime.engines.stages.effort import first_effort
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
+from jaxrel.lifetime.model.members import why_coupled
 from jaxrel.lifetime.model.pooling import pooled
 from jaxrel.lifetime.model.record import Window
 from jaxrel.lifetime.model.system import System
@@ -33,7 +34,7 @@ _EVALUATIONS_OF_A_KIND = 2**15  # of the law, for each node of a replicate
 
 def obstacle(system: System, observations: Sequence[Observation], windows: Sequence[Window]) -> str | None:
     """Why the engine cannot take this model, if so."""
-    if reason := source.obstacle(system, observations):
+    if reason := source.obstacle(system, observations) or why_coupled(system, observations):
         return reason
     if (random := len(system.components.random)) > MAX_RANDOM:
         return f"a component has {random} random variables, and it takes {MAX_RANDOM}"

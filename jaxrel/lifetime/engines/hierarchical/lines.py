@@ -60,14 +60,28 @@ class Points(NamedTuple):
     undefined: Bool[Any, " histograms"]
 
 
+def _normals(kernel: LifeKernel, batch: Batch, lines: Lines, life: int, along: Any) -> Any:
+    """Those of one life at these points; and where repairs keep the wall, what it has lost before."""
+    xp = library()
+    normals = lines.origin[life][..., None] + lines.step[life][..., None] * along
+    normals = normals.reshape(*normals.shape[:3], -1)
+    if all(ground is None for ground in batch.shape.walls):
+        return normals
+    lost = xp.zeros_like(normals[0])
+    if (ground := batch.shape.walls[life]) is not None:
+        start, end = batch.start[:, life - 1, None], batch.start[:, life, None]
+        before = _normals(kernel, batch, lines, life - 1, along)
+        lost = kernel.wall_left_behind(batch.component[:, None], start, before, 1.0 * (end - start), ground)
+    return xp.concatenate([normals, lost[None]])
+
+
 def _evaluate(
     kernel: LifeKernel, batch: Batch, lines: Lines, life: int, along: Any, first: int | None = None
 ) -> tuple[Any, Any]:
     """One life's age at failure at these points, and each column's log-likelihood of its `first` findings."""
     xp = library()
-    normals = lines.origin[life][..., None] + lines.step[life][..., None] * along
-    shape = normals.shape[1:]
-    normals = normals.reshape(*normals.shape[:3], -1)
+    shape = np.broadcast_shapes((*lines.origin.shape[2:], 1), along.shape)
+    normals = _normals(kernel, batch, lines, life, along)
     findings = batch.findings[life].chosen(slice(first), slice(None))
     whose = batch.component[:, None], batch.start[:, life, None]
     if not len(findings.method):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxrel.core.errors import is_traced
+from jaxrel.deterioration.stress import DESIGN_STRESS
 from jaxrel.lifetime.engines.stages.source import MAX_DIMENSION
 from jaxrel.lifetime.model.components import Components
 from jaxrel.lifetime.model.system import System, dimension
@@ -120,7 +121,9 @@ def _nesting(
     location = np.zeros(count)
     speed = location_speed = 0.0
     outer_speeds = np.zeros(len(components.random))
-    parameters = jax.tree.leaves((variables.constants, components.ties))
+    # Only a gauge reads the design's stress, and a life that was measured has a histogram of its own.
+    constants = {name: value for name, value in variables.constants.items() if DESIGN_STRESS not in name}
+    parameters = jax.tree.leaves((constants, components.ties))
     for number, name in enumerate(components.random):
         marginal = jax.tree.leaves(variables.marginals[name])
         factors = variables.factors.get(name)

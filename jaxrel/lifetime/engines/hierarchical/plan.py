@@ -67,6 +67,8 @@ class Shape(NamedTuple):
     slots: tuple[tuple[int, ...], ...]  # the residual that each variable of each life has
     measured: tuple[int, ...]  # the number of measurements in each life
     lengths: tuple[int, ...]  # of the lives of a chain, in years
+    # For each life that begins in the wall of the one before: whether that was ground. Otherwise None.
+    walls: tuple[bool | None, ...]
     readers: tuple[int, ...]  # of each column
     pooled: bool  # if so, the first column has no findings
     shares_lines: bool
@@ -110,6 +112,10 @@ class _Histogram:
     readers: dict[tuple[Finding, ...], dict[float, list[tuple[int, tuple[int, ...]]]]] = field(
         default_factory=dict
     )
+
+    @property
+    def walls(self) -> tuple[bool | None, ...]:
+        return tuple(None if life.wall_from is None else life.ground for life in self.lives)
 
     def findings(self) -> list[list[Finding]]:
         """The distinct ones of each life, with the measurements first."""
@@ -167,6 +173,7 @@ def make_plan(
         findings = histogram.findings()
         key = (
             histogram.slots,
+            histogram.walls,
             histogram.pooled,
             tuple(map(len, histogram.readers.values())),
             *(
@@ -278,6 +285,7 @@ def _batch(
             slots=first.slots,
             measured=measured,
             lengths=tuple(min(life.end, system.years) - life.start for life in first.lives),
+            walls=first.walls,
             readers=tuple(map(len, first.readers.values())),
             pooled=first.pooled,
             shares_lines=shares,

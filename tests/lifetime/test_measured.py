@@ -1,0 +1,112 @@
+"""Gauges, flooded members, traffic and lost wall, against plain Monte Carlo."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrel as rel
+from jaxrel.lifetime.model.checks import all_checked
+from jaxrel.observations import StrainGauge
+from jaxrel.structures.weakening import Weakening
+from tests.lifetime import girders
+from tests.lifetime.oracle import assert_agrees, weighted_mean
+
+KEY = jax.random.key(0)
+RECORD = [
+    (5, "a1", "diver", "found"),
+    (5, "a1", "grinding", "repaired"),
+    (6, "flange", "coating", "repaired"),
+    (7, "a1", "gauge", "measured", 1.3),
+    (7, "b1", "gauge", "measured", 1.2),
+    (9, "a2", "fmd", "none"),
+    (9, "flange", "coating", "repaired"),
+    (10, "flange", "ut", "measured", 7.5),
+]
+ALARM = [(11, None, "alarm", "found")]
+OF_MEMBERS = [(8, "a", "fmd", "none"), (11, "a", "fmd", "found"), (11, "b", "fmd", "none")]
+
+
+@pytest.mark.parametrize(
+    ("engine", "record", "weakens"),
+    [
+        ("hierarchical", RECORD, False),
+        pytest.param("weighting", RECORD + ALARM + OF_MEMBERS, True, marks=pytest.mark.long),
+    ],
+    ids=["hierarchical", "weighting"],
+)
+def test_an_engine_agrees_with_monte_carlo(engine, record, weakens):
+    result = rel.assess(girders.system(weakens), record, key=KEY, smooth=True, engine=engine, target_cov=0.05)
+    assert_agrees(result, girders.Simulation(weakens=weakens).assess(record))
+
+
+def one_weld(**methods):
+    weld = {
+        "initial_depth": 1,
+        "stress_factor": rel.Lognormal(log_mean=0, log_std=0.25),
+        "stress_range": 1,
+        "log_c": np.log(0.02),
+        "exponent": 3,
+        "cycles_per_year": 1,
+        "critical_depth": 10,
+    }
+    components = rel.Components(1, rel.Paris(), weld).with_reserve(rel.Uniform(low=1, high=4))
+    changes = [rel.Change(1, cycles_factor=1.03, yearly=True)]
+    return rel.System(components, rel.Series(1), years=15, methods=methods, changes=changes)
+
+
+@pytest.mark.long
+def test_the_network_takes_a_gauge_traffic_and_a_reserve():
+    system = one_weld(gauge=StrainGauge(cov=0.2), fmd=rel.Indicator(hits=0.9, false_calls=0.02))
+    record = [(2, 1, "gauge", "measured", 1.1), (7, 1, "fmd", "found")]
+    random = np.random.default_rng(0)
+    stress, reserve = np.exp(0.25 * random.standard_normal(400_000)), random.uniform(1, 4, 400_000)
+    needed = 2 * (1 - 10**-0.5) / (0.02 * np.pi**1.5 * stress**3)
+    through = np.interp(needed, np.append(0, np.cumsum(1.03 ** np.arange(1, 17))), np.arange(17))
+    error = np.log(1.1 / stress / 1.03 ** (2 / 3)) / np.log1p(0.2**2) ** 0.5
+    weight = np.exp(-(error**2) / 2) * np.where(through <= 7, 0.9, 0.02)
+    expected = weighted_mean(through + reserve <= np.arange(1, 16)[:, None], weight)
+    result = rel.assess(system, record, key=KEY, smooth=True, engine="dbn")
+    assert_agrees(result, {"annual": expected}, rare=0.01)
+
+
+@pytest.mark.parametrize("engine", ["hierarchical", "dbn"])
+def test_an_engine_that_sums_components_apart_refuses_the_result_of_a_member(engine):
+    variables = {"rate": rel.Lognormal(mean=1, cov=1), "critical_damage": 9}
+    components = rel.Components(["1", "2", "3"], lambda v, age: v["rate"] * age, variables)
+    structure = rel.Series(2, members={"1": ["2", "3"], "leg": ["1"]})
+    system = rel.System(
+        components, structure, years=9, methods={"fmd": rel.Indicator(hits=0.9, false_calls=0)}
+    )
+    with pytest.raises(rel.InputError, match=r"names the member '1'.*Use the sampling engine"):
+        rel.assess(system, [(5, "member 1", "fmd", "none")], key=KEY, engine=engine)
+    rows = all_checked(system, [(4, "1", "fmd", "none"), (5, "leg", "fmd", "none")])
+    assert [(row.component, row.member) for row in rows] == [("1", None)] * 2
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ((5, "a", "diver", "none"), "'a' is a member, .* a1, a2"),
+        ((5, "a", "renewal", "repaired"), "'a' is a member"),
+        ((5, "a", "fmd", "measured", 1), "cannot report 'measured'"),
+        ((5, "flange", "gauge", "measured", 1), "the law of 'flange' does not have"),
+        ((5, "a1", "gauge", "measured", 85), "such as 0.85"),
+    ],
+)
+def test_a_row_that_cannot_be_is_refused(row, message):
+    with pytest.raises(rel.InputError, match=message):
+        all_checked(girders.system(), [row])
+
+
+def test_the_readings_of_one_year_count_once_and_keep_their_damage():
+    readings = [(year, 1, "gauge", "measured", value) for year, value in ((3, 1.0), (3, 2.0), (4, 1.0))]
+    rows = all_checked(one_weld(gauge=StrainGauge()), readings)
+    assert [(row.year, row.value) for row in rows] == [(3, pytest.approx(4.5 ** (1 / 3))), (4, 1)]
+
+
+def test_weakened_members_in_parallel_add_up_and_in_series_the_weakest_counts():
+    lost = np.random.default_rng(0).uniform(size=(20, 3)).round(1)
+    strengths = np.array([1.0, 2.0, 4.0])
+    parallel, series = Weakening(rel.Capacity(lambda gone: strengths @ ~gone)), Weakening(rel.Series(3))
+    np.testing.assert_allclose(jax.vmap(parallel.capacity)(lost, {}), (1 - lost) @ strengths, atol=1e-12)
+    np.testing.assert_allclose(jax.vmap(series.capacity)(lost, {}), 1 - lost.max(1), atol=1e-12)
