@@ -67,6 +67,7 @@ nav:
   - Theory:
       - theory/limit-states.md
       - theory/structures.md
+      - theory/frames.md
       - theory/deterioration.md
       - theory/hierarchical.md
       - theory/sampling.md
@@ -81,5 +82,6 @@ nav:
       - benchmarks/solvers.md
       - benchmarks/data-and-codes.md
       - benchmarks/assessment.md
+      - benchmarks/frames.md
       - benchmarks/networks.md
       - benchmarks/planning.md

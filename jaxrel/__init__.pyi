@@ -62,10 +62,13 @@ from .lifetime import (
     Repair as Repair,
     States as States,
     System as System,
+    WantedStates as WantedStates,
+    analyse_states as analyse_states,
     assess as assess,
     join_components as join_components,
     posterior as posterior,
     single_element_importance as single_element_importance,
+    states_to_analyse as states_to_analyse,
 )
 from .observations import (
     Condition as Condition,
@@ -139,6 +142,7 @@ from .structures import (
     Series as Series,
     SeveralLoads as SeveralLoads,
     Structure as Structure,
+    Tube as Tube,
 )
 from .variables import (
     Beta as Beta,

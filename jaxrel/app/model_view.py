@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import LogNorm, to_hex
-from nicegui import ui
+from nicegui import run, ui
 
+from jaxrel.app.widgets import blocks
+from jaxrel.core.figures import BLUE
 from jaxrel.files import Case
 from jaxrel.files.case.drawing import Drawing
 from jaxrel.lifetime import Assessment
 from jaxrel.lifetime.plots import HEAT, heat_range
+from jaxrel.report import frames
+from jaxrel.structures import Frame
 
 _UNKNOWN = "#cfd4da"
 _STEEL = "#9aa5b1"
+_FEW_BARS = 24  # more are drawn thinner, with smaller balls
 _SHADES = 32
 _MOST_LABELS = 60
 _MOST_NAMED_CELLS = 150  # more are small squares, which show their name when pointed at
@@ -35,6 +40,15 @@ class ModelView:
         self.colours: dict[int, str] = {}
         self.scene: ui.scene | None = None
         self.state = {"busy": False, "pointed_at": False}
+        frame = case.system.structure
+        own_bars = (
+            isinstance(frame, Frame)
+            and case.drawing
+            and len(case.drawing.bars) == len(frame.model.layout.bars)
+        )
+        self.yielding = (
+            set(frames.yielding(frame)[0].tolist()) if own_bars and isinstance(frame, Frame) else set()
+        )
         if (drawing := case.drawing) is None:
             self._grid()
         else:
@@ -46,6 +60,27 @@ class ModelView:
             )
             with ui.row().classes("w-full justify-between text-xs text-slate-600"):
                 self.ticks = [ui.label() for _ in range(5)]
+        if isinstance(frame, Frame):
+            self._capacities(case)
+
+    def _capacities(self, case: Case) -> None:
+        """They take some solving, so they wait until they are opened."""
+
+        async def fill(event: Any) -> None:
+            if event.value:
+                account = await run.io_bound(frames.account, case)
+                with box.clear():
+                    blocks(
+                        [
+                            "Blue bars yield when the intact frame collapses." * bool(self.yielding),
+                            *(account or ()),
+                        ]
+                    )
+
+        with ui.expansion("Capacities and the governing mechanism", on_value_change=fill).classes(
+            "frame w-full"
+        ):
+            box = ui.column().classes("w-full")
 
     def _grid(self) -> None:
         self.grid = ui.html("", sanitize=False).classes("cells w-full")  # its names are escaped
@@ -70,6 +105,7 @@ class ModelView:
         middle = (points.max(0) + points.min(0)) / 2
         extent = np.ptp(points, axis=0)
         scale = 10 / extent.max()
+        size_of_parts = min(_FEW_BARS / max(len(drawing.bars), 1), 1) ** 0.5
 
         def place(point: Any) -> list[float]:
             return ((np.array(point) - middle) * scale).tolist()
@@ -89,13 +125,16 @@ class ModelView:
         ) as scene:
             self.scene = scene.on("pointerenter", lambda: self.pace(pointed_at=True), [])
             scene.on("pointerleave", lambda: self.pace(pointed_at=False), [])
-            for start, end in drawing.bars:
+            for number, (start, end) in enumerate(drawing.bars):
                 axis = np.subtract(end, start)
-                bar = scene.cylinder(0.075, 0.075, float(np.linalg.norm(axis)) * scale, 16)
-                bar.move(*place(np.add(start, end) / 2)).rotate_R(_turned_onto(axis)).material(_STEEL)
+                bar = scene.cylinder(
+                    0.075 * size_of_parts, 0.075 * size_of_parts, float(np.linalg.norm(axis)) * scale, 16
+                )
+                bar.move(*place(np.add(start, end) / 2)).rotate_R(_turned_onto(axis))
+                bar.material(BLUE if number in self.yielding else _STEEL)
             for index, centre, size in drawing.marks:
                 part = (
-                    scene.sphere(0.25, 24, 16)
+                    scene.sphere(0.25 * size_of_parts, 24, 16)
                     if size is None
                     else scene.box(*(side * scale for side in size))
                 )

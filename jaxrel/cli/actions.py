@@ -18,6 +18,7 @@ from jaxrel.cli.cache import keep_compiled_kernels
 from jaxrel.cli.check import account
 from jaxrel.cli.hosts import join_hosts
 from jaxrel.cli.outputs import check_output
+from jaxrel.cli.states import print_states
 from jaxrel.cli.summary import print_assessment, print_plan
 from jaxrel.core.errors import AccuracyWarning, AssumptionWarning, InputError, ReliabilityError, unknown
 from jaxrel.core.progress import Progress
@@ -30,6 +31,7 @@ from jaxrel.files.exports.results import assessment_as_csv, plan_as_csv
 from jaxrel.lifetime import Assessment, assess
 from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.model.checks import all_checked, checked_observations
+from jaxrel.lifetime.pushovers import states_to_analyse
 from jaxrel.lifetime.result import checked_target_beta
 from jaxrel.report import plans
 from jaxrel.report.findings import discounted_risk, prior_of
@@ -219,6 +221,20 @@ def plan(
         )
     if found.complaint and asked:
         raise ReliabilityError(found.complaint)
+
+
+def states(case: str, observations: Path | None, *, count: int, seed: int, as_json: bool) -> None:
+    loaded = _load(case, observations)
+    key = jax.random.key(seed)
+    with _progress("Assessing") as progress:
+        loaded = governing(loaded, key=key, progress=progress)
+    wanted = states_to_analyse(loaded.system, loaded.observations, key=key, count=count)
+    for doubt in reading_doubts(loaded):
+        print(f"warning: {doubt}", file=sys.stderr)
+    if as_json:
+        _deliver({"kind": "states"} | wanted._asdict(), loaded, seed, as_json, None, bytes)
+    else:
+        print_states(loaded, wanted)
 
 
 def serve(case: str, observations: Path | None, *, port: int, seed: int, browser: bool) -> None:

@@ -142,6 +142,18 @@ def plan(
 
 
 @app.command()
+def states(
+    case: CaseName,
+    observations: Record = None,
+    count: Annotated[int, typer.Option(min=1, max=100_000, help="The most states to list.")] = 20,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """List the damaged states that are most worth a pushover, as rows for the capacity table."""
+    _perform("states", **locals())
+
+
+@app.command()
 def serve(
     case: CaseName = "zayas-low",
     observations: Record = None,

@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxrel.core.errors import is_traced
+from jaxrel.core.errors import is_traced, require
 
 T = TypeVar("T")
 
@@ -20,6 +20,19 @@ def frozen(tree: T) -> T:
     return jax.tree.map(
         lambda leaf: as_array(jax.lax.stop_gradient(leaf)) if eqx.is_array(leaf) else leaf, tree
     )
+
+
+def has_values(tree: Any) -> bool:
+    """Whether all its leaves have values. The tracers of `grad` do, and those of `jit` and `vmap` do not."""
+    return all(leaf.to_concrete_value() is not None for leaf in jax.tree.leaves(tree) if is_traced(leaf))
+
+
+def concrete(tree: T, subject: str) -> T:
+    """`tree` with values in place of the tracers of `grad`."""
+    if not is_traced(tree):
+        return tree
+    require(has_values(tree), f"{subject} needs the values of its numbers: use jax.grad outside jit and vmap")
+    return jax.tree.map(lambda leaf: leaf.to_concrete_value() if is_traced(leaf) else leaf, tree)
 
 
 def as_array(leaf: Any) -> Any:

@@ -58,29 +58,29 @@ class MixedLaws(Law):
             v = v | packed(values, f"prepared {number}")
         return v
 
-    def _by_own_law(self, ask: Callable[[Law, Values], Array], v: Values) -> Array:
+    def by_own_law(self, ask: Callable[[Law, Values], Array], v: Values) -> Array:
         answers = [ask(law, self._own_values(number, v)) for number, law in enumerate(self.laws)]
         return jnp.select(
             [v[WHICH_LAW] == number for number in range(1, len(answers))], answers[1:], answers[0]
         )
 
     def damage(self, v: Values, age: Array) -> Array:
-        return self._by_own_law(lambda law, own: law.damage(own, age), v)
+        return self.by_own_law(lambda law, own: law.damage(own, age), v)
 
     def critical(self, v: Values) -> Array:
-        return self._by_own_law(lambda law, own: law.critical(own), v)
+        return self.by_own_law(lambda law, own: law.critical(own), v)
 
     def failed(self, v: Values, age: Array) -> Array:
-        return self._by_own_law(lambda law, own: law.failed(own, age), v)
+        return self.by_own_law(lambda law, own: law.failed(own, age), v)
 
     def failure_age(self, v: Values) -> Array:
-        return self._by_own_law(lambda law, own: law.failure_age(own), v)
+        return self.by_own_law(lambda law, own: law.failure_age(own), v)
 
     def lost_wall(self, v: Values, age: Array) -> Array:
-        return self._by_own_law(lambda law, own: law.lost_wall(own, age), v)
+        return self.by_own_law(lambda law, own: law.lost_wall(own, age), v)
 
     def lost_strength(self, v: Values, age: Array) -> Array:
-        return self._by_own_law(lambda law, own: law.lost_strength(own, age), v)
+        return self.by_own_law(lambda law, own: law.lost_strength(own, age), v)
 
     def visible(self, v: Values, age: Array) -> Values:
         seen: Values = {}

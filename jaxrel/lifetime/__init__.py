@@ -9,6 +9,7 @@ from jaxrel.lifetime.model.joining import join_components
 from jaxrel.lifetime.model.repair import Repair
 from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.posterior import States, posterior
+from jaxrel.lifetime.pushovers import WantedStates, analyse_states, states_to_analyse
 from jaxrel.lifetime.result import Assessment
 
 __all__ = [
@@ -19,8 +20,11 @@ __all__ = [
     "Repair",
     "States",
     "System",
+    "WantedStates",
+    "analyse_states",
     "assess",
     "join_components",
     "posterior",
     "single_element_importance",
+    "states_to_analyse",
 ]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,8 +24,10 @@ from jaxrel.lifetime.engines.job import Answer, Job, joined
 from jaxrel.lifetime.engines.pool import Accuracy
 from jaxrel.lifetime.model.checks import all_checked, without_rows_between_repairs
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
-from jaxrel.lifetime.model.record import evidence_years
+from jaxrel.lifetime.model.record import evidence_years, windows as record_windows
 from jaxrel.lifetime.model.system import System, members_are_components
+from jaxrel.lifetime.paths import moving
+from jaxrel.lifetime.paths.answer import corrected_answer
 from jaxrel.lifetime.result import MEASURES, Assessment, Band, checked_target_beta, probability_of
 from jaxrel.observations import Observation
 
@@ -61,8 +64,8 @@ def assess(
         target_beta: The least acceptable reliability index, which gives the result its `due`.
         target_on: What that applies to: `"annual"`, `"hazard"` or `"cumulative"`.
         target_cov: The coefficient of variation to reach in the evidence, `annual`, `cumulative` and the
-            target's measure; by default the engine's own. It does not bind a probability under a
-            thousandth of the target's, or under 1e-9 without a target.
+            target's measure; by default the engine's own, or 0.03 where load moves. It does not bind a
+            probability under a thousandth of the target's, or under 1e-9 without a target.
         budget: The most effort, as a multiple of the engine's standard.
         devices: The devices to spread replicates over: `"all"`, a count or a list.
         progress: It is called with the share of the work that is done.
@@ -91,13 +94,16 @@ def assess(
     given = all_checked(system, observations)
     rows = without_rows_between_repairs(given)
     chosen, reason = choose_engine(engine, system, rows, smooth=smooth)
-    accuracy = _accuracy(chosen.target_cov if target_cov is None else target_cov, target_beta, target_on)
+    usual = chosen.target_cov if system.stress_factors is None else max(chosen.target_cov, moving.TARGET_COV)
+    accuracy = _accuracy(usual if target_cov is None else target_cov, target_beta, target_on)
 
     with interruptible() as stopped:
         report = stretch(progress)
         windows = chosen.windows(system, rows, smooth)
         job = Job(system, rows, windows, key, accuracy, budget, report, throw, explain, mesh, stopped.is_set)
-        bands, code, effective = _solve(chosen, job._replace(default_target=target_cov is None))
+        job = job._replace(default_target=target_cov is None)
+        posteriors = record_windows(system.years, rows, smooth, at_repairs=False)
+        bands, code, effective = corrected_answer(job, posteriors, partial(_solve, chosen))
     evidence, campaigns = _evidence(bands.evidence, evidence_years(rows), smooth)
     unlisted_share = library().exp(bands.unlisted_share.log_probability)
     bands, evidence, campaigns, unlisted_share, effective = on_device(

@@ -22,6 +22,7 @@ _RULES = {
     "bound": "each was given the largest capacity listed for a state with its losses and more, or zero, "
     "which may overstate the probability by far",
     "product": "their capacities were estimated by the product rule, which may err on either side",
+    "fitted": "their capacities were estimated from the listed ones, which may err on either side",
 }
 
 
@@ -133,10 +134,11 @@ def _unlisted_states(
     ahead = np.arange(system.years) >= min(last_year(observations), system.years - 1)
     matters = np.asarray(result.annual.log_probability) >= np.asarray(result.log_negligible)
     share = np.asarray(result.unlisted_share) * (ahead & matters)
-    # The product rule's share is its own guess, so a small one proves nothing.
-    if share.max() > (0 if system.structure.unlisted == "product" else _NOTABLE_SHARE):
+    # An estimate's share is its own guess, so a small one proves nothing.
+    if share.max() > (_NOTABLE_SHARE if system.structure.unlisted == "bound" else 0):
         yield (
             f"up to {max(share.max(), 0.01):.0%} of the annual probability (in year {share.argmax() + 1}) "
             "comes from states that the capacity table does not list; "
-            f"{_RULES[system.structure.unlisted]}. Analyse more combinations of losses"
+            f"{_RULES[system.structure.unlisted]}. Analyse more combinations of losses: jaxrel states "
+            "lists those that matter most"
         )

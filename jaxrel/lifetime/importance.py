@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxrel.core.kernel import Kernel
 from jaxrel.core.sobol import normal_of_word, sobol_words
-from jaxrel.lifetime.model.system import System, log_chance_to_fail, time_invariant_count
+from jaxrel.lifetime.model.system import System, log_chance_to_fail, time_invariant_count, with_single_losses
 from jaxrel.structures.weakening import Weakening
 
 _POINTS = 1024  # over which the time-invariant variables are averaged
@@ -47,9 +47,13 @@ def of_components(
     return alone
 
 
-@Kernel
 def chances_with_one_lost(system: System) -> Float[Array, " members+1"]:
     """The annual chance to fail of the intact structure, and then with each member alone lost."""
+    return _chances_with_one_lost(with_single_losses(system))
+
+
+@Kernel
+def _chances_with_one_lost(system: System) -> Array:
     members = len(system.member_components)
     count = time_invariant_count(system)
     u = normal_of_word(jnp.asarray(sobol_words(count, _POINTS))).T if count else jnp.zeros((1, 0))

@@ -246,6 +246,11 @@ def posterior(
         ReliabilityError: If the engine reached no answer.
     """
     samples = require_count("samples", samples, 1, 1e7)
+    require(
+        getattr(system, "stress_factors", None) is None,
+        "posterior cannot follow load that moves to the neighbours of a lost member: give "
+        "redistribution=False",
+    )
     job, model, chosen = posterior_job(system, observations, key, engine)
     require(
         samples * model.dimension <= MAX_NUMBERS,

@@ -37,6 +37,10 @@ _UNLISTED = {
     "errs on the safe side, and may do so by far",
     "product": "the least, over the listed states within it, of that state's capacity times the single-loss "
     "ratios of the other lost members. That is an estimate, which may err on either side",
+    "fitted": "the least, over the listed states within it, of that state's capacity times a power of the "
+    "single-loss ratios of the other lost members. The power is fitted to the listed combinations. "
+    "That is an "
+    "estimate, which may err on either side",
 }
 
 
@@ -240,9 +244,15 @@ def _structure(case: Case, result: Assessment) -> Text:
     )
     yield (
         f"The structure has {counted(len(system.member_names), 'member')}{needs}. {lost}. "
-        f"Its model is “{_name(type(structure))}”: {_summary(structure)} "
-        "The loss of a member does not speed up the deterioration of the others."
+        f"Its model is “{_name(type(structure))}”: {_summary(structure)}"
     )
+    if system.stress_factors is None:
+        yield "The loss of a member does not speed up the deterioration of the others."
+    else:
+        yield (
+            "While a member is lost, its load moves to its neighbours, and their fatigue stress is up to "
+            f"{np.max(system.stress_factors):.2g} times as high. The rises from several losses add up."
+        )
     if isinstance(structure, CapacityTable) and not structure.has_unlisted_states:
         yield "The capacity table lists every state."
     elif isinstance(structure, CapacityTable):

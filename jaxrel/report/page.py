@@ -21,7 +21,7 @@ from jaxrel.lifetime.model.components import MAX_COMPONENTS
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import index_of, probability_of
 from jaxrel.planning import Plan
-from jaxrel.report import assumptions, findings, plans, ranking
+from jaxrel.report import assumptions, findings, frames, plans, ranking
 from jaxrel.report.wording import amount, in_full, span, when, year_cell
 
 TEMPLATES = jinja2.Environment(
@@ -68,7 +68,7 @@ def report(
     files = case_files(case)
     footer = f"{case.name[:_FOOTER_NAME]} · revision {revision} · {today}"
     page = TEMPLATES.get_template("page.html").render(
-        {"findings": findings, "ranking": ranking, "plans": plans, "jax": jax},
+        {"findings": findings, "ranking": ranking, "plans": plans, "frames": frames, "jax": jax},
         case=case,
         result=result,
         prior=prior,

@@ -1,10 +1,10 @@
 """The capacity of a damaged structure, and the load on it."""
 
+from jaxrel.structures.bars import Bar, Tube
 from jaxrel.structures.daniels import Daniels
 from jaxrel.structures.fleet import Fleet
 from jaxrel.structures.frame import Frame
 from jaxrel.structures.girder import Girder
-from jaxrel.structures.limit_analysis import Bar
 from jaxrel.structures.load import Load
 from jaxrel.structures.logic import CutSets, KOutOfN, Parallel, Series
 from jaxrel.structures.several_loads import SeveralLoads
@@ -26,4 +26,5 @@ __all__ = [
     "Series",
     "SeveralLoads",
     "Structure",
+    "Tube",
 ]

@@ -1,8 +1,8 @@
-"""A plane frame or truss, whose collapse load is found once for each set of lost members."""
+"""A plane or space frame, whose capacity is the load factor at plastic collapse."""
 
+import functools
 import math
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,115 +10,308 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
-from jaxrel.core.errors import require, unknown
+from jaxrel.core.arrays import on_device
+from jaxrel.core.errors import is_traced, require, unknown
+from jaxrel.core.kernel import full_precision
 from jaxrel.core.special import as_float
-from jaxrel.structures.limit_analysis import Bar, Forces, LimitAnalysis
-from jaxrel.structures.structure import Members, Structure, member_list
+from jaxrel.core.trees import gradient_refused
+from jaxrel.structures.bars import STRAIGHT, Bar, Tube
+from jaxrel.structures.elastic import stress_factors
+from jaxrel.structures.layout import Forces, FrameError, FrameLayout
+from jaxrel.structures.limit_analysis import NEARLY_EXACT, PERMANENT, LimitAnalysis, Mechanism, collapse_load
+from jaxrel.structures.structure import Members, Structure, member_list, names_of, scattered, with_scatter
 from jaxrel.variables.vector import Values
 
-MAX_MEMBERS = 62
-_TABULATED = 10  # with so many members or fewer, all states are solved at the start
-_WORD = 31  # bits: without float64 JAX has no longer integers
+SCATTER_OF_TUBES = 0.15
+_ALL_STATES = 2**15  # states times load cases times bars, up to which every state is solved at the start
+_LARGE = 2**19  # members times load cases times bars
+_FEWEST_MECHANISMS = 16  # their number is padded to a power of two, so that kernels recur
+_AT_ONCE = 2**18  # states times mechanisms, on the host
+_NO_BOUND = 1e30
+_ROUNDING = 1e-6  # of the work in a mechanism
 
 
-class _Solved:
-    """The collapse loads found so far. Bit i of a state is set when member i is lost."""
+class Mechanisms(Structure):
+    """A frame as some of its mechanisms. The least of their loads is an upper bound on its capacity."""
 
-    def __init__(self, analysis: LimitAnalysis, bars: Sequence[int]) -> None:
-        self.analysis = analysis
-        self.bars = bars
-        self.loads: dict[int, float] = {}
-        self.cuts = np.zeros(0, "int64")  # the least losses known to leave no capacity
-        self.lock = threading.Lock()
+    of_member: Float[Array, "members mechanisms"]  # the work of each, if it is not lost
+    of_rest: Float[Array, " mechanisms"]  # that of the other bars, less that of the permanent load
+    of_gravity: Bool[
+        Array, " mechanisms"
+    ]  # marks those of the permanent load alone, which leave all or nothing
 
-    def _solve(self, state: int) -> float:
-        if state not in self.loads:
-            if np.any(state & self.cuts == self.cuts):
-                return 0.0
-            removed = [bar for i, bar in enumerate(self.bars) if state >> i & 1]
-            self.loads[state] = self.analysis.collapse_load(removed)
-        return self.loads[state]
+    def capacity(self, state: Array, v: Values) -> Array:
+        standing = as_float(jnp.logical_not(state))
+        return scattered(_least_load(standing, self.of_member, self.of_rest, self.of_gravity), v)
 
-    def load(self, state: int) -> float:
-        known = state in self.loads
-        load = self._solve(state)
-        if load == 0 and not known and state in self.loads:
-            # Put back what makes no difference: the smaller the cut, the more states it settles.
-            for bit in (1 << i for i in range(len(self.bars)) if state >> i & 1):
-                state ^= bit if self._solve(state ^ bit) == 0 else 0
-            self.cuts = np.append(self.cuts, state)
-        return load
+    def begins_with(self, other: "Mechanisms") -> bool:
+        """Whether it has all the `other`'s mechanisms."""
+        own, others = (
+            {*map(bytes, np.vstack([some.of_member, some.of_rest]).T.copy())} for some in (self, other)
+        )
+        return others <= own
 
-    def __call__(self, words: Any, like: Any) -> np.ndarray:
-        words = np.asarray(words).astype("int64")
-        states, inverse = np.unique(words[..., 0] | words[..., 1] << _WORD, return_inverse=True)
-        with self.lock:
-            loads = np.array([self.load(state) for state in states.tolist()], like.dtype)
-        return loads[inverse].reshape(words.shape[:-1])
+    def on_host(self, states: Bool[np.ndarray, "states members"]) -> Float[np.ndarray, " states"]:
+        """The capacities of some states, without scatter. It compiles nothing."""
+        _, example, which = np.unique(names_of(states), return_index=True, return_inverse=True)
+        arrays = [np.asarray(array) for array in (self.of_member, self.of_rest, self.of_gravity)]
+        lots = np.array_split(example, len(example) * len(self.of_rest) // _AT_ONCE + 1)
+        return np.concatenate([_loads(np, ~states[lot], *arrays).min(-1) for lot in lots]).clip(0)[which]
+
+
+def _loads(xp: Any, standing: Any, of_member: Any, of_rest: Any, of_gravity: Any) -> Any:
+    with full_precision():
+        loads = standing @ of_member + of_rest
+    if xp is np and not of_gravity.any():
+        return loads
+    return xp.where(of_gravity, xp.where(loads < -_ROUNDING, 0, _NO_BOUND), loads)
+
+
+@jax.custom_jvp
+def _least_load(standing: Array, of_member: Array, of_rest: Array, of_gravity: Array) -> Array:
+    return _loads(jnp, standing, of_member, of_rest, of_gravity).min().clip(0)
+
+
+@_least_load.defjvp
+def _of_the_weakest(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Only that mechanism's number is kept for the backward pass."""
+    loads = _loads(jnp, *primals)
+    weakest = loads.argmin()
+    slope = (primals[0] * tangents[1][:, weakest]).sum() + tangents[2][weakest]
+    return loads.min().clip(0), jnp.where(loads.min() > 0, slope, 0)
+
+
+class FrameModel:
+    """What the host knows of a frame: its linear programme, and the states that have been solved."""
+
+    def __init__(
+        self,
+        layout: FrameLayout,
+        cases: list[np.ndarray],
+        permanent: np.ndarray,
+        members: np.ndarray,
+        titles: list[str],
+    ) -> None:
+        self.layout, self.cases, self.permanent, self.members = layout, cases, permanent, members
+        self.titles = titles  # of the load cases
+        self._analysis = LimitAnalysis(layout, cases, permanent)
+        self._loads: dict[bytes, float] = {}
+
+    def mechanisms(self, state: Bool[np.ndarray, " members"], **options: Any) -> list[Mechanism]:
+        """Some of one state's, weakest first. The `options` are those of `LimitAnalysis.mechanisms`."""
+        lost = np.zeros(len(self.layout.bars), bool)
+        lost[self.members] = state
+        return self._analysis.mechanisms(lost, **options)
+
+    def loads(self, states: Any) -> np.ndarray:
+        """The load factor of each state, along the last axis. None is solved twice."""
+        rows = np.asarray(states, bool).reshape(-1, len(self.members))
+        keys, first, which = np.unique(names_of(rows), return_index=True, return_inverse=True)
+        for key, row in zip(keys.tolist(), first, strict=True):
+            if key not in self._loads:
+                self._loads[key] = collapse_load(self.mechanisms(rows[row]))
+        return np.array([self._loads[key] for key in keys.tolist()])[which].reshape(np.shape(states)[:-1])
+
+    @property
+    def is_large(self) -> bool:
+        """Whether single losses are solved only under the load cases that pull and push each member most."""
+        return len(self.cases) > 2 and len(self.members) * len(self.cases) * len(self.layout.bars) > _LARGE
+
+    @functools.cached_property
+    def intact(self) -> list[Mechanism]:
+        """That of each load case which has one, weakest first."""
+        nothing = np.zeros(len(self.members), bool)
+        found = [m for case in range(len(self.cases)) for m in self.mechanisms(nothing, cases=[case])]
+        return sorted(found, key=lambda mechanism: mechanism.factor)
+
+    @functools.cached_property
+    def single_losses(self) -> list[Mechanism]:
+        """The mechanisms of the intact frame, and of each member's loss alone."""
+        found = list(self.intact)
+        for state, bar in zip(np.eye(len(self.members), dtype=bool), self.members, strict=True):
+            by_force = sorted(self.intact, key=lambda mechanism: mechanism.axial[bar])
+            cases = sorted({by_force[0].case, by_force[-1].case}) if self.is_large else None
+            found += self.mechanisms(state, tolerance=NEARLY_EXACT, cases=cases)
+        return found
+
+    @functools.cached_property
+    def in_line(self) -> Bool[np.ndarray, "members members"]:
+        """Marks the pairs that go on from each other in a straight line, and so carry much the same force."""
+        ends, axes = (
+            self.layout.ends[self.members],
+            (self.layout.axes / self.layout.lengths[:, None])[self.members],
+        )
+        meet = (ends[:, None, :, None] == ends[None, :, None, :]).sum((2, 3)) == 1
+        return meet & (np.abs(axes @ axes.T) > STRAIGHT)
+
+    @functools.cached_property
+    def stress_factors(self) -> np.ndarray | None:
+        return stress_factors(self.layout, self.cases, self.members) if self.layout.is_tube.all() else None
 
 
 class Frame(Structure):
-    """A plane rigid-plastic frame. The capacity is the factor on its `load` at collapse.
+    """A rigid-plastic frame or truss. The capacity is the factor on its `load` at collapse.
 
-    A lost bar carries nothing. With up to 10 members all states are solved at once. With more, up to 62, each
-    is solved on the host when an engine first meets it. Units are any consistent ones.
+    A lost bar carries nothing. Units are any consistent ones; with a `Tube` they are metres and newtons.
 
     Args:
-        nodes: By name, their x and y.
-        bars: By name, each `Bar`.
-        supports: By node: `"fixed"`, `"pinned"`, `"roller"` (holds y) or `"wall-roller"` (holds x).
-        load: By node, the forces in x and y, and perhaps a moment, anticlockwise. With a list of such loads,
-            the worst counts.
-        permanent: Forces in the same form, which are not multiplied.
+        nodes: By name, their x and y in a plane frame, where y is up. In a space frame x, y and z, which is
+            up.
+        bars: By name, each `Bar` or `Tube`. Their strengths and sections may be differentiated.
+        supports: By node: `"fixed"`, `"pinned"`, `"roller"` (holds it up), `"wall-roller"` (holds x), or the
+            directions that are held, such as `"x y z rz"`.
+        load: By node, the forces along the axes, and perhaps the moments about them; in a plane frame one,
+            anticlockwise. With a list of such loads, the worst counts.
+        permanent: Forces in the same form, which are not multiplied. The tubes' own weight is added.
         members: The components of each bar that can be lost. By default each bar is the component of its
             name.
+        directions: Angles in degrees, by each of which every load is turned about the vertical. In a plane
+            frame they are 0 or 180.
+        scatter: The coefficient of variation of a lognormal factor of mean 1 on all capacities. By default
+            it is 0.15 if any bar is a tube, and otherwise 0.
+        intact: The capacity of the intact frame from a pushover. All capacities are scaled to agree with it.
     """
 
-    table: Array | None
-    solved: _Solved | None = eqx.field(static=True)
+    model: FrameModel = eqx.field(static=True)
+    relative: Float[Array, "bars 7"] | None  # ones, with the gradient of ln of each strength
+    scale: Array
+    every_state: Mechanisms | None  # of a small frame: enough to be exact
 
     def __init__(
         self,
         *,
         nodes: Mapping[Any, Sequence[float]],
-        bars: Mapping[Any, Bar],
+        bars: Mapping[Any, Bar | Tube],
         supports: Mapping[Any, str],
         load: Forces | Sequence[Forces],
         permanent: Forces | None = None,
         members: Members | None = None,
+        directions: Sequence[float] = (0,),
+        scatter: Any = None,
+        intact: float | None = None,
     ) -> None:
-        cases = [load] if isinstance(load, Mapping) else list(load)
-        require(len(cases) > 0, "Frame: give at least one load")
-        analysis = LimitAnalysis(nodes, bars, supports, cases, permanent or {})
         self.members = member_list({name: [name] for name in bars} if members is None else members)
-        index = {str(name): i for i, name in enumerate(bars)}
-        names = [name for name, _ in self.members or ()]
-        for name in names:
-            require(name in index, f"Frame: members: {unknown('bar', name, index)}")
-        require(
-            1 <= len(names) <= MAX_MEMBERS,
-            f"a frame may have 1 to {MAX_MEMBERS} bars that can be lost, not {len(names)}: list members",
-        )
-        solved = _Solved(analysis, [index[name] for name in names])
-        require(
-            solved.load(0) > 0,
-            "the intact frame carries no load: it is a mechanism, or the permanent load is too much. Check "
-            "the supports, and give a moment to bars that are not pinned",
-        )
-        require(
-            solved.load(0) < math.inf, "the intact frame never collapses: give its bars a tension strength"
-        )
-        few = len(names) <= _TABULATED
-        self.table = as_float([solved.load(state) for state in range(2 ** len(names))]) if few else None
-        self.solved = None if few else solved
-        self.variables = None
+        with jax.core.eval_context():
+            layout = FrameLayout(nodes, bars, supports)
+            given = [
+                layout.forces("load", forces) for forces in ([load] if isinstance(load, Mapping) else load)
+            ]
+            cases = [_turned(layout, forces, angle) for forces in given for angle in directions]
+            require(len(cases) > 0, "Frame: give at least one load, and one direction")
+            loads = [f"load {number + 1}" if len(given) > 1 else "the load" for number in range(len(given))]
+            titles = [
+                load + f" at {angle:g}°" * (list(directions) != [0]) for load in loads for angle in directions
+            ]
+            self.model = FrameModel(
+                layout,
+                cases,
+                layout.forces("permanent", permanent or {}),
+                _bars_of(layout, self.members),
+                titles,
+            )
+        count = len(self.model.members)
+        unharmed = self.model.intact
+        _require_sound(layout, unharmed)
+        self.variables = with_scatter(SCATTER_OF_TUBES * layout.is_tube.any() if scatter is None else scatter)
+        require(intact is None or intact > 0, f"Frame: intact must be a capacity above zero, not {intact}")
+        differentiated = is_traced([list(vars(bar).values()) for bar in bars.values()])
+        self.relative = layout.relative_strengths(bars) if differentiated else None
+        self.scale = as_float(1 if intact is None else intact / unharmed[0].factor)
+        self.every_state = None
+        if 2**count * len(cases) * len(bars) <= _ALL_STATES:
+            states = np.arange(2**count)[:, None] >> np.arange(count) & 1 == 1
+            self.every_state = self.bounded_by(
+                m for state in states for m in self.model.mechanisms(state)[:1]
+            )
 
     def capacity(self, state: Array, v: Values) -> Array:
-        place = np.arange(len(state))
-        bits = np.where(place // _WORD == np.arange(2)[:, None], 1 << place % _WORD, 0).astype("int32")
-        words = jnp.sum(jnp.where(state, bits, 0), axis=1, dtype="int32")
-        if self.table is not None:
-            return self.table[words[0]]
+        if self.every_state is not None:
+            return self.every_state.capacity(jnp.asarray(state), v)
+        if not is_traced(state):
+            if is_traced(self.relative):
+                return self.bounded_by(self.model.mechanisms(np.asarray(state, bool))[:1]).capacity(state, v)
+            return scattered(self.scale * self.model.loads(state), v)
+        # Under the user's own jit or vmap the states are not known yet, so the host solves their batch later.
         like = jnp.zeros(())
-        return jax.pure_callback(self.solved, like, words, like, vmap_method="expand_dims")  # type: ignore[arg-type]
+        kind, model = like.dtype, self.model
+        loads = jax.pure_callback(
+            lambda states: model.loads(states).astype(kind), like, state, vmap_method="expand_dims"
+        )
+        loads = loads if self.relative is None else gradient_refused(loads, self.relative.sum())
+        return scattered(self.scale * loads, v)
+
+    @property
+    def stress_factors(self) -> np.ndarray | None:
+        return self.model.stress_factors
+
+    def bounded_by(self, mechanisms: Iterable[Mechanism]) -> Mechanisms:
+        """The frame as some of its mechanisms, which is exact in the states that they came from.
+
+        Args:
+            mechanisms: From `model.mechanisms`.
+        """
+        distinct = list({_name(mechanism): mechanism for mechanism in mechanisms}.values())
+        count = max(_FEWEST_MECHANISMS, 1 << (len(distinct) - 1).bit_length())
+        padded = np.arange(count).clip(max=len(distinct) - 1)
+        if not is_traced(self.relative):
+            work = np.array([mechanism.work.sum(1) for mechanism in distinct])
+        else:
+            work = (np.array([mechanism.work for mechanism in distinct]) * self.relative).sum(2)
+        of_gravity = np.array([mechanism.case == PERMANENT for mechanism in distinct])
+        rest = work @ ~np.isin(np.arange(work.shape[1]), self.model.members)
+        rest = rest - np.where(of_gravity, 1, [mechanism.of_permanent for mechanism in distinct])
+        scale = self.scale if is_traced(self.scale) else np.asarray(self.scale)
+        scale = scale * ~of_gravity + of_gravity
+        arrays = (
+            (work[:, self.model.members].T * scale)[:, padded],
+            (rest * scale)[padded],
+            of_gravity[padded],
+        )
+        return Mechanisms(self.members, self.variables, *on_device(arrays))
+
+    def with_single_losses(self) -> Mechanisms:
+        """Mechanisms that are exact for the intact frame and for each single loss, or better."""
+        return self.every_state or self.bounded_by(self.model.single_losses)
+
+
+def _name(mechanism: Mechanism) -> tuple[bool, bytes]:
+    """The same for mechanisms that give the same bound, but for rounding."""
+    work = np.append(mechanism.work.sum(1), mechanism.of_permanent)
+    unit = 2.0 ** np.frexp(mechanism.factor or np.abs(work[work != 0]).min(initial=1))[1]
+    return mechanism.case == PERMANENT, (np.round(work / unit, 7) * unit + 0.0).tobytes()
+
+
+def _turned(layout: FrameLayout, forces: np.ndarray, angle: float) -> np.ndarray:
+    require(np.isfinite(angle), f"a direction must be an angle in degrees, not {angle!r}")
+    cos, sin = round(math.cos(math.radians(angle)), 15), round(math.sin(math.radians(angle)), 15)
+    if layout.plane:
+        require(angle % 180 == 0, f"the directions of a plane frame are 0 and 180, not {angle:g}")
+        return forces * [cos, 1, 1, 1, 1, cos]
+    return (forces.reshape(-1, 3) @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])).reshape(
+        forces.shape
+    )
+
+
+def _bars_of(layout: FrameLayout, members: Any) -> np.ndarray:
+    index = {name: i for i, name in enumerate(layout.bars)}
+    require(len(members) > 0, "a frame needs a bar that can be lost: list members")
+    for name, _ in members:
+        if name not in index:
+            raise FrameError(f"Frame: members: {unknown('bar', name, index)}")
+    return np.array([index[name] for name, _ in members])
+
+
+def _require_sound(layout: FrameLayout, intact: list[Mechanism]) -> None:
+    require(len(intact) > 0, "the intact frame never collapses: give its bars a tension strength")
+    if collapse_load(intact) > 0:
+        return
+    node = list(layout.nodes)[intact[0].node]
+    cause = "it is a mechanism" if intact[0].factor == 0 else "the permanent load is too much"
+    raise FrameError(
+        f"the intact frame carries no load: {cause}, and node {node!r} gives way. Check the supports and the "
+        "bars at that node, and give a moment to bars that are not pinned",
+        "node",
+        node,
+    )

@@ -2,20 +2,24 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Shaped
 
-from jaxrel.core.errors import require
+from jaxrel.core.errors import is_traced, require
 from jaxrel.core.functions import UserFunction
 from jaxrel.core.scaling import with_scaled_derivatives
 from jaxrel.core.special import as_float
+from jaxrel.variables import Lognormal
 from jaxrel.variables.vector import RandomVector, Values
 
 Members = Mapping[str | int, Sequence[str | int]]
 MemberList = tuple[tuple[str, tuple[str, ...]], ...]
+CAPACITY_FACTOR = "capacity_factor"  # the variable of a structure with scatter
 
 
 class Structure(eqx.Module):
@@ -80,6 +84,11 @@ class Structure(eqx.Module):
         """Sets of members whose joint loss is known to matter, if any. They guide a sampler to it."""
         return None
 
+    @property
+    def stress_factors(self) -> Float[Any, "lost members"] | None:
+        """The factor on each member's fatigue stress while another is lost, if the structure can tell."""
+        return None
+
     def is_unlisted(self, state: Bool[Array, " members"]) -> Bool[Array, ""]:
         """Whether a state's capacity comes from a rule, and not from an analysis.
 
@@ -106,6 +115,26 @@ def state_index(lost: Bool[Array, "*states members"]) -> Array:
     return sum(
         (lost[..., i].astype("int32") << i for i in range(1, lost.shape[-1])), lost[..., 0].astype("int32")
     )
+
+
+def names_of(lost: np.ndarray) -> np.ndarray:
+    """One sortable value for each state. Its `tolist` gives bytes."""
+    packed = np.ascontiguousarray(np.packbits(lost, axis=1))
+    return packed.view(f"V{packed.shape[1]}")[:, 0]
+
+
+def with_scatter(scatter: Any) -> RandomVector | None:
+    """The variables of a structure whose capacities all have one factor of this coefficient of variation."""
+    require(
+        (scatter >= 0) & (scatter < 1), f"scatter is a coefficient of variation such as 0.15, not {scatter}"
+    )
+    certain = not is_traced(scatter) and scatter == 0
+    return None if certain else RandomVector({CAPACITY_FACTOR: Lognormal(mean=1.0, std=scatter)})
+
+
+def scattered(capacity: Any, v: Values) -> Array:
+    """The capacity times that factor, where `v` has one."""
+    return as_float(capacity) * v.get(CAPACITY_FACTOR, 1)
 
 
 def member_list(members: Members | None) -> MemberList | None:

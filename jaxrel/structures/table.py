@@ -13,13 +13,14 @@ from jaxtyping import Bool, Float, Int
 from jaxrel.core.arrays import on_host
 from jaxrel.core.errors import InputError, require, unknown
 from jaxrel.core.special import as_float
-from jaxrel.structures.structure import Members, Structure, member_list, state_index
+from jaxrel.structures.interaction import fitted_power
+from jaxrel.structures.structure import Members, Structure, member_list, scattered, state_index, with_scatter
 from jaxrel.variables.vector import Values
 
 MAX_MEMBERS = 2000
 MAX_TABULATED = 22  # up to so many members, every state gets an entry: 32 MB at most
 MAX_COMBINED = 100_000  # beyond that, the listed combinations times the members of the longest
-RULES = "bound", "product"
+RULES = "bound", "product", "fitted"
 LARGEST_RISE = 0.1  # of the intact capacity: up to this, a rise with damage is taken for a pushover's noise
 _LOG_ZERO = -1e4  # stands for the logarithm of no capacity, and can be added up
 
@@ -39,7 +40,8 @@ class _Sparse(NamedTuple):
     intact: Float[Array, ""]
     single: Float[Array, " members"]  # by the rule, where it is not listed
     single_listed: Bool[Array, " members"]
-    log_ratio: Float[Array, " members"]  # of the single loss's capacity to the intact one
+    log_ratio: Float[Array, " members"]  # of the single loss's capacity to the intact one, times the power
+    log_rest: Float[Array, " members"]  # what the power takes from that
     members: Int[Array, "combinations widest"]
     used: Bool[Array, "combinations widest"]
     size: Int[Array, " combinations"]
@@ -59,7 +61,9 @@ class CapacityTable(Structure):
             state with those losses and more, or else zero; that is conservative, because losing a member
             adds no capacity. With `"product"` it is the least, over the listed states within it, of that
             state's capacity times the single-loss ratios of the other lost members; that is an estimate,
-            and needs every single loss.
+            and needs every single loss. `"fitted"` is the same with a power on those ratios that is fitted
+            to the listed combinations; a single loss that is left out is as weak as the weakest listed.
+        scatter: The coefficient of variation of a lognormal factor of mean 1 on all capacities.
 
     Raises:
         InputError: If a state is listed twice, a capacity is negative, a needed state is missing, or further
@@ -72,10 +76,18 @@ class CapacityTable(Structure):
     _sparse: _Sparse | None
     unlisted: str = eqx.field(static=True)
     _complete: bool = eqx.field(static=True)
+    _error: Array
 
-    def __init__(self, capacities: Mapping[Any, float], *, members: Members, unlisted: str = "bound") -> None:
+    def __init__(
+        self,
+        capacities: Mapping[Any, float],
+        *,
+        members: Members,
+        unlisted: str = "bound",
+        scatter: Any = 0.0,
+    ) -> None:
         self.members = member_list(members)
-        self.variables = None
+        self.variables = with_scatter(scatter)
         names = list(map(str, members))
         require(
             len(names) <= MAX_MEMBERS,
@@ -87,19 +99,28 @@ class CapacityTable(Structure):
             _require_single_losses(listed, names)
         self.unlisted = unlisted
         self._complete = len(listed) == 2 ** len(names)
+        single, power, error = _single_losses(listed, len(names), unlisted), 1.0, 1.0
+        if unlisted == "fitted":
+            power, error = fitted_power(listed, single)
+        self._error = jax.device_put(np.float32(error))
         if len(names) <= MAX_TABULATED:
-            self.table, self._listed = _every_state(listed, len(names), unlisted)
+            self.table, self._listed = _every_state(listed, single, power, unlisted)
             self._sparse = None
         else:
             self.table = self._listed = None
-            self._sparse = _listed_states(listed, len(names))
+            self._sparse = _listed_states(listed, single, power)
 
     def capacity(self, state: Array, v: Values) -> Array:
-        return self._look_up(state)[0]
+        return scattered(self._look_up(state)[0], v)
 
     @property
     def has_unlisted_states(self) -> bool:
         return not self._complete
+
+    @property
+    def error_of_rule(self) -> float:
+        """By how much the probability of the unlisted combinations may be off, as a share of it."""
+        return float(self._error)
 
     @property
     def combinations(self) -> Array | None:
@@ -117,8 +138,22 @@ class CapacityTable(Structure):
         Returns:
             The same capacities, under the rule `"bound"`.
         """
+        return self.with_capacities({}, "bound")
+
+    def with_capacities(self, more: Mapping[Any, float], unlisted: str | None = None) -> "CapacityTable":
+        """The table with further states listed.
+
+        Args:
+            more: Their capacities, by tuple of lost members.
+            unlisted: The rule for the others; by default this table's.
+        """
         members = dict(self.members or ())
-        names = np.array(list(members))
+        table = CapacityTable(self.listed() | dict(more), members=members, unlisted=unlisted or self.unlisted)  # type: ignore[arg-type]
+        return eqx.tree_at(lambda t: t.variables, table, self.variables, is_leaf=lambda node: node is None)
+
+    def listed(self) -> dict[tuple[str, ...], float]:
+        """The capacities that it lists, by tuple of lost members."""
+        names = np.array([name for name, _ in self.members or ()])
         if self._sparse is None:
             states = np.flatnonzero(np.asarray(self._listed))
             lost = states[:, None] >> np.arange(len(names)) & 1 == 1
@@ -130,10 +165,10 @@ class CapacityTable(Structure):
             capacities = np.concatenate(
                 [[sparse.intact], sparse.capacity[1:], sparse.single[sparse.single_listed]]
             )
-        listed = {
-            tuple(names[state]): float(capacity) for state, capacity in zip(lost, capacities, strict=True)
+        return {
+            tuple(names[state].tolist()): float(capacity)
+            for state, capacity in zip(lost, capacities, strict=True)
         }
-        return CapacityTable(listed, members=members)  # type: ignore[arg-type]
 
     def _look_up(self, state: Array) -> tuple[Array, Array]:
         """The capacity, and whether it is listed."""
@@ -212,12 +247,18 @@ def _log(capacity: Any) -> np.ndarray:
         return np.maximum(np.log(capacity), _LOG_ZERO)
 
 
-def _log_ratios(listed: Listed, count: int) -> np.ndarray:
-    return _log([listed.get((i,), 0) for i in range(count)]) - _log(listed[()])
+def _single_losses(listed: Listed, count: int, rule: str) -> Float[np.ndarray, " members"]:
+    """The capacity with each member alone lost: as listed, or else by the rule."""
+    weakest = min((capacity for state, capacity in listed.items() if len(state) == 1), default=0)
+    single = np.full(count, weakest * (rule == "fitted"), float)
+    for state, capacity in listed.items():
+        single[list(state)] = np.maximum(single[list(state)], capacity)
+    return np.array([listed.get((i,), single[i]) for i in range(count)])
 
 
-def _every_state(listed: Listed, count: int, rule: str) -> tuple[Array, Array]:
-    """The capacity of each of the 2^count states, and which of them are listed."""
+def _every_state(listed: Listed, single: np.ndarray, power: float, rule: str) -> tuple[Array, Array]:
+    """The capacity of each of the 2^members states, and which of them are listed."""
+    count = len(single)
     given = np.full(2**count, np.nan)
     given[[sum(1 << i for i in state) for state in listed]] = list(listed.values())
     is_listed = ~np.isnan(given)
@@ -229,14 +270,17 @@ def _every_state(listed: Listed, count: int, rule: str) -> tuple[Array, Array]:
             halves[:, 0] = halves.max(axis=1)
     else:
         least = np.where(is_listed, _log(np.nan_to_num(given)), np.inf)
-        for i, log_ratio in enumerate(_log_ratios(listed, count)):
+        least[1 << np.arange(count)] = _log(single)
+        least[0] = np.inf
+        for i, log_ratio in enumerate(power * (_log(single) - _log(listed[()]))):
             halves = least.reshape(-1, 2, 1 << i)
             halves[:, 1] = np.minimum(halves[:, 1], halves[:, 0] + log_ratio)
         by_rule = np.exp(least)
     return as_float(np.where(is_listed, given, by_rule)), jax.device_put(is_listed)
 
 
-def _listed_states(listed: Listed, count: int) -> _Sparse:
+def _listed_states(listed: Listed, single: np.ndarray, power: float) -> _Sparse:
+    count = len(single)
     combinations = [state for state in listed if len(state) > 1]
     widest = max(map(len, combinations), default=1)
     require(
@@ -244,20 +288,20 @@ def _listed_states(listed: Listed, count: int) -> _Sparse:
         f"capacity table: {len(combinations):,} combinations of up to {widest} losses are too many; with "
         f"more than {MAX_TABULATED} members the product of the two may be {MAX_COMBINED:,}",
     )
-    log_ratio = _log_ratios(listed, count)
-    bound = np.zeros(count)
+    log_single = _log(single) - _log(listed[()])
+    log_ratio = power * log_single
     members = np.zeros((len(combinations) + 1, widest), "int32")
     for row, state in zip(members[1:], combinations, strict=True):
         row[: len(state)] = state
-        bound[list(state)] = np.maximum(bound[list(state)], listed[state])
     size = np.array([-1, *map(len, combinations)], "int32")
     used = np.arange(widest) < size[:, None]
     capacity = np.array([0, *(listed[state] for state in combinations)], float)
     sparse: Any = (
         np.asarray(listed[()]),
-        np.array([listed.get((i,), bound[i]) for i in range(count)]),
+        single,
         np.array([(i,) in listed for i in range(count)]),
         log_ratio,
+        log_single - log_ratio,
         members,
         used,
         size,
@@ -282,7 +326,10 @@ def _search(sparse: _Sparse, state: Bool[Array, " members"], rule: str) -> tuple
     if rule == "bound":
         by_rule = jnp.max(jnp.where(beyond, sparse.capacity, 0))
     else:
-        by_rule = sparse.intact * jnp.exp(log_product + jnp.min(jnp.where(within, sparse.log_shortfall, 0)))
+        of_single = jnp.min(jnp.where(state, sparse.log_rest, -_LOG_ZERO))
+        by_rule = sparse.intact * jnp.exp(
+            log_product + jnp.min(jnp.where(within, sparse.log_shortfall, of_single), initial=of_single)
+        )
     given = jnp.max(jnp.where(same, sparse.capacity, -1))
     several = jnp.where(given >= 0, given, by_rule)
     capacity = jnp.where(count == 0, sparse.intact, jnp.where(count == 1, sparse.single[only], several))

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
-from jaxrel.structures.limit_analysis import LimitAnalysis
+from jaxrel.structures.layout import FrameLayout
+from jaxrel.structures.limit_analysis import LimitAnalysis, collapse_load
 
 SHIPPED = {
     "spans": [46, 58, 70, 70, 62, 46],
@@ -38,13 +39,14 @@ def by_linear_programme(girder, spans, state, patterns):
     on = lambda loaded, size: {
         node: (0, -size * step) for span in loaded for node in range(supports[span], supports[span + 1])
     }
-    return LimitAnalysis(
+    layout = FrameLayout(
         {node: (node * step, 0) for node in range(count + 1)},
         {i: rel.Bar(i, i + 1, moment=sagging[i], hogging=hogging[i]) for i in range(count)},
         dict.fromkeys(supports, "pinned"),
-        [on(pattern, 1) for pattern in patterns],
-        on(range(len(spans)), float(girder.dead_load)),
-    ).collapse_load()
+    )
+    cases = [layout.forces("load", on(pattern, 1)) for pattern in patterns]
+    dead_load = layout.forces("permanent", on(range(len(spans)), float(girder.dead_load)))
+    return collapse_load(LimitAnalysis(layout, cases, dead_load).mechanisms(np.zeros(count, bool)))
 
 
 def random_states(count, members):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxrel.core.errors import require, unknown
 from jaxrel.files.case.schema import Name, Section
 from jaxrel.lifetime import System
+from jaxrel.structures.layout import FrameLayout
 
 Point = tuple[float, float, float]  # z is up
 _ALONG_A_BAR = 0.27, 0.73  # shares of its length between which its components are drawn, clear of the nodes
@@ -59,6 +60,16 @@ def of_bars(
             for i, share in zip(components, shares, strict=True)
         ]
     return Drawing([(_point(points[a]), _point(points[b])) for a, b in bars.values()], marks)
+
+
+def of_frame(system: System, layout: FrameLayout) -> Drawing:
+    names = list(layout.nodes)
+    nodes = dict(zip(names, layout.places[:, : layout.up + 1].tolist(), strict=True))
+    return of_bars(
+        system,
+        nodes,
+        {bar: [names[a], names[b]] for bar, (a, b) in zip(layout.bars, layout.ends, strict=True)},
+    )
 
 
 def of_girder(system: System, spans: Sequence[float], length: float, parts: Sequence[str]) -> Drawing:

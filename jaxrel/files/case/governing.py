@@ -45,7 +45,7 @@ def assess_case(
     if (
         isinstance(structure, CapacityTable)
         and structure.has_unlisted_states
-        and structure.unlisted == "product"
+        and structure.unlisted != "bound"
     ):
         system = eqx.tree_at(lambda system: system.structure, case.system, structure.weakest())
         # Only the years after the record are read, for which one posterior serves.

@@ -278,9 +278,7 @@ def parse_case(
         plan_limits=limits,
         calibrations=calibrations,
         _variants=variants if len(variants) > 1 else {},
-        readings=tuple(
-            filter(None, [context.table.reading() if context.table else None, context.capacities])
-        ),
+        readings=tuple(filter(None, [context.table.reading() if context.table else None, *context.readings])),
     )
     if own_record is not None:
         read = with_record(read, *parse_observations(own_record, system, commissioned, case.units, choices))
@@ -341,6 +339,7 @@ def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant],
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
         rest: dict[str, Any] = {"methods": methods, "repairs": repairs, "changes": changes}
+        rest["redistribution"] = section.moving_load(context)
         system_of: Any = partial(System, structure=structure, load=load, years=context.until, **rest)
         system = system_of(components)
     with at("drawing"):

@@ -69,7 +69,7 @@ class Context:
     names: list[str] = field(default_factory=list)
     table: ComponentTable | None = None
     files: dict[str, Source] = field(default_factory=dict)
-    capacities: Reading | None = None
+    readings: list[Reading] = field(default_factory=list)  # of the structure's tables
     years: int = 0  # as the case has them
     until: int = 0  # the last year that is looked at, which may be later
     chosen: list[int] | None = None  # the rows of the table that `names` are, within one of several laws

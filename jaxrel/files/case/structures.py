@@ -5,11 +5,14 @@ from typing import Any
 from jaxrel import structures
 from jaxrel.core.errors import require
 from jaxrel.files.case.dependence import correlated_variable
-from jaxrel.files.case.drawing import Drawing, of_bars, of_girder
+from jaxrel.files.case.drawing import Drawing, of_frame, of_girder
+from jaxrel.files.case.frames import FrameKeys
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, spelt, table_file
 from jaxrel.files.case.variables import Column, plain_numbers
 from jaxrel.files.tables.capacities import read_capacities
+from jaxrel.files.tables.frames import read_stress_factors
 from jaxrel.lifetime import System
+from jaxrel.structures.structure import with_scatter
 from jaxrel.structures.table import RULES
 
 
@@ -36,8 +39,28 @@ class _WithMembersSection(Section):
     def drawing(self, system: System) -> Drawing | None:
         return None
 
+    def moving_load(self, context: Context) -> Any:
+        """The `redistribution` of a `System`."""
+        return None
 
-class _DanielsSection(_WithMembersSection):
+
+class _MovingSection(_WithMembersSection):
+    """Of a structure whose members are lost or not."""
+
+    redistribution: Any = None
+
+    def moving_load(self, context: Context) -> Any:
+        if isinstance(self.redistribution, bool | None):
+            return self.redistribution
+        with at("redistribution"):
+            name, choices = table_file(self.redistribution)
+            members = list(map(str, self.grouped(context)))
+            factors, reading = read_stress_factors(context.file(name), choices, members)
+        context.readings.append(reading)
+        return factors
+
+
+class _DanielsSection(_MovingSection):
     strength: Any
     brittle: bool = False
 
@@ -54,23 +77,27 @@ class _DanielsSection(_WithMembersSection):
         )
 
 
-class _TableSection(_WithMembersSection):
+class _TableSection(_MovingSection):
     capacities: Any
     unlisted: str = "bound"
+    scatter: float = 0.0
 
     def build(self, context: Context) -> structures.Structure:
         members = self.grouped(context)
         with at("unlisted"):
             rule = spelt("rule", self.unlisted, RULES)
+        with at("scatter"):
+            with_scatter(self.scatter)
         with at("capacities"):
             name, choices = table_file(self.capacities)
-            table, context.capacities = read_capacities(
-                context.file(name), choices, members, context.units, rule
+            table, reading = read_capacities(
+                context.file(name), choices, members, context.units, rule, self.scatter
             )
+        context.readings.append(reading)
         return table
 
 
-class _LogicSection(_WithMembersSection):
+class _LogicSection(_MovingSection):
     capacity: float = 1.0
 
     def options(self, context: Context) -> dict[str, Any]:
@@ -136,41 +163,15 @@ class _GirderSection(_WithMembersSection):
         return of_girder(system, self.spans, self.section_length, list(self.parts))
 
 
-class _BarSection(Section):
-    start: Name
-    end: Name
-    moment: Any = 0.0
-    hogging: Any = None
-    tension: float | None = None
-    compression: float | None = None
-
-    def build(self) -> structures.Bar:
-        given = dict(self)
-        for key in self.model_fields_set & {"moment", "hogging"}:
-            with at(key):
-                given[key] = plain_numbers(given[key])
-        return structures.Bar(**given)
-
-
-class _FrameSection(_WithMembersSection):
-    nodes: dict[str, list[float]]
-    bars: dict[str, Any]
-    supports: dict[str, str]
-    load: dict[str, list[float]] | list[dict[str, list[float]]]
-    permanent: dict[str, list[float]] | None = None
-
+class _FrameSection(_MovingSection, FrameKeys):
     def build(self, context: Context) -> structures.Structure:
-        given = dict(self) | {"bars": {}, "members": self.grouped(context)}
-        for name, table in self.bars.items():
-            with at("bars", name):
-                given["bars"][name] = parse(_BarSection, table).build()
-        frame = structures.Frame(**given)
+        frame = self.frame(context, self.grouped(context))
         _require_all_used(frame, context)
         return frame
 
     def drawing(self, system: System) -> Drawing:
-        bars = {name: parse(_BarSection, table) for name, table in self.bars.items()}
-        return of_bars(system, self.nodes, {name: [bar.start, bar.end] for name, bar in bars.items()})
+        assert isinstance(system.structure, structures.Frame)
+        return of_frame(system, system.structure.model.layout)
 
 
 def _require_all_used(structure: structures.Structure, context: Context) -> None:

@@ -35,7 +35,12 @@ _FLAGS = {"0": False, "1": True, "false": False, "true": True, "intact": False, 
 
 
 def read_capacities(
-    source: Source, choices: Choices, members: Members, units: Mapping[str, str], unlisted: str
+    source: Source,
+    choices: Choices,
+    members: Members,
+    units: Mapping[str, str],
+    unlisted: str,
+    scatter: float = 0.0,
 ) -> tuple[CapacityTable, Reading]:
     """A table with `capacity`, and either a column `lost` such as `M01 + M02` or a column for each member."""
     names = list(map(str, members))
@@ -68,7 +73,7 @@ def read_capacities(
         ("place", "lost", "capacity"), understood, partial(_may_matter, Names("member", names))
     )
     try:
-        return CapacityTable(capacities, members=members, unlisted=unlisted), reading
+        return CapacityTable(capacities, members=members, unlisted=unlisted, scatter=scatter), reading
     except RisingCapacity as error:
         raise InputError(f"{seen[error.lost]}: {error} (see also {seen[error.fewer]})") from error
     except InputError as error:

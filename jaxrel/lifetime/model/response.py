@@ -16,11 +16,13 @@ from jaxrel.core.errors import require
 from jaxrel.core.fingerprint import Fingerprint
 from jaxrel.core.kernel import Kernel, is_eager
 from jaxrel.core.special import as_float, log1mexp
-from jaxrel.lifetime.model.system import System, depends_on_count, dimension, values_of
+from jaxrel.lifetime.model.system import System, depends_on_count, dimension, time_invariant_count, values_of
 from jaxrel.observations import Condition, LoadGauge, Method, Observation, Outcome
 from jaxrel.observations.observation import NOT_FOUND
 from jaxrel.structures import Load, Structure
+from jaxrel.structures.frame import Mechanisms
 from jaxrel.structures.load import log_reached
+from jaxrel.structures.structure import scattered
 from jaxrel.variables import Marginal
 
 LOG_NEVER = -1e4  # stands for ln 0 in one year. Unlike infinity, it can be multiplied by zero
@@ -46,6 +48,13 @@ class Response(NamedTuple):
     unlisted: Bool[Any, "*states"]
 
 
+class _KnownCapacity(Structure):
+    """Its state is its capacity, but for the scatter."""
+
+    def capacity(self, state: Array, v: Any) -> Array:
+        return scattered(state[0], v)
+
+
 class _ResponseCode(eqx.Module):
     """What the kernel is compiled for."""
 
@@ -66,8 +75,8 @@ class ResponseKernel(NamedTuple):
     loads_were_seen: bool  # whether the record has an observed load or a proof load
 
     @staticmethod
-    def of(system: System, observations: Sequence[Observation]) -> "ResponseKernel":
-        """From checked `observations`."""
+    def of(system: System, observations: Sequence[Observation], *, by_count: bool = True) -> "ResponseKernel":
+        """From checked `observations`. Unless it may go `by_count`, it takes all the structure's normals."""
         gauges = [name for name, method in system.methods.items() if isinstance(method, LoadGauge)]
         observed, proof = np.full((2, system.years), np.nan)
         for row in observations:
@@ -82,12 +91,22 @@ class ResponseKernel(NamedTuple):
         factor = np.ones(system.years) if system.load_factors is None else on_host(system.load_factors)
         fingerprint = system.components.fingerprint
         return ResponseKernel(
-            _ResponseCode(system.structure, system.load, fingerprint, depends_on_count(system), bool(gauges)),
+            _ResponseCode(
+                system.structure,
+                system.load,
+                fingerprint,
+                by_count and depends_on_count(system),
+                bool(gauges),
+            ),
             Loads(factor, observed, proof),
-            time_invariant_dimension(system),
+            time_invariant_dimension(system) if by_count else time_invariant_count(system),
             len(system.member_names),
             not np.isnan([observed, proof]).all(),
         )
+
+    def with_structure(self, structure: Structure) -> "ResponseKernel":
+        """With another structure of the same members and variables."""
+        return self._replace(code=eqx.tree_at(lambda code: code.structure, self.code, structure))
 
     @property
     def structure(self) -> Structure:
@@ -114,6 +133,10 @@ class ResponseKernel(NamedTuple):
             return _respond(self.code, lost, normals, loads)
         real = jnp.result_type(float)
         count = min(_MOST_STATES, _MOST_ENTRIES >> self.members.bit_length())
+        code = self.code
+        if isinstance(code.structure, Mechanisms):  # the host does that once for each distinct state
+            lost, count = code.structure.on_host(np.asarray(lost))[:, None].astype(real), _MOST_STATES
+            code = self.with_structure(_KnownCapacity(None, code.structure.variables)).code
         arguments = lost, normals.astype(real), Loads(*(part.astype(real) for part in loads))
 
         def chunk(first: int, values: np.ndarray) -> np.ndarray:
@@ -126,7 +149,7 @@ class ResponseKernel(NamedTuple):
             )
 
         chunks = [
-            on_host(_respond(self.code, *jax.tree.map(partial(chunk, first), arguments)))
+            on_host(_respond(code, *jax.tree.map(partial(chunk, first), arguments)))
             for first in range(0, len(lost), count)
         ]
         return Response(*(np.concatenate(parts)[: len(lost)] for parts in zip(*chunks, strict=True)))

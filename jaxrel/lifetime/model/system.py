@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxrel.core.errors import InputError, require, require_count, unknown
-from jaxrel.core.special import as_float
+from jaxrel.core.special import as_float, log_add
 from jaxrel.deterioration import Law
 from jaxrel.lifetime.model.changes import Change, check_changes, load_factors, with_stress_changes
 from jaxrel.lifetime.model.components import Components, declared
+from jaxrel.lifetime.model.redistribution import Allowance, stress_factors
 from jaxrel.lifetime.model.repair import Repair
 from jaxrel.observations import Condition, Likelihood, LoadGauge, Method
-from jaxrel.structures import Capacity, Fleet, Load, Structure
+from jaxrel.structures import Capacity, Fleet, Frame, Load, Structure
 from jaxrel.structures.fleet import check_fleet
 from jaxrel.variables import Marginal
 from jaxrel.variables.vector import RandomVector, Values
@@ -36,6 +38,9 @@ class System(eqx.Module):
         methods: The ways to inspect, by name. A plain log-likelihood will do; see `Likelihood`.
         repairs: The kinds of repair, by name. A `repaired` observation names one as its method.
         changes: Of the stress or the load, each from a given year on.
+        redistribution: How load moves to the neighbours: by lost member, the factor on the fatigue stress of
+            each other member, as `{"a": {"b": 1.6}}`. The rises from several losses add up. By default a
+            frame of tubes gives them, if the law has a stress; `False` leaves them out.
     """
 
     components: Components
@@ -45,6 +50,8 @@ class System(eqx.Module):
     repairs: dict[str, Repair]
     years: int = eqx.field(static=True)
     load_factors: Array | None  # on each year's load, if a change has one
+    stress_factors: Float[Array, "lost members"] | None
+    allowance: Allowance | None  # for a plan, in their place
 
     def __init__(
         self,
@@ -56,6 +63,7 @@ class System(eqx.Module):
         methods: Mapping[str, Method | LoadGauge | Callable[..., Array]] | None = None,
         repairs: Mapping[str, Repair] | None = None,
         changes: Sequence[Change] = (),
+        redistribution: Mapping[Any, Mapping[Any, float]] | bool | None = None,
     ) -> None:
         require(isinstance(components, Components), "System: the first argument must be Components")
         self.years = require_count("years", years, 1, MAX_YEARS)
@@ -69,6 +77,10 @@ class System(eqx.Module):
             for name, method in (methods or {}).items()
         }
         self.repairs = dict(repairs or {})
+        members = self.structure.members
+        names = components.names if members is None else [name for name, _ in members]
+        self.stress_factors = stress_factors(redistribution, self.structure, components.law, names)
+        self.allowance = None
 
     def __check_init__(self) -> None:
         members = len(self.member_components)
@@ -115,6 +127,17 @@ class System(eqx.Module):
         return [[index[part] for part in parts] for _, parts in self.structure.members]
 
 
+def with_structure(system: System, structure: Any) -> System:
+    """The system with another structure of the same members."""
+    return eqx.tree_at(lambda system: system.structure, system, structure)
+
+
+def with_single_losses(system: System) -> System:
+    """The system, with any frame as mechanisms. Those are exact for single losses, or for all states."""
+    frame = system.structure
+    return with_structure(system, frame.with_single_losses()) if isinstance(frame, Frame) else system
+
+
 def dimension(variables: RandomVector | None) -> int:
     """The number of standard normals of variables that may be absent."""
     return 0 if variables is None else variables.dimension
@@ -154,7 +177,15 @@ def log_exceedance(system: System, capacity: Array, load: Values, factor: Array 
 def log_chance_to_fail(system: System, state: Array, u: Array, factor: Array | None = None) -> Array:
     """ln of the annual chance to fail with the members in this `state`, at the time-invariant normals `u`."""
     of_structure, of_load = time_invariant_values(system, u)
-    return log_exceedance(system, system.structure.capacity(state, of_structure), of_load, factor)
+
+    def in_state(state: Array) -> Array:
+        return log_exceedance(system, system.structure.capacity(state, of_structure), of_load, factor)
+
+    if system.allowance is None:
+        return in_state(state)
+    chance, follows = system.allowance
+    with_neighbours = state | (as_float(state) @ follows > 0)
+    return log_add(jnp.log1p(-chance) + in_state(state), jnp.log(chance) + in_state(with_neighbours))
 
 
 def members_are_components(system: System) -> bool:

@@ -19,6 +19,7 @@ from jaxrel.core.kernel import Kernel
 from jaxrel.core.ratio import UNSEEN
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
+from jaxrel.lifetime.allowance import for_planning
 from jaxrel.lifetime.engines.job import RUNS as ENGINE_RUNS
 from jaxrel.lifetime.model.checks import all_checked, beyond_repair
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
@@ -88,11 +89,12 @@ def futures(
     """
     require(isinstance(system, System), f"the first argument must be a System, not {type(system).__name__}")
     samples = require_count("samples", STANDARD_SAMPLES if samples is None else samples, RUNS, _MOST_SAMPLES)
-    rows = all_checked(system, observations)
+    rows = given = all_checked(system, observations)
     now = present_year(system, rows, now)
     # That it has stood until now is taken anyway.
     rows = [row for row in rows if row.result != "survived" or row.value is not None]
     effort = 2.0 ** round(math.log2(samples / STANDARD_SAMPLES))
+    system = for_planning(system, given, key, now)
     return _drawn(system, rows, key, now, effort, any(row.component is None for row in rows))
 
 

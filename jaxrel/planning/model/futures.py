@@ -14,6 +14,7 @@ from jaxrel.core.errors import require
 from jaxrel.core.kernel import BriefKernel, Kernel
 from jaxrel.core.special import log1mexp
 from jaxrel.lifetime import System
+from jaxrel.lifetime.allowance import like
 from jaxrel.lifetime.model.fingerprinted import fingerprinted
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
 from jaxrel.lifetime.model.unrolled import unrolled
@@ -123,7 +124,7 @@ class Futures(eqx.Module):
         """
         require(isinstance(system, System), f"system must be a System, not {type(system).__name__}")
         require(self.states.of_assets is None, "a fleet's futures serve only its own values: draw them anew")
-        model = LifetimeModel(unrolled(fingerprinted(system)), self.model.record)
+        model = LifetimeModel(unrolled(fingerprinted(like(self.model.system, system))), self.model.record)
 
         def layout(model: LifetimeModel) -> tuple[Any, ...]:
             components = model.system.components

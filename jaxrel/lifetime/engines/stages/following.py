@@ -192,11 +192,18 @@ def _of_alarms(problem: StagedModel, units: Units, targets: TargetYears, loss: A
     if alarms is None:
         return 0
     until = problem.calendar.until[targets.window]
+    members = (
+        Parts(units.members, units, loss.reshape(len(loss), -1)) if problem.alarms_count_members else None
+    )
 
     def in_year(year: Any, by_count: Any) -> Any:
         def terms() -> Any:
-            lost = (loss <= year.astype(loss.dtype)) & (year <= units.column_end)[:, None, None]
-            return by_count[lost.sum(0, dtype="int16")] * (year <= until)[:, None]
+            if members is not None:
+                count = members.lost(year[None]).sum(-1, dtype="int16").reshape(loss.shape[1:])
+            else:
+                lost = (loss <= year.astype(loss.dtype)) & (year <= units.column_end)[:, None, None]
+                count = lost.sum(0, dtype="int16")
+            return by_count[count] * (year <= until)[:, None]
 
         counts = (by_count != 0).any() & (year <= until).any()
         return branch(counts, terms, lambda: xp.zeros(loss.shape[1:], alarms.dtype))

@@ -42,6 +42,7 @@ class StagedModel(NamedTuple):
     source: TableSource
     respond: ResponseKernel
     alarms: Float[Any, "years counts"] | None
+    alarms_count_members: bool  # and not components
     calendar: Calendar
     wanted: Bool[Any, " years"]  # those that the job asks for, and that are not known to have been survived
     single: Units  # of one component each
@@ -87,6 +88,9 @@ def problem_of(job: Job, source: TableSource, assignment: Assignment, survived: 
         source=source,
         respond=respond,
         alarms=alarms,
+        alarms_count_members=any(
+            getattr(system.methods.get(row.method or ""), "counts_members", False) for row in known
+        ),
         calendar=calendar,
         wanted=wanted,
         single=single,
