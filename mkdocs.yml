@@ -27,6 +27,7 @@ nav:
       - A deteriorating structure:
           - guide/from-sn-lives.md
           - Your own jacket: guide/your-own-jacket.md
+          - guide/road-bridge.md
           - guide/report.md
           - guide/app.md
           - guide/assess.md
@@ -55,6 +56,7 @@ nav:
       - reference/command-line.md
       - reference/case-file.md
       - reference/tables.md
+      - reference/strain-records.md
       - reference/results.md
       - reference/models.md
       - reference/named-parameters.md

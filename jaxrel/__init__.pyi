@@ -43,6 +43,7 @@ from .files import (
 from .fitting import (
     CrackCalibration as CrackCalibration,
     CrackGrowthFit as CrackGrowthFit,
+    Cycles as Cycles,
     DetectionFit as DetectionFit,
     Fit as Fit,
     FitComparison as FitComparison,
@@ -53,6 +54,7 @@ from .fitting import (
     fit_crack_growth as fit_crack_growth,
     fit_detection_curve as fit_detection_curve,
     fit_sn_curve as fit_sn_curve,
+    rainflow as rainflow,
 )
 from .lifetime import (
     Assessment as Assessment,
@@ -143,6 +145,7 @@ from .structures import (
     SeveralLoads as SeveralLoads,
     Structure as Structure,
     Tube as Tube,
+    Weakening as Weakening,
 )
 from .variables import (
     Beta as Beta,

@@ -237,6 +237,12 @@ def states(case: str, observations: Path | None, *, count: int, seed: int, as_js
         print_states(loaded, wanted)
 
 
+def rainflow(files: list[str], case: str | None, **options: Any) -> None:
+    from jaxrel.cli import rainflow  # only this command needs Arrow
+
+    rainflow.run(files, None if case is None else _load(case, None), lambda: _progress("Counting"), **options)
+
+
 def serve(case: str, observations: Path | None, *, port: int, seed: int, browser: bool) -> None:
     if importlib.util.find_spec("nicegui") is None:
         raise InputError("the app needs NiceGUI: pip install 'jaxrel[app]'")

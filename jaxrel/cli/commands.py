@@ -154,6 +154,43 @@ def states(
 
 
 @app.command()
+def rainflow(
+    files: Annotated[
+        list[str],
+        typer.Argument(help="Files of samples in their order, folders of them, or a counted histogram."),
+    ],
+    channel: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A column to count, as NAME or NAME=COMPONENT. Repeat it for more; by default all."
+        ),
+    ] = None,
+    case: Annotated[
+        str | None, typer.Option(help="The case with whose design the spectrum is compared, to give rows.")
+    ] = None,
+    scale: Annotated[
+        float | None, typer.Option(help="The MPa at the hotspot for one unit in the files, such as 0.21.")
+    ] = None,
+    rate: Annotated[float | None, typer.Option(help="The samples in a second, in place of a clock.")] = None,
+    days: Annotated[float | None, typer.Option(help="The days that a histogram covers.")] = None,
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How a date such as 01/02/2024 is meant.")
+    ] = None,
+    year: Annotated[int | None, typer.Option(help="The year of the first row, if no clock tells it.")] = None,
+    keep_spikes: Annotated[bool, typer.Option("--keep-spikes", help="Count single outliers too.")] = False,
+    remove_drift: Annotated[
+        bool, typer.Option("--remove-drift", help="Take each file's linear trend for the gauge's own.")
+    ] = False,
+    as_json: AsJson = False,
+    out: Annotated[Path | None, typer.Option(help="Write the counted histogram to a .csv file.")] = None,
+    rows: Annotated[Path | None, typer.Option(help="Write the rows for the record to a .csv file.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the spectrum over the design's, as a .png.")] = None,
+) -> None:
+    """Count the cycles of a strain record, and compare them with the design's."""
+    _perform("rainflow", **locals())
+
+
+@app.command()
 def serve(
     case: CaseName = "zayas-low",
     observations: Record = None,

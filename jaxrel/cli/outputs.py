@@ -11,6 +11,8 @@ _OURS = (
     b'{"kind": "assessment"',
     b'{"kind": "plan"',
     b",format\r\n",
+    b",cycles,days\r\n",
+    b"Software\0jaxrel",
 )
 
 

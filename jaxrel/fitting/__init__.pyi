@@ -1,6 +1,7 @@
 from .calibration.cracks import CrackCalibration, calibrate_cracks
 from .comparison import FitComparison, compare_fits
 from .crack_tests import CrackGrowthFit, fit_crack_growth
+from .cycles import Cycles, rainflow
 from .detection import DetectionFit, fit_detection_curve
 from .marginals import Fit, fit
 from .sn_curves import SNFit, fit_sn_curve
@@ -8,6 +9,7 @@ from .sn_curves import SNFit, fit_sn_curve
 __all__ = [
     "CrackCalibration",
     "CrackGrowthFit",
+    "Cycles",
     "DetectionFit",
     "Fit",
     "FitComparison",
@@ -18,4 +20,5 @@ __all__ = [
     "fit_crack_growth",
     "fit_detection_curve",
     "fit_sn_curve",
+    "rainflow",
 ]

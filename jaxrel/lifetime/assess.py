@@ -28,8 +28,9 @@ from jaxrel.lifetime.model.record import evidence_years, windows as record_windo
 from jaxrel.lifetime.model.system import System, members_are_components
 from jaxrel.lifetime.paths import moving
 from jaxrel.lifetime.paths.answer import corrected_answer
-from jaxrel.lifetime.result import MEASURES, Assessment, Band, checked_target_beta, probability_of
+from jaxrel.lifetime.result import EVENTS, MEASURES, Assessment, Band, checked_target_beta, probability_of
 from jaxrel.observations import Observation
+from jaxrel.observations.measurement import is_gauge
 
 _NEGLIGIBLE_SHARE = 1e-3  # of the target's probability: a smaller one need not meet the accuracy target
 _NEGLIGIBLE = 1e-9  # the same limit where there is no target
@@ -198,7 +199,9 @@ def _events(system: System, rows: list[Observation]) -> np.ndarray:
     """Marks where the record has a row, by kind, component and year. It is for the pictures."""
     place = {name: i for i, name in enumerate((*system.components.names, None))}
     kind = {"none": 0, "survived": 0, "found": 1, "measured": 1, "below": 1, "above": 1, "repaired": 2}
-    events = np.zeros((3, len(place), system.years), bool)
+    events = np.zeros((len(EVENTS), len(place), system.years), bool)
     for row in rows:
-        events[kind[row.result], place[row.component], max(row.year, 1) - 1] = True  # type: ignore[index]
+        gauged = is_gauge(system.methods.get(row.method or "")) and row.result != "repaired"
+        number = EVENTS.index("gauged") if gauged else kind[row.result]
+        events[number, place[row.component], max(row.year, 1) - 1] = True  # type: ignore[index]
     return events

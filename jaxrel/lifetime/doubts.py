@@ -16,6 +16,7 @@ from jaxrel.lifetime.model.system import System
 from jaxrel.lifetime.result import Assessment
 from jaxrel.observations import Observation
 from jaxrel.structures import CapacityTable
+from jaxrel.structures.weakening import unweakened
 
 _NOTABLE_SHARE = 0.05  # of an answer, from an assumption
 _RULES = {
@@ -59,10 +60,11 @@ def record_doubts(system: System, given: Sequence[Observation]) -> list[str]:
 def structure_doubts(system: System) -> list[str]:
     """The doubts about the structure, for a result that cannot say how much each of them matters."""
     found = list(_idle_components(system))
-    if isinstance(system.structure, CapacityTable) and system.structure.has_unlisted_states:
+    table = unweakened(system.structure)
+    if isinstance(table, CapacityTable) and table.has_unlisted_states:
         found.append(
             "the risk includes states that the capacity table does not list; "
-            f"{_RULES[system.structure.unlisted]}. An assessment gives their share"
+            f"{_RULES[table.unlisted]}. An assessment gives their share"
         )
     return found
 
@@ -129,6 +131,12 @@ def _unlisted_states(
     system: System, observations: Sequence[Observation], result: Assessment
 ) -> Iterator[str]:
     """A sentence if, in a year still to come, a notable share rests on states that were never analysed."""
+    table = unweakened(system.structure)
+    if table is not system.structure and isinstance(table, CapacityTable) and table.has_unlisted_states:
+        yield (
+            "members weaken by degrees between states that the capacity table may not list; "
+            f"{_RULES[table.unlisted]}"
+        )
     if not isinstance(system.structure, CapacityTable):
         return
     ahead = np.arange(system.years) >= min(last_year(observations), system.years - 1)

@@ -13,7 +13,12 @@ from jaxrel.lifetime.band import Band
 HEAT = "YlOrRd"  # the colour map of the components' probabilities
 _DEPTH = 1e-7  # the least probability on an axis, as a share of the largest: more would flatten the curve
 _MOST_RULED_YEARS = 60
-_EVENTS = ("nothing found", "o", GREEN), ("found or measured", "^", RED), ("repair", "s", AMBER)
+_EVENTS = (
+    ("nothing found", "o", GREEN),
+    ("found or measured", "^", RED),
+    ("repair", "s", AMBER),
+    ("gauge read", "d", BLUE),
+)
 
 
 class Plotted(NamedTuple):

@@ -33,7 +33,7 @@ TITLES = {
     "cumulative": "cumulative failure probability",
     "hazard": "hazard",
 }
-EVENTS = "none", "found", "repaired"  # a measurement counts as found, and survival as none
+EVENTS = "none", "found", "repaired", "gauged"  # a size counts as found, and survival as none
 _MOST_BETA = 30.0  # a larger target is no reliability index, and its probability would underflow
 _LOGS = "log_probability", "log_lower", "log_upper", "cov"
 
@@ -85,8 +85,8 @@ class Assessment(Result, Shown):
         reason: Why that one.
         smoothed: Whether every year is conditioned on the whole record.
         target_cov: The coefficient of variation that was asked for.
-        events: By kind (nothing found, found or measured, repaired), component and year: whether the record
-            has such a row. The last component stands for the whole structure.
+        events: By kind (nothing found, found or measured, repaired, gauge read), component and year: whether
+            the record has such a row. The last component stands for the whole structure.
         effective_samples: Of likelihood weighting, the least over the years; None for other engines.
     """
 
@@ -96,7 +96,7 @@ class Assessment(Result, Shown):
     evidence: Band
     all_components: Band  # over components, then years
     target_cov: Array
-    events: Bool[Array, "3 components+1 years"]
+    events: Bool[Array, "4 components+1 years"]
     names: tuple[str, ...] = eqx.field(static=True)
     smoothed: bool = eqx.field(static=True)
     engine: str = eqx.field(static=True)

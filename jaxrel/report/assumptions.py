@@ -7,6 +7,7 @@ import dataclasses
 import inspect
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,16 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel.core.errors import first_few
-from jaxrel.deterioration.changing import ChangingStress, factor_name
-from jaxrel.deterioration.law import Law
+from jaxrel.deterioration.changing import changing_part, factor_name
+from jaxrel.deterioration.law import Law, innermost
 from jaxrel.deterioration.mixed import MixedLaws
 from jaxrel.files import Case
 from jaxrel.lifetime import Assessment, Components
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.model.repair import ALL
 from jaxrel.lifetime.result import probability_of
+from jaxrel.report.changes import changes_in_words
 from jaxrel.report.wording import Rows, counted, when
 from jaxrel.structures import CapacityTable, KOutOfN
+from jaxrel.structures.weakening import unweakened
 from jaxrel.variables import Marginal
 from jaxrel.variables.field import Modes
 
@@ -45,9 +48,8 @@ _UNLISTED = {
 
 
 class _LawInUse(NamedTuple):
-    law: Law  # without its changes of stress
+    law: Law  # without its changes of stress and its reserve
     places: np.ndarray  # the numbers of its components
-    change_years: tuple[int, ...]
     variables: Mapping[str, tuple[str, str | None]]  # each one's distribution, and the normal that it follows
 
 
@@ -59,7 +61,7 @@ def in_words(case: Case, result: Assessment) -> dict[str, list[str | Rows]]:
         "Deterioration": _deterioration(case, laws),
         "Dependence": _dependence(case.system.components, laws),
         "The structure and its load": _structure(case, result),
-        "Changes of stress or load": _changes(case, laws),
+        "Changes of stress or load": changes_in_words(case, partial(_whose, case.system.components)),
         "Inspections": _inspections(case),
         "Repairs": _repairs(case, laws),
     }
@@ -129,13 +131,11 @@ def _laws(components: Components) -> list[_LawInUse]:
     else:
         which = np.zeros(len(components.names))
         laws = (law,)
-        factors = set(map(factor_name, law.years)) if isinstance(law, ChangingStress) else set()
+        factors = {factor_name(*step) for step in getattr(changing_part(law), "factors", ())}
         random = {name: (_name(type(marginal)), name) for name, marginal in given.marginals.items()}
         variables = [random | {name: ("constant", None) for name in given.constants if name not in factors}]
     return [
-        _LawInUse(one.law, np.flatnonzero(which == number), one.years, own)
-        if isinstance(one, ChangingStress)
-        else _LawInUse(one, np.flatnonzero(which == number), (), own)
+        _LawInUse(innermost(one), np.flatnonzero(which == number), own)
         for number, (one, own) in enumerate(zip(laws, variables, strict=True))
     ]
 
@@ -235,11 +235,11 @@ def _moments(variable: Any) -> str:
 
 def _structure(case: Case, result: Assessment) -> Text:
     system = case.system
-    structure = system.structure
+    structure = unweakened(system.structure)
     needs = f", of which it needs {structure.needed:,}" if isinstance(structure, KOutOfN) else ""
     lost = (
         "A member weakens with damage"
-        if structure.continuous
+        if system.structure.continuous
         else "A member is lost when any of its components fails"
     )
     yield (
@@ -258,7 +258,8 @@ def _structure(case: Case, result: Assessment) -> Text:
     elif isinstance(structure, CapacityTable):
         yield f"A state that the capacity table does not list gets {_UNLISTED[structure.unlisted]}."
         share = np.asarray(result.unlisted_share)[-1]
-        yield f"Such states give {share:.0%} of the annual probability in {when(case, system.years)}."
+        if structure is system.structure:
+            yield f"Such states give {share:.0%} of the annual probability in {when(case, system.years)}."
     annual = system.load.annual
     if isinstance(annual, Marginal):
         yield f"The largest load of a year is {_moments(annual)}, and independent from year to year."
@@ -271,24 +272,6 @@ def _structure(case: Case, result: Assessment) -> Text:
     for owner, variables in (("structure", structure.variables), ("load", system.load.variables)):
         for name, marginal in variables.marginals.items() if variables else ():
             yield f"The {owner}'s variable {name} is {_moments(marginal)}, and the same in every year."
-
-
-def _changes(case: Case, laws: list[_LawInUse]) -> Text:
-    components = case.system.components
-    for year in sorted({year for used in laws for year in used.change_years}):
-        places = np.sort(np.concatenate([used.places for used in laws if year in used.change_years]))
-        given = np.asarray(components.variables.constants[factor_name(year)])
-        factors = np.broadcast_to(given, len(components.names))[places]
-        for factor in np.unique(factors[factors != 1]):
-            whose = _whose(components, places[factors == factor])
-            yield f"From {when(case, year)} on, the stress of {whose} is {factor:.3g} times that before."
-    if case.system.load_factors is not None:
-        factors = np.asarray(case.system.load_factors)
-        for place in np.flatnonzero(np.diff(factors, prepend=1)).tolist():
-            yield (
-                f"From {when(case, place + 1)} on, the largest load of a year is {factors[place]:.3g} "
-                "times that given above. A permanent load is not changed."
-            )
 
 
 def _settings(thing: eqx.Module) -> Iterator[str]:
@@ -322,7 +305,8 @@ def _repairs(case: Case, laws: list[_LawInUse]) -> Text:
         # With several laws, a repair is taken to be for those whose variables it names.
         own = [used for used in laws if used.variables.keys() & repair.listed] or laws
         made = counted(done.count(name), "such repair")
-        yield f"{name} {_renewal(own, repair.renews)} The record has {made}."
+        wall = " It grinds the crack's depth out of the wall." if repair.removes_wall else ""
+        yield f"{name} {_renewal(own, repair.renews)}{wall} The record has {made}."
     unnamed = sum(method not in system.repairs for method in done)
     if unnamed or (case.costs is not None and not case.costs.repairs):
         defect = dict.fromkeys(

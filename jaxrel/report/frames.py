@@ -12,6 +12,7 @@ from jaxrel.lifetime.model.system import dimension, values_of
 from jaxrel.report.wording import Rows, counted
 from jaxrel.structures import Frame
 from jaxrel.structures.limit_analysis import WAYS
+from jaxrel.structures.weakening import unweakened
 from jaxrel.variables import Marginal
 
 if TYPE_CHECKING:
@@ -24,7 +25,8 @@ _VERBS = "yield in tension", "yield or buckle in compression", "form hinges", "t
 
 
 def _frame(case: Case) -> Frame | None:
-    return case.system.structure if isinstance(case.system.structure, Frame) else None
+    structure = unweakened(case.system.structure)
+    return structure if isinstance(structure, Frame) else None
 
 
 def _design_load(case: Case) -> float | None:

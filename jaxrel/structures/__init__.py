@@ -10,6 +10,7 @@ from jaxrel.structures.logic import CutSets, KOutOfN, Parallel, Series
 from jaxrel.structures.several_loads import SeveralLoads
 from jaxrel.structures.structure import Capacity, Structure
 from jaxrel.structures.table import CapacityTable
+from jaxrel.structures.weakening import Weakening
 
 __all__ = [
     "Bar",
@@ -27,4 +28,5 @@ __all__ = [
     "SeveralLoads",
     "Structure",
     "Tube",
+    "Weakening",
 ]

@@ -1,10 +1,13 @@
 """A structure whose members lose strength by degrees, as their walls corrode."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel.core.errors import require
+from jaxrel.structures.fleet import Fleet
 from jaxrel.structures.structure import Structure
 from jaxrel.variables.vector import Values
 
@@ -27,6 +30,7 @@ class Weakening(Structure):
             isinstance(structure, Structure) and not structure.continuous,
             "only a structure whose members are either whole or lost can be weakened by degrees",
         )
+        require(not isinstance(structure, Fleet), "a fleet's assets cannot be weakened by degrees")
         self.structure = structure
         self.members = structure.members
         self.variables = structure.variables
@@ -47,3 +51,12 @@ class Weakening(Structure):
     @property
     def size(self) -> int | None:
         return self.structure.size
+
+    @property
+    def stress_factors(self) -> Any:
+        return self.structure.stress_factors
+
+
+def unweakened(structure: Structure) -> Structure:
+    """The structure within a `Weakening`; any other as it is."""
+    return structure.structure if isinstance(structure, Weakening) else structure

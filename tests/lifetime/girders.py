@@ -23,7 +23,7 @@ CHANGES = [
 ]
 
 
-def system(weakens=False):
+def system(weakens=False, reserve=True):
     weld = {
         "initial_depth": rel.Lognormal(log_mean=0, log_std=0.4),
         "stress_factor": rel.Lognormal(log_mean=0, log_std=0.25),
@@ -41,8 +41,9 @@ def system(weakens=False):
         rel.Components(NAMES[3:], rel.WallLoss(), wall | {"coating_life": 2}),
     ]
     table = rel.CapacityTable(dict(zip([(), "a", "b", ("a", "b")], CAPACITIES, strict=True)), members=MEMBERS)
+    components = rel.join_components(parts)
     return rel.System(
-        rel.join_components(parts).with_reserve(rel.Lognormal(log_mean=0.7, log_std=0.5)),
+        components.with_reserve(rel.Lognormal(log_mean=0.7, log_std=0.5)) if reserve else components,
         Weakening(table) if weakens else table,
         rel.Gumbel(mode=3, scale=1),
         years=YEARS,
@@ -68,6 +69,7 @@ class Simulation:
 
     count: int = 400_000
     weakens: bool = False
+    has_reserve: bool = True
 
     def __post_init__(self):
         self.random = np.random.default_rng(2)
@@ -106,7 +108,7 @@ class Simulation:
             put(self.rate, np.exp(-1 + 0.4 * normal[0]) if kind == "renewal" else self.rate)
             return
         put(self.root[number], np.exp(-0.2 * normal[0]))
-        put(self.reserve[number], np.exp(0.7 + 0.5 * normal[1]))
+        put(self.reserve[number], np.exp(0.7 + 0.5 * normal[1]) * self.has_reserve)
         put(self.through_at[number], np.inf)
         if kind == "renewal":
             put(self.stress[number], np.exp(0.25 * 0.5**0.5 * (self.common + normal[2])))

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxrel as rel
 from jaxrel.lifetime.model.checks import all_checked
 from jaxrel.observations import StrainGauge
-from jaxrel.structures.weakening import Weakening
+from jaxrel.structures import Weakening
 from tests.lifetime import girders
 from tests.lifetime.oracle import assert_agrees, weighted_mean
 
@@ -27,16 +28,18 @@ OF_MEMBERS = [(8, "a", "fmd", "none"), (11, "a", "fmd", "found"), (11, "b", "fmd
 
 
 @pytest.mark.parametrize(
-    ("engine", "record", "weakens"),
+    ("engine", "record", "weakens", "reserve"),
     [
-        ("hierarchical", RECORD, False),
-        pytest.param("weighting", RECORD + ALARM + OF_MEMBERS, True, marks=pytest.mark.long),
+        ("hierarchical", RECORD + ALARM, False, True),
+        pytest.param("hierarchical", RECORD + OF_MEMBERS, False, False, marks=pytest.mark.long),
+        pytest.param("weighting", RECORD + ALARM + OF_MEMBERS, True, True, marks=pytest.mark.long),
     ],
-    ids=["hierarchical", "weighting"],
+    ids=["hierarchical", "members", "weighting"],
 )
-def test_an_engine_agrees_with_monte_carlo(engine, record, weakens):
-    result = rel.assess(girders.system(weakens), record, key=KEY, smooth=True, engine=engine, target_cov=0.05)
-    assert_agrees(result, girders.Simulation(weakens=weakens).assess(record))
+def test_an_engine_agrees_with_monte_carlo(engine, record, weakens, reserve):
+    system = girders.system(weakens, reserve)
+    result = rel.assess(system, record, key=KEY, smooth=True, engine=engine, target_cov=0.05)
+    assert_agrees(result, girders.Simulation(weakens=weakens, has_reserve=reserve).assess(record))
 
 
 def one_weld(**methods):
@@ -69,13 +72,92 @@ def test_the_network_takes_a_gauge_traffic_and_a_reserve():
     assert_agrees(result, {"annual": expected}, rare=0.01)
 
 
+def two_braces():
+    """Lives of 10 / stress^3 years. The loss of the first raises the stress of the second."""
+    weld = {
+        "initial_depth": 1,
+        "stress_factor": rel.Lognormal(log_mean=0, log_std=0.25),
+        "stress_range": 1,
+        "log_c": np.log(2 * (1 - 10**-0.5) / 10 / np.pi**1.5),
+        "exponent": 3,
+        "cycles_per_year": 1,
+        "critical_depth": 10,
+    }
+    return rel.System(
+        rel.Components(["a", "b1", "b2"], rel.Paris(), weld),
+        rel.Parallel(2, members={"a": ["a"], "b": ["b1", "b2"]}),
+        years=12,
+        methods={"fmd": rel.Indicator(hits=0.9, false_calls=0.02)},
+        repairs={"grinding": rel.Repair(["initial_depth"], removes_wall=True)},
+        redistribution={"a": {"b": 1.5}},
+    )
+
+
+@pytest.mark.long
+def test_a_member_floods_sooner_where_load_has_moved_to_it():
+    a, *ends = 10 * np.exp(-0.75 * np.random.default_rng(0).standard_normal((3, 400_000)))
+    b = np.min(ends, 0)
+    b = np.minimum(b, a + (b - a).clip(0) / 1.5**3)
+    weight = np.where(b <= 9, 0.1, 0.98)
+    failed = np.maximum(a, b) <= np.arange(1, 13)[:, None]
+    record = [(9, "b", "fmd", "none")]
+    result = rel.assess(two_braces(), record, key=KEY, smooth=True)
+    expected, error = weighted_mean(failed, weight)
+    assert_agrees(result, {"annual": (expected, np.hypot(error, 1 / len(weight)))}, rare=1e-3)
+
+
+def test_ground_wall_is_refused_where_load_moves():
+    with pytest.raises(rel.InputError, match="set redistribution or removes_wall to false"):
+        rel.assess(two_braces(), [(5, "a", "grinding", "repaired")], key=KEY)
+
+
+@pytest.mark.parametrize(("structure", "hits"), [(rel.Series, 1), (rel.Parallel, 0.9)])
+def test_results_of_members_are_filtered_as_bayes_rule_says(structure, hits):
+    variables = {"rate": rel.Lognormal(log_mean=0, log_std=1), "critical_damage": 30}
+    components = rel.Components(5, linear, variables)
+    members = {"a": [1, 2], "b": [3, 4, 5]}
+    methods = {"fmd": rel.Indicator(hits=hits, false_calls=0.02)}
+    system = rel.System(components, structure(2, members=members), years=10, methods=methods)
+    record = [(4, "a", "fmd", "none"), (4, "b", "fmd", "none"), (7, "b", "fmd", "found")]
+    years = np.arange(1, 11)
+    expected = []
+    for name, parts in members.items():
+        whole = stats.norm.cdf(np.log(30 / years)) ** len(parts)
+        chance, lost = -np.diff(whole, prepend=1, append=0), []  # by the year of loss
+        for year in years:
+            for _, _, _, result in (row for row in record if row[:2] == (year, name)):
+                found = np.where(np.arange(1, 12) <= year, hits, 0.02)
+                chance = chance * (found if result == "found" else 1 - found)
+            lost.append(chance[:year].sum() / chance.sum())
+        expected.append(lost)
+    a, b = np.array(expected)
+    result = rel.assess(system, record, key=KEY, engine="hierarchical")
+    annual = a + b - a * b if structure is rel.Series else a * b
+    assert_agrees(result, {"annual": (annual, 0), "all_members": (np.array(expected), 0)}, rare=1e-8)
+
+
+def linear(v, age):
+    return v["rate"] * age
+
+
+def test_members_that_are_surely_flooded_are_left_to_sampling():
+    components = rel.Components(2, linear, {"rate": rel.Lognormal(mean=1, cov=1), "critical_damage": 9})
+    methods = {"fmd": rel.Indicator(hits=0.9, false_calls=0)}
+    system = rel.System(components, rel.Series(1, members={"a": [1, 2]}), years=9, methods=methods)
+    with pytest.raises(rel.InputError, match=r"so surely.*Use the sampling engine"):
+        rel.assess(system, [(5, "a", "fmd", "found")], key=KEY, engine="hierarchical")
+
+
 @pytest.mark.parametrize("engine", ["hierarchical", "dbn"])
-def test_an_engine_that_sums_components_apart_refuses_the_result_of_a_member(engine):
+def test_an_engine_that_follows_only_losses_refuses_a_member_that_floods_before(engine):
     variables = {"rate": rel.Lognormal(mean=1, cov=1), "critical_damage": 9}
-    components = rel.Components(["1", "2", "3"], lambda v, age: v["rate"] * age, variables)
+    components = rel.Components(["1", "2", "3"], linear, variables)
     structure = rel.Series(2, members={"1": ["2", "3"], "leg": ["1"]})
     system = rel.System(
-        components, structure, years=9, methods={"fmd": rel.Indicator(hits=0.9, false_calls=0)}
+        components.with_reserve(2),
+        structure,
+        years=9,
+        methods={"fmd": rel.Indicator(hits=0.9, false_calls=0)},
     )
     with pytest.raises(rel.InputError, match=r"names the member '1'.*Use the sampling engine"):
         rel.assess(system, [(5, "member 1", "fmd", "none")], key=KEY, engine=engine)

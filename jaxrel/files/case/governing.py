@@ -65,11 +65,23 @@ def _governing(
 
     results = {}
     doubts = {}
-    for done, (name, model) in enumerate(models.items()):
-        report = stretch(progress, done / len(models), (done + 1) / len(models))
+
+    def assess_model(name: str, begin: float, end: float, **changed: Any) -> None:
+        model, report = models[name], stretch(progress, begin, end)
         with warnings.catch_warnings(record=True, action="always") as doubts[name]:
-            results[name] = assess(model.system, model.observations, key=key, progress=report, **options)
+            results[name] = assess(
+                model.system, model.observations, key=key, progress=report, **options | changed
+            )
+
+    # Only the years after the record decide, and one posterior serves for those.
+    first, second = models
+    assess_model(first, 0, 0.6)
+    assess_model(second, 0.6, 0.8, smooth=True)
     worse, other = sorted(results, key=lambda name: _safety(results[name]))
+    if worse == second and case.observations and not options.get("smooth"):
+        assess_model(second, 0.8, 1)
+    elif progress is not None:
+        progress(1)
     for doubt in doubts[worse]:
         warnings.warn(doubt.message, stacklevel=2)
     said = (

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from jaxrel.core.errors import AssumptionWarning, InputError, require, require_count
 from jaxrel.core.storage import FilePath
 from jaxrel.deterioration import Chloride
+from jaxrel.files.case.changes import ChangeSection, GivingWaySection
 from jaxrel.files.case.drawing import Drawing, Sketch, of_bars
 from jaxrel.files.case.laws import components_by_law, joined, with_assumed_correlation
 from jaxrel.files.case.loads import load_of
@@ -20,7 +21,6 @@ from jaxrel.files.case.methods import METHODS
 from jaxrel.files.case.planning import CostsSection, PlanningSection, extended_life
 from jaxrel.files.case.repairs import RepairSection
 from jaxrel.files.case.schema import Context, Name, Section, at, parse, parse_kind, spelt, table_file
-from jaxrel.files.case.selection import selected
 from jaxrel.files.case.structures import STRUCTURES
 from jaxrel.files.tables.cells import Names
 from jaxrel.files.tables.components import ComponentTable
@@ -30,8 +30,8 @@ from jaxrel.files.tables.records import RECORD, parse_observations
 from jaxrel.files.tables.text import Source, decode
 from jaxrel.fitting import CrackCalibration
 from jaxrel.fitting.calibration.cracks import calibration_doubts
-from jaxrel.lifetime import Assessment, Change, System
-from jaxrel.lifetime.model.changes import with_stress_changes
+from jaxrel.lifetime import Assessment, System
+from jaxrel.lifetime.model.changes import check_changes, check_stresses
 from jaxrel.lifetime.model.checks import why_blind
 from jaxrel.lifetime.model.components import MAX_COMPONENTS
 from jaxrel.lifetime.model.system import MAX_YEARS
@@ -175,23 +175,6 @@ class _ComponentsSection(Section):
         require(len(set(context.names)) == len(context.names), "a component is named twice")
 
 
-class _ChangeSection(Section):
-    from_year: int
-    load_factor: float | None = None
-    stress_factor: float | None = None
-    components: Any = None
-
-    def build(self, context: Context) -> Change:
-        with at("from_year"):
-            require_count("the year of the life", self.from_year, 1, context.until)
-        with at("components"):
-            chosen = None if self.components is None else selected(self.components, context)
-        names = None if chosen is None else [context.names[place] for place in chosen]
-        return Change(
-            self.from_year, load_factor=self.load_factor, stress_factor=self.stress_factor, components=names
-        )
-
-
 def read_case(path: FilePath, *, observations: FilePath | None = None, until: int | None = None) -> Case:
     """The case in a TOML file, with its tables.
 
@@ -331,17 +314,19 @@ def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant],
     changes = []
     for number, table in enumerate(case.changes, 1):
         with at("changes", str(number)):
-            changes.append(parse(_ChangeSection, table).build(context))
-            with_stress_changes(components, changes[-1:])  # so that a refusal names this key
+            changes.append(parse(ChangeSection, table).build(context))
+            check_changes(changes[-1:], context.until)  # here, so that a refusal names this key
+            check_stresses(components, changes[-1])
     with at("structure"):
-        section = parse_kind(STRUCTURES, case.structure)
-        structure = section.build(context)
+        giving_way, of_its_type = GivingWaySection.taken_from(case.structure)
+        section = parse_kind(STRUCTURES, of_its_type)
+        structure = giving_way.of_structure(section.build(context), components)
         suited = isinstance(components.law, Chloride) or not isinstance(structure, Girder)
         require(suited, "a girder needs the share of steel lost, which only the law 'chloride' gives")
         rest: dict[str, Any] = {"methods": methods, "repairs": repairs, "changes": changes}
         rest["redistribution"] = section.moving_load(context)
         system_of: Any = partial(System, structure=structure, load=load, years=context.until, **rest)
-        system = system_of(components)
+        system = system_of(giving_way.of_components(components, context))
     with at("drawing"):
         sketch = None if case.drawing is None else parse(Sketch, case.drawing)
         drawing = section.drawing(system) if sketch is None else of_bars(system, **dict(sketch))
@@ -350,4 +335,5 @@ def _systems(case: _CaseSection, context: Context) -> tuple[dict[str, _Variant],
         return {"stated": as_written}, drawing
     with at("deterioration"):
         hotspots, calibrations = with_assumed_correlation(parts, context)
+    hotspots = giving_way.of_components(hotspots, context)
     return {"correlated": _Variant(system_of(hotspots), calibrations), "independent": as_written}, drawing

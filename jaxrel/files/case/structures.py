@@ -14,6 +14,7 @@ from jaxrel.files.tables.frames import read_stress_factors
 from jaxrel.lifetime import System
 from jaxrel.structures.structure import with_scatter
 from jaxrel.structures.table import RULES
+from jaxrel.structures.weakening import unweakened
 
 
 class _ListedSection(Section):
@@ -170,8 +171,9 @@ class _FrameSection(_MovingSection, FrameKeys):
         return frame
 
     def drawing(self, system: System) -> Drawing:
-        assert isinstance(system.structure, structures.Frame)
-        return of_frame(system, system.structure.model.layout)
+        frame = unweakened(system.structure)
+        assert isinstance(frame, structures.Frame)
+        return of_frame(system, frame.model.layout)
 
 
 def _require_all_used(structure: structures.Structure, context: Context) -> None:

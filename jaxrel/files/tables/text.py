@@ -36,6 +36,12 @@ class Source(NamedTuple):
 
 def decode(source: Source, known: Iterable[str] = ()) -> str:
     """With `\\n` for every line end. It is Unicode, or in the code page that spells the `known` names."""
+    text = source.content.decode(encoding_of(source, known), "replace")
+    require("\0" not in text, f"{source.name}: it is no text; save it as CSV in UTF-8, or as xlsx")
+    return as_seen(re.sub("\r+\n?", "\n", text))
+
+
+def encoding_of(source: Source, known: Iterable[str] = ()) -> str:
     import chardet
 
     data = source.content
@@ -43,9 +49,7 @@ def decode(source: Source, known: Iterable[str] = ()) -> str:
     found = chardet.detect(
         data, max_bytes=len(data) + 1, include_encodings=[*_UNICODE, page], no_match_encoding=page
     )
-    text = data.decode(found["encoding"] or page, "replace")  # it names none for text with control codes
-    require("\0" not in text, f"{source.name}: it is no text; save it as CSV in UTF-8, or as xlsx")
-    return as_seen(re.sub("\r+\n?", "\n", text))
+    return found["encoding"] or page  # it names none for text with control codes
 
 
 def as_seen(text: str) -> str:

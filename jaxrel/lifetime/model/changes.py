@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxrel.core.errors import InputError, require, require_count, unknown
-from jaxrel.core.special import as_float
+from jaxrel.core.special import as_float, numpy_unless_traced
 from jaxrel.deterioration.changing import ChangingStress, YearFactor, changing_part, factor_name, has_stress
 from jaxrel.deterioration.law import Law
 from jaxrel.deterioration.mixed import MixedLaws
@@ -87,14 +88,14 @@ def load_factors(changes: Sequence[Change], years: int) -> Float[Array, " years"
     return (as_float([one.load_factor for one in changes])[:, None] ** times).prod(0)
 
 
-def with_stress_changes(components: Components, changes: Sequence[Change], years: int = 500) -> Components:
+def with_stress_changes(components: Components, changes: Sequence[Change], years: int) -> Components:
     """The components under laws that follow the changes and their own corrosion."""
-    factors: dict[YearFactor, Array] = {}
+    factors: dict[YearFactor, Any] = {}
     for change in changes:
         for quantity, value in _factors(change).items():
             if quantity != "load":
                 key = YearFactor(int(change.from_year), quantity, change.yearly)  # type: ignore[arg-type]
-                factor = as_float(jnp.where(_changed(components, change, quantity), value, 1))
+                factor = numpy_unless_traced(value).where(_changed(components, change, quantity), value, 1.0)
                 factors[key] = factors.get(key, 1) * factor
 
     def changing(law: Law, names: Sequence[str]) -> Law:
@@ -116,9 +117,15 @@ def with_stress_changes(components: Components, changes: Sequence[Change], years
         return ChangingStress(law, tuple(sorted(factors)), years, corrodes)
 
     law = changing(components.law, components.variables.names)
-    constants = {factor_name(*key): factor for key, factor in factors.items()}
+    constants = {factor_name(*key): as_float(factor) for key, factor in factors.items()}
     variables = Extended(components.variables, {}, constants) if constants else components.variables
     return eqx.tree_at(lambda old: (old.law, old.variables), components, (law, variables))
+
+
+def check_stresses(components: Components, change: Change) -> None:
+    """Refuse a change of the stress or the cycles of components that have none."""
+    for quantity in _factors(change).keys() - {"load"}:
+        _changed(components, change, quantity)
 
 
 def _changed(components: Components, change: Change, quantity: str) -> Bool[np.ndarray, " #components"]:

@@ -1,5 +1,6 @@
 """The life of the structure in one sample: its damage, its chance to fail each year, and the likelihood."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -263,8 +264,17 @@ class LifetimeModel(eqx.Module):
             terms += jnp.where(padded(record.proof_load, jnp.nan) >= spare, IMPOSSIBLE, 0)
         return log_failure, jnp.maximum(terms, IMPOSSIBLE)
 
-    def row_terms(self, name: str, sample: Sample, failure_age: Array | None = None) -> Float[Array, " rows"]:
-        """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`."""
+    def row_terms(
+        self,
+        name: str,
+        sample: Sample,
+        failure_age: Array | None = None,
+        extra: Callable[[Array], Float[Array, " lives"]] | None = None,
+    ) -> Float[Array, " rows"]:
+        """The log-likelihood of each observation by one method. A whole-structure one needs `failure_age`.
+
+        `extra` gives, for a year, how much moved load has aged each life beyond its years.
+        """
         method = self.method(name)
         rows = self.record.rows[name]
         law = self.system.components.law
@@ -281,7 +291,8 @@ class LifetimeModel(eqx.Module):
             values, age = jax.tree.map(
                 lambda a: a[now], (self.life_values(sample), year - self.record.lives.start)
             )
-            seen = jax.vmap(partial(condition_of, law))(values, age, failure_age[now] <= age)
+            aged = age if extra is None else age + extra(year)[now]
+            seen = jax.vmap(partial(condition_of, law))(values, aged, failure_age[now] <= age)
             if method.counts_members:
                 seen = seen._replace(failed=any_in_members(self.system, seen.failed))
             structure, load = self.time_invariant_values(sample)

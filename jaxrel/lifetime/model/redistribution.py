@@ -50,7 +50,7 @@ def stress_factors(given: Any, structure: Structure, law: Law, members: Sequence
         return None
     require(stressed, "redistribution: the deterioration law has no stress that could rise")
     whole = not structure.continuous and not isinstance(structure, Fleet)
-    require(whole, "redistribution is for one structure whose members are lost or not")
+    require(whole, "redistribution is for one structure whose members are lost or not: set it to false")
     with jax.ensure_compile_time_eval():
         return jax.device_put(factors.astype(jnp.result_type(float)))
 

@@ -42,6 +42,13 @@ def corrected_answer(job: Job, windows: list[Window], solve: Callable[[Job], Ans
         "load alone, "
         "and not under jit or vmap. Otherwise give redistribution=False",
     )
+    repairs = {row.method for row in job.observations if row.result == "repaired"}
+    for name, repair in system.repairs.items():
+        require(
+            not (moves and repair.removes_wall and name in repairs),
+            f"the wall that {name!r} removes cannot be followed where load moves to the neighbours: "
+            "set redistribution or removes_wall to false",
+        )
     if not moves and not (is_large and has_values(plain)):
         return solve(job._replace(system=system if is_large else with_single_losses(system)))
 

@@ -78,6 +78,7 @@ class PathDrawer:
         self.same_load = first_of_stretch(respond)[: len(self.years)] != self.years - 1
         self.observed = np.asarray(model.observed_lives())
         self.rows = on_host({name: model.record.rows[name] for name in model.local_methods})
+        self.whole_rows = on_host([model.record.rows[name] for name in model.whole_methods])
         self._runs = self._posterior_runs()
         self._kept: list[tuple[Sample, np.ndarray]] = []
         self._count = 0
@@ -222,7 +223,7 @@ class PathDrawer:
         if self.neighbours is None:
             return PathBatch(sample, nominal, nominal)
 
-        inspected = (rows.year[rows.counted] for rows in self.rows.values())
+        inspected = (rows.year[rows.counted] for rows in (*self.rows.values(), *self.whole_rows))
         stops = np.unique(
             np.concatenate([self.years[-1:], self.end, *inspected]).clip(1, self.years[-1])
         ).tolist()
@@ -236,7 +237,8 @@ class PathDrawer:
             * (rows.age > 0)
             for name, rows in self.rows.items()
         }
-        return PathBatch(sample, nominal, self._paths(moved, log_weight, failure_age, by_row))
+        by_stop = np.array(stops, "int32"), extra.swapaxes(0, 1)
+        return PathBatch(sample, nominal, self._paths(moved, log_weight, failure_age, by_row, by_stop))
 
     def _slowed(self, sample: Sample, ages: np.ndarray, stops: list[int]) -> tuple[Sample, np.ndarray]:
         """Where moved load has sped up a crack that was found, that crack's own growth is slowed to match.
@@ -262,13 +264,18 @@ class PathDrawer:
         return sample._replace(residuals=residuals), log_prior
 
     def _paths(
-        self, sample: Sample, log_weight: np.ndarray, failure_age: np.ndarray, extra: Any = None
+        self,
+        sample: Sample,
+        log_weight: np.ndarray,
+        failure_age: np.ndarray,
+        extra: Any = None,
+        by_stop: Any = (None, None),
     ) -> Paths:
         model, years = self.model, self.years
         if self.observed.any():
             log_weight = log_weight + np.asarray(log_likelihoods(model, sample, extra=extra)).sum(1)
         if model.whole_methods:
-            log_weight = log_weight + np.asarray(_of_whole_methods(model, sample, failure_age))
+            log_weight = log_weight + np.asarray(_of_whole_methods(model, sample, failure_age, *by_stop))
         loss = self.start + np.ceil(failure_age.clip(1, years[-1] + 1)).astype("int32")
         loss = np.where(loss <= np.minimum(self.end, years[-1]), loss, NEVER)
         path, life = np.nonzero(loss != NEVER)
@@ -308,13 +315,16 @@ def _ages(model: LifetimeModel, sample: Sample) -> Array:
 
 
 @Kernel
-def _of_whole_methods(model: LifetimeModel, sample: Sample, failure_age: Array) -> Array:
-    def of_one(sample: Sample, failure_age: Array) -> Array:
+def _of_whole_methods(
+    model: LifetimeModel, sample: Sample, failure_age: Array, stops: Any, extra: Any
+) -> Array:
+    def of_one(sample: Sample, failure_age: Array, extra: Any) -> Array:
+        by_year = None if extra is None else lambda year: extra[jnp.searchsorted(stops, year)]
         return jnp.asarray(
-            sum(model.row_terms(name, sample, failure_age).sum() for name in model.whole_methods)
+            sum(model.row_terms(name, sample, failure_age, by_year).sum() for name in model.whole_methods)
         )
 
-    return jax.vmap(of_one)(in_full_precision(sample), failure_age)
+    return jax.vmap(of_one)(in_full_precision(sample), failure_age, extra)
 
 
 def drawers_of(job: Job, windows: Sequence[Window]) -> tuple[ResponseKernel, list[PathDrawer]]:

@@ -118,6 +118,8 @@ def obstacle(system: System, observations: Sequence[Observation], windows: Seque
         return "the stress changes, and a repaired component meets that at an age of its own"
     if any(life.wall_from is not None for life in life_table(system, observations)[0]):
         return "a repaired component begins in the wall that its earlier life has left"
+    if member := next((row.member for row in observations if row.member is not None), None):
+        return f"a result names the member {member!r}, and so ties its components together"
     if reason := source.obstacle(system, observations) or why_coupled(system, observations):
         return reason
     lives = classes(system, observations, system.years)[0]

@@ -84,6 +84,7 @@ def follow(
         of_loads = response.log_likelihood[state] if problem.respond.loads_were_seen else 0
         terms = year_terms(calendar, targets.window[:, None], log_stands, of_loads)
         log_likelihood = terms.sum(-1) + _of_alarms(problem, units, targets, histories.loss)
+        log_likelihood = log_likelihood + _of_members(problem, units, targets, histories.loss)
         return log_likelihood - _log_guess(posterior.guess, units, targets, histories)
 
     def certain() -> Any:
@@ -209,6 +210,25 @@ def _of_alarms(problem: StagedModel, units: Units, targets: TargetYears, loss: A
         return branch(counts, terms, lambda: xp.zeros(loss.shape[1:], alarms.dtype))
 
     return each(in_year, np.arange(1, len(alarms) + 1), alarms).sum(0)
+
+
+def _of_members(problem: StagedModel, units: Units, targets: TargetYears, loss: Any) -> Any:
+    """The log-likelihood of the results that name members."""
+    xp = library()
+    if problem.of_members is None:
+        return 0
+    until = problem.calendar.until[targets.window]
+    members = Parts(units.members, units, loss.reshape(len(loss), -1))
+
+    def in_year(year: Any, whole: Any, lost: Any) -> Any:
+        def terms() -> Any:
+            total = whole.sum() + members.lost(year[None]) @ (lost - whole)
+            return total.reshape(loss.shape[1:]) * (year <= until)[:, None]
+
+        counts = (lost != 0).any() | (whole != 0).any()
+        return branch(counts & (year <= until).any(), terms, lambda: xp.zeros(loss.shape[1:], whole.dtype))
+
+    return each(in_year, np.arange(1, problem.of_members.shape[1] + 1), *problem.of_members).sum(0)
 
 
 def _log_guess(guess: Guess, units: Units, targets: TargetYears, histories: Histories) -> Any:

@@ -16,6 +16,7 @@ from jaxrel.lifetime.engines.pool import Accuracy
 from jaxrel.lifetime.engines.stages.histories import TargetYears
 from jaxrel.lifetime.engines.stages.source import Assignment, TableSource
 from jaxrel.lifetime.engines.stages.units import NO_MEMBER, Calendar, Pieces, Units, lay_out, pieces_of
+from jaxrel.lifetime.model.members import member_likelihoods, share_of_a_component
 from jaxrel.lifetime.model.record import Window, life_table
 from jaxrel.lifetime.model.response import ResponseKernel, alarm_likelihoods
 from jaxrel.lifetime.model.system import System, members_are_components
@@ -43,6 +44,8 @@ class StagedModel(NamedTuple):
     respond: ResponseKernel
     alarms: Float[Any, "years counts"] | None
     alarms_count_members: bool  # and not components
+    of_members: Float[Any, "2 years members"] | None  # ln of the likelihood of their results, whole and lost
+    component_share: Float[Any, " members"]  # of that, in the guess
     calendar: Calendar
     wanted: Bool[Any, " years"]  # those that the job asks for, and that are not known to have been survived
     single: Units  # of one component each
@@ -67,7 +70,8 @@ def problem_of(job: Job, source: TableSource, assignment: Assignment, survived: 
     calendar = calendar._replace(
         survived=calendar.survived.clip(survived), witnessed=calendar.witnessed.clip(survived)
     )
-    respond = ResponseKernel.of(system, job.observations)
+    of_members = member_likelihoods(system, known)
+    respond = ResponseKernel.of(system, job.observations, by_count=of_members is None)
     alarms = alarm_likelihoods(system, known)
     member_of = np.full(len(system.components.names), NO_MEMBER)
     for member, components in enumerate(system.member_components):
@@ -77,7 +81,7 @@ def problem_of(job: Job, source: TableSource, assignment: Assignment, survived: 
         return lay_out(lives, member_of, assignment, calendar, merged=merged, members_alike=respond.by_count)
 
     single = units(merged=False)
-    is_series = alarms is None and _fails_with_any_loss(system, respond)
+    is_series = alarms is None and of_members is None and _fails_with_any_loss(system, respond)
     wanted = job.wanted & (np.arange(1, system.years + 1) > calendar.survived[calendar.window])
     repairs = {life.end for life in lives if member_of[life.component] != NO_MEMBER}
     questions = None if is_series or not wanted.any() else _questions(job.windows, calendar, repairs)
@@ -91,6 +95,8 @@ def problem_of(job: Job, source: TableSource, assignment: Assignment, survived: 
         alarms_count_members=any(
             getattr(system.methods.get(row.method or ""), "counts_members", False) for row in known
         ),
+        of_members=of_members,
+        component_share=share_of_a_component(system),
         calendar=calendar,
         wanted=wanted,
         single=single,

@@ -22,7 +22,7 @@ from jaxrel.lifetime.engines.stages.posterior import CellPosterior, infer, lost_
 from jaxrel.lifetime.engines.stages.problem import StagedModel
 from jaxrel.lifetime.engines.stages.source import Tables
 from jaxrel.lifetime.engines.stages.units import Units
-from jaxrel.lifetime.engines.stages.witness import guess_of_loads
+from jaxrel.lifetime.engines.stages.witness import guess_of_loads, with_members
 from jaxrel.lifetime.model.response import Response
 
 
@@ -63,6 +63,8 @@ def posterior_of(
     """With the guess at the evidence of the whole structure, if there is any."""
     uncertain = problem.respond.dimension > 0
     guess = guess_of_loads(alone, problem.calendar, uncertain=uncertain) if problem.witnessed else None
+    if guess is not None and problem.of_members is not None:
+        guess = with_members(guess, problem.of_members, problem.component_share, problem.calendar)
     return infer(units, tables, cells, problem.calendar, guess, problem.alarms)
 
 

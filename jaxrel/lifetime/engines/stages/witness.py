@@ -78,6 +78,24 @@ def guess_of_loads(alone: Response, calendar: Calendar, *, uncertain: bool) -> G
     return Guess(log_intact, _onward(constant(terms - terms[:, -1:]).clip(_LOG_LEAST_FACTOR, 0)))
 
 
+def with_members(
+    guess: Guess, of_members: Float[Any, "2 years members"], share: Any, calendar: Calendar
+) -> Guess:
+    """The `guess` with the results that name members. Each component gets this `share` of its member's.
+
+    Of a result that speaks against a loss it gets twice that, which is exact if one of two ends is lost.
+    """
+    xp = library()
+    known = np.arange(1, of_members.shape[1] + 1) <= calendar.until[:, None]
+    whole, lost = of_members
+    share = xp.where(lost > whole, share, xp.minimum(2 * share, 1))
+    log_r = xp.pad((lost - whole) * share, ((0, 0), (0, 1))).T.clip(_LOG_LEAST_FACTOR)
+    return guess._replace(
+        log_intact=guess.log_intact + known @ whole.sum(1),
+        onward_of_member=guess.onward_of_member + _onward(log_r * known[:, None]),
+    )
+
+
 def _onward(by_year: Any) -> Any:
     xp = library()
     return xp.concatenate([by_year[..., ::-1].cumsum(-1)[..., ::-1], xp.zeros_like(by_year[..., :1])], -1)
