@@ -3,7 +3,7 @@
 import gzip
 import itertools
 import json
-from collections import CycleCounter as Tally
+from collections import Counter
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +24,7 @@ WHOLE_NUMBERS = st.lists(st.integers(-9, 9), min_size=2, max_size=90).filter(lam
 
 def tally(*columns):
     """The last column, summed by the others."""
-    total = Tally()
+    total = Counter()
     for *key, count in zip(*columns, strict=True):
         total[tuple(np.round(key, 6))] += count
     return total

@@ -35,7 +35,7 @@ from jaxrel.lifetime.engines.stages.replicate import Effort, Tuning, replicate
 from jaxrel.lifetime.engines.stages.rounds import until_accurate
 from jaxrel.lifetime.engines.stages.scores import Scores, score_members
 from jaxrel.lifetime.engines.stages.source import NO_ROW, Assignment, TableSource
-from jaxrel.lifetime.engines.stages.tuning import Survey, survey, with_samplers
+from jaxrel.lifetime.engines.stages.tuning import FirstLook, survey, with_samplers
 from jaxrel.lifetime.engines.stages.witness import single_losses
 from jaxrel.lifetime.model.record import Window
 from jaxrel.lifetime.model.response import Response
@@ -90,7 +90,7 @@ def _solve_traced(problem: StagedModel, key: Array, cov: float, replicates: int,
     uniforms = Uniforms(key, 0)
     stream = uniforms.in_loop()
 
-    def one_survey(tuning: Tuning, number: Array) -> tuple[Tuning, Survey]:
+    def one_survey(tuning: Tuning, number: Array) -> tuple[Tuning, FirstLook]:
         found = survey(fixed, fixed_alone, scores, tuning, _for_survey(problem, effort), stream(number))
         return found.tuning, found
 
@@ -115,7 +115,7 @@ class _Surveyor:
         self._problem = problem
         self._cov = float(job.accuracy.target_cov)
 
-    def first(self, span: Span | None = None) -> tuple[Survey, Effort, int]:
+    def first(self, span: Span | None = None) -> tuple[FirstLook, Effort, int]:
         """From the prior or this `span`: the last survey, and the effort for a replicate.
 
         If the windows' posteriors cannot share cells, the third result counts the first that can.
@@ -141,7 +141,7 @@ class _Surveyor:
         ((found, effort, _),) = deque(self._surveys(tuning, effort), maxlen=1)
         return tuning._replace(span=found.tuning.span, source=found.tuning.source), effort
 
-    def _surveys(self, tuning: Tuning, effort: Effort) -> Iterator[tuple[Survey, Effort, bool]]:
+    def _surveys(self, tuning: Tuning, effort: Effort) -> Iterator[tuple[FirstLook, Effort, bool]]:
         """Each survey, the effort that it calls for, and whether its grid did justice to the posteriors."""
         source = self._problem.source
         for _ in range(_MOST_SURVEYS):
@@ -232,7 +232,7 @@ def _with_late_hazards(
     return bands
 
 
-def _checked_record(job: Job, assignment: Assignment, found: Survey) -> Any:
+def _checked_record(job: Job, assignment: Assignment, found: FirstLook) -> Any:
     """The status code. A record that fits poorly is looked at closely, and refused if it cannot be."""
     best_fits, log_evidence = found.best_fits, found.single.log_evidence[-1]
     if np.isnan(log_evidence) or np.isnan(best_fits).any():

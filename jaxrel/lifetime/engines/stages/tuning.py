@@ -29,7 +29,7 @@ _FIRST_WIDENING = 1.2  # of their proposal
 _RAREST_FOR_WHOLE = 1e-4  # a score that the histories for the evidence of the whole structure seek out
 
 
-class Survey(NamedTuple):
+class FirstLook(NamedTuple):
     """What one set of tables showed."""
 
     tuning: Tuning  # refitted
@@ -65,7 +65,7 @@ def survey(
     tuning: Tuning,
     effort: Effort,
     uniforms: Uniforms,
-) -> Survey:
+) -> FirstLook:
     """Fit the cells to the posteriors, and to the failures of all years that matter."""
     xp = library()
     cells = draw_cells(tuning.span, effort.nodes, effort.points, uniforms)
@@ -100,10 +100,12 @@ def survey(
         span = Span(span.nodes, low, high)
         step = grid_step(problem.source.speed, curvature)
     effective = 1 / (single.node**2).sum(1).clip(1e-30) / effort.nodes
-    return Survey(Tuning(span, of_source), single, merged, tail, effective, step, best_fits(tables))
+    return FirstLook(Tuning(span, of_source), single, merged, tail, effective, step, best_fits(tables))
 
 
-def with_samplers(problem: StagedModel, scores: Scores | None, found: Survey, uniforms: Uniforms) -> Tuning:
+def with_samplers(
+    problem: StagedModel, scores: Scores | None, found: FirstLook, uniforms: Uniforms
+) -> Tuning:
     """The survey's tuning, and how to draw histories."""
     tuning = found.tuning
     if scores is not None and problem.questions is not None:
@@ -120,7 +122,7 @@ def _some(targets: TargetYears) -> np.ndarray:
     )
 
 
-def _for_curves(problem: StagedModel, scores: Scores, found: Survey, uniforms: Uniforms) -> PathSampler:
+def _for_curves(problem: StagedModel, scores: Scores, found: FirstLook, uniforms: Uniforms) -> PathSampler:
     """Fit h, and the proposal of any time-invariant variables, to a pilot."""
     xp = library()
     assert problem.questions is not None and found.tail is not None
