@@ -1,7 +1,16 @@
-"""Jackets of the OC4 kind, of any size, as the arguments of `rel.Frame`. In metres and newtons."""
+"""Jackets of the OC4 kind, of any size, as the arguments of `rel.Frame`. In metres and newtons.
+
+    python benchmarks/jackets.py COLUMNS ROWS BAYS
+
+assesses one, and prints the processor time and the memory that it took.
+"""
 
 import itertools
+import resource
+import sys
+import time
 
+import jax
 import numpy as np
 
 import jaxrel as rel
@@ -60,3 +69,30 @@ def jacket(columns=2, rows=2, bays=4):
         "members": members,
         "directions": range(0, 360, 45),
     }
+
+
+def system_of(frame, years=25):
+    """With Paris' law at each end of each brace, and a 100-year storm of about half the capacity."""
+    names = [name for _, welds in frame.members for name in welds]
+    stress = np.random.default_rng(0).lognormal(np.log(5.0), 0.15, len(names))
+    variables = {
+        "initial_depth": rel.Exponential(mean=0.11),
+        "log_c": rel.Normal(mean=-29.5, std=0.5),
+        "stress_scale": rel.Lognormal(mean=stress, cov=0.2),
+        "exponent": 3,
+        "stress_shape": 0.8,
+        "cycles_per_year": 5e6,
+        "critical_depth": 20,
+    }
+    components = rel.Components(names, rel.Paris(), variables, normal_correlation={"stress_scale": 0.3})
+    intact = float(frame.capacity(np.zeros(len(frame.members), bool), {}))
+    return rel.System(components, frame, rel.Gumbel(mean=0.28 * intact, cov=0.3), years=years)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    frame = rel.Frame(**jacket(*map(int, sys.argv[1:])))
+    result = rel.assess(system_of(frame), key=jax.random.key(0), target_beta=3.719)
+    print(f"{len(frame.model.layout.bars)} bars, of which {len(frame.members)} can be lost")
+    print("the first and the last year:", result.annual[0], result.annual[-1])
+    print(f"{time.process_time():.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")

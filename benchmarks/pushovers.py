@@ -21,6 +21,7 @@ BOW = 1 / 500
 HARDENING = 1e-3
 SWAY = 0.02
 STEPS = 120
+SHORTEST_STEP = 0.01
 FALL = 0.85  # of the highest load, at which a pushover ends
 
 
@@ -50,7 +51,7 @@ def build(model, lost):
         ops.geomTransf("Corotational", tag, *side)
         ops.uniaxialMaterial("Steel01", tag, strength, modulus, HARDENING)
         ops.section("Fiber", tag, "-GJ", modulus / 1.3 * layout.sections.second_moment[bar])
-        ops.patch("circ", tag, 12, 1, 0, 0, diameter / 2 - wall, diameter / 2, 0, 360)
+        ops.patch("circ", tag, 16, 1, 0, 0, diameter / 2 - wall, diameter / 2, 0, 360)
         ops.beamIntegration("Legendre", tag, tag, 2)
         bow = BOW * (np.cross(side, axis) if layout.plane else side * layout.lengths[bar])
         start, end = layout.ends[bar].tolist()
@@ -75,7 +76,7 @@ def pushover(model, lost, case):
     ops.system("UmfPack")
     ops.numberer("RCM")
     ops.constraints("Plain")
-    ops.test("NormDispIncr", 2e-5 * layout.lengths.mean(), 10)
+    ops.test("NormDispIncr", 1e-5, 15)
     ops.algorithm("Newton")
     apply(1, model.permanent + layout.weight())
     ops.integrator("LoadControl", 1.0)
@@ -90,10 +91,10 @@ def pushover(model, lost, case):
     while done < STEPS:
         ops.integrator("DisplacementControl", int(node) + 1, int(direction) + 1, share * full)
         if ops.analyze(1) != 0:
-            if (share := share / 4) < 0.03:
+            if (share := share / 4) < SHORTEST_STEP:
                 return highest, False
             continue
-        done, share = done + share, min(2 * share, 4.0)
+        done, share = done + share, min(2 * share, 2.0)
         highest = max(highest, ops.getTime())
         if ops.getTime() < FALL * highest:
             break

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from jaxrel.core.arrays import on_device, share
 from jaxrel.core.errors import AssumptionWarning, is_traced
@@ -25,9 +26,9 @@ from jaxrel.lifetime.paths.answer import needs_mechanisms
 from jaxrel.lifetime.paths.drawing import PathDrawer, drawer_from
 from jaxrel.observations import Observation
 from jaxrel.structures import Frame
-from jaxrel.structures.frame import Mechanisms
+from jaxrel.structures.mechanisms import Mechanisms
 
-_COV = 0.03  # to which the mechanisms' remainder is sought
+_COV = 0.05  # to which the mechanisms' remainder is sought
 _NEARLY_AS_STRESSED = 0.8  # of the largest rise that a loss causes
 _STANDARD_ERRORS = 2  # that are added to the risk
 
@@ -38,14 +39,14 @@ def for_planning(system: System, observations: Sequence[Observation], key: Array
         return with_single_losses(system)
     planned = with_single_losses(system)
     missed = np.zeros(system.years)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threadpool_limits(1):
         respond, drawer = drawer_from(planned, observations, jax.random.fold_in(key, 1), now)
         if needs_mechanisms(system):
             assert isinstance(system.structure, Frame)
             found, remainder = mechanisms.learn(system.structure, [drawer], respond, _COV)
-            planned = with_structure(system, system.structure.bounded_by(found))
+            planned = with_structure(system, system.structure.bounded_by(found, partners=True))
             respond = respond.with_structure(planned.structure)
-            missed = remainder.share + remainder.cov
+            missed = (remainder.share + remainder.cov).clip(0)
         allowance = _fitted(drawer, respond, missed)
     if system.stress_factors is not None:
         warnings.warn(
@@ -69,7 +70,7 @@ def like(planned: System, system: System) -> System:
     if not needs_mechanisms(system):
         system = with_single_losses(system)
     elif isinstance(frame, Frame) and isinstance(found, Mechanisms) and not is_traced(frame, found):
-        same = found.begins_with(frame.with_single_losses())
+        same = found.holds(frame.bounded_by(frame.model.single_losses, partners=True))
         system = with_structure(system, replace(found, variables=frame.variables)) if same else system
     return _with_allowance(system, planned.allowance)
 

@@ -65,7 +65,7 @@ def assess(
         target_beta: The least acceptable reliability index, which gives the result its `due`.
         target_on: What that applies to: `"annual"`, `"hazard"` or `"cumulative"`.
         target_cov: The coefficient of variation to reach in the evidence, `annual`, `cumulative` and the
-            target's measure; by default the engine's own, or 0.03 where load moves. It does not bind a
+            target's measure; by default the engine's own, or 0.05 where load moves. It does not bind a
             probability under a thousandth of the target's, or under 1e-9 without a target.
         budget: The most effort, as a multiple of the engine's standard.
         devices: The devices to spread replicates over: `"all"`, a count or a list.

@@ -11,76 +11,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
+from threadpoolctl import threadpool_limits
 
 from jaxrel.core.arrays import on_device
 from jaxrel.core.errors import is_traced, require, unknown
-from jaxrel.core.kernel import full_precision
 from jaxrel.core.special import as_float
 from jaxrel.core.trees import gradient_refused
 from jaxrel.structures.bars import STRAIGHT, Bar, Tube
 from jaxrel.structures.elastic import stress_factors
 from jaxrel.structures.layout import Forces, FrameError, FrameLayout
-from jaxrel.structures.limit_analysis import NEARLY_EXACT, PERMANENT, LimitAnalysis, Mechanism, collapse_load
+from jaxrel.structures.limit_analysis import (
+    NEARLY_EXACT,
+    PERMANENT,
+    ROUGH,
+    LimitAnalysis,
+    Mechanism,
+    collapse_load,
+)
+from jaxrel.structures.mechanisms import Mechanisms, distinct
 from jaxrel.structures.structure import Members, Structure, member_list, names_of, scattered, with_scatter
 from jaxrel.variables.vector import Values
 
 SCATTER_OF_TUBES = 0.15
 _ALL_STATES = 2**15  # states times load cases times bars, up to which every state is solved at the start
 _LARGE = 2**19  # members times load cases times bars
-_FEWEST_MECHANISMS = 16  # their number is padded to a power of two, so that kernels recur
-_AT_ONCE = 2**18  # states times mechanisms, on the host
-_NO_BOUND = 1e30
-_ROUNDING = 1e-6  # of the work in a mechanism
-
-
-class Mechanisms(Structure):
-    """A frame as some of its mechanisms. The least of their loads is an upper bound on its capacity."""
-
-    of_member: Float[Array, "members mechanisms"]  # the work of each, if it is not lost
-    of_rest: Float[Array, " mechanisms"]  # that of the other bars, less that of the permanent load
-    of_gravity: Bool[
-        Array, " mechanisms"
-    ]  # marks those of the permanent load alone, which leave all or nothing
-
-    def capacity(self, state: Array, v: Values) -> Array:
-        standing = as_float(jnp.logical_not(state))
-        return scattered(_least_load(standing, self.of_member, self.of_rest, self.of_gravity), v)
-
-    def begins_with(self, other: "Mechanisms") -> bool:
-        """Whether it has all the `other`'s mechanisms."""
-        own, others = (
-            {*map(bytes, np.vstack([some.of_member, some.of_rest]).T.copy())} for some in (self, other)
-        )
-        return others <= own
-
-    def on_host(self, states: Bool[np.ndarray, "states members"]) -> Float[np.ndarray, " states"]:
-        """The capacities of some states, without scatter. It compiles nothing."""
-        _, example, which = np.unique(names_of(states), return_index=True, return_inverse=True)
-        arrays = [np.asarray(array) for array in (self.of_member, self.of_rest, self.of_gravity)]
-        lots = np.array_split(example, len(example) * len(self.of_rest) // _AT_ONCE + 1)
-        return np.concatenate([_loads(np, ~states[lot], *arrays).min(-1) for lot in lots]).clip(0)[which]
-
-
-def _loads(xp: Any, standing: Any, of_member: Any, of_rest: Any, of_gravity: Any) -> Any:
-    with full_precision():
-        loads = standing @ of_member + of_rest
-    if xp is np and not of_gravity.any():
-        return loads
-    return xp.where(of_gravity, xp.where(loads < -_ROUNDING, 0, _NO_BOUND), loads)
-
-
-@jax.custom_jvp
-def _least_load(standing: Array, of_member: Array, of_rest: Array, of_gravity: Array) -> Array:
-    return _loads(jnp, standing, of_member, of_rest, of_gravity).min().clip(0)
-
-
-@_least_load.defjvp
-def _of_the_weakest(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Only that mechanism's number is kept for the backward pass."""
-    loads = _loads(jnp, *primals)
-    weakest = loads.argmin()
-    slope = (primals[0] * tangents[1][:, weakest]).sum() + tangents[2][weakest]
-    return loads.min().clip(0), jnp.where(loads.min() > 0, slope, 0)
 
 
 class FrameModel:
@@ -130,21 +84,33 @@ class FrameModel:
     def single_losses(self) -> list[Mechanism]:
         """The mechanisms of the intact frame, and of each member's loss alone."""
         found = list(self.intact)
-        for state, bar in zip(np.eye(len(self.members), dtype=bool), self.members, strict=True):
-            by_force = sorted(self.intact, key=lambda mechanism: mechanism.axial[bar])
-            cases = sorted({by_force[0].case, by_force[-1].case}) if self.is_large else None
-            found += self.mechanisms(state, tolerance=NEARLY_EXACT, cases=cases)
+        with threadpool_limits(1):  # the matrices are small, and idle threads would spin
+            for state, bar in zip(np.eye(len(self.members), dtype=bool), self.members, strict=True):
+                by_force = sorted(self.intact, key=lambda mechanism: mechanism.axial[bar])
+                cases = sorted({by_force[0].case, by_force[-1].case}) if self.is_large else None
+                found += self.mechanisms(
+                    state, tolerance=ROUGH if self.is_large else NEARLY_EXACT, cases=cases
+                )
         return found
 
     @functools.cached_property
-    def in_line(self) -> Bool[np.ndarray, "members members"]:
-        """Marks the pairs that go on from each other in a straight line, and so carry much the same force."""
-        ends, axes = (
-            self.layout.ends[self.members],
-            (self.layout.axes / self.layout.lengths[:, None])[self.members],
-        )
-        meet = (ends[:, None, :, None] == ends[None, :, None, :]).sum((2, 3)) == 1
-        return meet & (np.abs(axes @ axes.T) > STRAIGHT)
+    def partner(self) -> np.ndarray:
+        """For each member, another that goes on from it in a line through a node that is free to slide, such
+        as the middle of an X; or else itself.
+        """
+        layout = self.layout
+        along = layout.axes / layout.lengths[:, None]
+        number = {bar: member for member, bar in enumerate(self.members.tolist())}
+        partner = np.arange(len(self.members))
+        bars_at = np.bincount(layout.ends.ravel(), minlength=len(layout.nodes))
+        for node in np.flatnonzero(np.isin(bars_at, (2, 4)) & ~layout.held.any(1)):
+            bars = np.flatnonzero((layout.ends == node).any(1))
+            away = along[bars] * np.where(layout.ends[bars, 0] == node, 1, -1)[:, None]
+            opposite = away @ away.T < -STRAIGHT
+            for one, other in bars[np.argwhere(opposite)].tolist() if (opposite.sum(1) == 1).all() else ():
+                if one in number and other in number:
+                    partner[number[one]] = number[other]
+        return partner
 
     @functools.cached_property
     def stress_factors(self) -> np.ndarray | None:
@@ -246,41 +212,38 @@ class Frame(Structure):
     def stress_factors(self) -> np.ndarray | None:
         return self.model.stress_factors
 
-    def bounded_by(self, mechanisms: Iterable[Mechanism]) -> Mechanisms:
+    def bounded_by(self, mechanisms: Iterable[Mechanism], *, partners: bool = False) -> Mechanisms:
         """The frame as some of its mechanisms, which is exact in the states that they came from.
 
         Args:
             mechanisms: From `model.mechanisms`.
+            partners: Whether the loss of a member also frees the one in line with it. The result is then
+                an estimate, and no bound.
         """
-        distinct = list({_name(mechanism): mechanism for mechanism in mechanisms}.values())
-        count = max(_FEWEST_MECHANISMS, 1 << (len(distinct) - 1).bit_length())
-        padded = np.arange(count).clip(max=len(distinct) - 1)
-        if not is_traced(self.relative):
-            work = np.array([mechanism.work.sum(1) for mechanism in distinct])
-        else:
-            work = (np.array([mechanism.work for mechanism in distinct]) * self.relative).sum(2)
-        of_gravity = np.array([mechanism.case == PERMANENT for mechanism in distinct])
-        rest = work @ ~np.isin(np.arange(work.shape[1]), self.model.members)
-        rest = rest - np.where(of_gravity, 1, [mechanism.of_permanent for mechanism in distinct])
-        scale = self.scale if is_traced(self.scale) else np.asarray(self.scale)
-        scale = scale * ~of_gravity + of_gravity
-        arrays = (
-            (work[:, self.model.members].T * scale)[:, padded],
-            (rest * scale)[padded],
-            of_gravity[padded],
-        )
-        return Mechanisms(self.members, self.variables, *on_device(arrays))
+        xp = jnp if is_traced(self.relative, self.scale) else np
+        found, padded = distinct(mechanisms)
+        members, partner = self.model.members, self.model.partner
+        work = fixed = np.array([mechanism.work.sum(1) for mechanism in found])
+        if is_traced(self.relative):
+            work = (np.array([mechanism.work for mechanism in found]) * self.relative).sum(2)
+        of_gravity = np.array([mechanism.case == PERMANENT for mechanism in found])
+        rest = work @ ~np.isin(np.arange(work.shape[1]), members)
+        rest = rest - np.where(of_gravity, 1, [mechanism.of_permanent for mechanism in found])
+        terms = work[:, members]
+        partners = partners and bool((partner != np.arange(len(partner))).any())
+        if partners:  # a freed member still bends, as much as either of the two does
+            bending = np.array([mechanism.bending[members] for mechanism in found])
+            kept = np.maximum(bending, bending[:, partner]) / fixed[:, members].clip(1e-30)
+            kept = np.where(of_gravity[:, None], 1, kept.clip(max=1))
+            terms = xp.concatenate([terms * kept, terms * (1 - kept)], 1)
+        scale = xp.where(of_gravity, 1, xp.asarray(self.scale))
+        arrays = (terms.T * scale)[:, padded], (rest * scale)[padded], of_gravity[padded]
+        tied = partner.astype("int32") if partners else None
+        return Mechanisms(self.members, self.variables, *on_device((*arrays, tied)))
 
     def with_single_losses(self) -> Mechanisms:
         """Mechanisms that are exact for the intact frame and for each single loss, or better."""
         return self.every_state or self.bounded_by(self.model.single_losses)
-
-
-def _name(mechanism: Mechanism) -> tuple[bool, bytes]:
-    """The same for mechanisms that give the same bound, but for rounding."""
-    work = np.append(mechanism.work.sum(1), mechanism.of_permanent)
-    unit = 2.0 ** np.frexp(mechanism.factor or np.abs(work[work != 0]).min(initial=1))[1]
-    return mechanism.case == PERMANENT, (np.round(work / unit, 7) * unit + 0.0).tobytes()
 
 
 def _turned(layout: FrameLayout, forces: np.ndarray, angle: float) -> np.ndarray:

@@ -25,7 +25,8 @@ _SIDES_WITH_TUBES = 8
 _SIDES = 32
 _FOR_SIMPLEX = 1000  # unknowns, up to which HiGHS's simplex method is used. A moment counts three times
 EXACT = 1e-6  # the relative error that the interior-point method may leave in a capacity,
-NEARLY_EXACT = 1e-4  # and in one of the many of an assessment
+NEARLY_EXACT = 1e-4  # in one of the many of an assessment,
+ROUGH = 2e-3  # and where time is short
 _NOTHING = 1e-7  # a load factor or a deformation, in the programme's own scale
 _RIGID = 1e9  # stands for the work that it takes to stretch a rigid bar, likewise
 WAYS = np.array([0, 0, 1, 1, 1, 1, 2])  # in which each strength yields: stretching, bending or twisting
@@ -37,6 +38,7 @@ class Mechanism(NamedTuple):
     case: int
     factor: float  # at collapse; of the permanent load if the case is `PERMANENT`
     work: Float[np.ndarray, "bars 7"]  # that each strength does, or would do if its bar were not lost
+    bending: Float[np.ndarray, " bars"]  # the work that each would do if it did not stretch
     of_permanent: float  # the work of the permanent load
     node: int  # that moves most
     axial: Float[np.ndarray, " bars"]  # the forces at collapse, in the programme's own scale
@@ -191,7 +193,13 @@ class LimitAnalysis:
         node = self.node[np.argmax(np.abs(motion) * np.where(self.is_force, 1, 1e-3))]
         axial = (solution.shares * size @ self.shape[:, 0]).astype("float32")
         return Mechanism(
-            case, factor * (factor > _NOTHING) / scale, work / scale, motion @ fixed / scale, node, axial
+            case,
+            factor * (factor > _NOTHING) / scale,
+            work / scale,
+            by_way[:, 1] / scale,
+            motion @ fixed / scale,
+            node,
+            axial,
         )
 
 

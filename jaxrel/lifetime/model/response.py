@@ -20,8 +20,8 @@ from jaxrel.lifetime.model.system import System, depends_on_count, dimension, ti
 from jaxrel.observations import Condition, LoadGauge, Method, Observation, Outcome
 from jaxrel.observations.observation import NOT_FOUND
 from jaxrel.structures import Load, Structure
-from jaxrel.structures.frame import Mechanisms
 from jaxrel.structures.load import log_reached
+from jaxrel.structures.mechanisms import Mechanisms
 from jaxrel.structures.structure import scattered
 from jaxrel.variables import Marginal
 
@@ -117,6 +117,11 @@ class ResponseKernel(NamedTuple):
         """Whether only the number of lost members matters."""
         return self.code.by_count
 
+    def at_capacities(self, capacities: np.ndarray, normals: np.ndarray, year: np.ndarray) -> Response:
+        """In states of these capacities, which any scatter multiplies."""
+        known = self.with_structure(_KnownCapacity(None, self.structure.variables))._replace(members=1)
+        return known(capacities[:, None].astype(jnp.result_type(float)), normals, year)
+
     def __call__(
         self,
         lost: Bool[Any, "states members"],
@@ -133,10 +138,8 @@ class ResponseKernel(NamedTuple):
             return _respond(self.code, lost, normals, loads)
         real = jnp.result_type(float)
         count = min(_MOST_STATES, _MOST_ENTRIES >> self.members.bit_length())
-        code = self.code
-        if isinstance(code.structure, Mechanisms):  # the host does that once for each distinct state
-            lost, count = code.structure.on_host(np.asarray(lost))[:, None].astype(real), _MOST_STATES
-            code = self.with_structure(_KnownCapacity(None, code.structure.variables)).code
+        if isinstance(self.structure, Mechanisms):  # the host does that once for each distinct state
+            return self.at_capacities(self.structure.on_host(np.asarray(lost)), normals, year)
         arguments = lost, normals.astype(real), Loads(*(part.astype(real) for part in loads))
 
         def chunk(first: int, values: np.ndarray) -> np.ndarray:
@@ -149,7 +152,7 @@ class ResponseKernel(NamedTuple):
             )
 
         chunks = [
-            on_host(_respond(code, *jax.tree.map(partial(chunk, first), arguments)))
+            on_host(_respond(self.code, *jax.tree.map(partial(chunk, first), arguments)))
             for first in range(0, len(lost), count)
         ]
         return Response(*(np.concatenate(parts)[: len(lost)] for parts in zip(*chunks, strict=True)))

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxrel.core.arrays import constant, on_host
 from jaxrel.core.errors import is_traced, require
@@ -22,9 +23,9 @@ from jaxrel.lifetime.paths.drawing import drawers_of
 from jaxrel.structures import Frame
 
 # Of the coefficient of variation that is allowed. Their squares leave the rest to the load that moves.
-_FOR_THE_ENGINE = 0.75
-_FOR_THE_ENGINE_IF_LOAD_MOVES = 1 / 3
-_FOR_MECHANISMS = 0.65
+_FOR_THE_ENGINE = 0.7
+_FOR_THE_ENGINE_IF_LOAD_MOVES = 0.3
+_FOR_MECHANISMS = 0.7
 
 
 def needs_mechanisms(system: System) -> bool:
@@ -53,7 +54,7 @@ def corrected_answer(job: Job, windows: list[Window], solve: Callable[[Job], Ans
         return solve(job._replace(system=system if is_large else with_single_losses(system)))
 
     cov = job.accuracy.target_cov
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with jax.core.eval_context(), np.errstate(all="ignore"), threadpool_limits(1):
         known, key, accuracy = concrete(plain[:3], "assess")
         report = stretch(job.report, 0.7, 1)
         for_paths = job._replace(system=with_single_losses(known), key=key, accuracy=accuracy, report=report)
@@ -62,9 +63,11 @@ def corrected_answer(job: Job, windows: list[Window], solve: Callable[[Job], Ans
             found, remainder = mechanisms.learn(
                 known.structure, drawers, respond, float(cov) * _FOR_MECHANISMS
             )
-            respond = respond.with_structure(known.structure.bounded_by(found))
+            respond = respond.with_structure(known.structure.bounded_by(found, partners=True))
     if isinstance(frame := system.structure, Frame):
-        system = with_structure(system, frame.bounded_by(found) if is_large else frame.every_state)
+        system = with_structure(
+            system, frame.bounded_by(found, partners=True) if is_large else frame.every_state
+        )
     accuracy = job.accuracy._replace(
         target_cov=cov * (_FOR_THE_ENGINE_IF_LOAD_MOVES if moves else _FOR_THE_ENGINE)
     )
@@ -72,7 +75,7 @@ def corrected_answer(job: Job, windows: list[Window], solve: Callable[[Job], Ans
         job._replace(system=system, accuracy=accuracy, report=stretch(job.report, 0.4, 0.7 if moves else 1))
     )
 
-    with jax.core.eval_context(), np.errstate(all="ignore"):
+    with jax.core.eval_context(), np.errstate(all="ignore"), threadpool_limits(1):
         bands, code = on_host(concrete(answer[:2], "assess"))
         if code != Status.OK:
             return answer

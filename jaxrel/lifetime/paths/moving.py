@@ -20,7 +20,7 @@ from jaxrel.lifetime.model.record import NEVER
 from jaxrel.lifetime.model.response import ResponseKernel
 from jaxrel.lifetime.paths.drawing import PathDrawer, Paths
 
-TARGET_COV = 0.03
+TARGET_COV = 0.05
 _MOST_LIVES = 2**27  # that are drawn for all windows, at a budget of 1
 _MOST_ROUNDS = 32
 _FOR_A_GRADIENT = 2**14  # histories

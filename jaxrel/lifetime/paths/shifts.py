@@ -2,8 +2,8 @@
 
 A draw x from the posterior p is moved to y = x + d, where d is one of several shifts, taken with chance a.
 The weight of y is p(y) / sum of a p(y - d), which needs only the prior and the likelihood (Hesterberg 1995).
-Here d shifts the common factors by one of three steps, and each component by one of three of its own. Given
-the factors the components are independent, so the sum over all those shifts is a sum of three products.
+Here d shifts the common factors by one of a few steps, and each component by one of three of its own. Given
+the factors the components are independent, so the sum over all those shifts is a sum of a few products.
 """
 
 from typing import Any, NamedTuple
@@ -19,8 +19,13 @@ from scipy.special import logsumexp
 from jaxrel.core.kernel import Kernel
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
 
-STEPS = np.array([0, 0.8, 1.6])  # of the common factors, in units of their mean among the failures
+# The steps of the common factors, in units of their mean among the failures, and the chance of each.
+_STEPS = np.array([0, 0.8, 1.6])
 _OF_STEPS = np.array([0.3, 0.5, 0.2])
+# A failure often comes from one zone alone. So each of the leading factors also takes a step of its own.
+_LEADING = 6
+_OWN_STEP = 1.8
+_OF_OWN_STEPS = 0.5
 _OF_EARLY = 0.3  # of a component's shifts: the share that aims at an early loss, and not at any
 
 
@@ -33,6 +38,18 @@ class Shifts(NamedTuple):
     length: Float[np.ndarray, "3 components"]  # the first is 0
     chance: Float[np.ndarray, " components"]  # that a component is shifted
 
+    def steps(self) -> tuple[Float[np.ndarray, "steps common"], Float[np.ndarray, " steps"]]:
+        """Those of the common factors, of which the first is none; and their chances."""
+        steps = _STEPS[:, None] * self.common
+        if np.count_nonzero(self.common) < 2:
+            return steps, _OF_STEPS
+        leading = np.argsort(-np.abs(self.common))[:_LEADING]
+        own = _OWN_STEP * np.sign(self.common) * (leading[:, None] == np.arange(len(self.common)))
+        share = np.abs(self.common[leading]) / np.abs(self.common[leading]).sum()
+        return np.vstack([steps, steps[1] + own]), np.append(
+            (1 - _OF_OWN_STEPS) * _OF_STEPS, _OF_OWN_STEPS * share
+        )
+
 
 def shifted(
     model: LifetimeModel, draws: Sample, shifts: Shifts, random: np.random.Generator, *, observed: bool
@@ -41,12 +58,13 @@ def shifted(
     count = len(draws.common)
     owner = np.asarray(model.record.lives.component)
     of_components = (owner[:, None] == np.arange(len(shifts.chance))).astype("float32")
-    step = random.choice(STEPS, count, p=_OF_STEPS)
+    steps, of_each = shifts.steps()
+    step = random.choice(len(steps), count, p=of_each)
     uniform = random.random((count, len(shifts.chance)), "float32")
     level = (uniform < shifts.chance) * (1 + (uniform < _OF_EARLY * shifts.chance))
     length = np.take_along_axis(shifts.length, level, 0)
     sample = draws._replace(
-        common=draws.common + (step[:, None] * shifts.common).astype("float32"),
+        common=draws.common + steps[step].astype("float32"),
         residuals=draws.residuals + shifts.way * length[:, None, owner],
         time_invariant=draws.time_invariant + (step > 0)[:, None] * shifts.time_invariant.astype("float32"),
     )
@@ -58,8 +76,8 @@ def shifted(
         :, None
     ].astype("float32")
     of_steps = []
-    for size in STEPS:
-        common, lasting = size * shifts.common, (size > 0) * shifts.time_invariant
+    for number, common in enumerate(steps):
+        lasting = (number > 0) * shifts.time_invariant
         log_ratio = (
             sample.common @ common
             + sample.time_invariant @ lasting
@@ -76,7 +94,7 @@ def shifted(
             top = terms.max(0)
             log_product = (top + np.log(np.exp(terms - top).sum(0))).sum(1, dtype=float)
         of_steps.append(log_ratio + log_product)
-    return sample, -logsumexp(of_steps, 0, _OF_STEPS[:, None])
+    return sample, -logsumexp(of_steps, 0, of_each[:, None])
 
 
 def log_likelihoods(model: LifetimeModel, sample: Sample, back: Any = None, extra: Any = None) -> Array:

@@ -44,12 +44,13 @@ class MetStates:
         _, example, self.state = np.unique(names_of(lost), return_index=True, return_inverse=True)
         self.lost = lost[example]
 
-    def chances(self, respond: ResponseKernel, lost: Any = None) -> Float[np.ndarray, " visits"]:
-        """To fail in a year; or if these members were `lost` in each state."""
-        lost = self.lost if lost is None else lost
+    def chances(self, respond: ResponseKernel, capacities: Any = None) -> Float[np.ndarray, " visits"]:
+        """To fail in a year; by the structure, or if the states have these `capacities`."""
         if not len(self.state):
             return np.zeros(0)
-        return np.asarray(respond(lost[self.state], self._normals, self._year).chance, float)
+        if capacities is None:
+            return respond(self.lost[self.state], self._normals, self._year).chance.astype(float)
+        return respond.at_capacities(capacities[self.state], self._normals, self._year).chance.astype(float)
 
     def by_year(self, values: Float[np.ndarray, " visits"], group: Any = 0, groups: int = 1) -> np.ndarray:
         """The sums of the `values` of the visits in each year, for each `group` of them."""
