@@ -129,7 +129,7 @@ def picture(case: Case) -> "Picture | None":
     extent = np.ptp(places, axis=0).clip(1e-3 * np.ptp(places, axis=0).max())
     low = places.min(0)
     axes.set(**{f"{name}lim": (a, a + size) for name, a, size in zip("xyz", low, extent, strict=True)})
-    axes.set_box_aspect(extent, zoom=1.05)
+    axes.set_box_aspect(extent, zoom=0.88)
     axes.set_axis_off()
     figure.legend(loc="outside upper center", ncols=4, **LEGEND)
     return figure

@@ -34,6 +34,7 @@ from jaxrel.variables.vector import Values
 
 SCATTER_OF_TUBES = 0.15
 _ALL_STATES = 2**15  # states times load cases times bars, up to which every state is solved at the start
+_FEW_MEMBERS = 10  # or, in a plane frame of plain bars, so many members
 _LARGE = 2**19  # members times load cases times bars
 
 
@@ -186,7 +187,8 @@ class Frame(Structure):
         self.relative = layout.relative_strengths(bars) if differentiated else None
         self.scale = as_float(1 if intact is None else intact / unharmed[0].factor)
         self.every_state = None
-        if 2**count * len(cases) * len(bars) <= _ALL_STATES:
+        is_quick = layout.plane and count <= _FEW_MEMBERS and not layout.is_tube.any()
+        if is_quick or 2**count * len(cases) * len(bars) <= _ALL_STATES:
             states = np.arange(2**count)[:, None] >> np.arange(count) & 1 == 1
             self.every_state = self.bounded_by(
                 m for state in states for m in self.model.mechanisms(state)[:1]

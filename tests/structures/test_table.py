@@ -68,3 +68,16 @@ def test_a_table_that_cannot_be_is_refused():
         rel.CapacityTable({(): 2}, members={"a": [1]}, unlisted="prodcut")
     with pytest.raises(rel.InputError, match="may have 2,000 members, not 2,001"):
         rel.CapacityTable({(): 2}, members={m: [m] for m in range(2001)})
+
+
+@pytest.mark.parametrize("count", [12, 40])
+@pytest.mark.parametrize("power", [0, 1.5])
+def test_the_fitted_rule_learns_how_much_losses_add_up(count, power):
+    ratio = np.linspace(0.88, 0.95, count)
+    true = lambda state: 100 * ratio[min(state)] * ratio[sorted(state)[1:]].prod() ** power
+    pairs = list(itertools.combinations(range(11), 2))
+    listed = {(): 100} | {state: true(state) for state in [*((m,) for m in range(11)), *pairs[:-1]]}
+    table = rel.CapacityTable(listed, members={m: [m] for m in range(count)}, unlisted="fitted")
+    capacity = lambda *state: float(table.capacity(np.isin(np.arange(count), state), {}))
+    assert capacity(*pairs[-1]) == pytest.approx(true(pairs[-1]), rel=0.01) and table.error_of_rule < 0.1
+    assert capacity(11) == pytest.approx(88)

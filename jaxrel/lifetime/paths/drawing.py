@@ -173,6 +173,8 @@ class PathDrawer:
         )
         self.slower = slope / (slope**2).sum(0).clip(1e-2)
         self.origin = origin
+        typical = np.median(self._ages(probe).clip(*_AGES), 0)
+        self._never = typical / typical[:, :1] * _AGES[1] ** 1.5  # lives of the usual pace that do not fail
 
     def _set(
         self, common: np.ndarray, time_invariant: np.ndarray, way: np.ndarray, chance: np.ndarray
@@ -249,8 +251,7 @@ class PathDrawer:
         assert self.neighbours is not None
         others = ages.copy()
         of_found = np.isin(self.owner, self.owner[list(self.found)])
-        typical = np.median(self._ages(self._probe)[:, of_found].clip(*_AGES), 0)
-        others[:, of_found] = typical / typical[:, :1] * _AGES[1] ** 1.5
+        others[:, of_found] = self._never[of_found]
         extra = cascade(self.neighbours, others, stops)[1]
         residuals = sample.residuals.copy()
         variable = np.arange(residuals.shape[1])
