@@ -1,6 +1,6 @@
 """`assess` on a space truss against brute force, and `analyse_states` on the jacket of the OC4 kind.
 
-    python -m benchmarks.frames truss | states
+python -m benchmarks.frames truss | states
 """
 
 import sys
@@ -29,7 +29,9 @@ def truss():
     intact = collapse_load(model, np.zeros(count, bool))
     load = stats.gumbel_r(0.25 * intact, 0.06 * intact)
     left, fall = drawn(random, count, LOG_STRESS, SAMPLES)
-    states, times = np.unique(np.packbits(left - fall * YEARS <= 20**-0.5, axis=1), axis=0, return_counts=True)
+    states, times = np.unique(
+        np.packbits(left - fall * YEARS <= 20**-0.5, axis=1), axis=0, return_counts=True
+    )
     states = np.unpackbits(states, axis=1, count=count) > 0
     aim = times * states.sum(1).clip(1, 4)
     chance = (SOLVES * aim / aim.sum()).clip(max=1)
@@ -38,7 +40,9 @@ def truss():
     times, chance = times[chosen], chance[chosen]
     error = np.sqrt((fails**2 * times / chance + (fails * times / chance) ** 2 * (1 - chance)).sum())
     print(f"brute force: {(fails * times / chance).sum():.3e} +- {2 * error:.1e}, from {chosen.sum()} solves")
-    system = rel.System(cracks(count, LOG_STRESS), frame, rel.Gumbel(mean=load.mean(), std=load.std()), years=YEARS)
+    system = rel.System(
+        cracks(count, LOG_STRESS), frame, rel.Gumbel(mean=load.mean(), std=load.std()), years=YEARS
+    )
     for seed in range(3):
         print("assess:", rel.assess(system, key=jax.random.key(seed), target_cov=0.03).annual[-1], flush=True)
 
@@ -47,7 +51,9 @@ def states():
     """Over 40 years, in the last of which most of the probability comes from damaged states."""
     example = rel.examples.load("oc4-jacket").system
     frame, names, key = example.structure, example.member_names, jax.random.key(0)
-    system = lambda structure: rel.System(example.components, structure, example.load, years=40, redistribution=False)
+    system = lambda structure: rel.System(
+        example.components, structure, example.load, years=40, redistribution=False
+    )
     solver = lambda lost: frame.model.loads(np.isin(names, lost))
     table = rel.CapacityTable({(): solver(())}, members=dict(frame.members), unlisted="fitted", scatter=0.15)
     filled, wanted = rel.analyse_states(system(table), solver, key=key)

@@ -17,7 +17,7 @@ from jaxrel.core.errors import InputError
 from jaxrel.core.figures import BLUE
 from jaxrel.files.exports.bundle import case_files, zipped
 from jaxrel.files.exports.rows import observations_as_csv
-from jaxrel.report import findings, ranking
+from jaxrel.report import findings, fleet, ranking, unrepaired
 from jaxrel.report.page import report
 from jaxrel.report.wording import when, year_cell
 
@@ -184,7 +184,10 @@ class Page:
             self._findings()
             self.show_year()
             axes = {"prior": prior, "target_beta": case.target_beta, "commissioned": case.commissioned}
-            await self.chart.show(None if result is None else partial(result.plot, case.target_on, **axes))
+            draw = result and partial(result.plot, case.target_on, **axes)
+            await self.chart.show(
+                partial(fleet.plot, case, result) if result and fleet.is_fleet(case) else draw
+            )
             await self.show_component()
         if self._changed("plan", workspace.plan):
             with self.boxes["Plan"].clear():
@@ -204,7 +207,9 @@ class Page:
             self.verdict.text = findings.verdict(case, result).text
             self.dependence.text = f"{findings.if_weakest(case)} {case.dependence or ''}".strip()
             self.doubts.text = findings.without_folder(case, "\n".join(findings.doubts(case, result)))
-            blocks(ranking.what_is_due(case, result, ranked, datetime.date.today()))
+            blocks(
+                [*unrepaired.account(case), *ranking.what_is_due(case, result, ranked, datetime.date.today())]
+            )
 
     def _new_system(self) -> None:
         workspace = self.workspace
@@ -246,7 +251,7 @@ class Page:
             and self.workspace.smooth
         ):
             self.reading.text = findings.survived(case)
-        elif result is not None:
+        elif result is not None and not fleet.is_fleet(case):
             annual = {name: np.asarray(values)[year - 1] for name, values in result.annual.to_dict().items()}
             self.reading.text = (
                 "Year {year}: annual failure probability {probability:.3e} "

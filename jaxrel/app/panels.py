@@ -15,7 +15,7 @@ from jaxrel.core.storage import MAX_BYTES
 from jaxrel.files.tables.text import Source, decode
 from jaxrel.observations import Observation
 from jaxrel.observations.observation import FINDINGS, RESULTS, WITH_VALUE
-from jaxrel.report import findings, plans, ranking
+from jaxrel.report import findings, fleet, plans, ranking
 
 _COLUMNS = "year", "component", "method", "result", "value"
 _UNNAMED = "(no name)"  # the repair that renews only the initial defect
@@ -88,11 +88,18 @@ class RankingTable:
         if ranked is None:
             self.table.rows = []
             return
-        self.kind.visible = bool(ranked.members)
-        if not ranked.members:
+        case, result = self.workspace.assessed, self.workspace.result
+        is_fleet = fleet.is_fleet(case)
+        if is_fleet != (self.kind.options["member"] == "assets"):
+            kinds = {"component": "components", "member": "assets" if is_fleet else "members"}
+            self.kind.set_options(kinds, value="member" if is_fleet else "component")
+        self.kind.visible = bool(ranked.members) or is_fleet
+        if not self.kind.visible:
             self.kind.value = "component"
         parts = ranked.members if self.kind.value == "member" else ranked.components
-        header, rows = ranking.full_table(self.workspace.assessed, self.kind.value, parts)
+        header, rows = ranking.full_table(case, self.kind.value, parts)
+        if is_fleet and self.kind.value == "member" and result is not None:
+            header, rows = fleet.table(case, result)
         self.table.columns = [
             {"name": str(k), "field": str(k), "label": title, "align": "left"}
             for k, title in enumerate(header)

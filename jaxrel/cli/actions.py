@@ -33,7 +33,7 @@ from jaxrel.lifetime.doubts import record_doubts
 from jaxrel.lifetime.model.checks import all_checked, checked_observations
 from jaxrel.lifetime.pushovers import states_to_analyse
 from jaxrel.lifetime.result import checked_target_beta
-from jaxrel.report import plans
+from jaxrel.report import fleet, plans, unrepaired
 from jaxrel.report.findings import discounted_risk, prior_of
 
 
@@ -139,6 +139,9 @@ def run(
     content = result.to_dict() | {"discounted_risk": discounted_risk(loaded, result)}
     if loaded.weakest is not None and loaded.weakest.status == Status.OK:
         content["due_if_unlisted_are_weakest"] = loaded.weakest.due["structure"]
+    content["open_findings"] = unrepaired.as_json(loaded)
+    if fleet.is_fleet(loaded):
+        content["assets"] = fleet.as_json(loaded, result)
     content["warnings"] = [*reading_doubts(loaded), *result.warnings]
     _deliver(content, loaded, seed, as_json, out, lambda: assessment_as_csv(result))
     if report is not None:
@@ -178,7 +181,11 @@ def plan(
         raise InputError(
             f"{case}: a plan needs a [costs] table, with campaign, inspection, repair and failure"
         )
-    options: dict[str, Any] = plans.arguments(loaded, min_beta, budget) | {"now": now, "effort": effort}
+    options: dict[str, Any] = plans.arguments(loaded, min_beta, budget) | {
+        "now": now,
+        "fixed": fixed,
+        "effort": effort,
+    }
     key = jax.random.key(seed)
     with _progress("Assessing") as progress:
         loaded = governing(loaded, key=key, progress=progress)

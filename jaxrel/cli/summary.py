@@ -7,10 +7,12 @@ from rich.table import Table
 from jaxrel.files import Case
 from jaxrel.lifetime import Assessment
 from jaxrel.planning import Plan
-from jaxrel.report import findings, plans, ranking
+from jaxrel.report import findings, fleet, plans, ranking, unrepaired
 from jaxrel.report.wording import Rows
 
 _PARTS_SHOWN = 5
+_ASSETS_SHOWN = 10
+_TEXTS = "components", "what", "finding", "the plan", "why", "first for", "what follows"  # columns
 _UNBOUNDED = 10**6  # characters in a line
 
 
@@ -23,9 +25,7 @@ def _show(*parts: str | Rows | None) -> None:
             continue
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
         for column in part[0]:
-            table.add_column(
-                column, justify="left" if column in ("components", "what") else "right", overflow="fold"
-            )
+            table.add_column(column, justify="left" if column in _TEXTS else "right", overflow="fold")
         for row in part[1]:
             table.add_row(*row)
         # Less space between the columns is better than a word or a number that is cut in two.
@@ -34,17 +34,24 @@ def _show(*parts: str | Rows | None) -> None:
         console.print(table)
 
 
+def _curves(case: Case, result: Assessment) -> list[str | Rows]:
+    if not fleet.is_fleet(case):
+        return [findings.years_left_out(case, result), findings.by_year(case, result)]
+    header, rows = fleet.table(case, result)
+    return [f"The assets that need attention first, of {len(rows):,}:", (header, rows[:_ASSETS_SHOWN])]
+
+
 def print_assessment(case: Case, result: Assessment) -> None:
     ranked = ranking.rank(case, result)
-    members = ranked.members[:_PARTS_SHOWN]
+    members = [] if fleet.is_fleet(case) else ranked.members[:_PARTS_SHOWN]
     _show(
         case.name,
         findings.tables_read(case),
         *map(repr, case.calibrations),
         findings.method(case, result),
-        findings.years_left_out(case, result),
-        findings.by_year(case, result),
+        *_curves(case, result),
         findings.verdict(case, result).text,
+        *unrepaired.account(case),
         findings.if_weakest(case),
         case.dependence,
         ranking.due_dates(case, result, ranked),

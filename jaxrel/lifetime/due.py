@@ -35,7 +35,7 @@ def due_years(
     lost = np.concatenate([chances.members, chances.components])
     measure = lost[:, now:]
     if target_on == "hazard" and now < system.years:
-        before = np.column_stack([_lost_after_repairs(system, observations, chances), measure[:, :-1]])
+        before = np.column_stack([lost_after_repairs(system, observations, chances), measure[:, :-1]])
         with np.errstate(divide="ignore", invalid="ignore"):
             measure = np.where(before < 1 - 1e-6, (measure - before) / (1 - before), 1)
     missed = np.concatenate([chances.structure[None, now:], measure]) * consequence[:, None] > target
@@ -43,7 +43,7 @@ def due_years(
     return np.where(missed.any(1), now + first, NOT_DUE).astype("int32")
 
 
-def _lost_after_repairs(system: System, observations: Sequence[Observation], chances: Chances) -> np.ndarray:
+def lost_after_repairs(system: System, observations: Sequence[Observation], chances: Chances) -> np.ndarray:
     """For members, then components: the chance to be lost once the record's last repairs are done.
 
     For a member that is a lower bound, which errs towards an early inspection.

@@ -179,7 +179,7 @@ class _Alarm(Strategy):
     monitor: Monitoring
     system: System
 
-    def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
+    def _inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
         failed = any_in_members(self.system, whole.failed) if self.monitor.counts_members else whole.failed
         log_none = jax.vmap(self.monitor.log_none, -1)(whole._replace(failed=failed))
         alarm = jax.random.uniform(key, log_none.shape, jnp.float32) >= jnp.exp(log_none)

@@ -5,7 +5,7 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -23,6 +23,7 @@ from jaxrel.lifetime.result import INDEX_NAMES, index_of, probability_of
 from jaxrel.observations import StrainGauge
 from jaxrel.observations.measurement import is_gauge
 from jaxrel.planning import Costs
+from jaxrel.report import fleet
 from jaxrel.report.wording import Rows, amount, chance_cell, counted, span, when, year_cell
 from jaxrel.variables import Marginal
 
@@ -50,6 +51,9 @@ def verdict(case: Case, result: Assessment) -> Verdict:
             None,
             None,
         )
+    if fleet.is_fleet(case):
+        text, first = fleet.verdict(case, result, index)
+        return Verdict(text, first, None if target is None else first is None)
     ahead = f"After the record, which ends in {when(case, now)}, the" if now else "The"
     advice = _accumulation(case, result)
     if target is None:
@@ -200,8 +204,15 @@ def campaign_evidence(case: Case, result: Assessment) -> str:
     return f"Evidence of each campaign, given those before: {earlier}{', '.join(listed[-_YEARS_SHOWN:])}."
 
 
-def _first_failure(hazard: Any) -> np.ndarray:
-    """The chance that the first failure comes in each of these years."""
+def _failures(case: Case, result: Assessment, end: str = "probability") -> np.ndarray:
+    """The chance that the failure comes in each year after the record, or an `end` of its interval.
+
+    For a fleet it is the number of assets that are expected to fail.
+    """
+    if fleet.is_fleet(case):
+        assets = fleet.curves(case, result)
+        return (assets.fails + {"lower": -1, "upper": 1}.get(end, 0) * assets.reach).clip(0).sum(0)
+    hazard = result.hazard.to_dict()[end][last_year(case.observations) :]
     failed = -np.expm1(np.cumsum(np.log1p(-np.clip(hazard, 0, 1 - 1e-16))))
     return np.diff(failed, prepend=0)
 
@@ -220,9 +231,8 @@ def discounted_risk(case: Case, result: Assessment) -> dict[str, float] | None:
     if case.costs is None or now == case.system.years:
         return None
     cost = _discounted_failure(case.costs, case.system.years - now)
-    hazard = result.hazard.to_dict()
     ends = {"mean": "probability", "lower": "lower", "upper": "upper"}
-    risk = {name: float(_first_failure(hazard[end][now:]) @ cost) for name, end in ends.items()}
+    risk = {name: float(_failures(case, result, end) @ cost) for name, end in ends.items()}
     return risk | {"at_year": now}
 
 
@@ -243,7 +253,7 @@ def risk_in_money(case: Case, result: Assessment) -> list[str | Rows]:
         return [
             "The case gives no costs, so the risk has no price." if left else "No year of the life is left."
         ]
-    chance = _first_failure(result.hazard.to_dict()["probability"][now:])
+    chance = _failures(case, result)
     risks = chance * _discounted_failure(case.costs, left)
     step = math.ceil(left / _YEARS_SHOWN)
     rows = [
@@ -260,7 +270,15 @@ def risk_in_money(case: Case, result: Assessment) -> list[str | Rows]:
         f"A failure costs {float(case.costs.failure):,.10g}. Costs are discounted at "
         f"{100 * float(case.costs.discount_rate):.3g} % a year to the end of {when(case, now)}, when the "
         "structure is taken to stand.",
-        (("years", "chance of the first failure", "discounted risk", "sum so far"), rows),
+        (
+            (
+                "years",
+                "failures to expect" if fleet.is_fleet(case) else "chance of the first failure",
+                "discounted risk",
+                "sum so far",
+            ),
+            rows,
+        ),
     ]
 
 

@@ -21,7 +21,7 @@ from jaxrel.lifetime.model.components import MAX_COMPONENTS
 from jaxrel.lifetime.model.record import last_year
 from jaxrel.lifetime.result import index_of, probability_of
 from jaxrel.planning import Plan
-from jaxrel.report import assumptions, findings, frames, plans, ranking
+from jaxrel.report import assumptions, findings, fleet, frames, plans, ranking, unrepaired
 from jaxrel.report.wording import amount, in_full, span, when, year_cell
 
 TEMPLATES = jinja2.Environment(
@@ -59,16 +59,26 @@ def report(
 ) -> bytes:
     """`seed` and `budget` are those that gave the `result`; `plan_options` the flags of `jaxrel plan`."""
     today = datetime.date.today()
-    commands = [_run_command(result, seed, budget)]
+    until = [f"--until={case.system.years}"] * (case.system.years > case.context.years)
+    commands = [" ".join([_run_command(result, seed, budget), *until])]
     doubts = [*findings.doubts(case, result), *(f"Warning: {doubt}." for doubt in plan_doubts)]
     if plan is not None:
         given = [f"{flag}={value}" for flag, value in (plan_options or {}).items() if value is not None]
-        commands.append(shlex.join(["jaxrel", "plan", "case.toml", *given, "--seed", str(seed)]))
+        given += ["--fixed"] * ("fixed" not in plan.baselines)
+        commands.append(shlex.join(["jaxrel", "plan", "case.toml", *until, *given, "--seed", str(seed)]))
         doubts += [plan.complaint] if plan.complaint else []
     files = case_files(case)
     footer = f"{case.name[:_FOOTER_NAME]} · revision {revision} · {today}"
     page = TEMPLATES.get_template("page.html").render(
-        {"findings": findings, "ranking": ranking, "plans": plans, "frames": frames, "jax": jax},
+        {
+            "findings": findings,
+            "ranking": ranking,
+            "plans": plans,
+            "fleet": fleet,
+            "unrepaired": unrepaired,
+            "frames": frames,
+            "jax": jax,
+        },
         case=case,
         result=result,
         prior=prior,
@@ -102,7 +112,13 @@ def _headline(case: Case, result: Assessment) -> list[tuple[str, str, str]]:
     cells = []
     if (target := case.target_beta) is not None:
         cells.append((f"Target on the {measure}", f"{probability_of(target):.2e}", f"index {target:g}"))
-    for place in dict.fromkeys([now, worst]):
+    if fleet.is_fleet(case):
+        by_year = fleet.curves(case, result).measure(case.target_on).T
+        for place in dict.fromkeys([0, int(by_year.max(1).argmax())]) if len(by_year) else ():
+            value, name = by_year[place].max(), result.member_names[by_year[place].argmax()]
+            title = f"Highest {measure} of an asset in {when(case, now + place + 1)}"
+            cells.append((title, f"{value:.2e}", f"index {index_of(value):.2f}\n{name}"))
+    for place in () if fleet.is_fleet(case) else dict.fromkeys([now, worst]):
         value, lower, upper = (chances[name][place] for name in ("probability", "lower", "upper"))
         title = f"{measure.capitalize()}{' at its largest,' * (place > now)} in {when(case, place + 1)}"
         if value > 0:

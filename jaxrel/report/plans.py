@@ -1,13 +1,20 @@
 """A plan in the words and rows that the terminal, the report and the app share."""
 
+from decimal import ROUND_FLOOR, Context
 from typing import Any
 
+import numpy as np
+
+from jaxrel.core.errors import first_few
 from jaxrel.files import Case
 from jaxrel.files.case.reader import check_methods
 from jaxrel.lifetime.model.mending import is_shallow
+from jaxrel.lifetime.result import probability_of
 from jaxrel.planning import Cost, Plan
-from jaxrel.report.wording import Rows, amount, counted, when, year_cell
+from jaxrel.report import rules, unrepaired
+from jaxrel.report.wording import Rows, amount, chance_cell, counted, when, year_cell
 
+_NOTHING = "No inspection is worth its cost."
 _COST_DIGITS = 4  # plans and baselines may differ by less than a hundredth
 
 
@@ -33,20 +40,119 @@ def as_json(case: Case, plan: Plan) -> dict[str, Any]:
     content: dict[str, Any] = plan.to_dict() | {"keeps_target": keeps_target(case, plan.cost)}
     for name, cost in plan.baselines.items():
         content["baselines"][name]["keeps_target"] = keeps_target(case, cost)
-    return content
+    for name, year in zip(plan.asset_names, _last_years(case, plan), strict=False):
+        content["assets"][name]["last_year"] = year
+    for name in plan.extension or ():
+        content["extension"][name]["worth"] = _worth(case, plan, name)
+    return content | {"open_findings": unrepaired.as_json(case)}
 
 
 def account(case: Case, plan: Plan) -> list[str | Rows]:
     """All that is said of a plan, in order. Its `complaint` is a warning, which each shows in its own way."""
+    whole = "every asset" if plan.asset_names else "the structure"
     return [
         f"From {when(case, plan.now + 1)}, given {counted(len(case.observations), 'observation')} "
-        "and that the structure stands.",
-        campaigns(case, plan) if plan.inspections else "No inspection is worth its cost.",
-        *_beyond_repair(case, plan),
+        f"and that {whole} stands.",
+        *unrepaired.account(case, plan),
+        *_at_once(plan),
+        *(_reacting(case, plan) if plan.reacts else _fixed(case, plan)),
         f"Expected costs, discounted to {when(case, plan.now)}:",
         costs(case, plan),
-        f"{_on_target(case, plan)} {saving(plan)}".strip(),
+        f"{_on_target(case, plan)} {saving(plan)} {_certificate(plan)}".strip(),
+        *_assets(case, plan),
     ]
+
+
+def _at_once(plan: Plan) -> list[str | Rows]:
+    grouped: dict[tuple[str, str], list[str]] = {}
+    for action in plan.actions:
+        grouped.setdefault((action.action, action.reason), []).append(action.component)
+    rows = [(action, ", ".join(names), reason) for (action, reason), names in grouped.items()]
+    return ["Do now:", (("action", "components", "why"), rows)] if rows else []
+
+
+def _fixed(case: Case, plan: Plan) -> list[str | Rows]:
+    return [campaigns(case, plan), *_beyond_repair(case, plan)] if plan.inspections else [_NOTHING]
+
+
+def _reacting(case: Case, plan: Plan) -> list[str | Rows]:
+    assert plan.rules is not None
+    if not plan.rules.steps:
+        return [_NOTHING]
+    grouped: dict[tuple[int, str], list[str]] = {}
+    for name in plan.rules.first:
+        for step in plan.rules.if_nothing_is_found(name):
+            grouped.setdefault((step.year, step.action), []).append(name)
+
+    def listed(names: list[str]) -> str:
+        return f"all {len(names)}" if 1 < len(names) == len(plan.components) else ", ".join(names)
+
+    rows = [
+        (year_cell(case, year), action, listed(names)) for (year, action), names in sorted(grouped.items())
+    ]
+    return [
+        "If nothing is found:",
+        (("year", "action", "components"), rows),
+        "The rules. Each component begins with its first step, and goes on by its own results:",
+        rules.table(case, plan.rules),
+        *rules.alerts(case, plan.rules),
+    ]
+
+
+def _certificate(plan: Plan) -> str:
+    if plan.lower_bound is None:
+        return ""
+    # Rounded down, so that the figure is still a bound.
+    least = amount(float(Context(_COST_DIGITS - 1, ROUND_FLOOR).create_decimal(plan.lower_bound)))
+    return f"No plan{' within the target' * (plan.min_beta is not None)} can cost less than {least}."
+
+
+def _last_years(case: Case, plan: Plan) -> list[int | None]:
+    """For each asset of a fleet, the year before the first in which the plan leaves it below the target."""
+    if plan.cost.by_asset is None or case.target_beta is None:
+        return [None] * len(plan.asset_names)
+    within = np.asarray(plan.cost.by_asset[case.target_on].log_probability) <= np.log(
+        probability_of(case.target_beta)
+    )
+    return (plan.now + within.cumprod(1).sum(1)).tolist()
+
+
+def _design_end(case: Case, plan: Plan) -> int:
+    """Where an extension begins: at the end of the case's own years with `--until`, and otherwise now."""
+    return max(case.context.years, plan.now) if case.system.years > case.context.years else plan.now
+
+
+def _worth(case: Case, plan: Plan, name: str) -> float:
+    assert plan.extension is not None
+    best, values = plan.extension[name]
+    return values[best - plan.now] - values[_design_end(case, plan) - plan.now]
+
+
+def _assets(case: Case, plan: Plan) -> list[str | Rows]:
+    """How a fleet's assets fare under the plan, from the worst; and how long each is worth keeping."""
+    names = plan.asset_names or list(plan.extension or ())
+    columns: dict[str, list[str]] = {"asset": list(names)}
+    order = np.arange(len(names))
+    if plan.cost.by_asset is not None:
+        highest = np.exp(np.asarray(plan.cost.by_asset["hazard"].log_probability, float)).max(1)
+        order = np.argsort([-float(f"{hazard:.2e}") for hazard in highest], kind="stable")
+        columns["highest hazard"] = list(map(chance_cell, highest))
+        if case.target_beta is not None:
+            columns["last year within the target"] = [
+                year_cell(case, year or 0) for year in _last_years(case, plan)
+            ]
+    said = []
+    if plan.extension is not None:
+        worth = [_worth(case, plan, name) for name in names]
+        columns["best year to stop"] = [year_cell(case, plan.extension[name].best_year) for name in names]
+        columns["worth"] = list(map(amount, worth))
+        end = _design_end(case, plan)
+        said = [
+            f"Against stopping {'now' if end == plan.now else f'at the end of {when(case, end)}'}, service until "
+            f"the best year is worth {amount(sum(worth))}, after the plan's costs and the risk."
+        ]
+    rows = list(zip(*columns.values(), strict=True))
+    return [*said, (tuple(columns), [rows[row] for row in order])] if rows else []
 
 
 def _beyond_repair(case: Case, plan: Plan) -> list[str]:
@@ -76,30 +182,31 @@ def _on_target(case: Case, plan: Plan) -> str:
     if keeps is None:
         return ""
     if keeps:
-        return f"The plan keeps the target of {case.target_beta:g}, on average over what it may find."
+        return f"The plan keeps the target of {case.target_beta:g}{' for each asset' * bool(plan.asset_names)}, on average over what it may find."
     return f"The plan BREAKS the target of {case.target_beta:g}."
 
 
 def in_a_line(case: Case, plan: Plan) -> str:
     """For the report's first page."""
     years = [row.year for row in plan.inspections]
-    cost = f"Its expected cost, with the risk that remains, is {amount(plan.cost.mean)}."
     what = "The plan has no inspection."
     if years:
         first = counted(years.count(min(years)), "inspection")
-        count = counted(len(set(years)), "campaign")
+        count = counted(len(set(years)), "campaign") + ", if nothing is found" * plan.reacts
         what = f"The plan has {count}, and begins with {first} in {when(case, min(years))}."
-    return f"{what} {cost} {_on_target(case, plan)}".strip()
+    at_once = first_few([f"{action.action} of {action.component}" for action in plan.actions])
+    cost = f"Its expected cost, with the risk that remains, is {amount(plan.cost.mean)}."
+    return f"{f'Do now: {at_once}. ' * bool(plan.actions)}{what} {cost} {_on_target(case, plan)}".strip()
 
 
 def campaigns(case: Case, plan: Plan) -> Rows:
     grouped: dict[tuple[int, str], list[str]] = {}
     for row in plan.inspections:
         grouped.setdefault((row.year, row.method), []).append(row.component)
-    rules = {method: f"from {threshold:.3g}" for method, threshold in plan.thresholds.items()}
+    limits = {method: f"from {threshold:.3g}" for method, threshold in plan.thresholds.items()}
     kind = "" if plan.schedule.repair is None else f"{plan.schedule.repair} "
     return ("year", "method", "repair", "components"), [
-        (year_cell(case, year), method, kind + rules.get(method, "if found"), ", ".join(parts))
+        (year_cell(case, year), method, kind + limits.get(method, "if found"), ", ".join(parts))
         for (year, method), parts in grouped.items()
     ]
 

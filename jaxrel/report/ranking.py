@@ -12,7 +12,9 @@ from jaxrel.files import Case
 from jaxrel.lifetime import Assessment, Band
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.record import last_year
+from jaxrel.observations.measurement import is_gauge
 from jaxrel.observations.observation import FINDINGS
+from jaxrel.report import fleet, unrepaired
 from jaxrel.report.wording import Rows, chance_cell, counted, when, year_cell
 
 _DATES_SHOWN = 6  # with the structure's row and the later ones, they fit on the report's first page
@@ -32,9 +34,10 @@ class Ranking(NamedTuple):
 
 
 def rank(case: Case, result: Assessment) -> Ranking:
-    """First those that are due first; among equals, those that add most to the last year's probability."""
+    """Open findings, and then those that are due first; among equals, those that add most to the risk."""
     chances = np.asarray(chances_with_one_lost(case.system))
     due = result.due
+    found = unrepaired.marked(case)
 
     def ranked(band: Band, years: dict[str, int | None], alone: np.ndarray) -> list[RankedPart]:
         failed = np.exp(np.asarray(band.log_probability, float))[:, -1]
@@ -44,7 +47,8 @@ def rank(case: Case, result: Assessment) -> Ranking:
     def urgency(part: RankedPart) -> tuple[float, float, float]:
         # To the digits that are shown: parts that are alike then keep their order, whatever the noise.
         failed = float(f"{part.failed:.2e}")
-        return math.inf if part.due is None else part.due, failed * (chances[0] - part.alone), -failed
+        due = math.inf if part.due is None else part.due
+        return -1 if part.name in found else due, failed * (chances[0] - part.alone), -failed
 
     components = ranked(result.all_components, due["components"], of_components(case.system, chances))
     if all(len(parts) == 1 for parts in case.system.member_components):
@@ -61,10 +65,10 @@ def _due_cell(case: Case, year: int | None) -> str:
 
 
 def due_of_component(case: Case, result: Assessment, name: str) -> str:
-    """As a sentence; none without a target."""
+    """As a sentence; none without a target. An open finding comes before any date."""
     year = result.due["components"][name]
-    if case.target_beta is None:
-        return ""
+    if (finding := unrepaired.of_component(case, name)) or case.target_beta is None:
+        return finding and f"{finding} The plan says what to do about it."
     if year is None:
         return f"{name} is not due on its own within the life."
     now = year == last_year(case.observations)
@@ -76,8 +80,13 @@ def table(case: Case, kind: str, parts: Sequence[RankedPart]) -> Rows:
     with_due = case.target_beta is not None
     cells = {year: _due_cell(case, year) for year in {part.due for part in parts}}
     failed = f"has failed by {when(case, case.system.years)}"
+    found = unrepaired.marked(case)
+
+    def due(part: RankedPart) -> str:
+        return cells[part.due] if part.name not in found or cells[part.due] == "now" else "open finding"
+
     return (kind, *["due"] * with_due, failed, "annual, if it alone is lost"), [
-        (part.name, *[cells[part.due]] * with_due, chance_cell(part.failed), chance_cell(part.alone))
+        (part.name, *[due(part)] * with_due, chance_cell(part.failed), chance_cell(part.alone))
         for part in parts
     ]
 
@@ -88,7 +97,8 @@ def full_table(case: Case, kind: str, parts: Sequence[RankedPart]) -> Rows:
     numbered = [(str(number), *row) for number, row in enumerate(rows, 1)]
     latest: dict[str, int] = {}
     for row in case.observations:
-        if row.component is not None and row.result in FINDINGS:
+        is_inspection = row.result in FINDINGS and not is_gauge(case.system.methods.get(row.method or ""))
+        if row.component is not None and is_inspection:
             latest[str(row.component)] = max(row.year, latest.get(str(row.component), 0))
     if kind != "component" or not latest:
         return ("rank", *header), numbered
@@ -130,9 +140,12 @@ def _overdue(case: Case, result: Assessment, today: datetime.date) -> str:
 def due_dates(case: Case, result: Assessment, ranking: Ranking) -> Rows | None:
     """What falls due in each year, the earliest first. None if nothing does."""
     by_year: dict[int, list[str]] = {}
-    if (structure := result.due["structure"]) is not None:
+    is_fleet = fleet.is_fleet(case)
+    if (structure := None if is_fleet else result.due["structure"]) is not None:
         by_year[structure] = ["the structure"]
-    kinds = ("member", ranking.members), ("component", ranking.components)
+    kinds = [("member", ranking.members), ("component", ranking.components)]
+    if is_fleet:
+        kinds = [("asset", ranking.members or ranking.components)]
     for kind, parts in kinds:
         for year in {part.due for part in parts if part.due is not None}:
             names = [part.name for part in parts if part.due == year]
@@ -156,7 +169,7 @@ def where_to_begin(case: Case, result: Assessment, ranking: Ranking) -> str:
     """What the dates leave unsaid: parts that each keep their target may miss the structure's together."""
     if case.target_beta is None:
         return "The case sets no target, so nothing has a due date."
-    structure = result.due["structure"]
+    structure = None if fleet.is_fleet(case) else result.due["structure"]
     first = min((part.due for part in ranking.components if part.due is not None), default=None)
     if structure is None:
         nothing = first is None and all(part.due is None for part in ranking.members)

@@ -13,8 +13,8 @@ from jaxrel.structures.structure import Members
 class Fleet(KOutOfN):
     """A fleet, such as a wind farm. Each member is an asset that fails with any of its components.
 
-    A target, and the cost of a failure, apply to each asset. An assessment has their hazards as `assets`, and
-    its other curves are those of the first failure of any.
+    A target, and the cost of a failure, apply to each asset. In an assessment the assets are the `members`,
+    and the structure's curves are those of the first failure of any.
 
     Args:
         count: How many assets it has.

@@ -100,7 +100,10 @@ def tripod(strength_of_c):
     tubes = {"a": (0.5, 0.012, 355e6), "b": (0.5, 0.012, 355e6), "c": (0.6, 0.014, strength_of_c)}
     return rel.Frame(
         nodes={"top": (0, 0, 8), "A": (5, 0, 0), "B": (-3, 4, 0), "C": (-3, -4, 0)},
-        bars={n: rel.Tube(n.upper(), "top", diameter=d, thickness=t, yield_strength=f) for n, (d, t, f) in tubes.items()},
+        bars={
+            n: rel.Tube(n.upper(), "top", diameter=d, thickness=t, yield_strength=f)
+            for n, (d, t, f) in tubes.items()
+        },
         supports={"A": "fixed", "B": "fixed", "C": "pinned"},
         load=[{"top": (1e3, 0, -100)}, {"top": (0, 1e3, -100)}],
         members={"a": ["a"], "b": ["b"]},
@@ -120,7 +123,9 @@ def test_a_frame_from_files_is_that_of_python_and_its_load_moves(write, structur
 
 
 def test_interface_joints_move_as_one(write):
-    locked = SUBDYN.replace("   1   NInterf", "   2   NInterf").replace("   1  1 1 1 1 1 1\n", "   1  1 1 1 1 1 1\n   2  1 1 1 1 1 1\n")
+    locked = SUBDYN.replace("   1   NInterf", "   2   NInterf").replace(
+        "   1  1 1 1 1 1 1\n", "   1  1 1 1 1 1 1\n   2  1 1 1 1 1 1\n"
+    )
     frame = rel.read_case(write(FROM_SUBDYN, **{"tripod.dat": locked})).system.structure
     assert frame.model.layout.bars[3:] == ["TP-1", "TP-2"]
     assert frame.model.intact[0].factor > 100 * tripod(355e6).model.intact[0].factor

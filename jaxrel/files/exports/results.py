@@ -6,7 +6,7 @@ from jaxrel.files.exports.rows import as_csv
 from jaxrel.lifetime import Assessment
 from jaxrel.lifetime.result import FORMAT, index_of
 from jaxrel.planning import Plan
-from jaxrel.planning.schedules import plans
+from jaxrel.planning.deciding import plans
 
 ASSESSMENT_HEADER = "quantity", "component", "year", "probability", "lower", "upper", "beta", "format"
 PLAN_HEADER = "year", "component", "method", "repair_from", "format"
@@ -40,6 +40,10 @@ def assessment_as_csv(result: Assessment) -> bytes:
 
 
 def plan_as_csv(plan: Plan) -> bytes:
-    return as_csv(
-        PLAN_HEADER, [(*row, plan.thresholds.get(row.method), plans.FORMAT) for row in plan.inspections]
-    )
+    """What is done if nothing is found. A repair stands under `method`, as in a record."""
+    rows = [(*row, plan.thresholds.get(row.method), plans.FORMAT) for row in plan.inspections]
+    for name in plan.rules.first if plan.rules else ():
+        assert plan.rules is not None
+        repairs = (step for step in plan.rules.if_nothing_is_found(name) if step.is_repair)
+        rows += [(step.year, name, step.action, None, plans.FORMAT) for step in repairs]
+    return as_csv(PLAN_HEADER, sorted(rows, key=lambda row: row[0]))

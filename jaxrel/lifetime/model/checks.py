@@ -75,7 +75,7 @@ def all_checked(system: System, observations: Iterable[Any]) -> list[Observation
     return rows
 
 
-def _seen_by_life(rows: Sequence[Observation]) -> dict[tuple[Any, int | None], list[Observation]]:
+def seen_by_life(rows: Sequence[Observation]) -> dict[tuple[Any, int | None], list[Observation]]:
     """The findings in each life, by the component and the year of the repair that ends it, or None."""
     seen: dict[tuple[Any, int | None], list[Observation]] = defaultdict(list)
     for row, stage in sorted(zip(rows, stages(rows), strict=True), key=lambda pair: (pair[0].year, pair[1])):
@@ -92,7 +92,7 @@ def _check_repairs(system: System, rows: Sequence[Observation]) -> None:
     for row in rows:
         if row.result == "repaired":
             repairs[row.component, row.year].append(row)
-    seen = _seen_by_life(rows) if repairs else {}
+    seen = seen_by_life(rows) if repairs else {}
     for end, made in repairs.items():
         for row in made:
             fault = why_not_ground(system, row.method, system.components.names.index(str(row.component)))
@@ -110,7 +110,7 @@ def _check_repairs(system: System, rows: Sequence[Observation]) -> None:
 
 def beyond_repair(system: System, rows: Sequence[Observation]) -> dict[str, np.ndarray]:
     """For each named repair, marks the components that the checked `rows` leave too damaged for it."""
-    seen = _seen_by_life(rows)
+    seen = seen_by_life(rows)
     return {
         name: np.array(
             [bool(why_not_mended(system, name, seen[one, None])) for one in system.components.names]

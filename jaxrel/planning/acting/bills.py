@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from jaxrel.core.arrays import on_host
 from jaxrel.planning.model.inspector import Inspector
 from jaxrel.planning.model.rules import Schedule
 
@@ -19,4 +18,4 @@ class Bills(NamedTuple):
 
 def schedule_bills(inspector: Inspector, schedule: Schedule) -> Bills:
     chances = schedule.inspections
-    return Bills(chances.sum(2)[..., None], (chances @ on_host(inspector.costs.inspection))[..., None], None)
+    return Bills(chances.sum(2)[..., None], inspector.inspection_bills(chances.T).T[..., None], None)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxrel.core.arrays import compiled, constant, library, on_host, run, share
 from jaxrel.core.errors import is_traced, require
-from jaxrel.core.kernel import Kernel
+from jaxrel.core.kernel import Kernel, is_eager
 from jaxrel.core.noise import checked_key
 from jaxrel.core.status import Result, Status
 from jaxrel.lifetime import System
@@ -23,12 +23,14 @@ from jaxrel.planning.acting.fleet import fleet_totals
 from jaxrel.planning.acting.histories import Correction, correction
 from jaxrel.planning.acting.lines import arranged
 from jaxrel.planning.acting.members import member_tables
+from jaxrel.planning.acting.obeying import obeyed
 from jaxrel.planning.acting.renewal import LossTables, loss_tables
 from jaxrel.planning.acting.simulation import over_present_states, simulated_sums
 from jaxrel.planning.acting.uniforms import seeds_of
 from jaxrel.planning.model.costs import Cost, Costs, StepSums, Totals, summary
 from jaxrel.planning.model.futures import Futures, LossSets
 from jaxrel.planning.model.inspector import Inspector, check_outcomes
+from jaxrel.planning.model.rulebook import Rulebook
 from jaxrel.planning.model.rules import Rule, Schedule, Strategy, are_chances, fingerprinted_rule
 from jaxrel.planning.model.steps import Steps
 
@@ -37,7 +39,12 @@ _UNTOLD = 0.01  # histories that hold much less than this share of a chance leav
 
 
 def cost(
-    futures: Futures, schedule: Schedule | Rule, costs: Costs, *, key: Array, system: System | None = None
+    futures: Futures,
+    schedule: Schedule | Rule | Rulebook,
+    costs: Costs,
+    *,
+    key: Array,
+    system: System | None = None,
 ) -> Cost:
     """What following a schedule is expected to cost, over the futures and what inspections find in them.
 
@@ -46,7 +53,7 @@ def cost(
 
     Args:
         futures: From `futures`.
-        schedule: What to inspect, and when; or a `Rule`.
+        schedule: What to inspect, and when; a `Rule`; or a plan's `rules`, which cannot be traced.
         costs: What campaigns, inspections, repairs and a failure cost.
         key: From `jax.random.key(seed)`. With one key, the cost of a schedule is a smooth function.
         system: The futures' system with other parameter values, to vary the methods, the structure or the
@@ -58,6 +65,10 @@ def cost(
     Raises:
         ReliabilityError: If the model gave NaN.
     """
+    if isinstance(schedule, Rulebook):
+        futures = futures if system is None else futures.of(system)
+        check_outcomes(Inspector(futures, costs))
+        return summarised(futures, Inspector(futures, costs), rulebook_totals(futures, costs, schedule, key))
     kind = type(schedule).__name__
     require(isinstance(schedule, Schedule | Rule), f"expected a planning.Schedule or Rule, not {kind}")
     inspector = Inspector(futures, costs, schedule.repair)
@@ -112,6 +123,19 @@ def run_totals(futures: Futures, inspector: Inspector, strategy: Strategy, key: 
     return (run if jax.default_backend() == "cpu" else compiled)(
         _summed, futures, inspector, strategy, checked_key(key)
     )
+
+
+def can_react(futures: Futures, costs: Costs) -> bool:
+    """Whether a rulebook can be costed: each component must have lives that can be summed by themselves."""
+    carries_over = any(Inspector(futures, costs, name).repairs_carry_over for name in costs.repairs or [None])
+    return futures.states.sets is not None and not carries_over
+
+
+def rulebook_totals(futures: Futures, costs: Costs, rules: Rulebook, key: Array) -> Totals:
+    require(is_eager(), "a plan's rules cannot be costed under jit or grad: use a Schedule or a Rule")
+    require(can_react(futures, costs), "this structure's lives are simulated: use a Schedule or a Rule")
+    with np.errstate(all="ignore"):
+        return totals_of(*obeyed(futures, costs, rules, checked_key(key)))
 
 
 @Kernel

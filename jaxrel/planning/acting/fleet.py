@@ -71,6 +71,6 @@ def refuse_fleet(inspector: Inspector) -> None:
     """For work that simulates whole lives of one structure."""
     require(
         not inspector.is_fleet,
-        "a fleet is costed only under a Schedule or a plan, and with no monitoring of the whole in its "
-        "record. For anything else, take one asset as a series system",
+        "this needs whole lives to be simulated, which is not done for a fleet: that holds for a Rule, the "
+        "value of information, monitoring, and repairs that keep a thinned wall. Take one asset as a series",
     )

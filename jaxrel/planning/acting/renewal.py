@@ -69,7 +69,7 @@ def loss_tables(
     """Of all the futures, with their runs end to end."""
     points = len(seeds) * (1 + len(steps.time)) * arrangement.lines * len(inspector.years)
     of_run = partial(_of_run, futures, inspector, arrangement, schedule, steps)
-    return _over_runs(futures, of_run, seeds, side_by_side=points <= _AT_ONCE)
+    return over_runs(futures, of_run, seeds, side_by_side=points <= _AT_ONCE)
 
 
 def idle_losses(futures: Futures, key: Array) -> Float[np.ndarray, "years components futures"]:
@@ -87,10 +87,10 @@ def idle_losses(futures: Futures, key: Array) -> Float[np.ndarray, "years compon
         return read(lines, arrangement, mass.sum(0), np.concatenate([past, mass[PAST:][: len(ageing.years)]]))
 
     with np.errstate(all="ignore"):
-        return _over_runs(futures, of_run, seeds_of(key, runs), side_by_side=False)
+        return over_runs(futures, of_run, seeds_of(key, runs), side_by_side=False)
 
 
-def _over_runs(
+def over_runs(
     futures: Futures, function: Callable[[FutureStates, Any], Any], seeds: Any, *, side_by_side: bool
 ) -> Any:
     """`function` of each run, joined along a last axis of futures."""

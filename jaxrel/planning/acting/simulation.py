@@ -237,7 +237,7 @@ def simulated_sums(
         playing, spent = jax.lax.cond(number < len(steps.time), campaign, lambda: (playing, jnp.zeros(3)))
         return playing, (chances, spent)
 
-    playing = _Playing(lives, strategy.start(inspector.count, count), ones, ones, 0 * ones)
+    playing = _Playing(lives, strategy._start(inspector.count, count), ones, ones, 0 * ones)
     chances, spent = jax.lax.scan(
         jax.checkpoint(step), playing, (steps.end, steps.length, steps.year, steps.campaign)
     )[1]
@@ -260,7 +260,7 @@ def _campaign(
     seen = inspector.condition(before.lives, time)
     of_structure, of_load = jax.vmap(inspector.model.time_invariant_values, out_axes=-1)(states.sample)
     whole = seen._replace(variables=seen.variables | of_structure | of_load)
-    chances = strategy.inspect(before.memory, number, whole, own_key)
+    chances = strategy._inspect(before.memory, number, whole, own_key)
     size = inspector.campaign_dimension
     normals = standard_normal(method_key, (size, count)) if size else jnp.zeros((0, count))
     repair = (chances * inspector.repairs(strategy.threshold, seen, component, normals)).sum(0)
@@ -281,7 +281,7 @@ def _campaign(
         return jnp.log(jnp.select(list(passed), list(parts), 1 - edges[2]).clip(SMALL))
 
     log_ratio = (of_outcome(true) - of_outcome(drawn)).sum(0)
-    memory, renewed = strategy.renew(before.memory, number, inspected, found)
+    memory, renewed = strategy._renew(before.memory, number, inspected, found)
     renewed &= jnp.where(found, mended, inspector.within_reach(seen, component))
 
     def either(new: Array, old: Array) -> Array:
@@ -292,7 +292,7 @@ def _campaign(
     bills = jnp.stack(
         [
             inspector.costs.campaign * (inspected | renewed).any(0),
-            jnp.broadcast_to((chances.sum(1) * inspector.costs.inspection[:, None]).sum(0), count),
+            jnp.broadcast_to(inspector.inspection_bills(chances).sum(0), count),
             jnp.where(renewed, inspector.repair_price[:, None], 0).sum(0),
         ]
     )

@@ -23,8 +23,10 @@ from jaxrel.lifetime.allowance import for_planning
 from jaxrel.lifetime.engines.job import RUNS as ENGINE_RUNS
 from jaxrel.lifetime.model.checks import all_checked, beyond_repair
 from jaxrel.lifetime.model.history import LifetimeModel, Sample
+from jaxrel.lifetime.model.mending import is_shallow
 from jaxrel.lifetime.model.record import evidence_years, last_year, life_table
 from jaxrel.lifetime.model.system import dimension
+from jaxrel.lifetime.model.unrepaired import named_components, open_findings
 from jaxrel.lifetime.posterior import posterior_job
 from jaxrel.observations import Method, Observation
 from jaxrel.observations.detection import MemberIndicator
@@ -116,7 +118,7 @@ def _drawn(
         SetSampler(ageing) if is_summed and ageing.columns.shape[1] > 1 and not ageing.is_fleet else None
     )
     severity = Severity(ageing, sampler, found, job.observations)
-    beyond = jax.device_put(beyond_repair(model.system, job.observations))
+    beyond = jax.device_put(_beyond_repair(model.system, job.observations))
     random = np.random.default_rng(np.asarray(jax.random.key_data(job.key)))
 
     def futures_of(runs: Sequence[tuple[Sample, np.ndarray]], unseen: float = 0.0) -> Futures:
@@ -188,6 +190,16 @@ def _drawn(
     return replace(
         result, states=result.states._replace(sets=_loss_sets(result, sampler, sets, job.key, random))
     )
+
+
+def _beyond_repair(system: System, rows: Sequence[Observation]) -> dict[str, np.ndarray]:
+    """A member that is cracked through puts all its components beyond a shallow repair, as any may be the one."""
+    beyond = beyond_repair(system, rows)
+    for row in open_findings(system, rows):
+        for number in map(system.components.names.index, named_components(system, row) if row.member else ()):
+            for name, marks in beyond.items():
+                marks[number] |= is_shallow(system, name, number)
+    return beyond
 
 
 def _picked(

@@ -56,7 +56,7 @@ class Severity:
         self.origin = np.transpose([life.origin for life in lives])
         self.current = lives_in_place(system, lives)
         self.own_share = np.asarray(survey.own_share)
-        self.loading = _loadings(system)
+        self.loading = loadings(system)
         self.median, secants, self.free = on_host((survey.median[0], survey.secants[0], survey.free))
         self.effect = np.einsum("rfc,rc->fc", self.loading, secants)  # of each common factor on ln age
         self.scatter = np.hypot(np.linalg.norm(secants * self.own_share * self.free, axis=0), _LEAST_SCATTER)
@@ -173,7 +173,7 @@ def _alone(ageing: Ageing) -> Float[np.ndarray, " members+1"]:
     return -np.expm1(ageing.log_stands(lost, normals, np.array([ageing.last]))[0]).mean(-1)
 
 
-def _loadings(system: System) -> Float[np.ndarray, "random factors components"]:
+def loadings(system: System) -> Float[np.ndarray, "random factors components"]:
     """Of each component's normals on the common factors."""
     components = system.components
     count = len(components.names)

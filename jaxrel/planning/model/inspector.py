@@ -58,7 +58,36 @@ class Inspector(Ageing):
     @property
     def by_member(self) -> tuple[bool, ...]:
         """For each method, whether its result and its price are for a whole member."""
-        return tuple(isinstance(method, Indicator) for method in self.methods)
+        return tuple(
+            isinstance(self.model.system.methods[name], Indicator) and not self.is_fleet
+            for name in self.costs.methods
+        )
+
+    def not_yet_paid(self, chances: Float[Any, "components *some"]) -> Float[Any, "components *some"]:
+        """The chance that none of the earlier components of each one's member is inspected."""
+        xp = library()
+        earlier = xp.cumprod(1 - chances[self.columns[:-1]], 0)
+        by_column = xp.concatenate([xp.ones((1, *earlier.shape[1:])), earlier]).reshape(
+            -1, *chances.shape[1:]
+        )
+        places = np.argsort(self.columns.ravel())[-self.count :]
+        is_loose = self.member_of == len(self.model.system.member_names)
+        return xp.where(is_loose, 1, by_column[places].T).T
+
+    def inspection_bills(
+        self, chances: Float[Any, "methods components *some"]
+    ) -> Float[Any, "components *some"]:
+        """What inspections with these `chances` are expected to cost."""
+        parts = zip(chances, on_host(self.costs.inspection), self.by_member, strict=True)
+        return sum(
+            price * chance * (self.not_yet_paid(chance) if shared else 1) for chance, price, shared in parts
+        )
+
+    def shared_prices(self) -> Float[np.ndarray, "components methods"]:
+        """Of an inspection, if a member's components share that of a method for whole members."""
+        is_loose = self.member_of == len(self.model.system.member_names)
+        sharing = np.where(is_loose, 1, np.bincount(self.member_of)[self.member_of])
+        return np.asarray(self.costs.inspection) / np.where(self.by_member, sharing[:, None], 1)
 
     @property
     def methods(self) -> list[Method]:
@@ -94,6 +123,14 @@ class Inspector(Ageing):
     def _by_method(self, threshold: Any) -> list[Array]:
         return (
             threshold if isinstance(threshold, list) else list(jnp.broadcast_to(threshold, len(self.methods)))
+        )
+
+    def repair_limits(self) -> tuple[Float[np.ndarray, " components"], Bool[np.ndarray, " components"]]:
+        """The repair's `max_damage`, or infinity; and those that the record leaves too damaged for it."""
+        limit = None if self.repair is None else self.model.system.repairs[self.repair].max_damage
+        beyond = False if self.beyond_repair is None else self.beyond_repair
+        return np.broadcast_to(np.inf if limit is None else limit, self.count), np.broadcast_to(
+            beyond, self.count
         )
 
     def within_reach(self, condition: Condition, component: Any) -> Bool[Array, "*some futures"]:

@@ -25,17 +25,17 @@ class Strategy(eqx.Module):
     years: Real[Array, " campaigns"]
     threshold: Array  # one, or one for each method: the least measured value that is repaired
 
-    def start(self, components: int, futures: int) -> Any:
+    def _start(self, components: int, futures: int) -> Any:
         """What it remembers at first."""
         return ()
 
     @abc.abstractmethod
-    def inspect(
+    def _inspect(
         self, memory: Any, number: Array, whole: Condition, key: Array
     ) -> Float[Array, "methods components #futures"]:
         """The chance of each inspection in the campaign of this `number`. Only an alarm sees `whole`."""
 
-    def renew(
+    def _renew(
         self, memory: Any, number: Array, inspected: Array, found: Bool[Array, "components futures"]
     ) -> tuple[Any, Array]:
         """What it remembers after a campaign, and the components that it repairs."""
@@ -97,7 +97,7 @@ class Schedule(Strategy):
             "Schedule: a component's chances of inspection in a year must add up to between 0 and 1",
         )
 
-    def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
+    def _inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
         return self.inspections[number].T[..., None]
 
 
@@ -151,17 +151,17 @@ class Rule(Strategy):
         self.parameters = jax.tree.map(jnp.asarray, parameters)
         self.repair = repair
 
-    def start(self, components: int, futures: int) -> Any:
+    def _start(self, components: int, futures: int) -> Any:
         return (jnp.zeros((len(self.years), components, futures), bool),) * 2
 
-    def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
+    def _inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
         def one(inspected: Array, found: Array) -> Array:
             findings = Findings(number, as_float(self.years)[number], inspected, found)
             return jnp.atleast_2d(as_float(self.function(self.parameters, findings)).T)
 
         return jax.vmap(one, -1, -1)(*memory)
 
-    def renew(self, memory: Any, number: Array, inspected: Array, found: Array) -> tuple[Any, Array]:
+    def _renew(self, memory: Any, number: Array, inspected: Array, found: Array) -> tuple[Any, Array]:
         return (memory[0].at[number].set(inspected), memory[1].at[number].set(found)), found
 
 

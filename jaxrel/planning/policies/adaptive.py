@@ -137,7 +137,7 @@ class _Acting(Strategy):
     chain: Chain
     beliefs: Beliefs
 
-    def start(self, components: int, futures: int) -> Any:
+    def _start(self, components: int, futures: int) -> Any:
         # This year's repairs are past, so what it would renew now it inspects in the next.
         first = (
             self.beliefs,
@@ -145,10 +145,10 @@ class _Acting(Strategy):
         )
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (futures, *a.shape)), first)
 
-    def inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
+    def _inspect(self, memory: Any, number: Array, whole: Condition, key: Array) -> Array:
         return jnp.zeros((len(self.threshold), *whole.damage.shape)).at[0].set(as_float(memory[1].T))
 
-    def renew(self, memory: Any, number: Array, inspected: Array, found: Array) -> tuple[Any, Array]:
+    def _renew(self, memory: Any, number: Array, inspected: Array, found: Array) -> tuple[Any, Array]:
         def one(beliefs: Beliefs, inspected: Array, found: Array) -> Any:
             return _step(
                 self.policy, self.chain, self.chain.grow(beliefs), inspected, found, self.years[number]

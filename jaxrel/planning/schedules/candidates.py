@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float, Int
 from jaxrel.core.errors import InputError, require, require_count, unknown
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.checks import why_unseen
+from jaxrel.lifetime.model.unrepaired import named_components
 from jaxrel.observations import Observation
+from jaxrel.observations.measurement import is_gauge
 from jaxrel.planning.model.costs import Cost, Costs
 from jaxrel.structures import Fleet
 
@@ -59,6 +61,11 @@ class Freedom(NamedTuple):
     cheapest: Int[np.ndarray, " components"]  # the method that reaches it at the least cost
     most_visits: int | None = None  # assets in a campaign
     at_once: bool = False  # whether a campaign can be held now
+
+    @property
+    def most_of_all(self) -> float:
+        """`most`, or infinity if that is no limit."""
+        return self.most if self.most < len(self.reachable) else np.inf
 
     def latest_open(self, year: int, after: int) -> int | None:
         """The last open year up to `year` that is later than `after`; failing that, the first that is."""
@@ -152,6 +159,7 @@ def freedom_of(
     reachable = np.array(
         [[not why_unseen(system, method, name) for method in costs.methods] for name in names]
     )
+    reachable &= [not is_gauge(system.methods[method]) for method in costs.methods]
     place = {name: number for number, name in enumerate(names)}
     by_method = unreachable if isinstance(unreachable, Mapping) else dict.fromkeys(costs.methods, unreachable)
     for method, listed in by_method.items():
@@ -173,8 +181,8 @@ def freedom_of(
     interval = np.where(reachable.any(1) & (len(open_years) > 0), np.floor(interval), np.inf)
     last_seen = np.zeros(len(names))
     for row in rows:
-        if row.component is not None:
-            last_seen[place[str(row.component)]] = max(last_seen[place[str(row.component)]], row.year)
+        for name in () if is_gauge(system.methods.get(str(row.method))) else named_components(system, row):
+            last_seen[place[name]] = max(last_seen[place[name]], row.year)
     # One that is overdue already is due at the first chance.
     due = np.maximum(last_seen + interval - (now + 1), open_years.min(initial=system.years))
     cheapest = np.where(reachable, np.asarray(costs.inspection), np.inf).argmin(1)

@@ -78,6 +78,7 @@ class Objective:
         inspector = Inspector(futures, costs)
         self.assets, self.years = limits.max_probability.shape
         self.inspector = inspector
+        self._by_member = np.array(inspector.by_member) & (inspector.columns.shape[0] > 1)
         self.count = inspector.count
         self.thresholds = thresholds_to_try(inspector)
         self.repairs: Sequence[str | None] = costs.repairs or [None]
@@ -151,11 +152,12 @@ class Objective:
 
     def bills(self, draft: Draft) -> Float[np.ndarray, " campaigns"]:
         """For the campaigns and their inspections, at today's value."""
+        inspections = draft.chances.sum(1) @ self.prices.inspection
+        if self._by_member.any():
+            inspections = self.inspector.inspection_bills(draft.chances.T).sum(0)
         campaigns = self.prices.campaign * draft.chances.any((1, 2))
         visits = (self.prices.visit * -np.expm1(self._log_unvisited(draft) @ self.risk.in_asset)).sum(1)
-        return (campaigns + visits + draft.chances.sum(1) @ self.prices.inspection) * self.discount[
-            draft.years
-        ]
+        return (campaigns + visits + inspections) * self.discount[draft.years]
 
     def _log_unvisited(self, draft: Draft) -> Float[np.ndarray, "campaigns components"]:
         return np.log1p(-draft.chances.sum(2).clip(max=_ALMOST_SURE))
@@ -250,7 +252,23 @@ class Objective:
         own = self._log_unvisited(draft)
         no_other = np.exp((own @ self.risk.in_asset)[:, self.risk.asset_of] - own)
         visit = np.broadcast_to(self.prices.visit, self.assets)[self.risk.asset_of] * no_other
-        return gradient + money[:, None, None] * (self.prices.inspection + visit[..., None]), log_excess
+        return gradient + money[:, None, None] * (
+            self._inspection_prices(draft) + visit[..., None]
+        ), log_excess
+
+    def _inspection_prices(self, draft: Draft) -> Float[np.ndarray, "#campaigns #components methods"]:
+        """Of one more. A method for whole members is paid for only if no other component of it is inspected."""
+        inspector = self.inspector
+        if not self._by_member.any():
+            return np.asarray(self.prices.inspection)
+        own = np.log1p(-draft.chances.clip(max=_ALMOST_SURE)).swapaxes(0, 1)
+        no_other = np.exp(inspector.sum_of_member(own)[inspector.member_of] - own).swapaxes(0, 1)
+        # Half of the way, or no member would ever find its first component worth the whole price.
+        return np.where(
+            self._by_member,
+            (no_other * self.prices.inspection + inspector.shared_prices()) / 2,
+            self.prices.inspection,
+        )
 
     def exposure_prices(
         self,

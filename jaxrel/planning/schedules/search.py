@@ -25,7 +25,7 @@ _PRICE_FACTORS = 1.0, 0.4, 3.0, 0.0
 _ROUNDS = 8
 _MOST_PAIRED = 12  # campaigns, for moving every two at once
 _FREE_TURNS = 4  # after so many results it keeps their years, for which the margins are known
-_IMPROVED = 3  # schedules in each turn
+_IMPROVED = 3  # schedules in each turn. A fleet has so many limits that one must do
 _PATIENCE = 2  # numbers of campaigns that may fail to improve
 
 
@@ -49,7 +49,7 @@ class ScheduleSearch:
         starts = {draft.name: draft for draft in (model.best(self.pool), *found[-1:], *ranked)}
         improved = [
             self._nearby(draft, keep_years=len(found) >= _FREE_TURNS)
-            for draft in list(starts.values())[:_IMPROVED]
+            for draft in list(starts.values())[: 1 if model.assets > 1 else _IMPROVED]
         ]
         self.pool = list({draft.name: draft for draft in (*self.pool, *improved)}.values())
         return model.best(self.pool)

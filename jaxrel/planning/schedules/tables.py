@@ -66,9 +66,11 @@ class TableMaker:
             of_lost=np.array([tables.of_lost[method] for method, tables in enumerate(each)]),
         )
 
-    def arranged(self, inspector: Inspector) -> tuple[Arrangement, FutureStates]:
+    def arranged(
+        self, inspector: Inspector, of_a_component: int = _POINTS_OF_A_COMPONENT
+    ) -> tuple[Arrangement, FutureStates]:
         """The lines for one kind of repair, and the futures that they are for."""
-        points = min(_POINTS, _POINTS_OF_A_COMPONENT * inspector.count)
+        points = min(_POINTS, of_a_component * inspector.count)
         arrangement = arrange(replace(self.futures, states=self.states), inspector, inspector.methods, points)
         grid = points // (len(inspector.years) * max(len(arrangement.shared), 1))
         arrangement = arrangement._replace(grid=max(grid // 2, FEWEST_SHARED))

@@ -3,13 +3,19 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel.core.display import Columns, Shown
+from jaxrel.core.errors import first_few
 from jaxrel.core.storage import FilePath, saved_json, write_json
+from jaxrel.lifetime import Band
+from jaxrel.planning.deciding.actions import Action
+from jaxrel.planning.deciding.extension import Service
 from jaxrel.planning.model.costs import Cost
+from jaxrel.planning.model.rulebook import Rulebook
 from jaxrel.planning.model.rules import Schedule
 from jaxrel.planning.plots import plot_plan
 
@@ -26,9 +32,14 @@ class Plan(Shown):
     """An inspection plan, with its cost.
 
     Attributes:
-        schedule: What to inspect, and when.
-        cost: Its expected cost.
-        baselines: The costs of `none`, `periodic`, `threshold` and `due`, on the same futures.
+        actions: What to do at once.
+        rules: What to do after each result.
+        reacts: Whether those are more than a fixed schedule that repairs whatever it finds.
+        schedule: What to inspect, and when, if nothing is found.
+        cost: The expected cost of following the rules.
+        lower_bound: No plan that keeps the target can cost less. None where that cannot be proved.
+        extension: With an income, each asset's best year to stop, by its name or under `structure`.
+        baselines: The costs of `none`, `periodic`, `threshold`, `due` and `fixed`, on the same futures.
         baseline_schedules: Their schedules.
         saving: The share saved on the `rival`, then its 95 % interval.
         complaint: Which limit could not be kept, if any.
@@ -50,6 +61,20 @@ class Plan(Shown):
     rival: str = eqx.field(static=True)
     min_beta: float | None = eqx.field(static=True)
     target_on: str = eqx.field(static=True)
+    rules: Rulebook | None = eqx.field(static=True)  # None only in a plan that was saved without them
+    reacts: bool = eqx.field(static=True)
+    actions: tuple[Action, ...] = eqx.field(static=True)
+    lower_bound: float | None = eqx.field(static=True)
+    asset_names: tuple[str, ...] = eqx.field(static=True)
+    extension: dict[str, Service] | None = eqx.field(static=True)
+
+    @property
+    def assets(self) -> dict[str, Band]:
+        """For a fleet, by name: each asset's hazard in the remaining years."""
+        hazard = jax.device_get((self.cost.by_asset or {}).get("hazard"))
+        return {
+            name: jax.tree.map(jnp.asarray, hazard[number]) for number, name in enumerate(self.asset_names)
+        }
 
     @property
     def inspections(self) -> list[Inspection]:
@@ -57,8 +82,11 @@ class Plan(Shown):
 
     @property
     def thresholds(self) -> dict[str, float]:
-        """For each measuring method, the least value that is repaired."""
-        return {name: float(self.schedule.threshold[self.methods.index(name)]) for name in self.measuring}
+        """For each measuring method, the least value that is repaired. A plan that reacts has its `rules`."""
+        return {} if self.reacts else self._thresholds(self.schedule)
+
+    def _thresholds(self, schedule: Schedule) -> dict[str, float]:
+        return {name: float(schedule.threshold[self.methods.index(name)]) for name in self.measuring}
 
     @property
     def years(self) -> np.ndarray:
@@ -86,14 +114,20 @@ class Plan(Shown):
         def rows(schedule: Schedule) -> list[dict[str, Any]]:
             return [row._asdict() for row in self._listed(schedule)]
 
-        def thresholds(schedule: Schedule) -> dict[str, float]:
-            return {name: float(schedule.threshold[self.methods.index(name)]) for name in self.measuring}
-
+        hazards = self.cost.by_asset["hazard"].to_dict()["probability"] if self.cost.by_asset else []
+        extension = {name: service._asdict() for name, service in (self.extension or {}).items()}
         return {
             "kind": "plan",
             "format": FORMAT,
             "now": self.now,
+            "actions": [action._asdict() for action in self.actions],
             "plan": rows(self.schedule),
+            **({"rules": None, "alerts": None} if self.rules is None else self.rules.to_dict()),
+            "reacts": self.reacts,
+            "lower_bound": self.lower_bound,
+            "assets": {name: {"hazard": own} for name, own in zip(self.asset_names, hazards, strict=True)}
+            or None,
+            "extension": extension or None,
             "thresholds": self.thresholds,
             "repair": self.schedule.repair,
             "cost": self.cost.to_dict(),
@@ -101,7 +135,7 @@ class Plan(Shown):
                 name: cost.to_dict()
                 | {
                     "plan": rows(own := self.baseline_schedules[name]),
-                    "thresholds": thresholds(own),
+                    "thresholds": self._thresholds(own),
                     "repair": own.repair,
                 }
                 for name, cost in self.baselines.items()
@@ -170,12 +204,22 @@ class Plan(Shown):
                 jnp.array([content["saving"][name] for name in ("mean", "lower", "upper")], float),
                 components,
                 methods,
-                tuple(content["thresholds"]),
+                tuple(others["none"]["thresholds"]),
                 int(content["now"]),
                 content["complaint"],
                 content["rival"],
                 content["min_beta"],
                 content["target_on"],
+                rules=None if content["rules"] is None else Rulebook.from_dict(content),
+                reacts=bool(content["reacts"]),
+                actions=tuple(Action(**action) for action in content["actions"]),
+                lower_bound=content["lower_bound"],
+                asset_names=tuple(content["assets"] or ()),
+                extension=content["extension"]
+                and {
+                    name: Service(own["best_year"], tuple(own["values"]))
+                    for name, own in content["extension"].items()
+                },
             )
 
     def __repr__(self) -> str:
@@ -188,9 +232,15 @@ class Plan(Shown):
                 return ""
             return f"; {'keeps' if cost._keeps(self.min_beta, self.target_on) else 'breaks'} the target"
 
+        what = f"{len(self.inspections)} inspections in years {years}" if years else "no inspection"
         lines = [
-            f"Plan: {len(self.inspections)} inspections in years {years}" if years else "Plan: no inspection",
+            f"Plan: {what}{', if nothing is found' * self.reacts}",
+            *(
+                [f"  at once: {first_few([f'{one.action} of {one.component}' for one in self.actions])}"]
+                * bool(self.actions)
+            ),
             f"  cost {self.cost}{verdict(self.cost)}",
+            *([] if self.lower_bound is None else [f"  no plan can cost less than {self.lower_bound:.4g}"]),
             *(f"  baseline {name}: {cost.mean:.4g}{verdict(cost)}" for name, cost in self.baselines.items()),
             "  it saves {1:.1%} on {0} (95 %: {2:.1%} to {3:.1%})".format(self.rival, *self.saving),
         ]
@@ -198,8 +248,8 @@ class Plan(Shown):
 
 
 def _migrated(content: dict[str, Any]) -> dict[str, Any]:
-    """A saved plan with all of today's entries. The first plans had no target, no named repair, and of the
-    probabilities only `annual`; the others become NaN.
+    """A saved plan with all of today's entries. The first plans had no rules, no target, no named repair, and
+    of the probabilities only `annual`; the others become NaN.
     """
 
     def whole(cost: dict[str, Any]) -> dict[str, Any]:
@@ -207,6 +257,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
         return {"hazard": unknown, "cumulative": unknown, "repair": None} | cost
 
     baselines = {name: whole(cost) for name, cost in content["baselines"].items()}
-    defaults = {"repair": None, "min_beta": None, "target_on": "annual"}
+    defaults = {"repair": None, "min_beta": None, "target_on": "annual", "reacts": False, "actions": []}
+    defaults |= dict.fromkeys(["rules", "lower_bound", "assets", "extension"])
     rival = content.get("rival") or min(baselines, key=lambda name: baselines[name]["mean"])
     return defaults | content | {"cost": whole(content["cost"]), "baselines": baselines, "rival": rival}

@@ -1,0 +1,1 @@
+"""`plan`, which chooses among the searches, and what it returns."""
