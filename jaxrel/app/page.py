@@ -184,10 +184,12 @@ class Page:
             self._findings()
             self.show_year()
             axes = {"prior": prior, "target_beta": case.target_beta, "commissioned": case.commissioned}
-            draw = result and partial(result.plot, case.target_on, **axes)
-            await self.chart.show(
-                partial(fleet.plot, case, result) if result and fleet.is_fleet(case) else draw
-            )
+            if result is None:
+                await self.chart.show(None)
+            elif fleet.is_fleet(case):
+                await self.chart.show(partial(fleet.plot, case, result))
+            else:
+                await self.chart.show(partial(result.plot, case.target_on, **axes))
             await self.show_component()
         if self._changed("plan", workspace.plan):
             with self.boxes["Plan"].clear():

@@ -90,8 +90,8 @@ class RankingTable:
             return
         case, result = self.workspace.assessed, self.workspace.result
         is_fleet = fleet.is_fleet(case)
-        if is_fleet != (self.kind.options["member"] == "assets"):
-            kinds = {"component": "components", "member": "assets" if is_fleet else "members"}
+        kinds = {"component": "components", "member": "assets" if is_fleet else "members"}
+        if self.kind.options != kinds:
             self.kind.set_options(kinds, value="member" if is_fleet else "component")
         self.kind.visible = bool(ranked.members) or is_fleet
         if not self.kind.visible:

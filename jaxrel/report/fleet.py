@@ -107,8 +107,8 @@ def verdict(case: Case, result: Assessment, index: str) -> tuple[str, int | None
     ranked = [names[row] for row in _order(case, result, measure) if due.get(names[row]) == first]
     date = "now" if first == last_year(case.observations) else f"by the end of {when(case, first)}"
     return (
-        f"For {len(due)} of {counted(len(names), 'asset')}, the {index} falls below {target} within the life. "
-        f"Due {date}: {first_few(ranked, most=_NAMED)}."
+        f"For {len(due)} of {counted(len(names), 'asset')}, the {index} falls below {target} within the "
+        f"life. Due {date}: {first_few(ranked, most=_NAMED)}."
     ), first + 1
 
 
@@ -148,9 +148,9 @@ def plot(case: Case, result: Assessment) -> Any:
     years = calendar_years(np.arange(last_year(case.observations), case.system.years) + 1, case.commissioned)
     order = _order(case, result, measure)
     shown = np.ma.masked_less(measure, _LOWEST * measure.max())
-    for row, line in zip(order[:_NAMED], ("-", "--", "-."), strict=False):
+    for row, style in zip(order[:_NAMED], ("-", "--", "-."), strict=False):
         label = result.member_names[row].replace("$", r"\$").lstrip("_")
-        axes.plot(years, shown[row], line, color=BLUE, zorder=3, label=label)
+        axes.plot(years, shown[row], style, color=BLUE, zorder=3, label=label)
     for line in axes.plot(years, shown[order[_NAMED:]].T, color=GREY, linewidth=0.6)[:1]:
         line.set_label("the others")
     if case.target_beta is not None:

@@ -148,8 +148,8 @@ def _assets(case: Case, plan: Plan) -> list[str | Rows]:
         columns["worth"] = list(map(amount, worth))
         end = _design_end(case, plan)
         said = [
-            f"Against stopping {'now' if end == plan.now else f'at the end of {when(case, end)}'}, service until "
-            f"the best year is worth {amount(sum(worth))}, after the plan's costs and the risk."
+            f"Against stopping {'now' if end == plan.now else f'at the end of {when(case, end)}'}, "
+            f"service until the best year is worth {amount(sum(worth))}, after the plan's costs and the risk."
         ]
     rows = list(zip(*columns.values(), strict=True))
     return [*said, (tuple(columns), [rows[row] for row in order])] if rows else []
@@ -182,7 +182,8 @@ def _on_target(case: Case, plan: Plan) -> str:
     if keeps is None:
         return ""
     if keeps:
-        return f"The plan keeps the target of {case.target_beta:g}{' for each asset' * bool(plan.asset_names)}, on average over what it may find."
+        each = " for each asset" * bool(plan.asset_names)
+        return f"The plan keeps the target of {case.target_beta:g}{each}, on average over what it may find."
     return f"The plan BREAKS the target of {case.target_beta:g}."
 
 

@@ -86,7 +86,7 @@ class FrameLayout:
             self.held[self._node("supports", name)] = self._held(name, kind)
         self.free = ~self.held & (np.isin(np.arange(6), _IN_PLANE) | (not self.plane))
         self.balance = self._balance()[np.flatnonzero(self.free)]
-        self.unbraced = unbraced_lengths(self.ends, self.axes, self.held.any(1))
+        self.unbraced = unbraced_lengths(self.ends, self.axes, np.asarray(self.held.any(1)))
         self.sections = self._checked_sections(bars)
         self.strengths = np.array([self._given(name, bar) for name, bar in bars.items()])
         self.strengths[self.is_tube] = self.tube_rows(self.sections)
@@ -164,7 +164,7 @@ class FrameLayout:
             bar.tension is not None or bar.compression is None, "bar", name, ": give tension with compression"
         )
         _check(self.plane or bar.hogging is None, "bar", name, ": hogging is for plane frames")
-        read = {
+        read: dict[str, Any] = {
             key: _numbers(
                 "bar", name, f": {key}", value, (1, 2) if key in ("moment", "hogging") else (1,), "a strength"
             )

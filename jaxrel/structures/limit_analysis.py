@@ -220,5 +220,5 @@ def _corners(layout: FrameLayout) -> tuple[np.ndarray, np.ndarray]:
             kind = SAGGING if 2 * side < sides else HOGGING
             corners.append((kind.start + end, np.cos(angle) * unit[1 + end] + np.sin(angle) * unit[3 + end]))
     strength, shape = map(np.array, zip(*corners, strict=True))
-    used = layout.strengths.any(0)[strength]
+    used = layout.strengths[:, strength].any(0)
     return strength[used], shape[used].round(15)

@@ -91,7 +91,7 @@ def test_a_bad_key_or_name_exits_with_2(jaxrel, tmp_path):
 
 @pytest.mark.long
 def test_a_plan_keeps_the_cases_target_from_its_first_campaign(jaxrel, tmp_path):
-    code, out, _ = jaxrel("plan", "zayas-low", "--out", "plan.json", "--report", "plan.html")
+    code, out, _ = jaxrel("plan", "zayas-low", "--fixed", "--out", "plan.json", "--report", "plan.html")
     found = json.loads((tmp_path / "plan.json").read_text())
     assert code == 0 and set(found["baselines"]) == {"none", "periodic", "threshold", "due"}
     assert re.search(r"campaigns +inspections +repairs", out)  # no heading is cut in two

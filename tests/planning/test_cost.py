@@ -241,7 +241,7 @@ def test_a_random_process_under_a_continuous_capacity(key):
     for chance, damage in enumerate([steps.cumsum(1), steps.reshape(-1, 2, 2).cumsum(2).reshape(-1, 4)]):
         cost = planning.cost(drawn, planning.Schedule([2], [[chance]], threshold=-1), costs, key=key)
         assert near(cost, risk(damage) + cost.campaigns)
-    best = planning.plan(system, costs, key=key)
+    best = planning.plan(system, costs, key=key, fixed=True)
     assert best.schedule.years.tolist() == [1, 2, 3] and best.cost.upper < cost.lower
 
 

@@ -1,4 +1,4 @@
-"""The search for a plan, against every plan of systems that are small enough to enumerate."""
+"""The search for a fixed schedule, against every plan of systems that are small enough to enumerate."""
 
 import itertools
 import json
@@ -25,7 +25,7 @@ def truth_of(plan):
 
 
 def plan_with(**limits):
-    return planning.plan(exact.system(), exact.costs(["eye"]), key=jax.random.key(0), **limits)
+    return planning.plan(exact.system(), exact.costs(["eye"]), key=jax.random.key(0), fixed=True, **limits)
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +87,7 @@ def test_a_target_is_kept_or_said_to_be_out_of_reach(plan):
 def test_one_weld_keeps_its_target_by_quadrature_with_the_best_of_all_plans(key):
     case, weld = rel.examples.load("weld"), Weld()
     found = planning.plan(
-        case.system, case.costs, case.observations, key=key, min_beta=3.719, target_on="hazard"
+        case.system, case.costs, case.observations, key=key, fixed=True, min_beta=3.719, target_on="hazard"
     )
     value, hazard = weld.follow(found.schedule.years.tolist())
     assert (
@@ -120,7 +120,13 @@ def test_the_target_is_kept_from_the_first_year_in_which_it_can_be(key):
         inspection={"eye": 40}, **exact.PRICES
     )  # so dear that only the target calls for it
     found = planning.plan(
-        system, costs, key=key, min_beta=stats.norm.isf(1.6 * idle[2]), closed_years=[1, 2, 3], throw=False
+        system,
+        costs,
+        key=key,
+        fixed=True,
+        min_beta=stats.norm.isf(1.6 * idle[2]),
+        closed_years=[1, 2, 3],
+        throw=False,
     )
     annual = truth_of(found)[1]
     assert 1.6 * idle[2] < idle[3] and annual[4:].max() <= 1.6 * idle[2]

@@ -26,7 +26,9 @@ class ChangeSection(Section):
         with at("components"):
             chosen = None if self.components is None else selected(self.components, context)
         names = None if chosen is None else [context.names[place] for place in chosen]
-        return Change(**dict(self) | {"components": names})
+        given: dict[str, Any] = dict(self)
+        given["components"] = names
+        return Change(**given)
 
 
 class GivingWaySection(Section):

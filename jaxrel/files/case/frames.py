@@ -209,4 +209,5 @@ def _bar(name: str, given: dict[str, Any], of_all: dict[str, float], factors: di
     for key in ("diameter", "thickness", "yield_strength"):
         if key not in own | of_all:
             raise FrameError(f"bar {name!r} is a tube, and has no {key}", "bar", name)
-    return structures.Tube(**of_all | own)
+    tube: dict[str, Any] = of_all | own
+    return structures.Tube(**tube)

@@ -140,8 +140,8 @@ def _layout(name: str, lines: list[str]) -> _TextLayout:
             break
     marks = [mark for mark in _MARKS if mark == "\t" or any(mark in line for _, line in seen)]
     found = [layout for mark in marks if (layout := _layout_by(mark, seen))]
-    line = seen[:2][-1][0] + 1 if seen else 1
-    require(len(found) > 0 and "\0" not in lines[0], f"{name}, line {line}: the file has no numbers")
+    place = seen[:2][-1][0] + 1 if seen else 1
+    require(len(found) > 0 and "\0" not in lines[0], f"{name}, line {place}: the file has no numbers")
     return max(found, key=lambda option: option[0])[1]
 
 

@@ -185,7 +185,7 @@ class LifetimeModel(eqx.Module):
         years = years[:, None]
         return jnp.where((years > lives.start) & (years <= lives.end), years - lives.start, -1)
 
-    def current_lives(self, year: Array) -> Int[Array, " components"]:
+    def current_lives(self, year: Array | np.ndarray) -> Int[Array, " components"]:
         """The life that each component has in this `year`."""
         lives = self.record.lives
         count = len(self.system.components.names)

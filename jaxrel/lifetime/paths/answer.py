@@ -60,6 +60,7 @@ def corrected_answer(job: Job, windows: list[Window], solve: Callable[[Job], Ans
         for_paths = job._replace(system=with_single_losses(known), key=key, accuracy=accuracy, report=report)
         respond, drawers = drawers_of(for_paths._replace(key=jax.random.fold_in(key, 1), mesh=None), windows)
         if is_large:
+            assert isinstance(known.structure, Frame)
             found, remainder = mechanisms.learn(
                 known.structure, drawers, respond, float(cov) * _FOR_MECHANISMS
             )

@@ -146,8 +146,8 @@ class PathDrawer:
         units = np.eye(count, dtype="float32")[..., None]
         later = [self._mean_log_age(probe._replace(residuals=probe.residuals + unit)) for unit in units]
         slope = np.array(later) - self._mean_log_age(probe)
-        origin = self.model.record.origin
-        origin = np.broadcast_to(np.arange(lives), slope.shape) if origin is None else np.asarray(origin)
+        kept = self.model.record.origin
+        origin = np.broadcast_to(np.arange(lives), slope.shape) if kept is None else np.asarray(kept)
         variable = np.arange(count)[:, None]
 
         self.current = np.asarray(self.model.current_lives(np.asarray(self.job.last)))
@@ -194,7 +194,7 @@ class PathDrawer:
         log_weight = np.concatenate([log_weight for log_weight, _, _ in parts])
         weight = np.exp(log_weight - log_weight.max())[:, None]
         chance = np.concatenate([response.chance[paths.stretch] for _, response, paths in parts])
-        damaged = np.concatenate([paths.lost.any(1)[paths.stretch] for _, _, paths in parts])
+        damaged = np.concatenate([np.asarray(paths.lost.any(1))[paths.stretch] for _, _, paths in parts])
         failing = weight / weight.sum() * chance * self.wanted
         aim = (failing * damaged / failing.sum(0).clip(self.negligible)).sum(1)
         if not aim.sum() > 0:
@@ -218,7 +218,8 @@ class PathDrawer:
         """The next batch. All of a `pilot` come from the first run."""
         draws, log_weight = self._posterior(0 if pilot else self._count % RUNS)
         self._count += not pilot
-        sample, log_shift = shifted(self.model, draws, self.shifts, self.random, observed=self.observed.any())
+        observed = bool(self.observed.any())
+        sample, log_shift = shifted(self.model, draws, self.shifts, self.random, observed=observed)
         log_weight = log_weight + log_shift
         ages = self._ages(sample)
         nominal = self._paths(sample, log_weight, ages[..., 0])
@@ -262,7 +263,7 @@ class PathDrawer:
             log_pace = np.log1p(extra[stops.index(year), :, life] / (year - self.start[life]))
             residuals[:, variable, self.origin[:, life]] += log_pace[:, None] * self.slower[:, life]
         log_prior = ((sample.residuals - residuals) * (sample.residuals + residuals)).sum((1, 2)) / 2
-        return sample._replace(residuals=residuals), log_prior
+        return sample._replace(residuals=residuals), np.asarray(log_prior)
 
     def _paths(
         self,
@@ -288,7 +289,8 @@ class PathDrawer:
         lost = (small <= year[:, None].astype("int16") + 1) & (year[:, None] < self.end)
         of_members = np.logical_or.reduce([lost[:, lives] for lives in self.member_lives.T])
         stretch = changes.cumsum().reshape(changes.shape) - 1
-        return Paths(log_weight, loss, stretch, of_members, sample.time_invariant[path], year + 1)
+        time_invariant = np.asarray(sample.time_invariant)[path]
+        return Paths(log_weight, loss, stretch, of_members, time_invariant, year + 1)
 
     def weighted(self, paths: Paths, respond: ResponseKernel) -> tuple[Float[Any, " paths"], Response]:
         """ln of the weights, with all the evidence; and the response in each stretch."""

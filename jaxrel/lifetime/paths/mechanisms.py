@@ -7,7 +7,7 @@ error.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -151,7 +151,7 @@ def with_remainder(bands: Bands, remainder: Remainder) -> Bands:
         below, above = (
             np.hypot(end - band.log_probability, Z_95 * cov) for end in (band.log_lower, band.log_upper)
         )
-        ends = (
+        ends: tuple[Any, Any] = (
             np.where(some, middle - below, band.log_lower),
             np.where(some, (middle + above).clip(max=0), band.log_upper),
         )

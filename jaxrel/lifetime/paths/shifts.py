@@ -75,7 +75,7 @@ def shifted(
     of_own = of_own + np.log(np.outer([-1, 1 - _OF_EARLY, _OF_EARLY], shifts.chance) + np.eye(3, 1))[
         :, None
     ].astype("float32")
-    of_steps = []
+    of_steps: list[np.ndarray] = []
     for number, common in enumerate(steps):
         lasting = (number > 0) * shifts.time_invariant
         log_ratio = (

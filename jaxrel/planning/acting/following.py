@@ -85,7 +85,7 @@ def reports_and_damage(
 
 
 def member_method(inspector: Inspector) -> int:
-    """The first method that is paid once for a whole member, or -1. Rules pay any further one by component."""
+    """The first method that is paid once for a member, or -1. Rules pay any further one by component."""
     return inspector.by_member.index(True) if any(inspector.by_member) else -1
 
 

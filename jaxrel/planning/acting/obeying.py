@@ -49,7 +49,8 @@ def _as_arrays(rules: Rulebook, inspector: Inspector) -> tuple[StepTable, _Start
     place = {None: LEAVE} | {number: row for row, number in enumerate(rules.steps)}
     results = max([2, *(len(step.then) for step in rules.steps.values())])
     table = StepTable(
-        *np.zeros((2, len(rules.steps)), int),
+        time=np.zeros(len(rules.steps), int),
+        action=np.zeros(len(rules.steps), int),
         then=np.full((len(rules.steps), results), LEAVE),
         edges=np.full((len(rules.steps), results - 1), np.inf),
     )

@@ -240,10 +240,10 @@ def _as_plan(
     share, _, half = BriefKernel(ratio)(ours, theirs) if theirs.sum() > 0 else (1.0, 0.0, 0.0)
     measuring = tuple(
         name
-        for name, levels, is_used in zip(
-            costs.methods, model.thresholds, model.freedom.reachable.any(0), strict=True
+        for name, levels, reaches in zip(
+            costs.methods, model.thresholds, model.freedom.reachable.T, strict=True
         )
-        if len(levels) > 1 and is_used
+        if len(levels) > 1 and reaches.any()
     )
     rules = chosen.rules or from_schedule(
         Inspector(futures, costs, chosen.schedule.repair), chosen.schedule, measuring

@@ -257,7 +257,7 @@ def _migrated(content: dict[str, Any]) -> dict[str, Any]:
         return {"hazard": unknown, "cumulative": unknown, "repair": None} | cost
 
     baselines = {name: whole(cost) for name, cost in content["baselines"].items()}
-    defaults = {"repair": None, "min_beta": None, "target_on": "annual", "reacts": False, "actions": []}
-    defaults |= dict.fromkeys(["rules", "lower_bound", "assets", "extension"])
+    defaults: dict[str, Any] = {"target_on": "annual", "reacts": False, "actions": []}
+    defaults |= dict.fromkeys(["repair", "min_beta", "rules", "lower_bound", "assets", "extension"])
     rival = content.get("rival") or min(baselines, key=lambda name: baselines[name]["mean"])
     return defaults | content | {"cost": whole(content["cost"]), "baselines": baselines, "rival": rival}

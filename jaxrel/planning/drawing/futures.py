@@ -193,7 +193,7 @@ def _drawn(
 
 
 def _beyond_repair(system: System, rows: Sequence[Observation]) -> dict[str, np.ndarray]:
-    """A member that is cracked through puts all its components beyond a shallow repair, as any may be the one."""
+    """A flooded member puts all its components beyond a shallow repair, as any may be the cracked one."""
     beyond = beyond_repair(system, rows)
     for row in open_findings(system, rows):
         for number in map(system.components.names.index, named_components(system, row) if row.member else ()):

@@ -198,7 +198,7 @@ class Cost(eqx.Module):
         Returns:
             The cost.
         """
-        numbers = {name: jnp.asarray(float(content[name])) for name in _NUMBERS}
+        numbers: dict[str, Any] = {name: jnp.asarray(float(content[name])) for name in _NUMBERS}
         bands: dict[str, Any] = {name: Band.from_dict(content[name]) for name in MEASURES}
         if "by_asset" in content:
             bands["by_asset"] = {name: Band.from_dict(content["by_asset"][name]) for name in MEASURES}

@@ -13,9 +13,9 @@ class Step(NamedTuple):
         year: Of the life. The step is taken at its end.
         action: The name of a method, or of a repair; `repair` for one that has none.
         is_repair: Which of the two it is.
-        then: For each result, the number of the next step, or None to leave the component as it is. A repair's
-            results are `mended` and `too deep`, a measurement's the classes between its `edges`, and any other
-            method's `none` and `found`.
+        then: For each result, the number of the next step, or None to leave the component as it is. A
+            repair's results are `mended` and `too deep`, a measurement's the classes between its `edges`, and
+            any other method's `none` and `found`.
         edges: The rising readings at which a measurement's classes part. The first class includes `none`.
     """
 

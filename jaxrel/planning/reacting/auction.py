@@ -1,7 +1,7 @@
 """Improves prices and rules in turn, and keeps the best rules so far for each asset.
 
-A multiplier moves whole campaigns long before it moves a rare branch, so by itself it circles around a target.
-The later turns therefore take the likely work of some good rules as paid for, and tune the rest.
+A multiplier moves whole campaigns long before it moves a rare branch, so by itself it circles around a
+target. The later turns therefore take the likely work of some good rules as paid for, and tune the rest.
 """
 
 from typing import Any
@@ -89,7 +89,7 @@ class Auction:
         return best
 
     def _better_assets(self, old: tuple[Graphs, Verdict], new: tuple[Graphs, Verdict]) -> Graphs:
-        """The `old` rules, with the `new` for each asset that gains by them, as far as the campaigns have room."""
+        """The `old` rules, with the `new` for each asset that gains, as far as the campaigns have room."""
         market = self.market
         asset_of = market.asset_of[market.active]
 

@@ -2,7 +2,8 @@
 
 The problem is relaxed until the components separate, and `beliefs` bounds each.
 
-- Each component that is worked on pays a share of the campaign and of its asset's visit. The shares add up to 1.
+- Each component that is worked on pays a share of the campaign and of its asset's visit. The shares add up to
+  1.
 - A multiplier prices each year's probability in place of the target (Lagrange). The other limits are dropped.
 - When one component ends its asset, the others are released at a price, which comes off the cost of failure.
 - What components have in common is taken as known, with all else that a repair keeps.

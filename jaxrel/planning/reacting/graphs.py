@@ -1,9 +1,9 @@
 """Each component's best rules at given prices, by point-based dynamic programming (Pineau et al. 2003).
 
 A *belief* is a weight for each hidden state, in the life in place and in those that began at each earlier
-campaign. The cost of a step, with all that follows it, is linear in the belief: a vector of values. A backward
-pass finds the best step of each year for some beliefs. A forward pass then sends each belief that really
-arises to its best step, which gives the rules, and the beliefs for the next backward pass.
+campaign. The cost of a step, with all that follows it, is linear in the belief: a vector of values. A
+backward pass finds the best step of each year for some beliefs. A forward pass then sends each belief that
+really arises to its best step, which gives the rules, and the beliefs for the next backward pass.
 
 A value holds all the risk of a life from its beginning, so waiting changes neither values nor beliefs.
 """
@@ -169,7 +169,7 @@ class Programme:
     def _barriers(
         self, source: int, is_finding: np.ndarray | bool, deep: np.ndarray, rows: np.ndarray | slice
     ) -> np.ndarray:
-        """On the slots after the `source`, for beliefs over components and any more axes. -1 is the record."""
+        """On the slots after the `source`, for beliefs over components and more axes. -1 is the record."""
         later = slice(self._after(source), None)
         time = self.time[later]
         now = 0 if source < 0 else self.time[source]
@@ -208,7 +208,8 @@ class Programme:
         repairs = self.states.repairs
         self.needs_finding = repairs.needs_finding[(stage - 2).clip(0)].T & is_repair
         self.grinds = repairs.is_shallow[(stage - 2).clip(0)].T & is_repair
-        reaches = [self.scope.reachable[:, methods].any(1) for methods in (*self.methods, slice(None))]
+        reaches = [self.scope.reachable[:, methods].any(1) for methods in self.methods]
+        reaches.append(self.scope.reachable.any(1))
         allowed = (
             np.array(reaches)[stage.clip(0, 2)].T & np.vstack([is_open, is_open[:1]])[self.slots.campaign].T
         )
@@ -286,7 +287,7 @@ class Programme:
         chosen = np.argsort(-favour, 1)[:, : len(slots)]
         chosen = np.where(favour[rows, chosen] < 0, 0, chosen)
         arriving = self.arriving[:, slots[0] : slots[-1] + 1, :length]
-        is_used = arriving.any(2)
+        is_used = np.asarray(arriving.any(2))
         chosen = chosen[rows, (np.cumsum(~is_used, 1) - 1).clip(0)]
         beliefs = np.where(is_used[..., None], arriving, self.met[rows, chosen, :length])
         return beliefs, np.where(is_used, self.knows_deep[:, slots], self.met_deep[rows, chosen])

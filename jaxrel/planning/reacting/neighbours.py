@@ -1,4 +1,4 @@
-"""Which findings of the first campaign a component should watch, since they tell of what it shares with them."""
+"""Which findings of the first campaign a component should watch, since they tell of what it shares."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -19,9 +19,10 @@ def watches_of(
     method: Int[np.ndarray, " components"],
     time: int,
 ) -> tuple[dict[int, Watch], Float[np.ndarray, "components futures"]]:
-    """And the chance of each component's alert. Those with a `method`, and not -1, are inspected at this `time`.
+    """And the chance of each component's alert.
 
-    `slopes` are those of ln of the life in each normal.
+    Those with a `method`, and not -1, are inspected at this `time`. `slopes` are those of ln of the life in
+    each normal.
     """
     inspector = maker.inspector
     on_factors = np.einsum("rfc,rc->cf", loadings(inspector.model.system), slopes)

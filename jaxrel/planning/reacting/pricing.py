@@ -1,7 +1,7 @@
 """Prices under which the components' own best rules suit the structure.
 
-A component's losses are priced by the gradient of the structure's risk, and by a multiplier for each year of the
-target. Its work is priced by the chance that nobody else calls for that campaign or visit.
+A component's losses are priced by the gradient of the structure's risk, and by a multiplier for each year of
+the target. Its work is priced by the chance that nobody else calls for that campaign or visit.
 """
 
 from typing import NamedTuple

@@ -1,8 +1,8 @@
 """The search for a plan that reacts. It starts from the best fixed schedule.
 
-First the years of the campaigns are chosen, with all work held to them. Then every year is opened, at the price of
-a campaign, for the rare result that calls for one. Last, the first campaign's findings may alert neighbours. The
-rules of the last two stages are costed truly, and the search is corrected by that.
+First the years of the campaigns are chosen, with all work held to them. Then every year is opened, at the
+price of a campaign, for the rare result that calls for one. Last, the first campaign's findings may alert
+neighbours. The rules of the last two stages are costed truly, and the search is corrected by that.
 """
 
 import itertools
@@ -142,7 +142,8 @@ class ReactiveSearch:
         costing.tick()
         totals = rulebook_totals(costing.futures, costing.costs, rules, costing.key)
         cost = summarised(costing.futures, self.model.inspector, totals)
-        return Reaction(rules, *jax.device_get((totals, cost)), verdict, late.tolist())
+        totals, cost = jax.device_get((totals, cost))
+        return Reaction(rules, totals, cost, verdict, late.tolist())
 
     def true_merit(self, reaction: Reaction) -> float:
         excess = np.append(self.market.limits.safe_excess(reaction.cost), len(reaction.overdue))

@@ -1,7 +1,7 @@
 """The hidden states of each component, on which its rules are chosen.
 
-A state is a year of failure and a class of pace. The classes pool the component's lines over all futures, so a
-chance of failure is kept as it is, and so is the chance of each result of one inspection.
+A state is a year of failure and a class of pace. The classes pool the component's lines over all futures, so
+a chance of failure is kept as it is, and so is the chance of each result of one inspection.
 """
 
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ class RepairOptions(NamedTuple):
 
 
 class States(NamedTuple):
-    """Point 0 has failed by now, point j fails in year j from now or of a new life, and the last ones last."""
+    """Point 0 has failed by now. Point j fails in year j, from now or of a new life. The last ones last."""
 
     mass: Float[np.ndarray, "2 components points classes"]  # a new life's adds up to 1 in each class
     # By method, and by the year from now or the age of a new life: the chance of each result.
@@ -178,7 +178,8 @@ class StateMaker:
         # A class is worth as much for its weight as for its failures.
         count = _CLASSES_OF_FEW if self.twin.max() < _FEW else _CLASSES
         parts = mass.sum(0), mass[: PAST + model.years].sum(0)
-        importance = sum(share(part, np.bincount(lines.component, part)[lines.component]) for part in parts)
+        shares = [share(part, np.bincount(lines.component, part)[lines.component]) for part in parts]
+        importance = np.sum(shares, 0)
         self.classes = _Classes(
             self.twin, lines.component, self._pace(lines, lines.normals[0]), importance, count
         )
@@ -218,7 +219,7 @@ class StateMaker:
         limits, beyond = zip(*(one.repair_limits() for one in inspectors), strict=True)
         half_critical = MENDABLE_SHARE * np.asarray(critical_damages(inspector.model.system.components))
         deepest = np.where(options.is_shallow.any(0), half_critical, np.inf)
-        is_used = model.freedom.reachable.any(0)
+        is_used = np.asarray(model.freedom.reachable.any(0))
         levels = [own if used else own[:1] for own, used in zip(model.thresholds, is_used, strict=True)]
         edges = [_edges(own, np.minimum(deepest, np.min(limits, 0))) for own in levels]
         by_edge = self._reports({0.0, *(edge for own in edges if own is not None for edge in own.flat)})
@@ -293,7 +294,7 @@ class StateMaker:
         return read(lines, self.arrangement, self.evidence, (self.line_mass * chance).sum(0)[None])[0]
 
     def jointly(self, chance: Float[np.ndarray, "components futures"], concerned: np.ndarray) -> np.ndarray:
-        """The `mass` of the `concerned` lives in place, jointly with an event of this `chance` in each future."""
+        """The `mass` of the `concerned` lives in place, jointly with an event of this `chance` by future."""
 
         def mass(chance: np.ndarray) -> np.ndarray:
             weight = pooled(self.lines, self.arrangement, self.evidence, self.future_weights * chance)

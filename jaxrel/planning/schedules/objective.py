@@ -257,7 +257,7 @@ class Objective:
         ), log_excess
 
     def _inspection_prices(self, draft: Draft) -> Float[np.ndarray, "#campaigns #components methods"]:
-        """Of one more. A method for whole members is paid for only if no other component of it is inspected."""
+        """Of one more. A method for whole members is paid only if no other part of one is inspected."""
         inspector = self.inspector
         if not self._by_member.any():
             return np.asarray(self.prices.inspection)
@@ -274,7 +274,7 @@ class Objective:
         self,
         exposures: Exposures,
         of_chances: Sequence[Any],
-        of_hazard: Float[np.ndarray, "#assets years"],
+        of_hazard: Float[np.ndarray | Array, "#assets years"],
         of_measure: Float[np.ndarray, "assets years"],
         factor: Float[np.ndarray, "curves assets years"],
     ) -> Exposures:
