@@ -23,16 +23,30 @@ from jaxrel.planning import Beliefs, Chain, train_policy
 
 YEARS, DISCOUNT, INSPECTION, RENEWAL, FAILURE = 30, 0.95, 1, 20, 1e4
 EDGES = np.r_[0, np.geomspace(1e-4, 20, 29), np.inf]
-# Needed, count, correlated: the published cost of the heuristic, and the best learned policy's saving.
+CAMPAIGN, INSPECTION_IN_A_CAMPAIGN = 5, 0.2
+# Needed, count, correlated, with a campaign's cost: the published cost of the heuristic, and the best learned
+# policy's saving.
 PUBLISHED = {
-    (4, 5, False): (25.17, 0.19),
-    (9, 10, False): (63.70, 0.20),
-    (48, 50, False): (268.07, 0.21),
-    (95, 100, False): (262.44, 0.16),
-    (4, 5, True): (28.09, 0.35),
-    (9, 10, True): (67.71, 0.33),
-    (48, 50, True): (240.00, 0.40),
-    (95, 100, True): (218.09, 0.46),
+    (2, 3, False, False): (12.55, 0.23),
+    (4, 5, False, False): (25.17, 0.19),
+    (9, 10, False, False): (63.70, 0.20),
+    (48, 50, False, False): (268.07, 0.21),
+    (95, 100, False, False): (262.44, 0.16),
+    (2, 3, True, False): (13.00, 0.26),
+    (4, 5, True, False): (28.09, 0.35),
+    (9, 10, True, False): (67.71, 0.33),
+    (48, 50, True, False): (240.00, 0.40),
+    (95, 100, True, False): (218.09, 0.46),
+    (2, 3, False, True): (15.10, 0.11),
+    (4, 5, False, True): (28.57, 0.07),
+    (9, 10, False, True): (64.55, 0.09),
+    (48, 50, False, True): (232.67, 0.31),
+    (95, 100, False, True): (231.52, 0.37),
+    (2, 3, True, True): (15.24, 0.18),
+    (4, 5, True, True): (30.47, 0.23),
+    (9, 10, True, True): (68.45, 0.28),
+    (48, 50, True, True): (211.04, 0.49),
+    (95, 100, True, True): (194.01, 0.63),
 }
 # For training only: the 80 states of the factor in groups, and the 15 bins below 0.05 mm as one.
 GROUPS, MERGED = np.array([0, 16, 36, 52, 64, 72, 77, 79]), 15
@@ -98,6 +112,7 @@ class Environment(eqx.Module):
     chain: Chain
     start: Beliefs
     spare: int = eqx.field(static=True)
+    prices: jax.Array  # of a campaign, and of an inspection
 
     def run(self, decide, key):
         """`decide(beliefs, ages, year, found)` also hears what the last year found, for the heuristic."""
@@ -112,7 +127,7 @@ class Environment(eqx.Module):
             found = inspected & (uniform < before @ chain.detection[0])
             new = chain.observe(grown, inspected, found)
             after = new.marginal
-            spent = INSPECTION * inspected.sum() + RENEWAL * renewed.sum()
+            spent = self.prices @ jnp.array([actions.any(), inspected.sum()]) + RENEWAL * renewed.sum()
             charged = jnp.where(inspected, before[:, -1], after[:, -1])
             return (new, after, found), (spent, charged, marginal, beliefs.ages)
 
@@ -181,8 +196,9 @@ def best_heuristic(environment, count):
     return Heuristic(*map(jnp.asarray, best(sorted(near), (256, 4), (max(50_000 // count, 1024), 1))[0]))
 
 
-def row(needed, count, correlated, effort=1.0):
-    full, coarse = (Environment(*model(count, correlated, c), count - needed) for c in (False, True))
+def row(needed, count, correlated, campaigns, effort=1.0):
+    prices = jnp.array([CAMPAIGN, INSPECTION_IN_A_CAMPAIGN] if campaigns else [0.0, INSPECTION])
+    full, coarse = (Environment(*model(count, correlated, c), count - needed, prices) for c in (False, True))
     episodes = int(effort * (2e6 if count == 5 else 1.5e6) / count**0.75)
     train = lambda: train_policy(
         coarse,
@@ -198,9 +214,9 @@ def row(needed, count, correlated, effort=1.0):
     theirs, ours = (costs(full, decide, runs, 2) for decide in (heuristic, Learned(policy)))
     error = lambda values: 1.96 * values.std() / len(values) ** 0.5
     saving = 1 - ours.mean() / theirs.mean()
-    published, best = PUBLISHED[needed, count, correlated]
+    published, best = PUBLISHED[needed, count, correlated, campaigns]
     return [
-        name(needed, count, correlated),
+        name(needed, count, correlated, campaigns),
         f"{theirs.mean():.1f} ± {error(theirs):.1f} (every {heuristic.interval}, {heuristic.count} of them)",
         f"{published} ({theirs.mean() / published - 1:+.1%})",
         f"{ours.mean():.1f} ± {error(ours):.1f}",
@@ -210,8 +226,8 @@ def row(needed, count, correlated, effort=1.0):
     ]
 
 
-def name(needed, count, correlated):
-    return f"{needed} of {count}" + (", correlated" if correlated else "")
+def name(needed, count, correlated, campaigns):
+    return f"{needed} of {count}" + ", correlated" * correlated + ", campaigns" * campaigns
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ The pushover's capacity is the highest load before the frame sways by 2 % of its
 """
 
 import itertools
+import os
 import sys
 
 import numpy as np
@@ -28,6 +29,7 @@ FALL = 0.85  # of the highest load, at which a pushover ends
 def build(model, lost):
     layout = model.layout
     ops.wipe()
+    ops.logFile(os.devnull, "-noEcho")  # it reports each step that is cut
     ops.model("basic", "-ndm", 3, "-ndf", 6)
     out_of_plane = [0, 0, 1, 1, 1, 0] if layout.plane else [0] * 6
 

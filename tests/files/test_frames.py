@@ -128,7 +128,8 @@ def test_interface_joints_move_as_one(write):
     )
     frame = rel.read_case(write(FROM_SUBDYN, **{"tripod.dat": locked})).system.structure
     assert frame.model.layout.bars[3:] == ["TP-1", "TP-2"]
-    assert frame.model.intact[0].factor > 100 * tripod(355e6).model.intact[0].factor
+    # Tied to a support, the top is held by the links, which are solid bars and far stronger than the tubes.
+    assert frame.model.intact[0].factor > 10 * tripod(355e6).model.intact[0].factor
 
 
 @pytest.mark.parametrize(

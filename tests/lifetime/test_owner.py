@@ -44,7 +44,7 @@ def test_the_verdict_looks_forward_in_calendar_years():
     verdict = findings.verdict(case, result)
     assert "below the target of 3.719 in year 21 (2026)" in verdict.text
     assert "due for inspection by the end of year 20 (2025)" in verdict.text
-    assert "due for inspection now" in findings.verdict(*assessed("wind-farm")).text
+    assert "Due now: T01" in findings.verdict(*assessed("wind-farm")).text
     assert ranking.table(case, "component", ranking.rank(case, result).components)[1][0][:2] == ("W1", "2025")
 
 

@@ -82,7 +82,7 @@ def test_a_thickness_gauge_does_not_size_a_crack(key):
     with pytest.raises(rel.InputError, match="reads what is left of a wall, and '1' has a crack"):
         rel.assess(gauged, [(3, 1, "ut", "measured", 19.5)], key=key)
     costs = rel.planning.Costs(campaign=1, inspection={"ut": 1}, repair=1, failure=1)
-    assert not freedom_of(gauged, costs, (), 0, None, None, (), ()).reachable.any()
+    assert not freedom_of(gauged, costs, (), 0, None, None, None, (), ()).reachable.any()
 
 
 def test_a_grid_refuses_gross_defects(key):

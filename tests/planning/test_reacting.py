@@ -156,7 +156,7 @@ def test_a_fleets_plan_keeps_the_target_and_the_limits_for_each_asset(key):
     stands = np.cumprod([1 - hazard for hazard in hazards.values()], 1)
     income = 10 * np.sum(stands / 1.05 ** np.arange(1, 15))
     assert sum(own.values[-1] for own in plan.extension.values()) == pytest.approx(
-        income - plan.cost.mean, rel=0.003
+        income - float(plan.cost.mean), rel=0.003
     )
 
 

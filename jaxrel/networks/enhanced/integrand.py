@@ -22,7 +22,7 @@ from jaxrel.networks.enhanced.envelopes import Envelope, is_computed
 _OPEN = 1e3  # the standard normal of an open end; infinity would spoil gradients
 
 
-class _Step(eqx.Module):
+class _NodeStep(eqx.Module):
     """One node of an envelope: its parents by their places, and the span of its standard normals."""
 
     rule: NodeRule | None  # none for an input
@@ -38,7 +38,7 @@ class Integrand(eqx.Module):
     It holds no names, so envelopes of one form share a kernel.
     """
 
-    steps: tuple[_Step, ...]
+    steps: tuple[_NodeStep, ...]
     dimension: int = eqx.field(static=True)
     weighted: int = eqx.field(static=True)  # the weight depends on this many normals, which come first
     hides: bool = eqx.field(static=True)  # whether any hidden node is random
@@ -65,7 +65,7 @@ class Integrand(eqx.Module):
         self.weighted = sum(sizes[name] for name in first)
         self.hides = any(sizes[name] for name in envelope.members if name not in envelope.outputs)
         self.steps = tuple(
-            _Step(
+            _NodeStep(
                 rules[name] if name in envelope.members else None,
                 jax.tree.map(as_float, grids.get(name)),
                 tuple(names.index(parent) for parent in within[name]),

@@ -17,9 +17,11 @@ import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Float
+from threadpoolctl import threadpool_limits
 
 from jaxrel.core.arrays import each, fold, library, on_host, special
 from jaxrel.core.kernel import is_eager
+from jaxrel.core.threads import in_threads
 from jaxrel.planning.acting.lines import STANDARD_POINTS, Arrangement, LifeLines, arrange, lines_of, read
 from jaxrel.planning.acting.points import (
     PAST,
@@ -86,8 +88,7 @@ def idle_losses(futures: Futures, key: Array) -> Float[np.ndarray, "years compon
         mass, past = given_the_record(futures, ageing, run, lines, points)
         return read(lines, arrangement, mass.sum(0), np.concatenate([past, mass[PAST:][: len(ageing.years)]]))
 
-    with np.errstate(all="ignore"):
-        return over_runs(futures, of_run, seeds_of(key, runs), side_by_side=False)
+    return over_runs(futures, of_run, seeds_of(key, runs), side_by_side=False)
 
 
 def over_runs(
@@ -98,10 +99,15 @@ def over_runs(
     states = on_host(futures.states._replace(sets=None))
 
     def of_run(number: Any) -> Any:
-        return function(*jax.tree.map(lambda leaf: leaf[number], (states, seeds)))
+        with np.errstate(all="ignore"):  # each thread has its own
+            return function(*jax.tree.map(lambda leaf: leaf[number], (states, seeds)))
 
     if is_eager():
-        by_run = each(of_run, np.arange(len(seeds)))
+        first = of_run(0)  # it compiles the kernels for all
+        with threadpool_limits(1):
+            by_run = jax.tree.map(
+                lambda *runs: np.stack(runs), first, *in_threads(of_run, range(1, len(seeds)))
+            )
     elif side_by_side:
         by_run = jax.vmap(function)(states, seeds)
     else:  # a gradient works each run out again, and so holds only one in memory

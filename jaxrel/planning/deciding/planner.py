@@ -131,7 +131,7 @@ def plan(
     options = {name: _fixed_option(model, draft) for name, draft in drafts.items()}
     best = _ranked(dict(reversed(options.items())), model.limits)[0]
     baselines = {name: option for name, option in options.items() if name != "fixed"}
-    outcome = _Outcome(options[best], baselines, model.limits, unreached)
+    outcome = _Searched(options[best], baselines, model.limits, unreached)
     if not fixed:
         outcome = _with_reaction(model, rows, limits, outcome, drafts[best], effort)
     result = _as_plan(model, rows, outcome, limits, min_beta, target_on)
@@ -179,7 +179,7 @@ def _ranked(options: Mapping[str, _Option], limits: Limits) -> list[str]:
     return sorted(options, key=rank)
 
 
-class _Outcome(NamedTuple):
+class _Searched(NamedTuple):
     """Of the searches."""
 
     plan: _Option
@@ -190,8 +190,13 @@ class _Outcome(NamedTuple):
 
 
 def _with_reaction(
-    model: Objective, rows: Sequence[Observation], asked: Limits, fixed: _Outcome, draft: Draft, effort: float
-) -> _Outcome:
+    model: Objective,
+    rows: Sequence[Observation],
+    asked: Limits,
+    fixed: _Searched,
+    draft: Draft,
+    effort: float,
+) -> _Searched:
     """The `fixed` outcome becomes a baseline. `draft` is its schedule."""
     baselines = fixed.baselines | {"fixed": fixed.plan}
     outcome = fixed._replace(baselines=baselines)
@@ -220,7 +225,7 @@ def _with_reaction(
 def _as_plan(
     model: Objective,
     rows: Sequence[Observation],
-    outcome: _Outcome,
+    outcome: _Searched,
     asked: Limits,
     min_beta: float | None,
     target_on: str,

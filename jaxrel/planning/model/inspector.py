@@ -68,7 +68,7 @@ class Inspector(Ageing):
         xp = library()
         earlier = xp.cumprod(1 - chances[self.columns[:-1]], 0)
         by_column = xp.concatenate([xp.ones((1, *earlier.shape[1:])), earlier]).reshape(
-            -1, *chances.shape[1:]
+            self.columns.size, *chances.shape[1:]
         )
         places = np.argsort(self.columns.ravel())[-self.count :]
         is_loose = self.member_of == len(self.model.system.member_names)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxrel.planning.reacting.graphs import Graphs, Prices, Programme, Scope
-from jaxrel.planning.reacting.pricing import Duals, Market, Verdict
+from jaxrel.planning.reacting.pricing import Appraisal, Duals, Market
 from jaxrel.planning.schedules.objective import merit
 
 _AFTER_WORK = 0.2  # about what is left at stake in a component that has had its turn
@@ -37,7 +37,7 @@ class Auction:
     def scope(self) -> Scope:
         return self.programme.scope
 
-    def run(self, turns: int, *, is_warm: bool = True) -> Verdict:
+    def run(self, turns: int, *, is_warm: bool = True) -> Appraisal:
         """Of the best rules after so many more turns. Multipliers that are warm move less."""
         return self._turns(turns, _WARM_RATES if is_warm else _FREE_RATES, None)
 
@@ -51,18 +51,18 @@ class Auction:
         """The outlines that `run` has met, from the one that promises to cost least within the limits."""
         return [outline for _, outline in sorted(self.outlines.values(), key=lambda pair: pair[0])]
 
-    def tune(self, turns: int, outline: np.ndarray | None = None) -> Verdict:
+    def tune(self, turns: int, outline: np.ndarray | None = None) -> Appraisal:
         """As `run`, with the work of an `outline` taken as paid for; by default that of the best rules."""
         if not np.isfinite(self.market.limits.max_probability).any():
             return self.run(turns)
         start = self.duals
-        verdict = self._turns(turns, _HELD_RATES, self.outline if outline is None else outline)
+        appraisal = self._turns(turns, _HELD_RATES, self.outline if outline is None else outline)
         self.duals = start if outline is not None else self.duals
-        return verdict
+        return appraisal
 
-    def _turns(self, turns: int, rates: tuple[float, float], held: np.ndarray | None) -> Verdict:
+    def _turns(self, turns: int, rates: tuple[float, float], held: np.ndarray | None) -> Appraisal:
         market = self.market
-        best = None if self.best is None else market.verdict(self.best)
+        best = None if self.best is None else market.appraisal(self.best)
         for rate in np.geomspace(*rates, turns):
             market.model.costing.tick()
             prices = market.prices(self.duals, self.paid)
@@ -70,33 +70,33 @@ class Auction:
                 bill = prices.fee + prices.money[:, None] * prices.inspection.min(1)
                 prices = prices._replace(fee=prices.fee - bill * held.T)
             graphs = self.within_capacity(prices)
-            verdict = market.verdict(graphs)
+            appraisal = market.appraisal(graphs)
             if held is None:
                 self.multipliers.append(self.duals.multipliers)
                 outline = graphs.work > _LIKELY
-                promise = verdict.cost * (1 + _MENDING * verdict.log_excess.clip(0).sum())
+                promise = appraisal.cost * (1 + _MENDING * appraisal.log_excess.clip(0).sum())
                 if promise < self.outlines.get(outline.tobytes(), [np.inf])[0]:
                     self.outlines[outline.tobytes()] = promise, outline
-            options = [(graphs, verdict)]
+            options = [(graphs, appraisal)]
             if best is not None and self.best is not None:
                 options.insert(0, (self.best, best))
                 if market.model.assets > 1:
                     mixed = self._better_assets(*options)
-                    options.append((mixed, market.verdict(mixed)))
+                    options.append((mixed, market.appraisal(mixed)))
             self.best, best = min(options, key=lambda option: option[1].merit)
-            self.duals = market.next_duals(self.duals, verdict, rate)
+            self.duals = market.next_duals(self.duals, appraisal, rate)
         assert best is not None
         return best
 
-    def _better_assets(self, old: tuple[Graphs, Verdict], new: tuple[Graphs, Verdict]) -> Graphs:
+    def _better_assets(self, old: tuple[Graphs, Appraisal], new: tuple[Graphs, Appraisal]) -> Graphs:
         """The `old` rules, with the `new` for each asset that gains, as far as the campaigns have room."""
         market = self.market
         asset_of = market.asset_of[market.active]
 
-        def merits(graphs: Graphs, verdict: Verdict) -> np.ndarray:
+        def merits(graphs: Graphs, appraisal: Appraisal) -> np.ndarray:
             late = np.bincount(asset_of, graphs.is_overdue, market.model.assets)
-            excess = np.column_stack([verdict.log_excess[:-1].reshape(len(late), -1), late])
-            return np.array(list(map(merit, verdict.by_asset, excess)))
+            excess = np.column_stack([appraisal.log_excess[:-1].reshape(len(late), -1), late])
+            return np.array(list(map(merit, appraisal.by_asset, excess)))
 
         def mixed(is_new: np.ndarray) -> Graphs:
             return Graphs(

@@ -34,7 +34,7 @@ class RelaxedPrices(NamedTuple):
     release: Float[np.ndarray, " times"]  # for which the component is rid of all further cost
 
 
-class Life(NamedTuple):
+class RelaxedLife(NamedTuple):
     """A state fails at the age that is its point's number, counted from now for the life in place."""
 
     roots: Float[np.ndarray, "roots points classes"]  # beliefs whose least costs are wanted
@@ -42,7 +42,7 @@ class Life(NamedTuple):
     passes_on: Float[np.ndarray, "kinds classes classes"]
 
 
-def _stored(life: Life, most: int) -> Float[np.ndarray, "beliefs points classes"]:
+def _stored(life: RelaxedLife, most: int) -> Float[np.ndarray, "beliefs points classes"]:
     """The roots, and both results of each inspection on random ways from them."""
     methods, ages = life.finds.shape[:2]
     random = np.random.default_rng(0)
@@ -64,7 +64,7 @@ def _stored(life: Life, most: int) -> Float[np.ndarray, "beliefs points classes"
 class _Bounds:
     """For a `life` that begins in each of the years `births`, side by side."""
 
-    def __init__(self, life: Life, births: np.ndarray, most: int) -> None:
+    def __init__(self, life: RelaxedLife, births: np.ndarray, most: int) -> None:
         self.life = life
         self.times = life.finds.shape[1]
         self.when = births[:, None] + np.arange(self.times)  # by birth and age
@@ -139,7 +139,9 @@ def _both(
     return by_result.reshape(beliefs, len(by_result) // (2 * beliefs), 2, by_result.shape[1]).sum(2)
 
 
-def least_costs(prices: Sequence[RelaxedPrices], in_place: Life, new: Life | None, most: int) -> np.ndarray:
+def least_costs(
+    prices: Sequence[RelaxedPrices], in_place: RelaxedLife, new: RelaxedLife | None, most: int
+) -> np.ndarray:
     """For each of the `prices`, a bound on the sum over the roots of the life in place.
 
     It stores about `most` beliefs. The `new` life has one root, or one for each class, which is then taken as

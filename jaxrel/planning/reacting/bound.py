@@ -16,8 +16,8 @@ from jaxtyping import Float
 
 from jaxrel.core.arrays import on_host, share
 from jaxrel.planning.model.survey import log_life
-from jaxrel.planning.reacting.beliefs import NEVER, Life, RelaxedPrices, least_costs
-from jaxrel.planning.reacting.states import IN_PLACE, NEW, StateMaker, States
+from jaxrel.planning.reacting.beliefs import NEVER, RelaxedLife, RelaxedPrices, least_costs
+from jaxrel.planning.reacting.states import IN_PLACE, NEW, HiddenStates, StateMaker
 from jaxrel.planning.schedules.candidates import Limits
 from jaxrel.planning.schedules.objective import Objective
 
@@ -147,7 +147,7 @@ def _ages_alike(model: Objective) -> bool:
     return bool(np.allclose(first, last, atol=_MARGIN / 10))
 
 
-def _lives(states: States, component: int, shows_pace: bool) -> tuple[Life, Life]:
+def _lives(states: HiddenStates, component: int, shows_pace: bool) -> tuple[RelaxedLife, RelaxedLife]:
     """The life in place, given that it stands now, and a new one."""
     merged = 1 if shows_pace else _MERGED
 
@@ -177,5 +177,5 @@ def _lives(states: States, component: int, shows_pace: bool) -> tuple[Life, Life
             roots = roots * np.eye(roots.shape[2])[:, None]
         if life == NEW:
             roots = share(roots, roots.sum((1, 2), keepdims=True))
-        lives.append(Life(roots, finds_by_class, share(onward, onward.sum(2, keepdims=True))))
+        lives.append(RelaxedLife(roots, finds_by_class, share(onward, onward.sum(2, keepdims=True))))
     return lives[IN_PLACE], lives[NEW]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxrel.planning.reacting.states import IN_PLACE, NEW, States
+from jaxrel.planning.reacting.states import IN_PLACE, NEW, HiddenStates
 from jaxrel.planning.schedules.course import LOST, LOST_AND_STOOD, LOST_BEFORE, Exposures
 
 _FORBIDDEN = 1e30
@@ -67,7 +67,7 @@ class Slots(NamedTuple):
     stage: Int[np.ndarray, " slots"]  # 0 for detection, 1 for measurement, and then the kinds of repair
 
     @staticmethod
-    def of(states: States, campaigns: int, width: int) -> "Slots":
+    def of(states: HiddenStates, campaigns: int, width: int) -> "Slots":
         measures = {edges is not None for edges in states.edges}
         stages = [*np.repeat(sorted(map(int, measures)), width), *range(2, 2 + len(states.repairs.names))]
         return Slots(
@@ -95,7 +95,7 @@ class Programme:
 
     def __init__(
         self,
-        states: States,
+        states: HiddenStates,
         scope: Scope,
         roots: Float[np.ndarray, "components roots points classes"],
         width: int,

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxrel.core.arrays import share
 from jaxrel.planning.reacting.graphs import Graphs, Prices, loss_kernel
-from jaxrel.planning.reacting.states import IN_PLACE, States
+from jaxrel.planning.reacting.states import IN_PLACE, HiddenStates
 from jaxrel.planning.schedules.candidates import Limits
 from jaxrel.planning.schedules.course import LOST, Exposures
 from jaxrel.planning.schedules.objective import Objective, merit
@@ -36,7 +36,7 @@ class Duals(NamedTuple):
     work: Float[np.ndarray, "components times"]
 
 
-class Verdict(NamedTuple):
+class Appraisal(NamedTuple):
     """Of some rules, on the states."""
 
     exposures: Exposures
@@ -53,7 +53,7 @@ class Market:
     """Judges and prices the rules of the `active` components. The others are left alone."""
 
     def __init__(
-        self, model: Objective, states: States, active: Int[np.ndarray, " some"], limits: Limits
+        self, model: Objective, states: HiddenStates, active: Int[np.ndarray, " some"], limits: Limits
     ) -> None:
         self.model, self.active, self.limits = model, active, limits
         self.states = states.only(active)
@@ -87,7 +87,7 @@ class Market:
         own = np.log1p(-work.clip(0, _ALMOST_SURE))
         return own, self.model.risk.in_asset.T @ own
 
-    def verdict(self, graphs: Graphs) -> Verdict:
+    def appraisal(self, graphs: Graphs) -> Appraisal:
         model = self.model
         exposures = self.idle.copy()
         exposures[..., self.active] = graphs.exposures.transpose(1, 2, 0) * self.scale[self.active]
@@ -107,7 +107,7 @@ class Market:
         log_excess = self.limits.log_excess(probability, spent.sum()) + self.margin
         cost = float(risk.sum() + spent.sum())
         late = np.full(graphs.is_overdue.sum(), 1.0)
-        return Verdict(
+        return Appraisal(
             exposures,
             chances,
             work,
@@ -144,15 +144,15 @@ class Market:
             outlives=self.limits.target_on == "annual",
         )
 
-    def next_duals(self, duals: Duals, verdict: Verdict, rate: float) -> Duals:
-        excess = verdict.log_excess.clip(-1, 1)
+    def next_duals(self, duals: Duals, appraisal: Appraisal, rate: float) -> Duals:
+        excess = appraisal.log_excess.clip(-1, 1)
         factor = np.exp(rate * np.where(excess > 0, excess + _LEAST_RISE, _FALLING * excess))
-        unit = verdict.by_asset[:, None] / self.limits.max_probability
+        unit = appraisal.by_asset[:, None] / self.limits.max_probability
         multipliers = duals.multipliers * factor[:-1].reshape(unit.shape)
         has_budget = np.isfinite(self.limits.budget)
         return Duals(
             multipliers=multipliers.clip(_LEAST_MULTIPLIER * unit, _MOST_MULTIPLIER * unit),
             of_budget=has_budget * max((1 + duals.of_budget) * factor[-1] - 1, 0),
-            exposures=_MEMORY * duals.exposures + (1 - _MEMORY) * verdict.exposures,
-            work=_MEMORY * duals.work + (1 - _MEMORY) * verdict.work,
+            exposures=_MEMORY * duals.exposures + (1 - _MEMORY) * appraisal.exposures,
+            work=_MEMORY * duals.work + (1 - _MEMORY) * appraisal.work,
         )

@@ -23,7 +23,7 @@ from jaxrel.planning.reacting.auction import Auction
 from jaxrel.planning.reacting.bound import has_bound, lower_bound
 from jaxrel.planning.reacting.graphs import Programme, Scope
 from jaxrel.planning.reacting.neighbours import watches_of
-from jaxrel.planning.reacting.pricing import Duals, Market, Verdict
+from jaxrel.planning.reacting.pricing import Appraisal, Duals, Market
 from jaxrel.planning.reacting.states import IN_PLACE, StateMaker
 from jaxrel.planning.reacting.writing import Watch, from_graphs
 from jaxrel.planning.schedules.candidates import Draft, Limits
@@ -55,7 +55,7 @@ class Reaction(NamedTuple):
     rules: Rulebook
     totals: Totals
     cost: Cost
-    verdict: Verdict
+    appraisal: Appraisal
     overdue: list[str]  # the components that they may leave longer than their interval
 
 
@@ -132,7 +132,7 @@ class ReactiveSearch:
             ).clip(0)
         return Auction(market, Programme(market.states, scope, roots, self.width), paid, duals)
 
-    def _costed(self, auction: Auction, verdict: Verdict, watches: Mapping[int, Watch]) -> Reaction:
+    def _costed(self, auction: Auction, appraisal: Appraisal, watches: Mapping[int, Watch]) -> Reaction:
         costing, market = self.model.costing, self.market
         assert auction.best is not None
         rules = from_graphs(
@@ -143,7 +143,7 @@ class ReactiveSearch:
         totals = rulebook_totals(costing.futures, costing.costs, rules, costing.key)
         cost = summarised(costing.futures, self.model.inspector, totals)
         totals, cost = jax.device_get((totals, cost))
-        return Reaction(rules, totals, cost, verdict, late.tolist())
+        return Reaction(rules, totals, cost, appraisal, late.tolist())
 
     def true_merit(self, reaction: Reaction) -> float:
         excess = np.append(self.market.limits.safe_excess(reaction.cost), len(reaction.overdue))
@@ -156,10 +156,10 @@ class ReactiveSearch:
         auction = self._auction(
             times, times, self.duals._replace(multipliers=_UTMOST * self.duals.multipliers)
         )
-        verdict = auction.run(3)
-        if np.all(np.abs(verdict.log_excess[:-1]) > _CLEARLY):
-            return verdict.probability
-        return limits.probability(self._costed(auction, verdict, {}).cost)
+        appraisal = auction.run(3)
+        if np.all(np.abs(appraisal.log_excess[:-1]) > _CLEARLY):
+            return appraisal.probability
+        return limits.probability(self._costed(auction, appraisal, {}).cost)
 
     def best(self, limits: Limits) -> Reaction:
         """Within these `limits`, as far as it can."""
@@ -181,11 +181,11 @@ class ReactiveSearch:
         )
         auction.run(max(turns, 3), is_warm=first is not None)
         self.multipliers = np.mean(auction.multipliers[len(auction.multipliers) // 3 :], 0)
-        verdict = auction.tune(_TURNS_OF_TUNING)
+        appraisal = auction.tune(_TURNS_OF_TUNING)
         if len(self.market.active) <= _FEW and np.isfinite(limits.max_probability).any():
-            self._calibrate(verdict.chances, self._costed(auction, verdict, {}).cost, by_year=False)
-            verdict = self._outlines(auction)
-        if first is not None and first.tune(_TURNS_OF_TUNING).merit < verdict.merit:
+            self._calibrate(appraisal.chances, self._costed(auction, appraisal, {}).cost, by_year=False)
+            appraisal = self._outlines(auction)
+        if first is not None and first.tune(_TURNS_OF_TUNING).merit < appraisal.merit:
             auction = first
         found = self._corrected(auction, {})
         self.duals = auction.duals
@@ -223,21 +223,21 @@ class ReactiveSearch:
             best = min(best, other, key=lambda auction: tried[tuple(auction.scope.times)])
         return best
 
-    def _outlines(self, auction: Auction) -> Verdict:
+    def _outlines(self, auction: Auction) -> Appraisal:
         """Tunes the outlines that promise most, and then those near the best, by a local search."""
         attempts = self.effort * _CHOOSING / (_TURNS_OF_TUNING * self._size(len(auction.scope.times)))
         promising = iter(auction.promising()[:_OUTLINES])
         tried = set()
         assert auction.best is not None
-        verdict = self.market.verdict(auction.best)
+        appraisal = self.market.appraisal(auction.best)
         for _ in range(int(np.clip(attempts, _OUTLINES, self.effort * _MOST_YEAR_SETS))):
             options = itertools.chain(promising, self._moved(auction.outline))
             outline = next((outline for outline in options if outline.tobytes() not in tried), None)
             if outline is None:
                 break
             tried.add(outline.tobytes())
-            verdict = auction.tune(_TURNS_OF_TUNING, outline)
-        return verdict
+            appraisal = auction.tune(_TURNS_OF_TUNING, outline)
+        return appraisal
 
     def _moved(self, outline: Bool[np.ndarray, "components times"]) -> Iterator[np.ndarray]:
         """The outline with other years for its campaigns."""
@@ -272,16 +272,16 @@ class ReactiveSearch:
         """The best by its true cost. After each costing, the search is corrected and goes on."""
         found: list[Reaction] = []
         assert auction.best is not None
-        verdict = self.market.verdict(auction.best)
+        appraisal = self.market.appraisal(auction.best)
         for _ in range(_COSTINGS):
-            found.append(self._costed(auction, verdict, watches))
-            self._calibrate(verdict.chances, found[-1].cost, by_year=True)
+            found.append(self._costed(auction, appraisal, watches))
+            self._calibrate(appraisal.chances, found[-1].cost, by_year=True)
             self.market.margin[:-1] += _LEEWAY * (
                 self.market.limits.safe_excess(found[-1].cost)[:-1].max() > 0
             )
-            before = self.market.verdict(auction.best).merit
-            verdict = auction.tune(_TURNS_OF_TUNING)
-            if verdict.merit > min(before, *map(self.true_merit, found)) - _WORTH_A_COSTING:
+            before = self.market.appraisal(auction.best).merit
+            appraisal = auction.tune(_TURNS_OF_TUNING)
+            if appraisal.merit > min(before, *map(self.true_merit, found)) - _WORTH_A_COSTING:
                 break
         return min(found, key=self.true_merit)
 
@@ -306,7 +306,7 @@ class ReactiveSearch:
         times = plain.scope.times[plain.scope.times >= time.min()]
         auction = self._auction(times, np.flatnonzero(plain.paid), plain.duals, watched, alerted)
         auction.run(_TURNS_FOR_YEARS)
-        if auction.tune(_TURNS_OF_TUNING).merit > market.verdict(graphs).merit - _WORTH_A_COSTING:
+        if auction.tune(_TURNS_OF_TUNING).merit > market.appraisal(graphs).merit - _WORTH_A_COSTING:
             return []
         return [self._corrected(auction, watches)]
 
@@ -318,7 +318,7 @@ class ReactiveSearch:
         cost = model.costing.cost(model.empty()) if best is None else best.cost
         keeps = best is not None and market.limits.excess_of(cost)[:-1].max() <= 0
         multipliers = self.multipliers * keeps
-        exposures = (market.idle if best is None else best.verdict.exposures) / market.scale
+        exposures = (market.idle if best is None else best.appraisal.exposures) / market.scale
         hazard, probability = model.corrected(market.chances(exposures)[0], np.ones(market.factor.shape))
         stood = np.cumprod(1 - hazard, 1) / (1 - hazard)
         on_states = cost.spending + model.prices.failure * np.sum(hazard * stood @ model.discount)
@@ -326,5 +326,5 @@ class ReactiveSearch:
         least = np.exp(cost._of_assets(market.limits.target_on).log_lower)
         priced = np.array([[0, np.sum(multipliers * part)] for part in (least, probability)])
         ratio = np.min(share(float(cost.lower) + priced[0], float(on_states) + priced[1]))
-        work = 0 * self.duals.work if best is None else best.verdict.work
+        work = 0 * self.duals.work if best is None else best.appraisal.work
         return lower_bound(model, self.maker, market.limits, multipliers, work, ratio, self.effort)

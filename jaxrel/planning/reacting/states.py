@@ -44,7 +44,7 @@ class RepairOptions(NamedTuple):
     has_limit: list[bool]
 
 
-class States(NamedTuple):
+class HiddenStates(NamedTuple):
     """Point 0 has failed by now. Point j fails in year j, from now or of a new life. The last ones last."""
 
     mass: Float[np.ndarray, "2 components points classes"]  # a new life's adds up to 1 in each class
@@ -58,9 +58,9 @@ class States(NamedTuple):
     survives: Float[np.ndarray, " components"]  # the structure's chance to stand a year without it
     repairs: RepairOptions
 
-    def only(self, some: Int[np.ndarray, " some"]) -> "States":
+    def only(self, some: Int[np.ndarray, " some"]) -> "HiddenStates":
         names, price, shallow, needs_finding, has_limit = self.repairs
-        return States(
+        return HiddenStates(
             mass=self.mass[:, some],
             results=[table[:, :, some] for table in self.results],
             mendable=self.mendable[:, :, :, some],
@@ -224,7 +224,7 @@ class StateMaker:
         edges = [_edges(own, np.minimum(deepest, np.min(limits, 0))) for own in levels]
         by_edge = self._reports({0.0, *(edge for own in edges if own is not None for edge in own.flat)})
         pooled_mass = new_classes.summed(new_mass)
-        self.states = States(
+        self.states = HiddenStates(
             mass=np.stack([self.classes.summed(mass), share(pooled_mass, pooled_mass.sum(1, keepdims=True))]),
             results=[_results(by_edge, method, own) for method, own in enumerate(edges)],
             mendable=self._mendable(limits, beyond),
@@ -314,7 +314,7 @@ def _edges(levels: np.ndarray, deepest: Float[np.ndarray, " components"]) -> np.
 
 
 def _results(by_edge: dict[float, np.ndarray], method: int, edges: np.ndarray | None) -> np.ndarray:
-    """See `States.results`."""
+    """See `HiddenStates.results`."""
     any_report = by_edge[0.0][method]
     edges = np.zeros((any_report.shape[2], 1)) if edges is None else edges
     at_least = np.zeros((*any_report.shape[:3], edges.shape[1] + 2, *any_report.shape[3:]), "float32")

@@ -12,7 +12,7 @@ from jaxrel.planning.model.inspector import Inspector
 from jaxrel.planning.model.rulebook import UNNAMED_REPAIR, Alert, Rulebook, Step
 from jaxrel.planning.model.rules import Schedule
 from jaxrel.planning.reacting.graphs import Graphs
-from jaxrel.planning.reacting.states import States
+from jaxrel.planning.reacting.states import HiddenStates
 
 Watch = tuple[tuple[int, ...], int]  # the components that a neighbour watches, and the findings that it needs
 
@@ -63,7 +63,7 @@ class _Writer:
 
 def from_graphs(
     inspector: Inspector,
-    states: States,
+    states: HiddenStates,
     components: np.ndarray,
     graphs: Graphs,
     time: np.ndarray,
