@@ -22,7 +22,7 @@ DAMAGING, FAILING = np.array([[0.18, 0.28, 0.21, 0.28], [0.13, 0.22, 0.15, 0.22]
 RENEWAL, INSPECTION = np.array([[50, 30, 80, 90], [5, 3, 8, 4]])
 READS_RIGHT, READS_FAILED = np.array([[0.8, 0.85, 0.9, 0.9], [0.95, 0.9, 0.98, 1]])
 RENEWS = np.array([0.95, 0.9, 0.98, 1])
-EPISODES = 300_000
+EPISODES = 150_000
 # Needed, count, mobilisation, and the cost of being down as a multiple of all renewals: the published costs
 # of doing nothing, of the tuned rule, and of SARSOP's policy.
 PUBLISHED = {

@@ -45,13 +45,14 @@ def plot_plan(plan: Any, target_beta: float | None, commissioned: Any) -> Any:
 
     costs = {"plan": plan.cost} | plan.baselines
     for (name, cost), colour in zip(costs.items(), [BLUE, *_BASELINE_COLOURS], strict=False):
-        chance = np.ma.masked_equal(getattr(cost, plan.target_on).probability, 0)
+        highest = np.exp(np.max(cost._of_assets(plan.target_on).log_probability, 0))
+        chance = np.ma.masked_equal(highest, 0)
         width = 1.8 if name == "plan" else 0.9
         line = "--" if name == "none" else "-"
         risk.plot(remaining, chance, line, color=colour, linewidth=width, zorder=2 + width, label=name)
     if target_beta is not None:
         risk.axhline(ndtr(-target_beta), color=RED, linewidth=1.1, linestyle=":")
-    risk.set(yscale="log", ylabel=TITLES[plan.target_on])
+    risk.set(yscale="log", ylabel=TITLES[plan.target_on] + ", of the worst asset" * bool(plan.asset_names))
     risk.legend(ncols=3, handlelength=1.3, **_ABOVE)
     over_years(risk, remaining)
 

@@ -29,6 +29,10 @@ from jaxrel.variables import Marginal
 
 MEASURES = {"annual": "annual probability", "hazard": "hazard", "cumulative": "cumulative probability"}
 _YEARS_SHOWN = 10
+_EACH_STANDS = (
+    "each asset is taken to stand. That the others stand counts here only with a “survived” row, "
+    "and in a plan always"
+)
 
 
 class Verdict(NamedTuple):
@@ -268,8 +272,8 @@ def risk_in_money(case: Case, result: Assessment) -> list[str | Rows]:
     return [
         risk(case, result),
         f"A failure costs {float(case.costs.failure):,.10g}. Costs are discounted at "
-        f"{100 * float(case.costs.discount_rate):.3g} % a year to the end of {when(case, now)}, when the "
-        "structure is taken to stand.",
+        f"{100 * float(case.costs.discount_rate):.3g} % a year to the end of {when(case, now)}, when "
+        f"{_EACH_STANDS if fleet.is_fleet(case) else 'the structure is taken to stand'}.",
         (
             (
                 "years",

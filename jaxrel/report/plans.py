@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel.core.errors import first_few
 from jaxrel.files import Case
 from jaxrel.files.case.reader import check_methods
 from jaxrel.lifetime.model.mending import is_shallow
 from jaxrel.lifetime.result import probability_of
 from jaxrel.planning import Cost, Plan
+from jaxrel.planning.deciding.actions import in_brief
 from jaxrel.report import rules, unrepaired
 from jaxrel.report.wording import Rows, amount, chance_cell, counted, when, year_cell
 
@@ -85,7 +85,10 @@ def _reacting(case: Case, plan: Plan) -> list[str | Rows]:
             grouped.setdefault((step.year, step.action), []).append(name)
 
     def listed(names: list[str]) -> str:
-        return f"all {len(names)}" if 1 < len(names) == len(plan.components) else ", ".join(names)
+        others = sorted(set(plan.components).difference(names), key=plan.components.index)
+        if len(names) <= max(2 * len(others), 1):
+            return ", ".join(names)
+        return f"all but {', '.join(others)}" if others else f"all {len(names)}"
 
     rows = [
         (year_cell(case, year), action, listed(names)) for (year, action), names in sorted(grouped.items())
@@ -195,9 +198,9 @@ def in_a_line(case: Case, plan: Plan) -> str:
         first = counted(years.count(min(years)), "inspection")
         count = counted(len(set(years)), "campaign") + ", if nothing is found" * plan.reacts
         what = f"The plan has {count}, and begins with {first} in {when(case, min(years))}."
-    at_once = first_few([f"{action.action} of {action.component}" for action in plan.actions])
     cost = f"Its expected cost, with the risk that remains, is {amount(plan.cost.mean)}."
-    return f"{f'Do now: {at_once}. ' * bool(plan.actions)}{what} {cost} {_on_target(case, plan)}".strip()
+    at_once = f"Do now: {in_brief(plan.actions)}. " * bool(plan.actions)
+    return f"{at_once}{what} {cost} {_on_target(case, plan)}".strip()
 
 
 def campaigns(case: Case, plan: Plan) -> Rows:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxrel.core.errors import first_few
 from jaxrel.lifetime import System
 from jaxrel.lifetime.model.unrepaired import in_words, named_components, open_findings
 from jaxrel.observations import Observation
@@ -47,3 +48,11 @@ def actions_now(
                 reason = f"Open finding of year {findings[name].year}: {in_words(findings[name])}. {reason}"
             actions.append(Action(name, step.action, reason))
     return tuple(sorted(actions, key=lambda action: action.component not in findings))
+
+
+def in_brief(actions: Sequence[Action]) -> str:
+    """Each kind of action, with its first few components."""
+    names: dict[str, list[str]] = {}
+    for action in actions:
+        names.setdefault(action.action, []).append(action.component)
+    return "; ".join(f"{action} of {first_few(own)}" for action, own in names.items())

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxrel.core.display import Columns, Shown
-from jaxrel.core.errors import first_few
 from jaxrel.core.storage import FilePath, saved_json, write_json
 from jaxrel.lifetime import Band
-from jaxrel.planning.deciding.actions import Action
+from jaxrel.planning.deciding.actions import Action, in_brief
 from jaxrel.planning.deciding.extension import Service
 from jaxrel.planning.model.costs import Cost
 from jaxrel.planning.model.rulebook import Rulebook
@@ -235,10 +234,7 @@ class Plan(Shown):
         what = f"{len(self.inspections)} inspections in years {years}" if years else "no inspection"
         lines = [
             f"Plan: {what}{', if nothing is found' * self.reacts}",
-            *(
-                [f"  at once: {first_few([f'{one.action} of {one.component}' for one in self.actions])}"]
-                * bool(self.actions)
-            ),
+            *[f"  at once: {in_brief(self.actions)}"] * bool(self.actions),
             f"  cost {self.cost}{verdict(self.cost)}",
             *([] if self.lower_bound is None else [f"  no plan can cost less than {self.lower_bound:.4g}"]),
             *(f"  baseline {name}: {cost.mean:.4g}{verdict(cost)}" for name, cost in self.baselines.items()),

@@ -22,12 +22,22 @@ _MENDING = 0.25  # about the share of the cost that it takes to lower a probabil
 
 
 class Auction:
-    """The search among the rules that work only at the `scope`'s times, of which some are `paid` for."""
+    """The search among the rules that work only at the `scope`'s times, of which some are `paid` for.
+
+    `row` gives each active component's place in the `programme`. Alike ones share it.
+    """
 
     def __init__(
-        self, market: Market, programme: Programme, paid: Int[np.ndarray, " some"], duals: Duals
+        self,
+        market: Market,
+        programme: Programme,
+        row: Int[np.ndarray, " active"],
+        paid: Int[np.ndarray, " some"],
+        duals: Duals,
     ) -> None:
         self.market, self.programme, self.duals = market, programme, duals
+        self.row = row
+        self.solved = np.unique(row, return_index=True)[1]
         self.paid = np.isin(np.arange(len(market.discount)), paid)
         self.best: Graphs | None = None
         self.multipliers: list[np.ndarray] = []  # of the turns in which nothing was held
@@ -130,7 +140,8 @@ class Auction:
         is_open = np.ones((len(times), len(asset_of)), bool)
         later = np.einsum("kyc,kyc->yc", prices.exposures, market.idle[..., market.active])
         while True:
-            graphs = programme.improved(prices, is_open)
+            found = programme.improved(prices.only(self.solved), is_open[:, self.solved])
+            graphs = Graphs(*(part[self.row] for part in found))
             crowded = np.flatnonzero(self._crowded(graphs)[times])
             if not len(crowded):
                 return graphs

@@ -18,6 +18,7 @@ from jaxrel.core.arrays import on_host, share
 from jaxrel.planning.model.survey import log_life
 from jaxrel.planning.reacting.beliefs import NEVER, RelaxedLife, RelaxedPrices, least_costs
 from jaxrel.planning.reacting.states import IN_PLACE, NEW, HiddenStates, StateMaker
+from jaxrel.planning.reacting.twins import numbered
 from jaxrel.planning.schedules.candidates import Limits
 from jaxrel.planning.schedules.objective import Objective
 
@@ -127,12 +128,8 @@ def lower_bound(
 
 def _among_twins(multipliers: np.ndarray, twin: np.ndarray, asset_of: np.ndarray) -> np.ndarray:
     """Alike assets get the mean of their multipliers, so that one bound serves them all."""
-    alike: dict[Hashable, list[int]] = {}
-    for asset, own in enumerate(multipliers):
-        alike.setdefault((*np.sort(twin[asset_of == asset]), *(own > 0)), []).append(asset)
-    for assets in alike.values():
-        multipliers[assets] = multipliers[assets].mean(0)
-    return multipliers
+    kind = numbered((*np.sort(twin[asset_of == asset]), *(own > 0)) for asset, own in enumerate(multipliers))
+    return np.array([multipliers[kind == one].mean(0) for one in range(kind.max() + 1)])[kind]
 
 
 def _ages_alike(model: Objective) -> bool:

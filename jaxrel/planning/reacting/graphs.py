@@ -34,6 +34,11 @@ class Prices(NamedTuple):
     inspection: Float[np.ndarray, "components methods"]  # not discounted
     outlives: bool  # whether a structure that has failed still counts, as it does for `annual`
 
+    def only(self, some: Int[np.ndarray, " some"]) -> "Prices":
+        return self._replace(
+            exposures=self.exposures[..., some], fee=self.fee[:, some], inspection=self.inspection[some]
+        )
+
 
 class Scope(NamedTuple):
     """What may be done."""

@@ -4,7 +4,8 @@ A component's losses are priced by the gradient of the structure's risk, and by 
 the target. Its work is priced by the chance that nobody else calls for that campaign or visit.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from jaxrel.core.arrays import share
 from jaxrel.planning.reacting.graphs import Graphs, Prices, loss_kernel
 from jaxrel.planning.reacting.states import IN_PLACE, HiddenStates
+from jaxrel.planning.reacting.twins import numbered
 from jaxrel.planning.schedules.candidates import Limits
 from jaxrel.planning.schedules.course import LOST, Exposures
 from jaxrel.planning.schedules.objective import Objective, merit
@@ -50,10 +52,19 @@ class Appraisal(NamedTuple):
 
 
 class Market:
-    """Judges and prices the rules of the `active` components. The others are left alone."""
+    """Judges and prices the rules of the `active` components. The others are left alone.
+
+    `twin` is equal for alike components. Alike assets get the same prices, so that noise does not part their
+    rules.
+    """
 
     def __init__(
-        self, model: Objective, states: HiddenStates, active: Int[np.ndarray, " some"], limits: Limits
+        self,
+        model: Objective,
+        states: HiddenStates,
+        twin: np.ndarray,
+        active: Int[np.ndarray, " some"],
+        limits: Limits,
     ) -> None:
         self.model, self.active, self.limits = model, active, limits
         self.states = states.only(active)
@@ -63,10 +74,41 @@ class Market:
         by_point = states.mass[IN_PLACE].sum(2)[:, : model.years + 1]
         idle = np.einsum("ckfy,cf->kyc", loss_kernel(states.survives, model.years)[:, :, :-1], by_point)
         # The structure's risk is written for the objective's tables, whose lines may be others.
-        self.scale = share(model.risk.idle[LOST].sum(0), idle[LOST].sum(0)).clip(1 / _MOST_SCALE, _MOST_SCALE)
+        self.twin = twin
+        theirs = self._among_twins(model.risk.idle[LOST].sum(0))
+        self.scale = share(theirs, idle[LOST].sum(0)).clip(1 / _MOST_SCALE, _MOST_SCALE)
+        # A campaign with limited room must part them.
+        takes_turns = model.freedom.most_visits is not None or np.isfinite(model.freedom.most_of_all)
+        marks = (
+            (*np.sort(twin[self.asset_of == asset]), asset * takes_turns) for asset in range(model.assets)
+        )
+        self.kind_of_asset = numbered(marks)
+        self.may_share_rules = not takes_turns and model.inspector.model.system.structure.needs_every_member
         self.idle = idle * self.scale
         self.factor = np.ones((len(model.curves), model.assets, model.years))
         self.margin = np.zeros(model.assets * model.years + 1)
+
+    def alike(self, *marks: np.ndarray) -> Int[np.ndarray, " active"]:
+        """A number that is equal for those with the same states, prices and further `marks`."""
+        if not self.may_share_rules:
+            return np.arange(len(self.active))
+        of_assets = np.column_stack([self.kind_of_asset, self.visit])[self.asset_of]
+        prices = self.model.inspector.shared_prices()
+        columns = np.column_stack([self.twin, of_assets, prices, *marks])[self.active]
+        return numbered(
+            map(tuple, np.column_stack([columns, self.states.survives, self.states.repairs.price.T]))
+        )
+
+    def _among_twins(self, values: Float[np.ndarray, "*some components"]) -> np.ndarray:
+        members = self.twin == np.unique(self.twin)[:, None]
+        return (values @ members.T / members.sum(1))[..., self.twin]
+
+    def _among_alike(
+        self, pooled: Callable[..., Any], values: Float[np.ndarray, "*some assets years"]
+    ) -> Any:
+        kinds = np.unique(self.kind_of_asset)
+        by_kind = np.stack([pooled(values[..., self.kind_of_asset == kind, :], -2) for kind in kinds], -2)
+        return by_kind[..., self.kind_of_asset, :]
 
     def chances(self, exposures: Exposures) -> tuple[np.ndarray, tuple]:
         found = [self.model.risk.chances(exposures, annual=annual) for annual in self.model.curves]
@@ -79,8 +121,11 @@ class Market:
         true = (true - intact).clip(_NEGLIGIBLE * ours)
         level = share(true.sum(2, keepdims=True), ours.sum(2, keepdims=True))
         small = _NEGLIGIBLE * ours.max(2, keepdims=True) + np.finfo(float).tiny
-        self.factor = (true + small * level) / (ours + small) if by_year else level + 0 * ours
-        self.margin = margin
+        factor = (true + small * level) / (ours + small) if by_year else level + 0 * ours
+        self.factor = self._among_alike(np.mean, factor)
+        own, pooled = (self.model.corrected(ours + intact, one)[1] for one in (factor, self.factor))
+        by_asset = margin[:-1].reshape(own.shape) + np.log(np.where(own > 0, share(own, pooled), 1))
+        self.margin = np.append(self._among_alike(np.max, by_asset), margin[-1])
 
     def _unvisited(self, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ln of the chance of no work in each year: on each component, and on each asset."""
@@ -120,7 +165,9 @@ class Market:
 
     def first_duals(self, exposures: Exposures, cost: float) -> Duals:
         multipliers = _FIRST_MULTIPLIER * cost / self.model.assets / self.limits.max_probability
-        return Duals(multipliers, 0.0, exposures, np.zeros((self.model.count, len(self.discount))))
+        return Duals(
+            multipliers, 0.0, self._among_twins(exposures), np.zeros((self.model.count, len(self.discount)))
+        )
 
     def prices(self, duals: Duals, paid: Bool[np.ndarray, " times"]) -> Prices:
         """The campaigns of the years that are `paid` for come free."""

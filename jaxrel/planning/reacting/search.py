@@ -6,6 +6,7 @@ neighbours. The rules of the last two stages are costed truly, and the search is
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -34,11 +35,12 @@ _WIDTH_OF_FEW, _WIDTH = 8, 3
 _MOST_VALUES = 2**24  # components times slots times states, in one programme
 _CHOOSING = 2**27  # the same, times turns: for choosing the years
 _IMPROVING = 2**26  # and for the rules in all years
-_TURNS_FOR_YEARS = 7
+_TURNS_FOR_YEARS, _MOST_TURNS_FOR_YEARS = 7, 20
 _MOST_YEAR_SETS = 30
 _FEWEST_TURNS, _MOST_TURNS = 8, 30
 _COSTINGS = 4
 _LEEWAY = 0.02  # a further margin once a limit was passed, since the correction moves with the rules
+_LONGEST_GAP = 8  # years, that further campaigns divide
 _DROPPED = 4  # campaigns that are tried for leaving out
 _OUTLINES = 5  # that are tuned, where the components are few
 _TURNS_OF_TUNING = 8
@@ -84,9 +86,15 @@ class ReactiveSearch:
             | np.isfinite(freedom.interval)
         )
         self.market = Market(
-            model, self.maker.states, np.flatnonzero(matters & freedom.reachable.any(1)), limits
+            model,
+            self.maker.states,
+            self.maker.twin,
+            np.flatnonzero(matters & freedom.reachable.any(1)),
+            limits,
         )
-        self.width = _WIDTH_OF_FEW if len(self.market.active) <= _FEW else _WIDTH
+        self.row = self.market.alike(freedom.reachable, freedom.interval, freedom.due, self.is_found)
+        self.distinct = len(np.unique(self.row))
+        self.width = _WIDTH_OF_FEW if self.distinct <= _FEW else _WIDTH
         cost = model.costing.cost(fixed)
         exposures = model.course(fixed).look_ahead().copy()
         self._calibrate(self.market.chances(exposures)[0], cost, by_year=False)
@@ -106,7 +114,7 @@ class ReactiveSearch:
         """Of a programme with so many campaigns."""
         states = self.market.states
         stages = self.width * len({edges is None for edges in states.edges}) + len(states.repairs.names)
-        return states.mass[IN_PLACE].size * (times + 1) * (stages * times + 1)
+        return self.distinct * math.prod(states.mass.shape[2:]) * (times + 1) * (stages * times + 1)
 
     def _times(self, paid: np.ndarray) -> Int[np.ndarray, " campaigns"]:
         """All the open ones; or if they are too many, those `paid` for and others at even steps."""
@@ -124,13 +132,16 @@ class ReactiveSearch:
         market, freedom = self.market, self.model.freedom
         watched = np.full(self.model.count, -1) if watched is None else watched
         by_component = freedom.reachable, freedom.interval, freedom.due + 1, self.is_found, watched
-        scope = Scope(times.astype(int), *(part[market.active] for part in by_component))
+        row = self.row if alerted is None else np.arange(len(market.active))
+        solved = np.unique(row, return_index=True)[1]
+        scope = Scope(times.astype(int), *(part[market.active[solved]] for part in by_component))
         roots = market.states.mass[IN_PLACE, :, None]
         if alerted is not None:
             roots = np.concatenate(
                 [roots - alerted[market.active, None], alerted[market.active, None]], 1
             ).clip(0)
-        return Auction(market, Programme(market.states, scope, roots, self.width), paid, duals)
+        programme = Programme(market.states.only(solved), scope, roots[solved], self.width)
+        return Auction(market, programme, row, paid, duals)
 
     def _costed(self, auction: Auction, appraisal: Appraisal, watches: Mapping[int, Watch]) -> Reaction:
         costing, market = self.model.costing, self.market
@@ -203,8 +214,10 @@ class ReactiveSearch:
         tried: dict[tuple[int, ...], float] = {}
         budget = self.effort * _CHOOSING
 
-        def attempt(times: np.ndarray, duals: Duals, turns: int) -> Auction:
+        def attempt(times: np.ndarray, duals: Duals) -> Auction:
             nonlocal budget
+            affordable = _CHOOSING // (_MOST_YEAR_SETS * self._size(len(times)))
+            turns = int(np.clip(affordable, _TURNS_FOR_YEARS, _MOST_TURNS_FOR_YEARS)) * (1 if tried else 2)
             budget -= turns * self._size(len(times))
             auction = self._auction(
                 times, times, duals._replace(work=0 * duals.work + duals.work.max(1, keepdims=True))
@@ -212,16 +225,31 @@ class ReactiveSearch:
             tried[tuple(times)] = auction.run(turns, is_warm=bool(tried)).merit
             return auction
 
-        best = attempt(start, self.duals, 2 * _TURNS_FOR_YEARS)
+        def merit_of(auction: Auction) -> float:
+            return tried[tuple(auction.scope.times)]
+
+        best = attempt(start, self.duals)
+        # A second look pays only where campaigns are close, which single changes to a schedule do not reach.
+        for times in self._calendars(start):
+            if tuple(times) not in tried and _TURNS_FOR_YEARS * self._size(len(times)) < budget / 3:
+                best = min(best, attempt(times, best.duals), key=merit_of)
         while budget > 0 and len(tried) < self.effort * _MOST_YEAR_SETS:
             assert best.best is not None
             nearby = self._nearby(best.scope.times, best.best.work[:, best.scope.times].sum(0))
             times = next((times for times in nearby if tuple(times) not in tried), None)
             if times is None:
                 break
-            other = attempt(times, best.duals, _TURNS_FOR_YEARS)
-            best = min(best, other, key=lambda auction: tried[tuple(auction.scope.times)])
+            other = attempt(times, best.duals)
+            best = min(best, other, key=merit_of)
         return best
+
+    def _calendars(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """With one, two and three more campaigns after each of these, at even steps."""
+        places = np.searchsorted(self.open_times, times)
+        gaps = np.diff(places, append=len(self.open_times)).clip(max=_LONGEST_GAP)
+        for parts in 2, 3, 4:
+            between = places[:, None] + gaps[:, None] * np.arange(parts) // parts
+            yield self.open_times[np.unique(between)]
 
     def _outlines(self, auction: Auction) -> Appraisal:
         """Tunes the outlines that promise most, and then those near the best, by a local search."""

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float, Int
 from jaxrel.core.arrays import on_host, share, special
 from jaxrel.lifetime.model.components import declared, law_of
 from jaxrel.lifetime.model.mending import MENDABLE_SHARE, critical_damages, is_shallow
-from jaxrel.lifetime.model.unrepaired import named_components
 from jaxrel.observations import Indicator, Observation, Sizing
 from jaxrel.planning.acting.following import reports_and_damage
 from jaxrel.planning.acting.lines import LifeLines, lines_of, read
@@ -22,6 +21,7 @@ from jaxrel.planning.acting.points import PAST, given_the_record, points_of, tim
 from jaxrel.planning.acting.uniforms import seeds_of, uniforms
 from jaxrel.planning.model.inspector import Inspector
 from jaxrel.planning.model.survey import signature
+from jaxrel.planning.reacting.twins import twins
 from jaxrel.planning.schedules.objective import Objective
 from jaxrel.planning.schedules.tables import future_weights, pooled
 
@@ -95,23 +95,6 @@ def repair_options(inspectors: list[Inspector]) -> RepairOptions:
     )
 
 
-def _twins(inspectors: list[Inspector], rows: Sequence[Observation]) -> Int[np.ndarray, " components"]:
-    """A number that is equal for components with the same model and the same record."""
-    system = inspectors[0].model.system
-    records: dict[str, list[str]] = {name: [] for name in system.components.names}
-    for row in rows:
-        for name in named_components(system, row):
-            records[name].append(repr((row.year, row.method, row.result, row.value, row.member, row.date)))
-    limits = np.transpose([inspector.repair_limits()[0] for inspector in inspectors]).tolist()
-    kinds = system.components.kinds()
-    # What the whole structure has shown may tell alike components apart.
-    if inspectors[0].model.whole_methods:
-        kinds = np.arange(len(kinds))
-    numbers: dict[Any, int] = {}
-    marks = zip(kinds.tolist(), map(tuple, limits), map(tuple, records.values()), strict=True)
-    return np.array([numbers.setdefault(mark, len(numbers)) for mark in marks])
-
-
 class _Classes:
     """Sorts lines into classes of equal `importance`, by their `pace`. Twins pool their lines."""
 
@@ -158,7 +141,7 @@ class StateMaker:
         inspectors = [Inspector(futures, costs, name) for name in model.repairs]
         inspectors.sort(key=lambda one: (int(np.sum(one.layout.fresh)), float(np.mean(one.repair_price))))
         self.inspector = inspector = shallowest(inspectors)
-        self.twin = _twins(inspectors, rows)
+        self.twin = twins(inspectors, rows)
         self.arrangement, self.run = model.tables.arranged(inspector, _POINTS_OF_A_COMPONENT)
         seed = seeds_of(model.tables.key, 1)[0]
         self.lines = lines = lines_of(futures, inspector, self.arrangement, self.run, 2, seed)
