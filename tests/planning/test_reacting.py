@@ -54,6 +54,7 @@ def costly_repair():
     return welds, planning.plan(welds.system, welds.costs, key=jax.random.key(0))
 
 
+@pytest.mark.long
 def test_the_printed_rules_cost_what_is_printed_and_beat_every_schedule():
     """For this weld, a separate dynamic programme on fine tables gives 13.70, and 17.09 for a schedule."""
     welds, plan = costly_repair()
@@ -66,6 +67,7 @@ def test_the_printed_rules_cost_what_is_printed_and_beat_every_schedule():
     ]
 
 
+@pytest.mark.long
 def test_a_plan_that_reacts_is_saved_and_opened_whole(tmp_path):
     plan = costly_repair()[1]
     plan.save(tmp_path / "plan.json")
@@ -123,6 +125,7 @@ def test_the_least_cost_of_all_plans_lies_between_the_bound_and_the_plan(
     assert least - reach <= plan.cost.mean <= 1.02 * least + reach
 
 
+@pytest.mark.long
 def test_a_fleets_plan_keeps_the_target_and_the_limits_for_each_asset(key):
     prices = BOTH | {"campaign": 4, "visit": 1, "inspection": {"gauge": 1}, "failure": 300, "income": 10}
     welds = Welds(TURBINES, prices, years=14, stress=80, share=0.3, is_fleet=True)
@@ -160,6 +163,7 @@ def test_a_fleets_plan_keeps_the_target_and_the_limits_for_each_asset(key):
     )
 
 
+@pytest.mark.long
 def test_a_deep_open_crack_is_renewed_at_once_and_not_ground(key):
     welds = Welds({"W": ["W"]}, BOTH, years=20)
     record = [(12, "W", "gauge", "measured", 12.0)]
