@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxrel.planning.reacting.graphs import Graphs, Prices, Programme, Scope
+from jaxrel.planning.reacting.forward import improved
+from jaxrel.planning.reacting.graphs import Graphs, Prices, Scope
 from jaxrel.planning.reacting.pricing import Appraisal, Duals, Market
+from jaxrel.planning.reacting.programme import Programme
 from jaxrel.planning.schedules.objective import merit
 
 _AFTER_WORK = 0.2  # about what is left at stake in a component that has had its turn
@@ -140,7 +142,7 @@ class Auction:
         is_open = np.ones((len(times), len(asset_of)), bool)
         later = np.einsum("kyc,kyc->yc", prices.exposures, market.idle[..., market.active])
         while True:
-            found = programme.improved(prices.only(self.solved), is_open[:, self.solved])
+            found = improved(programme, prices.only(self.solved), is_open[:, self.solved])
             graphs = Graphs(*(part[self.row] for part in found))
             crowded = np.flatnonzero(self._crowded(graphs)[times])
             if not len(crowded):

@@ -22,9 +22,10 @@ from jaxrel.planning.model.costs import Cost, Totals
 from jaxrel.planning.model.rulebook import Rulebook
 from jaxrel.planning.reacting.auction import Auction
 from jaxrel.planning.reacting.bound import has_bound, lower_bound
-from jaxrel.planning.reacting.graphs import Programme, Scope
+from jaxrel.planning.reacting.graphs import Scope
 from jaxrel.planning.reacting.neighbours import watches_of
 from jaxrel.planning.reacting.pricing import Appraisal, Duals, Market
+from jaxrel.planning.reacting.programme import Programme
 from jaxrel.planning.reacting.states import IN_PLACE, StateMaker
 from jaxrel.planning.reacting.writing import Watch, from_graphs
 from jaxrel.planning.schedules.candidates import Draft, Limits
