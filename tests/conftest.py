@@ -17,6 +17,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 # Traces leave millions of objects that live on in JAX's caches, and each collection would walk them all.
 gc.set_threshold(200_000, 20, 100)
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 25_000
 CACHE = Path(__file__).parents[1] / ".jax_cache"
 
 
@@ -27,6 +28,14 @@ def _one_cache():
         jax.config.update("jax_compilation_cache_dir", str(CACHE))
     cache.keep_compiled_kernels()
     cache.shrink(CACHE, cache.MAX_BYTES)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_kernels():
+    """Each kernel in memory holds mappings. Linux allows a process 65,530, and past that XLA crashes."""
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -110,7 +110,7 @@ def test_a_found_crack_on_the_zayas_frame(tmp_path):
         page.get_by_role("tab", name="Ranking").click()
         page.get_by_label("Search").fill("19")
         page.locator(".ranking").get_by_role("cell", name="19", exact=True).first.click()
-        expect(page.locator(".component-due")).to_contain_text("19 is")
+        expect(page.locator(".component-due")).to_contain_text("19 has an open finding")
 
         upload(page, "bad.csv", "year,component,method,result\n10,23,mpi,none")
         expect(page.locator(".error")).to_contain_text("bad.csv, line 2: unknown component '23'")
