@@ -237,10 +237,10 @@ class ReactiveSearch:
         while budget > 0 and len(tried) < self.effort * _MOST_YEAR_SETS:
             assert best.best is not None
             nearby = self._nearby(best.scope.times, best.best.work[:, best.scope.times].sum(0))
-            times = next((times for times in nearby if tuple(times) not in tried), None)
-            if times is None:
+            untried = next((times for times in nearby if tuple(times) not in tried), None)
+            if untried is None:
                 break
-            other = attempt(times, best.duals)
+            other = attempt(untried, best.duals)
             best = min(best, other, key=merit_of)
         return best
 
