@@ -29,7 +29,8 @@ def stress_factors(
     blocks[:, 0, 0] = tubes.modulus * tubes.area / length
     blocks[:, 1:3, 1:3] = blocks[:, 3:5, 3:5] = bending[:, None, None] * np.array([[4, -2], [-2, 4]])
     blocks[:, 5, 5] = 2 * _SHEAR_MODULUS * bending
-    of_motion = scipy.sparse.block_diag(list(blocks), format="csr") @ layout.balance.T
+    places = np.arange(len(blocks) + 1)
+    of_motion = scipy.sparse.bsr_array((blocks, places[:-1], places)).tocsr() @ layout.balance.T
     stiffness = layout.balance @ of_motion
     diagonal = stiffness.diagonal()
     springs = scipy.sparse.diags_array(np.where(diagonal > 0, _SOFT * diagonal, 1))
