@@ -230,6 +230,16 @@ def test_other_rows_settle_what_one_leaves_open(record):
     assert (value("3.5"), value("3,5")) == (1.25, 1250)
 
 
+def test_thousandths_in_another_column_settle_the_decimal_mark(record):
+    value = lambda other: (
+        record(f"year;component;method;result;value;remark\n9;;;survived;1,250;{other}")[0].value
+    )
+    assert value("0,500") == 1.25
+    for no_proof in ("0.500", "3,4", "2,500"):
+        with pytest.raises(rel.InputError, match="decimals or thousands"):
+            value(no_proof)
+
+
 def test_a_unit_in_the_header_or_in_its_own_column(record):
     assert record("Date,Hotspot,Method,Result,Value (cm)\n9,15,sizing,measured,0.31")[0].value == 3.1
     assert record(f"{HEADER[:-1]},unit\n9,15,sizing,measured,3100,\u00b5m")[0].value == 3.1

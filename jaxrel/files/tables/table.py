@@ -1,5 +1,6 @@
 """A table with named columns, which keeps account of every cell that is read."""
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -35,6 +36,7 @@ _UNIT_OF_ALL = re.compile(
     re.IGNORECASE,
 )
 _OF_OTHER_THINGS = re.compile(r"water|elevation|level|coordinate|position|distance|span", re.IGNORECASE)
+_THOUSANDTHS = re.compile(r"[+-]?0([.,])\d{3}")
 _LEAST_LIKE_A_ROW = 3  # cells
 REPEATED = "repeated row"
 _WHAT_BECAME = {STRUCK: "struck through, and left out", REPEATED: "there twice, and read once"}
@@ -141,8 +143,15 @@ class Table:
         if column not in self._marks:
             typed = {cell for each in self.rows if not isinstance(cell := self.peek(each, column), Exact)}
             marks = {decimal_mark(cell.lstrip("<>=\u2264\u2265 ")) for cell in typed} - {None}
+            marks = marks or self._marks_of_three_decimals & {mark for cell in typed for mark in cell}
             self._marks[column] = marks.pop() if len(marks) == 1 else None
         return self._marks[column] or ("." if row.sheet.mark == "," and "," not in text else None)
+
+    @functools.cached_property
+    def _marks_of_three_decimals(self) -> set[str]:
+        """A cell such as 0,250 is no name, date or list, so it settles the 1,250 of another column."""
+        typed = (cell for row in self.rows for cell in row.cells if not isinstance(cell, Exact))
+        return {found[1] for cell in typed if (found := _THOUSANDTHS.fullmatch(cell))}
 
     def _unit_of_row(self, row: Row, place: int, wanted: str | None) -> str:
         """A column called `unit` that holds no unit, where the case names none, is about something else."""
