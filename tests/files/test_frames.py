@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrel as rel
+from jaxrel.files.exports.bundle import case_files
 from jaxrel.report import frames
 
 CASE = """format = 1
@@ -120,6 +121,20 @@ def test_a_frame_from_files_is_that_of_python_and_its_load_moves(write, structur
     hundred_years = 300 + 90 * 6**0.5 / np.pi * (-np.log(-np.log(0.99)) - np.euler_gamma)
     assert f"reserve strength ratio is {capacities[0] / hundred_years:.2f}" in frames.account(case)[0]
     assert len(frames.picture(case).axes[0].collections) == 3
+
+
+@pytest.mark.parametrize("structure", [TRIPOD, FROM_SUBDYN])
+def test_a_frame_s_saved_files_stand_on_their_own(write, tmp_path, structure):
+    (tmp_path / "moves").mkdir()
+    moves = "lost,member,factor\n" + ("a,b,1.6" if structure == TRIPOD else "1,2,1.6")
+    structure += 'redistribution = { file = "moves/bars.csv" }\n'  # a name that the tripod has twice
+    case = rel.read_case(write(structure, **{"moves/bars.csv": moves}))
+    (saved := tmp_path / "saved").mkdir()
+    for name, content in case_files(case).items():
+        (saved / name).write_bytes(content)
+    again = rel.read_case(saved / "case.toml").system
+    assert again.structure.model.intact[0].factor == case.system.structure.model.intact[0].factor
+    assert again.stress_factors[0, 1] == pytest.approx(1.6)
 
 
 def test_interface_joints_move_as_one(write):

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Container, Iterator
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxrel.files.case.reader import Case
 from jaxrel.files.exports.rows import observations_as_csv
 from jaxrel.files.tables.text import decode, gist
 
-_TABLES = {"components": "table", "structure": "capacities"}
+_SECTIONS_WITH_FILES = "components", "structure"
 
 
 def document(case: Case) -> Any:
@@ -24,6 +25,16 @@ def entry(table: Any, key: str) -> str:
     return next((name for name in table if gist(name) == key), key)
 
 
+def _file_keys(text: Any, names: Container[str]) -> Iterator[tuple[Any, str]]:
+    """Each table and key of the case file that holds one of these names."""
+    for section in _SECTIONS_WITH_FILES:
+        table = text[entry(text, section)]
+        for key, value in table.items():
+            holder, key = (value, entry(value, "file")) if isinstance(value, dict) else (table, key)
+            if isinstance(holder.get(key), str) and holder[key] in names:
+                yield holder, key
+
+
 def case_files(case: Case) -> dict[str, bytes]:
     """By name. The record is written afresh, since it may have come from elsewhere."""
     text = document(case)
@@ -31,16 +42,16 @@ def case_files(case: Case) -> dict[str, bytes]:
     if isinstance(text.get(entry(text, "observations")), dict):  # a section cannot turn into a key in place
         del text[entry(text, "observations")]
     text[entry(text, "observations")] = "observations.csv"
-    for section, key in _TABLES.items():
-        table = text[entry(text, section)]
-        if isinstance(table.get(entry(table, key)), dict):
-            table = table[entry(table, key)]
-            key = "file"
-        if (given := table.get(entry(table, key))) is not None:
+    renamed: dict[str, str] = {}
+    for table, key in list(_file_keys(text, case.context.files)):
+        given = str(table[key])
+        if given not in renamed:
             name = PurePosixPath(given.replace("\\", "/")).name
-            name = f"{section}-{name}" if name.lower() in (*map(str.lower, files), "case.toml") else name
+            while name.lower() in (*map(str.lower, files), "case.toml"):
+                name = f"other-{name}"
+            renamed[given] = name
             files[name] = case.context.files[given].content
-            table[entry(table, key)] = name
+        table[key] = renamed[given]
     return {"case.toml": tomlkit.dumps(text).encode()} | files
 
 
