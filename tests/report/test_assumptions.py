@@ -6,6 +6,7 @@ import pytest
 
 import jaxrel as rel
 from jaxrel.report.assumptions import in_words
+from jaxrel.report.ranking import RankedPart, full_table
 from jaxrel.report.wording import amount
 
 CASE = """format = 1
@@ -60,6 +61,16 @@ def words(tmp_path_factory):
     (folder / "record.csv").write_text(RECORD)
     (folder / "capacities.csv").write_text("lost,capacity\nintact,100\nA,70\nB,75\nC,65\n")
     return in_words(rel.read_case(folder / "case.toml"), RESULT)
+
+
+def test_a_check_of_a_member_is_the_last_inspection_of_its_components(tmp_path):
+    flooding = 'methods.fmd = { type = "indicator", hits = 0.9, false_calls = 0.01 }\nchanges ='
+    (tmp_path / "case.toml").write_text(CASE.replace("changes =", flooding))
+    (tmp_path / "record.csv").write_text(RECORD + "6,A,fmd,dry\n")
+    (tmp_path / "capacities.csv").write_text("lost,capacity\nintact,100\nA,70\nB,75\nC,65\n")
+    parts = [RankedPart(name, None, 0.1, 0.1) for name in ("W1", "W2", "W3")]
+    _, rows = full_table(rel.read_case(tmp_path / "case.toml"), "component", parts)
+    assert [row[-1] for row in rows] == ["8 (2018)", "6 (2016)", "-"]
 
 
 def test_each_law_has_its_own_variables(words):
