@@ -87,12 +87,13 @@ def run(
             faults.append(f"no row is written: {error}")
             record = []
 
-    spectra = {name: (one.whole, scales[name] or 1.0) for name, one in channels.items()}
+    # All are converted or none: a histogram with no unit would otherwise be scaled a second time.
     unit = "MPa" if all(scales.values()) else ""
+    spectra = {name: (one.whole, (unit and scales[name]) or 1.0) for name, one in channels.items()}
     if as_json:
         print(json.dumps(_as_json(counter, spectra, unit, record) | {"warnings": warnings, "errors": faults}))
     else:
-        print(*_account(counter), "", *_table(spectra, unit), sep="\n")
+        print(*_account(counter, unit), "", *_table(spectra, unit), sep="\n")
         if record:
             print(
                 "\nRows for the record:",
@@ -200,7 +201,7 @@ def _left_out(counter: CycleCounter) -> Iterator[str]:
             yield f"likewise {first_few(others)}"
 
 
-def _account(counter: CycleCounter) -> Iterator[str]:
+def _account(counter: CycleCounter, unit: str) -> Iterator[str]:
     channels, clock = counter.channels, counter.clock
     seconds = max(one.whole.seconds for one in channels.values())
     span = f", over {in_words(seconds)}" if seconds else ""
@@ -210,7 +211,7 @@ def _account(counter: CycleCounter) -> Iterator[str]:
     yield f"Counted {counted(len(channels), 'channel')}{samples} in {counted(counter.files, 'file')}{span}."
     if counter.left_out:
         yield f"No channels: {first_few(list(map(repr, counter.left_out)))}."
-    if any(is_microstrain(one.unit) for one in channels.values()):
+    if unit and any(is_microstrain(one.unit) for one in channels.values()):
         yield f"Without --scale, a microstrain is {_STEEL} MPa, as in steel with no concentration of stress."
     series = {name: one for name, one in channels.items() if one.levels is not None}
     if not series:
@@ -236,8 +237,9 @@ def _account(counter: CycleCounter) -> Iterator[str]:
     done = (
         "It is counted, as a real stress would be" if counter.keeps_drift else "Each file's trend was removed"
     )
+    drift = f"{moved(most):+.3g} {series[most].unit}".strip()
     yield (
-        f"Drift: from the first file to the last, the level moves by up to {moved(most):+.3g}, in {most!r}. "
+        f"Drift: from the first file to the last, the level moves by up to {drift}, in {most!r}. "
         f"{done}. The files' residues are joined, and do {slow:.0%} of the damage."
     )
 

@@ -179,3 +179,14 @@ def test_a_spectrum_like_the_designs_gives_its_factor_as_a_row_that_the_case_rea
     (row,) = rel.examples.load("road-bridge", observations=tmp_path / "rows.csv").observations
     assert (row.component, row.result, row.value) == (name, "measured", 0.8)
     assert "a reading needs 7 days" in command(*given, "--days", 2)[2]
+
+
+def test_ranges_are_in_the_unit_that_is_named(tmp_path, command):
+    file = write(tmp_path / "a.csv", row="{time:.2f},{value},{value}", header="time,a [microstrain],air [K]")
+
+    def largest(*options):
+        found = json.loads(command("rainflow", file, "--json", *options)[1])
+        return found["unit"], max(found["channels"]["a"]["ranges"])
+
+    assert largest() == (None, pytest.approx(np.ptp(SERIES), rel=0.01))
+    assert largest("--channel", "a") == ("MPa", pytest.approx(0.21 * np.ptp(SERIES), rel=0.01))
