@@ -6,8 +6,8 @@ at random in each and has its length as its weight, which makes the sum unbiased
 `grad` the cuts move with the years of failure.
 
 A measurement leaves only a short stretch of a line. Its cells are even in asinh((along - peak) / width),
-which serves a peak and its tails at any scale. Years of failure then change mostly from one line to the
-next, so such lines are many, and are cut at the years only for a gradient.
+which serves a peak and its tails at any scale. If it is of the damage, years of failure change mostly from
+one line to the next, so such lines are many, and are cut at the years only for a gradient.
 """
 
 from typing import Any, NamedTuple
@@ -202,7 +202,7 @@ def draw_points(kernel: LifeKernel, batch: Batch, lines: Lines, offset: Any, yea
     cuts = xp.broadcast_to(
         low + (high - low) * np.linspace(0, 1, shape.cells + 1), (*offset.shape, shape.cells + 1)
     )
-    if not is_measured or not is_eager():
+    if not shape.sized or not is_eager():
         cuts = xp.sort(xp.concatenate([cuts, stretched(_cuts_by_year(kernel, batch, lines, years))], -1), -1)
     length = xp.diff(cuts, axis=-1)
     along = cuts[..., :-1] + length * offset[..., None]

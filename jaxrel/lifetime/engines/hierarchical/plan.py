@@ -22,6 +22,7 @@ from jaxrel.lifetime.model.lives import LifeKernel
 from jaxrel.lifetime.model.record import Life, Window
 from jaxrel.lifetime.model.system import System
 from jaxrel.observations import Observation, Outcome
+from jaxrel.observations.measurement import is_gauge
 from jaxrel.observations.observation import NOT_FOUND
 
 # In residual standard deviations: the widest bin, which adds 0.1 % to a chance of 3e-7; the longest cell on
@@ -66,6 +67,7 @@ class Shape(NamedTuple):
 
     slots: tuple[tuple[int, ...], ...]  # the residual that each variable of each life has
     measured: tuple[int, ...]  # the number of measurements in each life
+    sized: bool  # whether one is of the damage, and so all but fixes the year of failure on a line
     lengths: tuple[int, ...]  # of the lives of a chain, in years
     # For each life that begins in the wall of the one before: whether that was ground. Otherwise None.
     walls: tuple[bool | None, ...]
@@ -252,6 +254,8 @@ def _batch(
         )
 
     measured = tuple(sum(finding.result == "measured" for finding in of_life[0]) for of_life in by_life)
+    readings = (f for of_life in by_life for f in of_life[0] if f.result == "measured")
+    sized = any(not is_gauge(system.methods[f.method]) for f in readings)
     by_campaign = any((f.method, f.year) in campaigns for of_life in by_life for f in of_life[0])
     shares = nesting.shares_lines and not by_campaign
     most_readers = max(
@@ -284,6 +288,7 @@ def _batch(
         shape=Shape(
             slots=first.slots,
             measured=measured,
+            sized=sized,
             lengths=tuple(min(life.end, system.years) - life.start for life in first.lives),
             walls=first.walls,
             readers=tuple(map(len, first.readers.values())),
