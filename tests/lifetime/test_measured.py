@@ -72,6 +72,33 @@ def test_the_network_takes_a_gauge_traffic_and_a_reserve():
     assert_agrees(result, {"annual": expected}, rare=0.01)
 
 
+@pytest.mark.filterwarnings("error::jaxrel.AccuracyWarning")
+def test_a_gauge_leaves_the_hazard_accurate_on_a_small_budget():
+    weld = {
+        "initial_depth": rel.Lognormal(log_mean=-2, log_std=0.6),
+        "stress_factor": rel.Lognormal(log_mean=0, log_std=0.25),
+        "stress_range": 1,
+        "log_c": rel.Normal(mean=-5.5, std=0.6),
+        "exponent": 3,
+        "cycles_per_year": 1,
+        "critical_depth": 20,
+    }
+    components = rel.Components(1, rel.Paris(), weld)
+    system = rel.System(components, rel.Series(1), years=50, methods={"gauge": StrainGauge(cov=0.15)})
+    # The stress stays lognormal. So is the life, given the initial depth.
+    share = 0.25**2 / (0.25**2 + np.log1p(0.15**2))
+    normal, weight = np.polynomial.hermite_e.hermegauss(20)
+    depth = np.exp(-2 + 0.6 * normal)
+    log_life = np.log(2 * (depth**-0.5 - 20**-0.5) / np.pi**1.5) + 5.5 - 3 * share * np.log(0.8)
+    scatter = np.hypot(0.6, 3 * 0.25 * (1 - share) ** 0.5)
+    failed = stats.norm.cdf(np.log(np.arange(20, 51))[:, None], log_life, scatter) @ weight / weight.sum()
+
+    record = [(20, 1, "gauge", "measured", 0.8)]
+    hazard = rel.assess(system, record, key=KEY, target_beta=4, target_on="hazard", budget=0.05).hazard[20:]
+    error = hazard.probability / (np.diff(failed) / (1 - failed[:-1])) - 1
+    assert (np.abs(error) < 4 * hazard.cov).all()
+
+
 def two_braces():
     """Lives of 10 / stress^3 years. The loss of the first raises the stress of the second."""
     weld = {

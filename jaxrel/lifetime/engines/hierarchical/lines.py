@@ -108,10 +108,14 @@ def _passages(log_age: Float[Any, "*lines probes"], years: Any) -> Float[Any, "*
 
 
 def _cuts_of_life(kernel: LifeKernel, batch: Batch, lines: Lines, life: int, years: int) -> Any:
-    """For each year of the structure, where this life fails at its end."""
+    """For each year of the structure and one more, where this life fails at its end.
+
+    Cuts lie only nearly right. Without the one more, a sliver of the last year would fall into a long cell,
+    where a point seldom meets it and then weighs much.
+    """
     xp = library()
     start, end = (part[:, life, None, None, None] for part in (batch.start, batch.end))
-    ages = (np.arange(1, years + 1) - start).clip(1, (end - start).clip(1))
+    ages = (np.arange(1, years + 2) - start).clip(1, (end + 1 - start).clip(1))
 
     def logarithm(age: Any) -> Any:
         return xp.log(xp.nan_to_num(age, nan=_AGES[1]).clip(*_AGES)).astype("float32")
@@ -182,7 +186,7 @@ def _cuts_by_year(kernel: LifeKernel, batch: Batch, lines: Lines, years: int) ->
     xp = library()
     cuts = _cuts_of_life(kernel, batch, lines, 0, years)
     for life in range(1, len(batch.shape.slots)):
-        in_place = np.arange(1, years + 1) > batch.start[:, life, None, None, None]
+        in_place = np.arange(1, years + 2) > batch.start[:, life, None, None, None]
         cuts = xp.where(in_place, _cuts_of_life(kernel, batch, lines, life, years), cuts)
     return cuts
 
