@@ -48,7 +48,7 @@ MADE_UP = {
     "500 welds": in_series(500),
     "5,000 welds": in_series(5000),
 }
-CASES = "weld", "wind-farm", "zayas-low", *SCRIPTED, *MADE_UP
+CASES = "weld", "wind-farm", "zayas-low", *SCRIPTED, "road-bridge", "oc4-jacket", *MADE_UP
 
 
 def measured(arguments, cache):
