@@ -16,12 +16,11 @@ from tests.structures.trusses import collapse_load, tower
 
 YEARS = 10
 LOG_STRESS = 3.85
-SAMPLES = 1_000_000
-SOLVES = 4000
+SAMPLES = 40_000
 
 
 def truss():
-    """Brute force draws the last year's states. It solves the commonest, and a sample of each size."""
+    """Brute force draws the last year's states. It solves each by a linear programme of its own."""
     random = np.random.default_rng(0)
     model = tower(5, random)
     frame = rel.Frame(**model | {"members": {name: [i + 1] for i, name in enumerate(model["members"])}})
@@ -29,17 +28,9 @@ def truss():
     intact = collapse_load(model, np.zeros(count, bool))
     load = stats.gumbel_r(0.25 * intact, 0.06 * intact)
     left, fall = drawn(random, count, LOG_STRESS, SAMPLES)
-    states, times = np.unique(
-        np.packbits(left - fall * YEARS <= 20**-0.5, axis=1), axis=0, return_counts=True
-    )
-    states = np.unpackbits(states, axis=1, count=count) > 0
-    aim = times * states.sum(1).clip(1, 4)
-    chance = (SOLVES * aim / aim.sum()).clip(max=1)
-    chosen = random.random(len(states)) < chance
-    fails = load.sf([collapse_load(model, state) for state in states[chosen]]) / SAMPLES
-    times, chance = times[chosen], chance[chosen]
-    error = np.sqrt((fails**2 * times / chance + (fails * times / chance) ** 2 * (1 - chance)).sum())
-    print(f"brute force: {(fails * times / chance).sum():.3e} +- {2 * error:.1e}, from {chosen.sum()} solves")
+    states, which = np.unique(left - fall * YEARS <= 20**-0.5, axis=0, return_inverse=True)
+    fails = load.sf([collapse_load(model, state) for state in states])[which]
+    print(f"brute force: {fails.mean():.3e} +- {2 * stats.sem(fails):.1e}, from {len(states)} solves")
     system = rel.System(
         cracks(count, LOG_STRESS), frame, rel.Gumbel(mean=load.mean(), std=load.std()), years=YEARS
     )
