@@ -148,7 +148,7 @@ class Table:
         return self._marks[column] or ("." if row.sheet.mark == "," and "," not in text else None)
 
     @functools.cached_property
-    def _marks_of_three_decimals(self) -> set[str]:
+    def _marks_of_three_decimals(self) -> set[str | None]:
         """A cell such as 0,250 is no name, date or list, so it settles the 1,250 of another column."""
         typed = (cell for row in self.rows for cell in row.cells if not isinstance(cell, Exact))
         return {found[1] for cell in typed if (found := _THOUSANDTHS.fullmatch(cell))}
