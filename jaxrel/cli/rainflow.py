@@ -89,7 +89,8 @@ def run(
 
     # All are converted or none: a histogram with no unit would otherwise be scaled a second time.
     unit = "MPa" if all(scales.values()) else ""
-    spectra = {name: (one.whole, (unit and scales[name]) or 1.0) for name, one in channels.items()}
+    to_unit = scales if unit else {}
+    spectra = {name: (one.whole, to_unit.get(name) or 1.0) for name, one in channels.items()}
     if as_json:
         print(json.dumps(_as_json(counter, spectra, unit, record) | {"warnings": warnings, "errors": faults}))
     else:

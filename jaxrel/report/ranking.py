@@ -13,6 +13,7 @@ from jaxrel.lifetime import Assessment, Band
 from jaxrel.lifetime.importance import chances_with_one_lost, of_components
 from jaxrel.lifetime.model.checks import all_checked
 from jaxrel.lifetime.model.record import last_year
+from jaxrel.lifetime.model.unrepaired import named_components
 from jaxrel.observations.measurement import is_gauge
 from jaxrel.observations.observation import FINDINGS
 from jaxrel.report import fleet, unrepaired
@@ -94,11 +95,10 @@ def table(case: Case, kind: str, parts: Sequence[RankedPart]) -> Rows:
 
 def _last_inspections(case: Case) -> dict[str, int]:
     """The year, by component. A check of a whole member counts for each of its components."""
-    of_member = dict(case.system.structure.members or ())
     latest: dict[str, int] = {}
     for row in all_checked(case.system, case.observations):
         if row.result in FINDINGS and not is_gauge(case.system.methods.get(row.method or "")):
-            for name in of_member[row.member] if row.member else [str(row.component)]:
+            for name in named_components(case.system, row):
                 latest[name] = max(row.year, latest.get(name, 0))
     return latest
 
@@ -107,8 +107,8 @@ def full_table(case: Case, kind: str, parts: Sequence[RankedPart]) -> Rows:
     """With each part's rank, and for a component its last inspection."""
     header, rows = table(case, kind, parts)
     numbered = [(str(number), *row) for number, row in enumerate(rows, 1)]
-    latest = _last_inspections(case)
-    if kind != "component" or not latest:
+    latest = _last_inspections(case) if kind == "component" else {}
+    if not latest:
         return ("rank", *header), numbered
     seen = [year_cell(case, latest[part.name]) if part.name in latest else "-" for part in parts]
     return ("rank", *header, "last inspected"), [

@@ -143,7 +143,8 @@ class Table:
         if column not in self._marks:
             typed = {cell for each in self.rows if not isinstance(cell := self.peek(each, column), Exact)}
             marks = {decimal_mark(cell.lstrip("<>=\u2264\u2265 ")) for cell in typed} - {None}
-            marks = marks or self._marks_of_three_decimals & {mark for cell in typed for mark in cell}
+            if not marks:
+                marks = self._marks_of_three_decimals & set("".join(typed))
             self._marks[column] = marks.pop() if len(marks) == 1 else None
         return self._marks[column] or ("." if row.sheet.mark == "," and "," not in text else None)
 

@@ -110,8 +110,8 @@ def _passages(log_age: Float[Any, "*lines probes"], years: Any) -> Float[Any, "*
 def _cuts_of_life(kernel: LifeKernel, batch: Batch, lines: Lines, life: int, years: int) -> Any:
     """For each year of the structure and one more, where this life fails at its end.
 
-    Cuts lie only nearly right. Without the one more, a sliver of the last year would fall into a long cell,
-    where a point seldom meets it and then weighs much.
+    The cuts are interpolated, so a few of a year's failures lie just past its cut. The extra year keeps the
+    cell past the last cut short. In a long one they would seldom be sampled, and then with a large weight.
     """
     xp = library()
     start, end = (part[:, life, None, None, None] for part in (batch.start, batch.end))

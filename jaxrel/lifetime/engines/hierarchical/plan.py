@@ -67,7 +67,7 @@ class Shape(NamedTuple):
 
     slots: tuple[tuple[int, ...], ...]  # the residual that each variable of each life has
     measured: tuple[int, ...]  # the number of measurements in each life
-    sized: bool  # whether one is of the damage, and so all but fixes the year of failure on a line
+    sized: bool  # whether the damage itself was measured, and not only a variable such as the stress
     lengths: tuple[int, ...]  # of the lives of a chain, in years
     # For each life that begins in the wall of the one before: whether that was ground. Otherwise None.
     walls: tuple[bool | None, ...]
